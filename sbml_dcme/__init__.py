@@ -1,0 +1,46 @@
+"""Probability landscapes of SBML and Antimony models, from the chemical master equation.
+
+This file lists the public names; everything else in the package is private. Each name is imported
+on first use, so that `sbml-dcme --help` does not wait for Numba or pandas.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sbml_dcme.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    DcmeError,
+    ModelError,
+    ModelWarning,
+    NoSteadyStateError,
+    StateSpaceTooLargeError,
+)
+from sbml_dcme.version import __version__
+
+if TYPE_CHECKING:
+    pass
+
+_HOMES: dict[str, str] = {}
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "DcmeError",
+    "ModelError",
+    "ModelWarning",
+    "NoSteadyStateError",
+    "StateSpaceTooLargeError",
+    "__version__",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""The analyses: each takes a model first and returns a result."""

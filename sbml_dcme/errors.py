@@ -1,0 +1,59 @@
+"""The package's errors and warnings, and the helpers that word and issue them."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class DcmeError(Exception):
+    """The base of every error that this package raises on purpose."""
+
+
+class ModelError(DcmeError, ValueError):
+    """The model or an option cannot be read or used."""
+
+
+class NoSteadyStateError(DcmeError):
+    """The counts grow without end, or the rates depend on time."""
+
+
+class StateSpaceTooLargeError(DcmeError):
+    """The states needed do not fit in memory or within `max_states`."""
+
+
+class ConvergenceError(DcmeError):
+    """A solver did not reach its accuracy."""
+
+
+class ModelWarning(UserWarning):
+    """The model was read in a way that its author may not have meant."""
+
+
+class AccuracyWarning(UserWarning):
+    """The error of a result is, or may be, above `tol`."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """Names joined by commas, cut short where there are many."""
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> ModelError:
+    """The error for a name that the model lacks, with the nearest name that it has."""
+    known = list(known)
+    folded = {candidate.lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).lower()[:200], folded, n=1)
+    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
+    choices = f" Choose from: {listing(known, 20)}." if known else " The model has none."
+    return ModelError(f"Unknown {kind} {str(name)[:200]!r}.{hint}{choices}")

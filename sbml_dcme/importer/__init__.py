@@ -1,0 +1,1 @@
+"""SBML, Antimony and RoadRunner models to a network. The only user of libSBML."""

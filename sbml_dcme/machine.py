@@ -1,0 +1,56 @@
+"""What this machine offers: cores and memory."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_USABLE_SHARE = 0.8
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def thread_count() -> int:
+    """The threads to use: `NUMBA_NUM_THREADS` where it is set, else the cores we may run on."""
+    setting = os.environ.get("NUMBA_NUM_THREADS", "")
+    if setting.isdecimal() and int(setting) > 0:
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+    """`map` on all cores. Ctrl-C or an error drops the items not yet begun, so keep each short."""
+    items = list(items)
+    threads = min(thread_count(), len(items))
+    if threads <= 1:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(work, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def usable_memory() -> int:
+    """The bytes that we may still take, within any container or `ulimit -v` limit."""
+    import psutil
+
+    process = psutil.Process()
+    used = process.memory_info()
+    free = [psutil.virtual_memory().available]
+    for path in _CGROUP_LIMITS:
+        try:
+            free.append(int(Path(path).read_text()) - used.rss)
+        except (OSError, ValueError):
+            continue
+    if hasattr(psutil, "RLIMIT_AS"):
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
+            free.append(limit - used.vms)
+    return max(0, int(_USABLE_SHARE * min(free)))

@@ -1,0 +1,1 @@
+"""The reaction network and its expressions, as plain immutable data."""

@@ -1,0 +1,164 @@
+"""Mathematical expressions as immutable graphs.
+
+An expression is a number, a symbol, the time, or an operator of `OPERATORS` applied to
+expressions. Equal expressions are the same object, so `is`, `==` and hashing take constant time and
+a repeated part is stored and computed once. Nothing here recurses: depth is no limit.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+from sbml_dcme.network.operators import OPERATORS
+
+Value = TypeVar("Value")
+
+
+class Expr:
+    """One node. `op` is "number", "symbol", "time" or a key of `OPERATORS`.
+
+    Build nodes with `number`, `symbol`, `TIME`, `apply` and Python's arithmetic operators.
+    """
+
+    __slots__ = ("__weakref__", "args", "name", "op", "value")
+
+    op: str
+    args: tuple[Expr, ...]
+    value: float
+    name: str
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("An expression cannot be changed.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        place = {node: index for index, node in enumerate(walk(self))}
+        rows = [(n.op, tuple(place[arg] for arg in n.args), n.value, n.name) for n in place]
+        return _from_rows, (rows,)
+
+    def __repr__(self) -> str:
+        from sbml_dcme.network.text import to_text
+
+        return f"Expr({to_text(self)!r})"
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Expr | float) -> Expr:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+
+_nodes: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+_nodes_lock = threading.RLock()
+
+
+def _node(op: str, args: tuple[Expr, ...] = (), value: float = 0.0, name: str = "") -> Expr:
+    key = (op, value.hex(), name, *map(id, args))
+    with _nodes_lock:
+        node = _nodes.get(key)
+        if node is None:
+            node = _nodes[key] = object.__new__(Expr)
+            for field, content in (("op", op), ("args", args), ("value", value), ("name", name)):
+                object.__setattr__(node, field, content)
+    return node
+
+
+def _from_rows(rows: list[tuple[str, tuple[int, ...], float, str]]) -> Expr:
+    nodes: list[Expr] = []
+    for op, places, value, name in rows:
+        nodes.append(_node(op, tuple(nodes[place] for place in places), value, name))
+    return nodes[-1]
+
+
+def number(value: float) -> Expr:
+    """A constant. True is 1 and false is 0."""
+    return _node("number", value=float(value) + 0.0)  # adding 0 turns -0.0 into 0.0
+
+
+def symbol(name: str) -> Expr:
+    """A species' count or a parameter."""
+    return _node("symbol", name=name)
+
+
+def apply(op: str, *args: Expr | float) -> Expr:
+    """An operator applied to its arguments, as written: nothing is simplified."""
+    if len(args) != OPERATORS[op].arity:
+        raise TypeError(f"{op} takes {OPERATORS[op].arity} arguments, not {len(args)}")
+    return _node(op, tuple(arg if isinstance(arg, Expr) else number(arg) for arg in args))
+
+
+TIME = _node("time")
+ZERO = number(0)
+ONE = number(1)
+
+
+def walk(*roots: Expr) -> Iterator[Expr]:
+    """Each distinct node once, arguments before the node that uses them."""
+    seen: set[Expr] = set()
+    pending = [(root, False) for root in reversed(roots)]
+    while pending:
+        node, expanded = pending.pop()
+        if expanded:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            pending.extend((arg, False) for arg in reversed(node.args))
+
+
+def fold(root: Expr, combine: Callable[[Expr, list[Value]], Value]) -> Value:
+    """Compute from the leaves up: `combine` gets a node and the results for its arguments."""
+    results: dict[Expr, Value] = {}
+    for node in walk(root):
+        results[node] = combine(node, [results[arg] for arg in node.args])
+    return results[root]
+
+
+def symbols(*roots: Expr) -> set[str]:
+    """The names of the symbols that occur."""
+    return {node.name for node in walk(*roots) if node.op == "symbol"}
+
+
+def depends_on_time(*roots: Expr) -> bool:
+    """Whether the time occurs."""
+    return any(node is TIME for node in walk(*roots))
+
+
+def substitute(
+    root: Expr, values: Mapping[str, Expr | float], time: Expr | float | None = None
+) -> Expr:
+    """Replace symbols, all at once, and the time if one is given."""
+
+    def replace(node: Expr, args: list[Expr]) -> Expr:
+        if args:
+            return _node(node.op, tuple(args))
+        new = time if node is TIME else values.get(node.name) if node.op == "symbol" else None
+        return node if new is None else new if isinstance(new, Expr) else number(new)
+
+    return fold(root, replace)

@@ -1,0 +1,1 @@
+"""Numerics on sparse rate matrices and lattice coordinates."""

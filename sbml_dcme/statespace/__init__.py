@@ -1,0 +1,1 @@
+"""The states within the MEG sizes, and the rates between them."""
