@@ -1,0 +1,70 @@
+"""How many states fit in memory, and the refusal when there are more."""
+
+import math
+from collections import defaultdict
+
+from sbml_dcme.errors import StateSpaceTooLargeError
+from sbml_dcme.machine import usable_memory
+from sbml_dcme.statespace.basis import independent_columns
+from sbml_dcme.statespace.rules import Rules
+
+_BYTES_PER_STATE = 180
+_BYTES_PER_TRANSITION = 30
+"""What the leanest whole solve takes beside the counts, not only the enumeration."""
+
+_LARGEST_INDEX = 2**31 - 2
+
+
+class Capacity:
+    """The limit on states: `max_states` if it is given, and what memory can hold."""
+
+    def __init__(self, rules: Rules, max_states: int | None) -> None:
+        self._rules, self._max_states = rules, max_states
+        self._memory = usable_memory()
+
+    def check(self, states: int, transitions_per_state: float) -> None:
+        """Raise `StateSpaceTooLargeError` if so many states are too many."""
+        packing = self._rules.packing
+        counts = len(packing.limits) * (packing.count_type.itemsize + 4) + 24 * packing.words
+        each = _BYTES_PER_STATE + counts + _BYTES_PER_TRANSITION * transitions_per_state
+        fitting = int(min(self._memory / each, _LARGEST_INDEX / max(4, transitions_per_state)))
+        if self._max_states is not None and states > self._max_states:
+            raise self._refusal(self._max_states, "the limit set by max_states")
+        if states > fitting:
+            raise self._refusal(fitting, f"all that fit in {self._memory / 1e9:.1f} GB of memory")
+
+    def _refusal(self, limit: int, which: str) -> StateSpaceTooLargeError:
+        rules = self._rules
+        shares = _log_shares(rules)
+        total = sum(shares.values())
+        most = f"{round(10**total):,}" if total < 9 else f"about 1e{math.ceil(total)}"
+        message = f"The model has more than {limit:,} states, {which}; it may have up to {most}."
+        if shares:
+            driver = max(shares, key=lambda index: shares[index])
+            name, ceiling = rules.moieties[driver].name, rules.ceilings[driver]
+            if driver < len(rules.sizes):
+                message += (
+                    f" MEG {name}, with size {ceiling:,}, adds the most. Give it a smaller size, "
+                    "allow a larger tol, or hold abundant species constant with `fixed`."
+                )
+            else:
+                message += (
+                    f" The conserved group {name}, with {ceiling:,} molecules, adds the most. "
+                    "Lower its counts with `initial` or `molecules_per_unit`, or hold abundant "
+                    "species constant with `fixed`."
+                )
+        return StateSpaceTooLargeError(message)
+
+
+def _log_shares(rules: Rules) -> dict[int, float]:
+    """By moiety, log10 of the most combinations of the independent species that it limits most."""
+    members = defaultdict(list)
+    for species in independent_columns(rules.changes):
+        limit, moiety = min(rules.limits(species))
+        members[moiety].append(limit)
+    return {
+        moiety: math.log10(
+            min(math.comb(max(limits) + len(limits), len(limits)), math.prod(n + 1 for n in limits))
+        )
+        for moiety, limits in members.items()
+    }

@@ -1,0 +1,86 @@
+"""Events that a condition on the state sets off."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import ZERO, Expr, apply, substitute, symbol
+from sbml_dcme.network.network import Network, StateEvent
+
+_LONGEST_CASCADE = 1000
+_ROUNDING = 1e-9
+
+
+def sets_off_event(network: Network, change: Sequence[int]) -> Expr:
+    """The condition on a state under which adding `change` to it turns some trigger true."""
+    if not network.state_events:
+        return ZERO
+    moved = {
+        name: symbol(name) + by for name, by in zip(network.species, change, strict=True) if by
+    }
+    triggers = [network.bind(event.trigger) for event in network.state_events]
+    turns = [apply("and", apply("not", before), substitute(before, moved)) for before in triggers]
+    return reduce(lambda left, right: apply("or", left, right), turns)
+
+
+def starting_state(network: Network) -> NDArray[np.int64]:
+    """The initial counts, after the events that fire at the start."""
+    counts = np.array([network.initial], np.int64)
+    at_start = np.array([event.fires_at_start for event in network.state_events], bool)
+    return _cascade(network, counts, _triggers(network, counts) & at_start)[0]
+
+
+def settle(network: Network, before: NDArray[Any], after: NDArray[Any]) -> NDArray[np.int64]:
+    """Where each jump from a row of `before` to that of `after` ends, once all events have run."""
+    turned = _triggers(network, after) & ~_triggers(network, before)
+    return _cascade(network, np.array(after, np.int64), turned)
+
+
+def _triggers(network: Network, counts: NDArray[Any]) -> NDArray[np.bool_]:
+    holds = np.empty((len(counts), len(network.state_events)), bool)
+    for column, event in enumerate(network.state_events):
+        holds[:, column] = evaluate_on_states(network.bind(event.trigger), network.species, counts)
+    return holds
+
+
+def _cascade(
+    network: Network, counts: NDArray[np.int64], pending: NDArray[np.bool_]
+) -> NDArray[np.int64]:
+    """Run each row's pending events one at a time, and those that they set off, in place."""
+    for _ in range(_LONGEST_CASCADE):
+        if not pending.any():
+            return counts
+        first = np.where(pending.any(axis=1), pending.argmax(axis=1), -1)
+        for index, event in enumerate(network.state_events):
+            rows = np.flatnonzero(first == index)
+            before = counts[rows]
+            counts[rows] = _assigned(network, event, before)
+            pending[rows, index] = False
+            pending[rows] |= _triggers(network, counts[rows]) & ~_triggers(network, before)
+    name = network.state_events[int(pending.any(axis=0).argmax())].name
+    raise ModelError(
+        f"Event {name} is set off again and again without time passing. "
+        "Change the events so that they do not trigger each other in a circle."
+    )
+
+
+def _assigned(network: Network, event: StateEvent, before: NDArray[np.int64]) -> NDArray[np.int64]:
+    after = before.copy()
+    for name, formula in event.assignments:
+        values = evaluate_on_states(network.bind(formula), network.species, before)
+        whole = np.rint(np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1))
+        wrong = (whole < 0) | (whole > 2**53) | (np.abs(values - whole) > _ROUNDING * (1 + whole))
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise ModelError(
+                f"Event {event.name} sets {name} to {values[row]:g} at "
+                f"{network.describe_state(before[row])}. A count must be a whole number and not "
+                "negative: use floor() or max() in the assignment."
+            )
+        after[:, network.species.index(name)] = whole
+    return after

@@ -1,0 +1,154 @@
+"""The state space: the states reachable from the initial one without passing a size."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.meg.groups import Groups
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import Expr
+from sbml_dcme.network.network import Network
+from sbml_dcme.progress import stage
+from sbml_dcme.statespace.basis import coordinate_weights
+from sbml_dcme.statespace.capacity import Capacity
+from sbml_dcme.statespace.events import settle, starting_state
+from sbml_dcme.statespace.packing import comparable, sort_keys
+from sbml_dcme.statespace.rules import Rules, without_time
+from sbml_dcme.statespace.search import Search
+from sbml_dcme.statespace.special import special_firings
+
+NEGATIVE, OUTSIDE, UNLISTED = -1, -2, -3
+_ROWS_AT_ONCE = 1 << 16
+
+
+class StateSpace:
+    """The states, sorted by their counts. `start` is the index of the first seed."""
+
+    def __init__(
+        self, rules: Rules, keys: NDArray[np.int64], seeds: NDArray[np.int64], transitions: int
+    ) -> None:
+        self.rules, self.keys, self.expected_transitions = rules, keys, transitions
+        self.network, self.groups, self.sizes = rules.network, rules.groups, rules.sizes
+        self.states = rules.packing.unpack(keys)
+        self._seeds = seeds
+        self.start = int(self.locate(seeds[:1])[0])
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @cached_property
+    def coordinates(self) -> NDArray[np.int32]:
+        """Each state as a lattice point: MEG levels and independent counts, each from 0 up."""
+        moves = [self.rules.changes, self._seeds[1:] - self._seeds[0]]
+        if self.network.state_events:
+            moves = [np.eye(len(self.network.species), dtype=np.int64)]
+        limits = self.rules.packing.limits
+        weights = coordinate_weights(np.vstack(moves), self.groups.open_weights, limits)
+        coordinates = np.empty((len(self), len(weights)), np.int32)
+        for column, row in enumerate(weights):
+            values = weighted_counts(self.states, row)
+            coordinates[:, column] = values - values.min()
+        return coordinates
+
+    def levels(self, meg: int) -> NDArray[np.int64]:
+        """The level of a MEG at each state."""
+        return weighted_counts(self.states, self.groups.open_weights[meg])
+
+    def evaluate(self, expression: Expr, time: float = 0.0) -> NDArray[np.float64]:
+        """An expression's value at each state."""
+        bound = self.network.bind(expression)
+        return evaluate_on_states(bound, self.network.species, self.states, time)
+
+    def locate(self, counts: ArrayLike) -> NDArray[np.int32]:
+        """The index of each row of counts, or -1 where it is not in the space."""
+        counts = np.atleast_2d(counts)
+        packing = self.rules.packing
+        fits = ((counts >= 0) & (counts <= packing.limits)).all(axis=1)
+        wanted = comparable(packing.pack(counts))
+        places = np.minimum(np.searchsorted(self._sorted, wanted), len(self) - 1)
+        return np.where(fits & (self._sorted[places] == wanted), places, -1).astype(np.int32)
+
+    def targets(self, channel: int) -> NDArray[np.int32]:
+        """Where a channel leads from each state, whatever its rate there.
+
+        An entry is an index, `NEGATIVE` (it lacks molecules), `OUTSIDE` (it passes a size) or
+        `UNLISTED` (it leads to a state within the sizes that is not in the space).
+        """
+        targets = np.full(len(self), NEGATIVE, np.int32)
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            before = self.states[start : start + _ROWS_AT_ONCE]
+            after = before + self.network.changes[channel]
+            rows = np.flatnonzero((after >= 0).all(axis=1))
+            after = settle(self.network, before[rows], after[rows])
+            places = self.locate(after)
+            missing = np.where(self.rules.passed(after).any(axis=1), OUTSIDE, UNLISTED)
+            targets[start + rows] = np.where(places >= 0, places, missing)
+        return targets
+
+    @cached_property
+    def _sorted(self) -> NDArray[Any]:
+        return comparable(self.keys)
+
+
+def weighted_counts(states: NDArray[Any], weights: NDArray[np.int64]) -> NDArray[np.int64]:
+    """`states @ weights` without a wide copy of the states."""
+    total = np.zeros(len(states), np.int64)
+    for column in np.flatnonzero(weights):
+        total += states[:, column] * weights[column]
+    return total
+
+
+def enumerate_states(
+    network: Network,
+    groups: Groups,
+    sizes: Sequence[int],
+    *,
+    seeds: ArrayLike | None = None,
+    max_states: int | None = None,
+) -> StateSpace:
+    """The states reachable from `seeds` (rows of counts; by default the initial state).
+
+    A law that depends on time counts as able to fire wherever it may at some time.
+    """
+    origins = np.atleast_2d(
+        np.asarray(starting_state(network) if seeds is None else seeds, np.int64)
+    )
+    rules = Rules(network, groups, sizes, origins)
+    check_seeds(rules, origins)
+    laws = [without_time(law) for law in network.laws]
+    search = Search(rules, rules.program(network, laws))
+    search.add(rules.packing.pack(origins))
+    capacity = Capacity(rules, max_states)
+    with stage("Listing states", unit="states") as listing:
+        while search.head < search.count:
+            head = search.head
+            search.advance()
+            if network.state_events:
+                search.add(event_destinations(rules, laws, search.keys[head : search.head]))
+            capacity.check(search.count, search.followed / search.head)
+            listing.advance(search.head - head)
+    return StateSpace(rules, sort_keys(search.keys), origins, search.followed)
+
+
+def check_seeds(rules: Rules, seeds: NDArray[np.int64]) -> None:
+    """Raise `ModelError` if a size is below the level at which its MEG starts."""
+    levels = (seeds @ rules.groups.open_weights.T).max(axis=0)
+    for moiety, size, level in zip(rules.groups.open, rules.sizes, levels, strict=True):
+        if level > size:
+            raise ModelError(
+                f"The size {size} of MEG {moiety.name} is below its initial count, {level}. "
+                f"Give a size of at least {level}, or start lower with `initial`."
+            )
+
+
+def event_destinations(
+    rules: Rules, laws: Sequence[Expr], keys: NDArray[np.int64]
+) -> NDArray[np.int64]:
+    """The keys within the sizes at which firings from `keys` end after setting off an event."""
+    counts = rules.packing.unpack(keys)
+    firings, _ = special_firings(rules, rules.network, laws, counts, np.arange(len(keys)))
+    return rules.packing.pack(firings.destination[~firings.passed.any(axis=1)])

@@ -1,0 +1,97 @@
+"""The firings that the kernels leave out: those that pass a size, starve or set off an event."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import Expr
+from sbml_dcme.network.network import Network
+from sbml_dcme.statespace.events import sets_off_event, settle
+from sbml_dcme.statespace.rules import Rules
+
+
+@dataclass(frozen=True)
+class Firings:
+    """One entry per firing: its source state's index, its channel and rate, and where it ends.
+
+    `destination` has a row of counts per firing, and `passed` a column per MEG.
+    """
+
+    source: NDArray[np.int32]
+    channel: NDArray[np.int32]
+    rate: NDArray[np.float64]
+    destination: NDArray[np.int64]
+    passed: NDArray[np.bool_]
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def select(self, chosen: NDArray[np.bool_]) -> "Firings":
+        """The chosen firings."""
+        return Firings(*(column[chosen] for column in vars(self).values()))
+
+    def total(self, states: int) -> NDArray[np.float64]:
+        """The summed rate from each of the states."""
+        return np.bincount(self.source, self.rate, states).astype(np.float64, copy=False)
+
+
+def special_firings(
+    rules: Rules, network: Network, laws: Sequence[Expr], counts: NDArray[Any], rows: NDArray[Any]
+) -> tuple[Firings, dict[int, int]]:
+    """The firings from `counts`, the states numbered `rows`, that pass a size or set off an event.
+
+    Also returns, for each channel that *starves* (its law is positive where it lacks molecules),
+    the number of a state where it does. A law that is no valid rate raises `ModelError`.
+    """
+    levels = counts @ rules.groups.open_weights.T
+    room = np.array(rules.sizes, np.int64) - levels
+    sources, channels, rates = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
+    starved = {}
+    for index, (law, change) in enumerate(zip(laws, network.changes, strict=True)):
+        rate = evaluate_on_states(law, network.species, counts)
+        _check_rates(network, index, rate, counts)
+        used = np.flatnonzero(change < 0)
+        short = (rate > 0) & (counts[:, used] < -change[used]).any(axis=1)
+        if short.any():
+            starved[index] = int(rows[short.argmax()])
+        rise = rules.groups.open_weights @ change
+        unusual = (room[:, rise > 0] < rise[rise > 0]).any(axis=1)
+        if network.state_events:
+            turns = sets_off_event(network, change.tolist())
+            unusual |= evaluate_on_states(turns, network.species, counts) != 0
+        chosen = np.flatnonzero(unusual & (rate > 0) & ~short)
+        sources.append(chosen)
+        channels.append(np.full(len(chosen), index))
+        rates.append(rate[chosen])
+    source, channel = np.concatenate(sources), np.concatenate(channels).astype(np.int32)
+    ends = settle(network, counts[source], counts[source] + network.changes[channel])
+    origins = rows[source].astype(np.int32)
+    return Firings(origins, channel, np.concatenate(rates), ends, rules.passed(ends)), starved
+
+
+def _check_rates(
+    network: Network, channel: int, rate: NDArray[np.float64], counts: NDArray[Any]
+) -> None:
+    wrong = ~((rate >= 0) & (rate < 1e300))
+    if not wrong.any():
+        return
+    row = int(wrong.argmax())
+    reaction = network.channels[channel].reaction
+    if rate[row] < 0:
+        fault = f"negative ({rate[row]:g})"
+        remedy = (
+            "If it is a forward rate minus a backward rate, write two reactions or load the model "
+            f"with split={{{reaction!r}: True}}; otherwise keep it at 0 there with max(0, ...)."
+        )
+    else:
+        fault = "not a number (NaN)" if np.isnan(rate[row]) else "infinite"
+        remedy = "Look for a division by a count that can be 0, and guard it with piecewise(...)."
+    raise ModelError(
+        f"The rate of reaction {reaction} is {fault} at the reachable state "
+        f"{network.describe_state(counts[row])}. {remedy}"
+    )
