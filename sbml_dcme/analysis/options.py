@@ -1,0 +1,89 @@
+"""Checks of the options that the analyses share."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+from sbml_dcme.errors import ModelError, listing, unknown_name
+from sbml_dcme.meg.groups import Groups
+from sbml_dcme.network.network import Network
+
+Sizes = Mapping[str, int | None] | Iterable[int | None] | int | None
+
+METHODS = ("auto", "direct", "multilevel", "petsc")
+SMALLEST_TOL = 1e-250
+
+
+def check_tol(tol: Any) -> float:
+    """`tol` as a float between 0 and 1."""
+    if not _is_number(tol) or not SMALLEST_TOL <= tol < 1:
+        raise ModelError(
+            f"tol must be a number below 1 and at least {SMALLEST_TOL:g}, such as 1e-9, "
+            f"not {tol!r}."
+        )
+    return float(tol)
+
+
+def check_max_states(max_states: Any) -> int | None:
+    """`max_states` as a positive integer, or None."""
+    if max_states is None:
+        return None
+    if not _is_whole(max_states) or max_states < 1:
+        raise ModelError(f"max_states must be a positive whole number, not {max_states!r}.")
+    return int(max_states)
+
+
+def check_method(method: Any) -> str:
+    """`method` as one of `METHODS`."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    return method
+
+
+def given_sizes(sizes: Any, network: Network, groups: Groups) -> list[int | None]:
+    """The size that the user gave for each MEG, or None where it is ours to choose."""
+    names = groups.names
+    if sizes is None:
+        return [None] * len(names)
+    if hasattr(sizes, "items"):
+        by_name = dict(sizes.items())
+        for name in by_name:
+            if name not in names:
+                raise _not_a_meg(name, network, groups)
+        values = [by_name.get(name) for name in names]
+    else:
+        several = isinstance(sizes, Iterable) and not isinstance(sizes, str | bytes | set)
+        values = list(sizes) if several else [sizes]
+    if len(values) != len(names):
+        which = f" ({listing(names)})" if names else ", since it is closed"
+        raise ModelError(
+            f"{len(values)} size(s) were given, but the model has {len(names)} MEG(s){which}. "
+            "Give one size for each MEG, or give them by name."
+        )
+    for name, value in zip(names, values, strict=True):
+        if value is not None and (not _is_whole(value) or value < 0):
+            raise ModelError(
+                f"The size of MEG {name} must be a whole number and not negative, not {value!r}."
+            )
+    return [None if value is None else int(value) for value in values]
+
+
+def _not_a_meg(name: Any, network: Network, groups: Groups) -> ModelError:
+    if name in network.species:
+        column = network.species.index(name)
+        for moiety in groups.open:
+            if moiety.weights[column]:
+                return ModelError(
+                    f"{name} is not a MEG but a part of MEG {moiety.name} ({moiety.formula}). "
+                    f"Give the size of {moiety.name}."
+                )
+        return ModelError(f"{name} is not a MEG: a conservation law limits it. Give it no size.")
+    return unknown_name("MEG", name, groups.names)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_whole(value: Any) -> bool:
+    return _is_number(value) and abs(value) < 2**62 and value == int(value)

@@ -1,0 +1,111 @@
+"""Pictures of landscapes and errors. Imported only when a picture is asked for."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+_MOST_BARS = 120
+_VISIBLE = 1e-5
+"""On a linear scale, the share of the highest probability below which the margins are cut off."""
+
+_CURVES = {
+    "a_priori_upper": ("a priori upper", {"color": "tab:red"}),
+    "a_priori_lower": ("a priori lower", {"color": "tab:orange", "linestyle": "-."}),
+    "boundary_probability": ("boundary probability", {"color": "tab:green", "linestyle": "--"}),
+    "true_error": ("true error", {"color": "tab:blue", "linestyle": ":", "linewidth": 2}),
+}
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """The axes given, or those of a new figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def plain(text: str) -> str:
+    """Users' text, escaped so that matplotlib does not read it as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def plot_marginal(table: pd.DataFrame, names: Sequence[str], ax: Axes | None, log: bool) -> Axes:
+    """Draw a marginal of one species or two."""
+    ax = axes_or_new(ax)
+    *counts, probabilities = (table[column].to_numpy() for column in table.columns)
+    shown = probabilities > (0 if log else _VISIBLE * probabilities.max())
+    inside = np.all([(x >= x[shown].min()) & (x <= x[shown].max()) for x in counts], axis=0)
+    counts, probabilities = [x[inside] for x in counts], probabilities[inside]
+    if len(counts) == 1:
+        _draw_bars(ax, counts[0], probabilities, log)
+    else:
+        _draw_map(ax, counts[0], counts[1], probabilities, log)
+    for axis, name, values in zip((ax.xaxis, ax.yaxis), names, counts, strict=False):
+        axis.set_label_text(f"{plain(name)} (molecules)")
+        if values.dtype.kind == "i":
+            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    return ax
+
+
+def _edges(values: NDArray[Any]) -> NDArray[np.float64]:
+    """The borders of cells around sorted distinct values."""
+    if len(values) == 1:
+        return values[0] + np.array([-0.5, 0.5])
+    middles = (values[1:] + values[:-1]) / 2
+    return np.concatenate([[2 * values[0] - middles[0]], middles, [2 * values[-1] - middles[-1]]])
+
+
+def _draw_bars(ax: Axes, counts: NDArray[Any], heights: NDArray[np.float64], log: bool) -> None:
+    edges = _edges(counts)
+    if len(counts) <= _MOST_BARS and not log:
+        ax.bar(counts, heights, width=0.9 * np.diff(edges).min())
+    else:
+        ax.plot(counts, np.where(heights > 0, heights, np.nan if log else 0), drawstyle="steps-mid")
+    if log:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(bottom=0)
+    ax.set_ylabel("probability")
+
+
+def _draw_map(
+    ax: Axes, x: NDArray[Any], y: NDArray[Any], probabilities: NDArray[np.float64], log: bool
+) -> None:
+    (xs, columns), (ys, rows) = (np.unique(values, return_inverse=True) for values in (x, y))
+    grid = np.zeros((len(ys), len(xs)))
+    grid[rows, columns] = probabilities
+    colours = -np.ma.log10(grid) if log else grid
+    palette = "viridis_r" if log else "viridis"
+    mesh = ax.pcolormesh(_edges(xs), _edges(ys), colours, cmap=palette, rasterized=True)
+    label = r"$-\log_{10}$ probability" if log else "probability"
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+
+
+def plot_error_curves(curves: pd.DataFrame, axes: Axes | Sequence[Axes] | None) -> Any:
+    """Draw each MEG's error curves on axes of its own; returns the axes, or an array of several."""
+    megs = list(dict.fromkeys(curves["meg"]))
+    if axes is None:
+        from matplotlib import pyplot
+
+        width = max(6.4, 4.8 * len(megs))
+        axes = pyplot.subplots(1, len(megs), figsize=(width, 4), layout="constrained")[1]
+    panels = np.ravel(np.array(axes, object))
+    for meg, ax in zip(megs, np.resize(panels, len(megs)), strict=True):
+        rows = curves[curves["meg"] == meg]
+        shared = f" ({plain(meg)})" if len(panels) < len(megs) else ""
+        for column, (label, style) in _CURVES.items():
+            values = rows[column].where(rows[column] > 0)
+            if values.notna().any():
+                ax.plot(rows["size"], values, label=label + shared, **style)
+        ax.set(yscale="log", ylabel="probability")
+        ax.set_xlabel("size of the MEG" if shared else f"size of MEG {plain(meg)}")
+        solved = rows["boundary_probability"]
+        ax.set_ylim(max(solved[solved > 0].min() / 100, 1e-305), 3)
+        ax.legend(loc="lower left")
+    return axes

@@ -1,0 +1,43 @@
+"""Sums of probabilities by the values of a few columns."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_LARGEST_GRID = 1 << 24
+
+
+def tally(
+    columns: Sequence[NDArray[Any]], weights: NDArray[np.float64]
+) -> tuple[list[NDArray[Any]], NDArray[np.float64]]:
+    """The distinct rows of `columns`, sorted, and the total weight of each."""
+    if all(column.dtype.kind == "i" for column in columns):
+        lows = [int(column.min()) for column in columns]
+        spans = [int(column.max()) - low + 1 for column, low in zip(columns, lows, strict=True)]
+        if math.prod(spans) <= _LARGEST_GRID:
+            return _tally_on_grid(columns, weights, lows, spans)
+        columns = [column.astype(np.int64) for column in columns]
+    order = np.lexsort(columns[::-1])
+    differs = np.zeros(len(order), bool)
+    differs[0] = True
+    for column in columns:
+        ordered = column[order]
+        differs[1:] |= ordered[1:] != ordered[:-1]
+    firsts = np.flatnonzero(differs)
+    return [column[order[firsts]] for column in columns], np.add.reduceat(weights[order], firsts)
+
+
+def _tally_on_grid(
+    columns: Sequence[NDArray[Any]], weights: NDArray[np.float64], lows: list[int], spans: list[int]
+) -> tuple[list[NDArray[Any]], NDArray[np.float64]]:
+    cells = np.zeros(len(weights), np.int64)
+    for column, low, span in zip(columns, lows, spans, strict=True):
+        cells *= span
+        cells += column
+        cells -= low
+    present = np.flatnonzero(np.bincount(cells))
+    values = [axis + low for axis, low in zip(np.unravel_index(present, spans), lows, strict=True)]
+    return values, np.bincount(cells, weights)[present].astype(np.float64, copy=False)
