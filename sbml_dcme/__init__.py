@@ -19,19 +19,26 @@ from sbml_dcme.errors import (
 from sbml_dcme.version import __version__
 
 if TYPE_CHECKING:
-    pass
+    from sbml_dcme.importer.model import Model, example, load
 
-_HOMES: dict[str, str] = {}
+_HOMES: dict[str, str] = {
+    "Model": "importer.model",
+    "example": "importer.model",
+    "load": "importer.model",
+}
 
 __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
     "DcmeError",
+    "Model",
     "ModelError",
     "ModelWarning",
     "NoSteadyStateError",
     "StateSpaceTooLargeError",
     "__version__",
+    "example",
+    "load",
 ]
 
 

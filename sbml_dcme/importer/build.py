@@ -1,0 +1,49 @@
+"""From a description and options to a network. Pure, and quick enough to call in a loop."""
+
+from sbml_dcme.importer.channels import build_channels
+from sbml_dcme.importer.counting import choose_scale, initial_counts
+from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.events import build_events
+from sbml_dcme.importer.options import Options
+from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.importer.scope import Scope
+from sbml_dcme.network.expression import Expr, symbol
+from sbml_dcme.network.network import Network
+
+
+def build(description: Description, options: Options) -> tuple[Network, Remarks]:
+    """The network, and the choices made on the way to it."""
+    remarks = Remarks(list(description.notes), list(description.warnings))
+    scale = choose_scale(description, options, remarks)
+    scope = Scope(description, options, scale.molecules)
+    channels = build_channels(scope, scale, remarks)
+    state_events, timed_events = build_events(scope, scale, remarks)
+    network = Network(
+        species=tuple(scope.state),
+        initial=initial_counts(scope, scale, remarks),
+        channels=channels,
+        parameters={n: scope.parameters[n] for n in description.values if n in scope.parameters},
+        other_species=_other_species(scope),
+        definitions=_definitions(scope),
+        state_events=state_events,
+        timed_events=timed_events,
+        name=description.name,
+    )
+    return network, remarks
+
+
+def _other_species(scope: Scope) -> dict[str, Expr]:
+    """The counts of the species outside the state. One without a value is left out."""
+    names = [name for name in scope.description.species if name not in scope.state]
+    return _known(scope, {name: scope.count(name, symbol(name)) for name in names})
+
+
+def _definitions(scope: Scope) -> dict[str, Expr]:
+    species = scope.description.species
+    names = [n for n in scope.description.values if n not in species and n not in scope.parameters]
+    return _known(scope, {name: symbol(name) for name in names})
+
+
+def _known(scope: Scope, formulas: dict[str, Expr]) -> dict[str, Expr]:
+    resolved = {n: scope.resolve(f, f"the definition of {n}") for n, f in formulas.items()}
+    return {name: formula for name, formula in resolved.items() if not scope.missing(formula)}

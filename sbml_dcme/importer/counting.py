@@ -1,0 +1,142 @@
+"""From amounts in the file's units to counts of molecules.
+
+Declared units are a poor guide, since many models that count molecules say "mole". Molar amounts
+are converted only where the counts come out plausible. That choice rests on the file's own values,
+so no option but `molecules_per_unit` changes it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.options import Options
+from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.importer.scope import Scope
+from sbml_dcme.network.expression import ONE, symbol
+from sbml_dcme.network.functions import AVOGADRO
+
+MOST_PLAUSIBLE = 1e9
+"""The largest count, or number of events per time, that a conversion may give."""
+
+MOST_MOLECULES = 2**53
+"""Beyond this count, a float cannot tell one molecule from the next."""
+
+_ROUNDING_ERROR = 1e-12
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The molecules per unit of each species, and the events per unit of the laws."""
+
+    molecules: Mapping[str, float]
+    events: float
+    rounds: bool
+
+
+def whole(value: float) -> int | None:
+    """The integer that a value is, up to rounding error."""
+    if math.isfinite(value) and math.isclose(value, round(value), rel_tol=_ROUNDING_ERROR):
+        return round(value)
+    return None
+
+
+def choose_scale(description: Description, options: Options, remarks: Remarks) -> Scale:
+    """How amounts become counts."""
+    if factor := options.molecules_per_unit:
+        remarks.note(f"One unit of amount is {factor:.6g} molecules, as `molecules_per_unit` says.")
+        return Scale(dict.fromkeys(description.species, factor), factor, rounds=True)
+    counts = Scale(dict.fromkeys(description.species, 1.0), 1.0, rounds=False)
+    default = AVOGADRO if description.moles_by_default else 1.0
+    declared = {
+        name: one.declared_molecules or default for name, one in description.species.items()
+    }
+    if all(factor == 1 for factor in declared.values()):
+        return counts
+    scope = Scope(description, Options(), counts.molecules)
+    scale = _declared_scale(scope, declared)
+    if scale and 0 < _largest(scope, scale) <= MOST_PLAUSIBLE:
+        factors = listing(f"{factor:.6g}" for factor in sorted(set(scale.molecules.values())))
+        remarks.note(
+            f"Amounts are in molar units, and are converted at {factors} molecules per unit."
+        )
+        return scale
+    if any(description.species[name].declared_molecules not in (None, 1) for name in scope.state):
+        reason = "converting them gives no plausible counts" if scale else "not all the same one"
+        remarks.warn(
+            f"The species have molar units, but {reason}, so amounts are read as counts of "
+            "molecules. State the factor with `molecules_per_unit`; 1 keeps this reading."
+        )
+    return counts
+
+
+def _declared_scale(scope: Scope, declared: dict[str, float]) -> Scale | None:
+    """The scale that the units state, if reactions can move whole molecules under it."""
+    description = scope.description
+    if not all(0 < factor < math.inf for factor in declared.values()):
+        return None
+    has_factors = any(description.species[name].conversion_factor for name in scope.state)
+    if has_factors and 0 < (description.extent_molecules or 0) < math.inf:
+        return Scale(declared, description.extent_molecules or 1, rounds=True)
+    factors = [declared[name] for name in scope.state]
+    if factors and math.isclose(min(factors), max(factors)) and factors[0] != 1:
+        return Scale(declared, factors[0], rounds=True)
+    return None
+
+
+def _largest(scope: Scope, scale: Scale) -> float:
+    """The largest initial count; where all are 0, the largest initial rate."""
+    counts = [scope.start_amount(name) * scale.molecules[name] for name in scope.state]
+    if not any(count > 0 for count in counts):
+        counts = [
+            scope.start_value(symbol(name)) * scale.events for name in scope.description.reactions
+        ]
+    return max((abs(count) for count in counts if not math.isnan(count)), default=0.0)
+
+
+def initial_counts(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[int, ...]:
+    """The count of each species of the state at time 0."""
+    exact = {name: _exact_count(scope, name) for name in scope.state}
+    fractions = [name for name, count in exact.items() if whole(count) is None]
+    for name in fractions:
+        if name in scope.options.initial:
+            raise ModelError(
+                f"The count of {name} in `initial` must be a whole number, not {exact[name]:.15g}. "
+                "It is in molecules, whatever `molecules_per_unit` is."
+            )
+        if not scale.rounds:
+            raise ModelError(
+                f"Species {name} starts at {exact[name]:.15g}, which is not a whole number of "
+                "molecules. Say how many molecules one unit is with `molecules_per_unit`, or give "
+                "counts with `initial`."
+            )
+    counts = {name: whole(count) or math.floor(count + 0.5) for name, count in exact.items()}
+    if fractions:
+        changes = listing(f"{name} from {exact[name]:.6g} to {counts[name]}" for name in fractions)
+        remarks.note(f"Initial counts are rounded: {changes}.")
+    if lost := [name for name in fractions if counts[name] == 0]:
+        remarks.warn(
+            f"Less than half a molecule of {listing(lost)} is there at the start, which rounds to "
+            "0. Raise `molecules_per_unit`, or give counts with `initial`."
+        )
+    return tuple(counts.values())
+
+
+def _exact_count(scope: Scope, name: str) -> float:
+    size = scope.size(name)
+    if size is not ONE and not 0 < scope.start_value(size) < math.inf:
+        scope.check_start(size, f"the size of compartment {size.name}")
+        raise ModelError(
+            f"Compartment {size.name} has size {scope.start_value(size):g}, so {name} has no "
+            "concentration in it. Give it a positive size."
+        )
+    count = scope.options.initial.get(name, scope.start_amount(name) * scope.molecules[name])
+    if math.isnan(count):
+        scope.check_start(symbol(name), f"the initial amount of {name}")
+    if not 0 <= count <= MOST_MOLECULES:
+        raise ModelError(
+            f"Species {name} starts at {count:.6g} molecules, but a count must lie between 0 and "
+            f"{MOST_MOLECULES:.0e}. Check its amount and `molecules_per_unit`, or use `initial`."
+        )
+    return count

@@ -1,0 +1,91 @@
+"""What a model's file says, as plain data that no option has touched.
+
+Formulas here use the file's own names and units: a species' name stands for its *amount*, or for
+its *concentration*, the amount over the size of its compartment. Function definitions are written
+out, and a local parameter is named `reaction.parameter`. A value that the file leaves out is NaN.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from sbml_dcme.network.expression import Expr, symbols
+
+
+@dataclass(frozen=True)
+class Species:
+    """A species. `compartment` is None where amount and concentration are the same number.
+
+    `reads_amount` says what its name means in a formula, and `starts_as_amount` what its value or
+    initial assignment means. `declared_molecules` is the number of molecules in its declared unit:
+    1 for items, and None where no unit is declared.
+    """
+
+    compartment: str | None
+    reads_amount: bool
+    starts_as_amount: bool
+    held: bool
+    conversion_factor: str | None
+    declared_molecules: float | None
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """A reaction. Each side lists species with the formulas of their stoichiometries."""
+
+    reactants: tuple[tuple[str, Expr], ...]
+    products: tuple[tuple[str, Expr], ...]
+    law: Expr
+    reversible: bool
+
+
+@dataclass(frozen=True)
+class Event:
+    """An event without delay, with SBML's attributes."""
+
+    name: str
+    trigger: Expr
+    assignments: tuple[tuple[str, Expr], ...]
+    priority: Expr | None
+    initial_value: bool
+    persistent: bool
+    uses_trigger_values: bool
+
+
+@dataclass(frozen=True)
+class Description:
+    """A whole model.
+
+    `values` has every species, compartment, parameter and named stoichiometry. `extent_molecules`
+    is the number of events in the declared unit of the laws. `moles_by_default` is true for SBML
+    Levels 1 and 2, where an undeclared amount is in moles.
+    """
+
+    name: str
+    species: Mapping[str, Species]
+    values: Mapping[str, float]
+    initial_assignments: Mapping[str, Expr]
+    rules: Mapping[str, Expr]
+    reactions: Mapping[str, Reaction]
+    events: tuple[Event, ...]
+    extent_molecules: float | None
+    moles_by_default: bool
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @cached_property
+    def rates_used(self) -> list[str]:
+        """The names whose rate of change a formula reads, as the symbol `rateOf(name)`."""
+        names = sorted(symbols(*self.formulas()))
+        return [name[len("rateOf(") : -1] for name in names if name.startswith("rateOf(")]
+
+    def formulas(self) -> Iterator[Expr]:
+        """Every formula of the model."""
+        yield from self.initial_assignments.values()
+        yield from self.rules.values()
+        for reaction in self.reactions.values():
+            yield reaction.law
+            yield from (formula for _, formula in reaction.reactants + reaction.products)
+        for event in self.events:
+            yield from filter(None, (event.trigger, event.priority))
+            yield from (formula for _, formula in event.assignments)

@@ -1,0 +1,67 @@
+"""The limits on input. Past one of them a model is refused before it can cost time or memory."""
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.network.expression import Expr
+
+MOST_BYTES = 100_000_000
+"""The size of a file or text, also after unpacking."""
+
+MOST_LEVELS = 1_000
+"""The nesting of XML elements, or of brackets in a formula."""
+
+MOST_TERMS = 100_000
+"""The numbers, names and operators of one formula, with its functions and rules written out."""
+
+MOST_ADDED_TERMS = 1_000_000
+"""The terms that writing out functions, or rules, may add to a whole model."""
+
+
+def check_bytes(size: int, label: str) -> None:
+    """Refuse input that is too long."""
+    if size > MOST_BYTES:
+        raise ModelError(
+            f"{label} is larger than the limit of {MOST_BYTES // 10**6} MB. Check that it is the "
+            "model, and save it without embedded data or images."
+        )
+
+
+def too_deep(label: str) -> ModelError:
+    """The error for input that is nested too deeply."""
+    return ModelError(
+        f"{label} is nested more deeply than the limit of {MOST_LEVELS:,} levels. "
+        "Break the formula into assignment rules."
+    )
+
+
+class TermCounter:
+    """Counts the terms of formulas as if written out in full, without writing them out."""
+
+    def __init__(self) -> None:
+        self._terms: dict[Expr, int] = {}
+        self._added = 0
+
+    def check(self, formula: Expr, label: str) -> int:
+        """A formula's number of terms. Refuses more than `MOST_TERMS`."""
+        pending = [formula]
+        while pending:
+            uncounted = [arg for arg in pending[-1].args if arg not in self._terms]
+            if uncounted:
+                pending += uncounted
+            else:
+                node = pending.pop()
+                self._terms[node] = 1 + sum(self._terms[arg] for arg in node.args)
+        if self._terms[formula] > MOST_TERMS:
+            raise ModelError(
+                f"With functions and rules written out, {label} is larger than the limit of "
+                f"{MOST_TERMS:,} terms. Simplify the definitions that it uses."
+            )
+        return self._terms[formula]
+
+    def add(self, terms: int, label: str) -> None:
+        """Record terms that writing out has added. Refuses more than `MOST_ADDED_TERMS` in all."""
+        self._added += terms
+        if self._added > MOST_ADDED_TERMS:
+            raise ModelError(
+                "With functions and rules written out, the model grows by more than the limit of "
+                f"{MOST_ADDED_TERMS:,} terms, reached at {label}. Simplify its definitions."
+            )

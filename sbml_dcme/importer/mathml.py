@@ -1,0 +1,174 @@
+"""SBML's MathML as expressions, with the calls of function definitions written out."""
+
+from collections.abc import Iterator, Mapping
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.importer.limits import TermCounter
+from sbml_dcme.importer.ordering import in_order
+from sbml_dcme.importer.xml_tree import Element
+from sbml_dcme.network.expression import TIME, Expr, number, substitute, symbol
+from sbml_dcme.network.functions import CONSTANTS, call
+
+_WRAPPERS = ("math", "semantics", "degree", "logbase", "otherwise")
+_QUALIFIED = {"degree": "root", "logbase": "log"}
+
+
+class MathReader:
+    """Reads the formulas of one model. A function definition is read when it is first called."""
+
+    def __init__(self, functions: Mapping[str, Element]) -> None:
+        self._functions = functions
+        self._bodies: dict[str, tuple[int, Expr]] = {}
+        self._counter = TermCounter()
+
+    def read(
+        self, holder: Element | None, label: str, local: Mapping[str, Expr] | None = None
+    ) -> Expr | None:
+        """The formula in an element's `math`, if it has one. `local` names shadow the model's."""
+        math = holder.child("math") if holder else None
+        if math is None or not math.content():
+            return None
+        for name in in_order(self._calls(math), self._called_by, self._bodies):
+            self._bodies[name] = self._define(name, label)
+        return self._convert(math, label, local or {})
+
+    def _calls(self, root: Element) -> set[str]:
+        heads = [node.content()[:1] for node in _upward(root) if node.tag == "apply"]
+        names = {head[0].text for head in heads if head and head[0].tag == "ci"}
+        return {name for name in names if name in self._functions}
+
+    def _called_by(self, name: str) -> set[str]:
+        return self._calls(self._functions[name])
+
+    def _define(self, name: str, user: str) -> tuple[int, Expr]:
+        """A function's number of arguments, and its body in the symbols `#0`, `#1` and so on."""
+        definition = self._functions[name]
+        annotation = definition.child("annotation")
+        if annotation and annotation.child("distribution"):
+            raise _random(user, name)
+        function = next((node for node in _upward(definition) if node.tag == "lambda"), None)
+        parts = function.content() if function else []
+        if not parts or parts[-1].tag == "bvar":
+            raise ModelError(f"The function {name}, used in {user}, has no formula. Give it one.")
+        names = [variable.text for part in parts[:-1] for variable in part.content()]
+        local = {variable: symbol(f"#{place}") for place, variable in enumerate(names)}
+        return len(names), self._convert(parts[-1], f"the function {name}", local)
+
+    def _convert(self, root: Element, label: str, local: Mapping[str, Expr]) -> Expr:
+        results: dict[Element, list[Expr]] = {}
+        for node in _upward(root):
+            args = [arg for operand in _operands(node) for arg in results.pop(operand)]
+            if node.tag == "piece" and len(args) == 2:
+                results[node] = args
+            elif node.tag == "ci":
+                results[node] = [local.get(node.text) or symbol(node.text)]
+            elif node.tag == "apply" and node.content():
+                results[node] = [self._apply(node.content()[0], args, label)]
+            else:
+                results[node] = [_plain(node, args, label)]
+        self._counter.check(results[root][0], label)
+        return results[root][0]
+
+    def _apply(self, head: Element, args: list[Expr], label: str) -> Expr:
+        if head.tag == "csymbol":
+            return _special_call(head, args, label)
+        if head.tag == "ci" and head.text in self._bodies:
+            return self._expand(head.text, args, label)
+        if head.tag in ("piecewise", "apply", "cn") and not args:
+            raise _unreadable(head, label)
+        try:
+            return call(head.text if head.tag == "ci" else head.tag, args)
+        except ModelError as error:
+            raise ModelError(f"In {label}: {error}") from None
+
+    def _expand(self, name: str, args: list[Expr], label: str) -> Expr:
+        arity, body = self._bodies[name]
+        if len(args) != arity:
+            raise ModelError(
+                f"The function {name} takes {arity} argument(s), but {label} gives it {len(args)}."
+            )
+        self._counter.add(self._counter.check(body, label), label)
+        result = substitute(body, {f"#{place}": arg for place, arg in enumerate(args)})
+        self._counter.check(result, label)
+        return result
+
+
+def _operands(node: Element) -> list[Element]:
+    """The children that stand for values, with a base or degree first and `otherwise` last."""
+    if node.tag in ("cn", "ci", "csymbol"):
+        return []
+    children = node.content()[node.tag == "apply" :]
+    return sorted(
+        children, key=lambda child: (child.tag == "otherwise") - (child.tag in _QUALIFIED)
+    )
+
+
+def _upward(root: Element) -> Iterator[Element]:
+    """An element and the values within it, each after its operands."""
+    downward = [root]
+    for node in downward:
+        downward += _operands(node)
+    return reversed(downward)
+
+
+def _plain(node: Element, args: list[Expr], label: str) -> Expr:
+    """An element other than a name or the application of a function."""
+    meaning = _meaning(node) if node.tag == "csymbol" else node.tag
+    if node.tag == "cn":
+        return number(_number(node, label))
+    if node.tag in _WRAPPERS and len(args) == 1:
+        return args[0]
+    if node.tag == "piecewise" and args:
+        return call("piecewise", args)
+    if meaning == "time":
+        return TIME
+    if meaning in CONSTANTS:
+        return number(CONSTANTS[meaning])
+    raise _unreadable(node, label)
+
+
+def _meaning(csymbol: Element) -> str:
+    return csymbol.get("definitionURL").rpartition("/")[2]
+
+
+def _number(node: Element, label: str) -> float:
+    first, _, second = (part.strip() for part in node.text.partition("|"))
+    try:
+        if node.get("type") == "rational":
+            return int(first) / int(second)
+        if node.get("base", "10") != "10":
+            return float(int(first, int(node.get("base"))))
+        return float(
+            f"{first}e{second}" if node.get("type") == "e-notation" and second else node.text
+        )
+    except (ValueError, ArithmeticError):
+        raise ModelError(
+            f"{node.text[:40]!r} in {label} is not a number. Write it as in 0.5 or 1e-3."
+        ) from None
+
+
+def _special_call(head: Element, args: list[Expr], label: str) -> Expr:
+    if _meaning(head) == "rateOf" and len(args) == 1 and args[0].op == "symbol":
+        return symbol(f"rateOf({args[0].name})")
+    if _meaning(head) == "delay":
+        raise ModelError(
+            f"Delays are not supported, and {label} uses one: a jump process has no memory. "
+            "Replace the delay with a chain of first-order reactions."
+        )
+    if "/distrib/" in head.get("definitionURL"):
+        raise _random(label, _meaning(head))
+    raise _unreadable(head, label)
+
+
+def _random(label: str, name: str) -> ModelError:
+    return ModelError(
+        f"Random draws (SBML's distrib) are not supported, and {label} draws from {name}. "
+        "Replace the draw with a value."
+    )
+
+
+def _unreadable(node: Element, label: str) -> ModelError:
+    return ModelError(
+        f"The MathML of {label} cannot be read at <{node.tag}>, line {node.line}. "
+        "Mend the formula, or export the model again."
+    )

@@ -1,0 +1,224 @@
+"""`load`, `example` and the `Model` that they return."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sbml_dcme.errors import ModelError, ModelWarning, listing, unknown_name, warn
+from sbml_dcme.importer.build import build
+from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.options import Options, updated
+from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.importer.sources import describe
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.network import Network
+from sbml_dcme.network.text import to_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Model:
+    """A model read as a jump process. It cannot be changed; `load(model, ...)` gives a copy."""
+
+    __slots__ = ("_description", "_network", "_options", "_remarks")
+
+    _description: Description
+    _options: Options
+    _network: Network
+    _remarks: Remarks
+
+    def __init__(self, description: Description, options: Options) -> None:
+        network, remarks = build(description, options)
+        for name, value in zip(
+            self.__slots__, (description, network, options, remarks), strict=True
+        ):
+            object.__setattr__(self, name, value)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Model cannot be changed. Use load(model, parameters={...}).")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._description, self._options)
+
+    @property
+    def name(self) -> str:
+        """The model's id, or else the name of its file."""
+        return self._network.name
+
+    @property
+    def species(self) -> pd.DataFrame:
+        """One row per species of the state, with its `initial` count."""
+        import pandas as pd
+
+        index = pd.Index(self._network.species, name="species", dtype=str)
+        return pd.DataFrame({"initial": np.array(self._network.initial, np.int64)}, index=index)
+
+    @property
+    def parameters(self) -> pd.Series:
+        """The parameters, compartment sizes and boundary species, with their values at time 0.
+
+        A local parameter is `reaction.parameter`. One that a formula defines is listed if constant.
+        """
+        import pandas as pd
+
+        network = self._network
+        bound = {name: network.bind(formula) for name, formula in network.definitions.items()}
+        values = {name: formula.value for name, formula in bound.items() if formula.op == "number"}
+        values.update(network.parameters)
+        names = [name for name in self._description.values if name in values]
+        index = pd.Index(names, name="parameter", dtype=str)
+        return pd.Series([values[name] for name in names], index=index, dtype=float, name="value")
+
+    @property
+    def reactions(self) -> pd.DataFrame:
+        """One row per one-way channel: its SBML `reaction`, `equation` and `propensity`."""
+        import pandas as pd
+
+        rows = [(one.reaction, one.equation, to_text(one.law)) for one in self._network.channels]
+        columns = ["reaction", "equation", "propensity"]
+        return pd.DataFrame(rows, index=self._channels(), columns=columns, dtype=str)
+
+    @property
+    def stoichiometry(self) -> pd.DataFrame:
+        """The net change of each species (rows) by each channel (columns)."""
+        import pandas as pd
+
+        changes = self._network.changes.T.copy()
+        return pd.DataFrame(changes, index=self.species.index, columns=self._channels())
+
+    @property
+    def notes(self) -> list[str]:
+        """Every choice made while reading, as sentences."""
+        return list(dict.fromkeys(self._remarks.notes))
+
+    def propensities(self, states: pd.DataFrame, *, time: float = 0.0) -> pd.DataFrame:
+        """Each channel's law at each row of counts, also where the channel cannot fire.
+
+        `states` has a column per species; others are ignored. `time` is put in the laws as it is,
+        without applying events.
+        """
+        import pandas as pd
+
+        network = self._network
+        try:
+            states = pd.DataFrame([states] if _is_one_state(states) else states)
+            columns = [name if name in states else f"{name}_" for name in network.species]
+            if missing := [column[:-1] for column in columns if column not in states]:
+                raise ModelError(f"it has no column for {listing(missing)}")
+            counts = states[columns].to_numpy(dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"`states` must be a table of counts, but: {error}.") from None
+        rates = np.empty((len(states), len(network.channels)))
+        for column, law in enumerate(network.laws):
+            rates[:, column] = evaluate_on_states(law, network.species, counts, time)
+        return pd.DataFrame(rates + 0.0, index=states.index, columns=self._channels())
+
+    def _channels(self) -> pd.Index:
+        import pandas as pd
+
+        return pd.Index([one.name for one in self._network.channels], name="channel", dtype=str)
+
+    def __repr__(self) -> str:
+        network = self._network
+        return (
+            f"<Model {self.name}: {len(network.species)} species, {len(network.channels)} channels>"
+        )
+
+    def _repr_html_(self) -> str:
+        tables = (self.species, self.parameters.to_frame(), self.reactions)
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        heading = f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>"
+        return (
+            heading + "".join(table.to_html(max_rows=30) for table in tables) + f"<ul>{notes}</ul>"
+        )
+
+
+def _is_one_state(states: Any) -> bool:
+    return (
+        hasattr(states, "items")
+        and all(np.ndim(count) == 0 for _, count in states.items())
+        and not hasattr(states, "columns")
+    )
+
+
+class _Default(str):
+    """A default that `load` can tell from the same text given on purpose."""
+
+
+_AS_WRITTEN = _Default("as_written")
+
+
+def load(
+    source: Any,
+    *,
+    parameters: Mapping[str, float] | None = None,
+    initial: Mapping[str, float] | None = None,
+    fixed: Iterable[str] = (),
+    molecules_per_unit: float | None = None,
+    kinetics: str = _AS_WRITTEN,
+    split: Mapping[str, bool] | bool | None = None,
+) -> Model:
+    """Read a model as a jump process.
+
+    Args:
+        source: A path, an open file, SBML or Antimony text, a tellurium or RoadRunner model, a
+            libSBML document or model, or a `Model`, whose options these add to. It is not changed.
+        parameters: New values for parameters, compartment sizes and boundary species, in the
+            model's units. Initial assignments that read them are worked out again.
+        initial: Initial counts, in molecules.
+        fixed: Species to hold constant, like boundary species.
+        molecules_per_unit: The molecules in one unit of amount. It overrides the declared units.
+        kinetics: "as_written", or "combinatorial" to read a reactant's `X^2` as `X*(X - 1)`.
+        split: For each reaction named, whether its law is a net rate to run as two directions.
+            False splits none.
+
+    Raises:
+        ModelError: The source or an option cannot be used. The message names the remedy.
+    """
+    earlier = source if isinstance(source, Model) else None
+    description = earlier._description if earlier else describe(source)
+    options = updated(
+        earlier._options if earlier else Options(),
+        description,
+        parameters=parameters,
+        initial=initial,
+        fixed=fixed,
+        molecules_per_unit=molecules_per_unit,
+        kinetics=None if kinetics is _AS_WRITTEN else kinetics,
+        split=split,
+    )
+    if earlier and options == earlier._options:
+        return earlier
+    model = Model(description, options)
+    given = set(earlier._remarks.warnings if earlier else ())
+    for message in dict.fromkeys(model._remarks.warnings):
+        if message not in given:
+            warn(message, ModelWarning)
+    return model
+
+
+def network_of(source: Any) -> Network:
+    """The network of any source that `load` takes."""
+    return (source if isinstance(source, Model) else load(source))._network
+
+
+def example(name: str) -> Model:
+    """A bundled model: "birth_death", "gene_expression", "phage_lambda" or "toggle_switch"."""
+    files = example_files()
+    if not isinstance(name, str) or name not in files:
+        raise unknown_name("example", name, files)
+    return load(files[name])
+
+
+def example_files() -> dict[str, Path]:
+    """The bundled SBML files by name. They lie in an installed package, or beside a checkout's."""
+    package = Path(__file__).resolve().parent.parent
+    folder = package / "sbml_models"
+    files = (folder if folder.is_dir() else package.parent / "sbml_models").glob("*.xml")
+    return {file.stem: file for file in sorted(files)}

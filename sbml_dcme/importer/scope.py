@@ -1,0 +1,246 @@
+"""What each name of a description means in the network.
+
+The network's *symbols* are the counts of the state and the *independent* parameters: those with a
+value of their own. A boundary species is one, with the amount or concentration that the file gives
+it. Every other name is written out in these. A name's *start* is its meaning at time 0, where all
+that changes later is a number; that is how an initial assignment reads it.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.limits import TermCounter
+from sbml_dcme.importer.options import Options
+from sbml_dcme.importer.ordering import in_order
+from sbml_dcme.network.evaluation import evaluate
+from sbml_dcme.network.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    depends_on_time,
+    number,
+    substitute,
+    symbol,
+    symbols,
+)
+from sbml_dcme.network.functions import call
+
+
+def times(value: Expr, factor: Expr) -> Expr:
+    """A product that leaves out a factor of 1."""
+    return value if factor is ONE else factor if value is ONE else value * factor
+
+
+def over(value: Expr, divisor: Expr) -> Expr:
+    """A quotient that leaves out a divisor of 1."""
+    return value if divisor is ONE else value / divisor
+
+
+class Scope:
+    """The names of a description under some options. `molecules` is per unit of each species."""
+
+    def __init__(
+        self, description: Description, options: Options, molecules: Mapping[str, float]
+    ) -> None:
+        self.description, self.options, self.molecules = description, options, molecules
+        given = options.parameters.keys() | options.initial.keys()
+        self.rules = {name: f for name, f in description.rules.items() if name not in given}
+        self.state = dict.fromkeys(
+            name
+            for name, species in description.species.items()
+            if not (species.held or name in options.fixed or name in self.rules)
+        )
+        self.set_by_events = {name for event in description.events for name, _ in event.assignments}
+        self.formulas = {**self.rules, **{n: r.law for n, r in description.reactions.items()}}
+        self.formulas.update(self._rates_of_change())
+        self.parameters: dict[str, float] = {}
+        self._own_formulas = {
+            name: formula
+            for name, formula in description.initial_assignments.items()
+            if name not in given
+        }
+        self._own: dict[str, Expr] = {}
+        self._start: dict[str, Expr] = {}
+        self._start_values: dict[str, float] = {}
+        self._meaning: dict[str, Expr] = {}
+        self._counter = TermCounter()
+        for name in in_order(description.values, self._start_needs):
+            self._begin(name)
+        self.constants = {n: v for n, v in self.parameters.items() if n not in self.set_by_events}
+
+    def resolve(self, formula: Expr, label: str) -> Expr:
+        """A formula of the file in the network's symbols. It may name values that are missing."""
+        for name in in_order(sorted(symbols(formula)), self._needs, self._meaning):
+            self._meaning[name] = self._mean(name)
+        result = substitute(formula, self._meaning)
+        self._counter.check(result, label)
+        return result
+
+    def complete(self, formula: Expr, label: str) -> Expr:
+        """Like `resolve`, but refuses a formula that needs a missing value."""
+        result = self.resolve(formula, label)
+        terms = self._counter.check(result, label) - self._counter.check(formula, label)
+        self._counter.add(terms, label)
+        for name in self.missing(result):
+            raise self._no_value(name, label)
+        return result
+
+    def missing(self, resolved: Expr) -> list[str]:
+        """The names without a value that a resolved formula needs."""
+        names = symbols(resolved)
+        return sorted(n for n in names if n not in self.state and n not in self.parameters)
+
+    def varies(self, resolved: Expr) -> bool:
+        """Whether a resolved formula reads the time, the state or something that an event sets."""
+        names = symbols(resolved)
+        changes = any(name in self.state or name in self.set_by_events for name in names)
+        return changes or depends_on_time(resolved)
+
+    def size(self, name: str) -> Expr:
+        """What a species' amount is divided by to give the value of its name, as a formula."""
+        species = self.description.species[name]
+        return (
+            ONE if species.reads_amount or not species.compartment else symbol(species.compartment)
+        )
+
+    def count(self, name: str, value: Expr) -> Expr:
+        """The formula for a species' count where its name has the value of a formula."""
+        return times(times(value, self.size(name)), number(self.molecules[name]))
+
+    def own_value(self, name: str, value: Expr) -> Expr:
+        """The formula for the symbol of `name` where the name has the value of a formula."""
+        if name in self.state:
+            return self.count(name, value)
+        if name not in self.description.species or self._keeps_own_value(name):
+            return value
+        amount = times(value, self.size(name))
+        size = self._own_size(name)
+        return amount if size is ONE else amount / self.start_value(size)
+
+    def start_value(self, formula: Expr) -> float:
+        """The value of a formula of the file at time 0. It is NaN where a value is missing."""
+        for name in in_order(sorted(symbols(formula)), self._start_needs, self._start):
+            self._begin(name)
+        return float(evaluate(formula, self._start_values))
+
+    def start_amount(self, name: str) -> float:
+        """A species' amount at time 0, in the file's units."""
+        return self.start_value(times(symbol(name), self.size(name)))
+
+    def check_start(self, formula: Expr, label: str) -> None:
+        """Refuse a formula of the file whose value at time 0 needs a missing value."""
+        for name in in_order(sorted(symbols(formula)), self._start_needs):
+            if not self._start_needs(name) and math.isnan(self._start_values[name]):
+                raise self._no_value(name, label)
+
+    def _rates_of_change(self) -> dict[str, Expr]:
+        """SBML's rateOf: the mean rate at which reactions change a species, and 0 for a constant."""
+        description = self.description
+        wanted = [name for name in description.rates_used if name in description.values]
+        terms: dict[str, list[Expr]] = {name: [] for name in wanted if name in self.state}
+        for name, reaction in description.reactions.items() if terms else ():
+            for sign, side in ((-1, reaction.reactants), (1, reaction.products)):
+                for species, stoichiometry in side:
+                    terms.get(species, []).append(sign * stoichiometry * symbol(name))
+        rates = {}
+        for name in wanted:
+            species = description.species.get(name)
+            if name in self.rules or (species and species.compartment in self.rules):
+                raise ModelError(
+                    f"rateOf({name}) is not supported, because a rule sets {name} or its "
+                    "compartment. Write the rate out."
+                )
+            rate = ZERO
+            if species and name in terms:
+                factor = symbol(species.conversion_factor) if species.conversion_factor else ONE
+                rate = over(times(call("plus", terms[name]), factor), self.size(name))
+            rates[f"rateOf({name})"] = rate
+        return rates
+
+    def _own_size(self, name: str) -> Expr:
+        """What a species' own value is multiplied by to give its amount, as a formula."""
+        species = self.description.species[name]
+        if species.starts_as_amount or not species.compartment:
+            return ONE
+        return symbol(species.compartment)
+
+    def _own_formula(self, name: str) -> Expr | None:
+        """What gives a name its own value at time 0, unless that is a plain number."""
+        if name in self.options.initial:
+            amount = number(self.options.initial[name] / self.molecules[name])
+            return over(amount, self._own_size(name))
+        return self._own_formulas.get(name)
+
+    def _start_needs(self, name: str) -> set[str]:
+        if name in self.formulas:
+            return symbols(self.formulas[name])
+        needs = symbols(self._own_formula(name) or ONE)
+        if name in self.description.species and self.size(name) is not self._own_size(name):
+            needs |= symbols(self.size(name), self._own_size(name))
+        return needs
+
+    def _begin(self, name: str) -> None:
+        """Work out a name's start, once those of the names that it needs are known."""
+        if name in self.formulas:
+            self._start[name] = substitute(self.formulas[name], self._start, time=0)
+            self._start_values[name] = float(evaluate(self.formulas[name], self._start_values))
+            return
+        formula = self._own_formula(name)
+        if formula is None:
+            value = self.options.parameters.get(name, self.description.values.get(name, math.nan))
+        else:
+            value = float(evaluate(formula, self._start_values))
+        changes = name in self.state or name in self.set_by_events
+        if formula is None or changes or name in self.options.initial:
+            self._own[name] = symbol(name)
+            if name not in self.state and not math.isnan(value):
+                self.parameters[name] = value
+        else:
+            self._own[name] = substitute(formula, self._start, time=0)
+        start = number(value) if changes and not math.isnan(value) else self._own[name]
+        if name in self.description.species and self.size(name) is not self._own_size(name):
+            ratio = over(self._own_size(name), self.size(name))
+            start = start * substitute(ratio, self._start)
+            value *= float(evaluate(ratio, self._start_values))
+        self._start[name], self._start_values[name] = start, value
+
+    def _needs(self, name: str) -> Iterable[str]:
+        if name in self.formulas:
+            return symbols(self.formulas[name])
+        return symbols(self.size(name)) if name in self.description.species else ()
+
+    def _mean(self, name: str) -> Expr:
+        """A name's meaning at any time, once those of the names that it needs are known."""
+        if name in self.formulas:
+            return substitute(self.formulas[name], self._meaning)
+        own = self._own.get(name, symbol(name))
+        if name not in self.description.species:
+            return own
+        size = substitute(self.size(name), self._meaning)
+        if name in self.state:
+            return over(over(own, number(self.molecules[name])), size)
+        if self._keeps_own_value(name):
+            return own
+        return over(times(own, substitute(self._own_size(name), self._start)), size)
+
+    def _keeps_own_value(self, name: str) -> bool:
+        """Whether a boundary species' name always has its own value, whatever the compartment."""
+        size = self.size(name)
+        is_steady = self.resolve(size, name) is substitute(size, self._start)
+        return size is self._own_size(name) and is_steady
+
+    def _no_value(self, name: str, label: str) -> ModelError:
+        if name in self.description.species:
+            return ModelError(
+                f"Species {name} has no initial amount. Give it one in the model, or with "
+                f'initial={{"{name}": 0}}.'
+            )
+        if name not in self.description.values:
+            return ModelError(f"{name} is not declared, but {label} needs it. Add it to the model.")
+        hint = " The time is written `time`." if name.lower() in ("t", "time") else ""
+        return ModelError(
+            f"Parameter {name} has no value, but {label} needs it. Give it one in the model, or "
+            f'with parameters={{"{name}": 1}}.{hint}'
+        )

@@ -1,0 +1,146 @@
+"""A net rate taken apart into the rates of its two directions.
+
+A *net rate* is a forward term minus a backward term, perhaps under common factors. Two other kinds
+of difference are one-way rates: a *pool*, the room that is left, as in `k*(N - G)` or
+`k*(1 - X/K)`; and a *falling factorial*, as in `X*(X - 1)`. Only the form of a law is looked at,
+never a parameter's value. Laws here still use the names of the file.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sbml_dcme.importer.terms import Product, factors, signed_terms, total
+from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, symbol, symbols
+
+_DEEPEST = 20
+
+
+class Directions(NamedTuple):
+    """Two rates whose difference is a formula."""
+
+    forward: Expr
+    backward: Expr
+
+
+@dataclass
+class Splitter:
+    """Splits the law of one reaction.
+
+    `reactants` and `products` include boundary species; `changing` are the species that are not.
+    `saw_pool` records that a pool of a product was left whole.
+    """
+
+    reactants: set[str]
+    products: set[str]
+    changing: set[str]
+    saw_pool: bool = field(default=False, init=False)
+
+    def net_rate(self, law: Expr) -> Directions | None:
+        """The directions of a law that is a net rate."""
+        directions = self._sum(law, _DEEPEST, insist=False)
+        terms = signed_terms(law)
+        is_net = self._is_net(directions, []) if len(terms) > 1 else ZERO not in directions
+        return directions if is_net else None
+
+    def any_difference(self, law: Expr) -> Directions | None:
+        """The directions of a law that the user says is a net rate."""
+        for insist in (False, True):
+            directions = self._sum(law, _DEEPEST, insist)
+            if ZERO not in directions:
+                return directions
+        return None
+
+    def _sum(self, formula: Expr, depth: int, insist: bool) -> Directions:
+        parts = [self._product(term, depth, insist)[::sign] for sign, term in signed_terms(formula)]
+        return Directions(total(part[0] for part in parts), total(part[1] for part in parts))
+
+    def _product(self, term: Expr, depth: int, insist: bool) -> Directions:
+        product = factors(term)
+        for place, factor in enumerate(product.above if depth else ()):
+            if factor.op not in ("add", "sub", "if"):
+                continue
+            others = product.above[:place] + product.above[place + 1 :]
+            if inner := self._factor(factor, product.sign, others, depth - 1, insist):
+                return Directions(*(_replaced(product, place, part) for part in inner))
+        if product.sign > 0:
+            return Directions(term, ZERO)
+        return Directions(ZERO, product.size())
+
+    def _factor(
+        self, factor: Expr, sign: int, others: list[Expr], depth: int, insist: bool
+    ) -> Directions | None:
+        """The directions of a factor, with the sign of its product, if it is the net one."""
+        if factor.op == "if":
+            condition, *branches = factor.args
+            then, otherwise = (self._sum(branch, depth, insist) for branch in branches)
+            pairs = zip(then, otherwise, strict=True)
+            parts = [a if a is b else apply("if", condition, a, b) for a, b in pairs]
+        else:
+            parts = list(self._sum(factor, depth, insist))
+        inner = Directions(*parts[::sign])
+        return inner if ZERO not in inner and (insist or self._is_net(inner, others)) else None
+
+    def _is_net(self, directions: Directions, others: list[Expr]) -> bool:
+        """Whether a difference, multiplied by `others`, is between the two directions."""
+        if ZERO in directions or _is_falling_factorial(directions, others):
+            return False
+        forward, backward = (symbols(part) for part in directions)
+        if backward & self.products:
+            is_pool = self._is_pool(directions, others)
+            self.saw_pool |= is_pool
+            return not is_pool
+        consumed = self.reactants - self.products
+        needs_no_product = not (self.products - self.reactants) & self.changing
+        return needs_no_product and bool(forward & self.reactants) and not backward & consumed
+
+    def _is_pool(self, directions: Directions, others: list[Expr]) -> bool:
+        forward, backward = directions
+        if symbols(*directions) & (self.reactants - self.products):
+            return False
+        if symbols(forward) & self.products & self.changing:
+            return False
+        if forward is ONE and others:
+            return True
+        terms = [factors(term) for _, term in signed_terms(backward)]
+        may_be_weighted = bool(others) or len(terms) > 1
+        return all(self._is_count(term, may_be_weighted) for term in terms)
+
+    def _is_count(self, term: Product, may_be_weighted: bool) -> bool:
+        rest = [
+            factor
+            for factor in term.above
+            if not (may_be_weighted and factor.op == "number" and factor.value.is_integer())
+        ]
+        return not term.below and len(rest) <= 1 and all(f.name in self.changing for f in rest)
+
+
+def _is_falling_factorial(directions: Directions, others: list[Expr]) -> bool:
+    """Whether a difference is the `X - 1` of `X*(X - 1)`, or is `X^2 - X`."""
+    forward, backward = directions
+    if forward.op == "symbol" and symbol(forward.name) in others:
+        return True
+    if forward.op == "symbol" and backward.op == "number":
+        return forward.name in symbols(*others)
+    square, single = factors(forward), factors(backward)
+    above = [part for f in square.above for part in ([f.args[0]] * 2 if _is_square(f) else [f])]
+    extra = [factor for factor in single.above if above.count(factor) == 2]
+    if len(extra) != 1 or square.below != single.below:
+        return False
+    return sorted(map(id, above)) == sorted(map(id, single.above + extra))
+
+
+def _is_square(factor: Expr) -> bool:
+    return factor.op == "pow" and factor.args[1].value == 2
+
+
+def _replaced(product: Product, place: int, part: Expr) -> Expr:
+    """A product with one factor replaced. A name above and below cancels, so that 0/0 cannot arise."""
+    inner = factors(part)
+    above = product.above[:place] + inner.above + product.above[place + 1 :]
+    below = list(product.below)
+    for factor in inner.below:
+        if factor in above:
+            above.remove(factor)
+        else:
+            below.append(factor)
+    return Product(1, above, below).size()

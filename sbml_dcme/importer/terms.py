@@ -1,0 +1,56 @@
+"""A formula taken apart into the terms of a sum, or the factors of a product."""
+
+from collections.abc import Container, Iterable
+from functools import reduce
+from typing import NamedTuple
+
+from sbml_dcme.importer.scope import over, times
+from sbml_dcme.network.expression import ONE, ZERO, Expr, number
+from sbml_dcme.network.functions import call
+
+
+class Product(NamedTuple):
+    """A sign of 1 or -1, times the factors `above`, over the factors `below`."""
+
+    sign: int
+    above: list[Expr]
+    below: list[Expr]
+
+    def size(self) -> Expr:
+        """The product without its sign."""
+        return over(reduce(times, self.above, ONE), reduce(times, self.below, ONE))
+
+
+def signed_terms(formula: Expr) -> list[tuple[int, Expr]]:
+    """The terms of a sum, each with the sign, 1 or -1, that stands before it."""
+    terms = []
+    pending = [(1, formula)]
+    while pending:
+        sign, node = pending.pop()
+        if node.op in ("add", "sub", "neg"):
+            pending.append((sign if node.op == "add" else -sign, node.args[-1]))
+            pending += [(sign, first) for first in node.args[:-1]]
+        else:
+            terms.append((sign, node))
+    return terms
+
+
+def factors(formula: Expr, whole: Container[Expr] = ()) -> Product:
+    """The factors of a product. Those in `whole` are not taken apart."""
+    sign, sides = 1, ([], [])  # type: tuple[int, tuple[list[Expr], list[Expr]]]
+    pending = [(False, formula)]
+    while pending:
+        is_below, node = pending.pop()
+        if node.op in ("mul", "div") and node not in whole:
+            pending += [(is_below != (node.op == "div"), node.args[1]), (is_below, node.args[0])]
+        elif node.op == "neg" or (node.op == "number" and node.value < 0):
+            sign = -sign
+            pending.append((is_below, node.args[0] if node.args else number(-node.value)))
+        elif node is not ONE:
+            sides[is_below].append(node)
+    return Product(sign, *sides)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    """The sum of the terms that are not 0."""
+    return call("plus", [term for term in terms if term is not ZERO])

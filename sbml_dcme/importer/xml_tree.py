@@ -1,0 +1,105 @@
+"""XML text as a tree of elements, within the limits and without entities."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from xml.parsers import expat
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.importer.limits import MOST_LEVELS, too_deep
+
+_CUT_OFF = {
+    expat.errors.codes[message]
+    for message in (
+        expat.errors.XML_ERROR_NO_ELEMENTS,
+        expat.errors.XML_ERROR_UNCLOSED_TOKEN,
+        expat.errors.XML_ERROR_PARTIAL_CHAR,
+        expat.errors.XML_ERROR_UNCLOSED_CDATA_SECTION,
+    )
+}
+_REMARKS = ("notes", "annotation", "annotation-xml")
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class Element:
+    """An XML element. An attribute in a namespace has the key `"namespace name"`.
+
+    `text` is its own text, with a `|` wherever a child stands.
+    """
+
+    tag: str
+    namespace: str
+    attributes: dict[str, str]
+    line: int
+    children: list[Element] = field(default_factory=list)
+    text: str = ""
+
+    def get(self, name: str, default: str = "") -> str:
+        """An attribute without the spaces around it."""
+        return self.attributes.get(name, default).strip()
+
+    def child(self, tag: str) -> Element | None:
+        """The first child with a tag."""
+        return next((child for child in self.children if child.tag == tag), None)
+
+    def items(self, *lists: str) -> list[Element]:
+        """The members of the child lists with these tags, without notes and annotations."""
+        found = [child for child in self.children if child.tag in lists]
+        return [item for child in found for item in child.content()]
+
+    def content(self) -> list[Element]:
+        """The children without notes and annotations."""
+        return [child for child in self.children if child.tag not in _REMARKS]
+
+
+def without_declaration(text: str) -> str:
+    """XML text without its declaration, whose encoding no longer applies. Lines keep their place."""
+    return re.sub(r"\A(\s*)<\?xml\s[^>]*\?>", r"\1", text)
+
+
+def parse_xml(text: str, label: str) -> Element:
+    """The root element. `label` names the input in messages."""
+    parser = expat.ParserCreate(namespace_separator=" ")
+    parser.buffer_text = True
+    path: list[tuple[Element, list[str]]] = [(Element("", "", {}, 0), [])]
+
+    def start(name: str, attributes: dict[str, str]) -> None:
+        if len(path) > MOST_LEVELS:
+            raise too_deep(label)
+        namespace, _, tag = name.rpartition(" ")
+        element = Element(tag, namespace, attributes, parser.CurrentLineNumber)
+        path[-1][0].children.append(element)
+        path[-1][1].append("|")
+        path.append((element, []))
+
+    def end(name: str) -> None:
+        element, pieces = path.pop()
+        element.text = "".join(pieces).strip()
+
+    def refuse_entity(*declaration: object) -> None:
+        raise ModelError(
+            f"{label} declares an XML entity, which SBML does not allow. Remove its DOCTYPE."
+        )
+
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
+    parser.CharacterDataHandler = lambda piece: path[-1][1].append(piece)
+    parser.EntityDeclHandler = refuse_entity
+    try:
+        parser.Parse(without_declaration(text), True)
+    except expat.ExpatError as error:
+        raise _malformed(error, label) from None
+    return path[0][0].children[0]
+
+
+def _malformed(error: expat.ExpatError, label: str) -> ModelError:
+    if error.code in _CUT_OFF:
+        return ModelError(
+            f"{label} is cut off: it ends at line {error.lineno}, before its XML is complete. "
+            "Download or save it again."
+        )
+    return ModelError(
+        f"{label} is not well-formed XML: {expat.errors.messages[error.code]} at line "
+        f"{error.lineno}, column {error.offset + 1}. Mend that line, or export the model again."
+    )
