@@ -1,0 +1,1 @@
+"""Sparse elimination without subtraction: nested dissection and multifrontal GTH."""

@@ -1,0 +1,93 @@
+"""The direct solver's steady state.
+
+Within a closed class, the probabilities are proportional to the time spent in each state between
+leaving the reference and returning to it: one solve with the chain stopped at the references.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sbml_dcme.solvers.classes import likeliest, likely_states
+from sbml_dcme.solvers.direct.system import DirectSystem, times_power_of_two
+
+_UNLIKELY = 1e-3
+
+
+class DirectLandscape:
+    """The `Backend` of `stationary` that eliminates states."""
+
+    method = "direct"
+    iteration_error = 0.0
+
+    def __init__(
+        self,
+        rates: csr_array,
+        coordinates: np.ndarray,
+        classes: np.ndarray,
+        start: int,
+        *,
+        guess: np.ndarray | None = None,
+        plan: object = None,
+    ) -> None:
+        self._rates, self._classes = rates, classes
+        self.references = likely_states(rates, classes, start, guess)
+        self._system = DirectSystem(
+            rates, np.zeros(len(classes)), coordinates, stops=self.references, plan=plan
+        )
+        self.plan, self.seconds = self._system.plan, self._system.seconds
+        # With several classes, a state that is negligible in one may not be so in another.
+        self._scale = 1 / rates.data.max(initial=1e-300) if len(self.references) > 1 else None
+        self.within_classes = self._within_classes()
+        self.weights = self._weights(start)
+        modes = likeliest(classes, self.within_classes)
+        if (self.within_classes[self.references] < _UNLIKELY * self.within_classes[modes]).any():
+            self.references = modes
+            self._system.stop_at(modes)
+
+    def occupation(self, b: np.ndarray) -> np.ndarray:
+        """x with x M = b, for the chain stopped at the references."""
+        return self._system.occupation(b)
+
+    def accumulated(self, b: np.ndarray) -> np.ndarray:
+        """u with M u = b, for the chain stopped at the references."""
+        return self._system.accumulated(b)
+
+    def _within_classes(self) -> np.ndarray:
+        leaving = self._rates[self.references]
+        totals = leaving.sum(axis=1)
+        stays = 1 / np.where(totals > 0, totals, 1)
+        times, exponents = self._system.solve(leaving.T @ stays, left=True, scale=self._scale)
+        times[self.references] = stays
+        groups = self._classes + 1
+        if exponents is not None:
+            exponents[self.references] = 0
+            times = _relative_to_largest(times, exponents, groups)
+        sums = np.bincount(groups, times)
+        sums[0] = np.inf
+        return times / sums[groups]
+
+    def _weights(self, start: int) -> np.ndarray:
+        """The flow from the transient states into each class, over all time."""
+        classes, count = self._classes, len(self.references)
+        if count == 1 or classes[start] >= 0:
+            return (np.arange(count) == max(classes[start], 0)).astype(float)
+        source = (np.arange(len(classes)) == start).astype(float)
+        times, exponents = self._system.solve(source, left=True, scale=self._scale)
+        jumps = self._rates.tocoo()
+        entering = (classes[jumps.row] < 0) & (classes[jumps.col] >= 0)
+        sources, entered = jumps.row[entering], classes[jumps.col[entering]]
+        flows = times[sources] * jumps.data[entering]
+        if exponents is not None:
+            flows = times_power_of_two(flows, exponents[sources])
+        return np.bincount(entered, flows, minlength=count) / flows.sum()
+
+
+def _relative_to_largest(
+    values: np.ndarray, exponents: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """values * 2**exponents, scaled so that the largest of each group is near 1."""
+    fractions, powers = np.frexp(values)
+    powers = np.where(values > 0, powers + exponents, -(1 << 60))
+    largest = np.full(groups.max() + 1, -(1 << 60))
+    np.maximum.at(largest, groups, powers)
+    return times_power_of_two(fractions, powers - largest[groups])

@@ -1,0 +1,116 @@
+"""What can be decided from the sparsity pattern alone: order, fronts, schedule and cost.
+
+Small subtrees of fronts are *tasks*, each done by one thread in one call. The fronts above them
+are done in *waves*: a wave's fronts depend only on tasks and earlier waves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sbml_dcme.compiling import kernel
+from sbml_dcme.machine import thread_count
+from sbml_dcme.solvers.direct.dissection import dissect
+from sbml_dcme.solvers.direct.fronts import Fronts, Outline
+from sbml_dcme.solvers.direct.graph import undirected
+
+# Work is counted in flops of a large matrix product. These are the equivalents of the rest.
+_WORK_PER_FRONT = 3e4
+_WORK_PER_ENTRY = 60
+_LEAST_TASK, _LARGEST_TASK = 5e7, 4e9
+_TASKS_PER_THREAD = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How to eliminate any chain with one sparsity pattern."""
+
+    pattern: tuple[np.ndarray, np.ndarray]
+    fronts: Fronts
+    tasks: list[range]
+    waves: list[list[int]]
+    stacked: np.ndarray  # where in its task's stack each front's update goes
+    work: np.ndarray  # per front
+    widest: int  # the most columns of any front
+    flops: float
+    bytes: int  # at the peak of a factorization in doubles
+
+    def fits(self, rates: csr_array) -> bool:
+        """Whether these rates have the pattern that was planned for."""
+        return all(map(np.array_equal, self.pattern, (rates.indptr, rates.indices)))
+
+
+def make_plan(rates: csr_array, coordinates: np.ndarray) -> Plan:
+    """Analyse a chain's pattern."""
+    graph = undirected(rates)
+    outline = Outline(graph, dissect(graph, coordinates))
+    updates = outline.border_sizes * (outline.border_sizes + 1)
+    work = outline.flops + _WORK_PER_FRONT + _WORK_PER_ENTRY * (outline.entries + updates)
+    tasks, waves, on_top = _schedule(outline, work)
+    stacked = np.zeros(len(work), dtype=np.int64)
+    kept = on_top[outline.parents] & (outline.parents >= 0)
+    _stack(outline.parents, np.where(kept, 0, updates), on_top, stacked, np.zeros_like(stacked))
+    stacks = thread_count() * int((stacked + updates)[~kept].max())
+    numbers = int(outline.entries.sum()) + stacks + _most_kept(outline, updates * kept, waves)
+    return Plan(
+        pattern=(rates.indptr, rates.indices),
+        fronts=outline.fronts(),
+        tasks=tasks,
+        waves=waves,
+        stacked=stacked,
+        work=work,
+        widest=int((outline.pivots + outline.border_sizes).max()) + 1,
+        flops=float(outline.flops.sum()),
+        bytes=8 * numbers + 24 * rates.nnz + 64 * rates.shape[0],
+    )
+
+
+def _schedule(
+    outline: Outline, work: np.ndarray
+) -> tuple[list[range], list[list[int]], np.ndarray]:
+    """The tasks, the waves, and whether each front is in a wave."""
+    done = np.concatenate(([0], np.cumsum(work)))
+    limit = np.clip(done[-1] / (_TASKS_PER_THREAD * thread_count()), _LEAST_TASK, _LARGEST_TASK)
+    on_top = done[1:] - done[outline.oldest] > limit
+    tasks: list[range] = []
+    for root in np.flatnonzero(~on_top & (on_top[outline.parents] | (outline.parents < 0))):
+        start = int(outline.oldest[root])
+        if tasks and tasks[-1].stop == start and done[root + 1] - done[tasks[-1].start] <= limit:
+            start = tasks.pop().start
+        tasks.append(range(start, int(root) + 1))
+    tasks.sort(key=lambda task: done[task.start] - done[task.stop])
+    depths: dict[int, int] = {-1: -1}
+    waves: list[list[int]] = []
+    for front in np.flatnonzero(on_top)[::-1].tolist():
+        depths[front] = depths[int(outline.parents[front])] + 1
+        if depths[front] == len(waves):
+            waves.append([])
+        waves[depths[front]].append(front)
+    return tasks, waves[::-1], on_top
+
+
+def _most_kept(outline: Outline, kept: np.ndarray, waves: list[list[int]]) -> int:
+    """The most numbers that the updates passed to the waves hold at one time."""
+    received = np.bincount(outline.parents + 1, kept, minlength=len(kept) + 1)[1:]
+    held = most = kept.sum() - sum(kept[wave].sum() for wave in waves)
+    for wave in waves:
+        held += kept[wave].sum()
+        most = max(most, held)
+        held -= received[wave].sum()
+    return int(most)
+
+
+@kernel
+def _stack(
+    parents: np.ndarray, sizes: np.ndarray, on_top: np.ndarray, places: np.ndarray, ends: np.ndarray
+) -> None:
+    """Place each update in a task above its parent's and those of its elder siblings."""
+    for front in range(len(parents)):
+        if parents[front] >= 0:
+            places[front] = ends[parents[front]]
+            ends[parents[front]] += sizes[front]
+    for front in range(len(parents) - 1, -1, -1):
+        parent = parents[front]
+        if parent >= 0 and not on_top[parent]:
+            places[front] += places[parent] + sizes[parent]
