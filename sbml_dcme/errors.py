@@ -19,7 +19,12 @@ class NoSteadyStateError(DcmeError):
 
 
 class StateSpaceTooLargeError(DcmeError):
-    """The states needed do not fit in memory or within `max_states`."""
+    """The states needed do not fit in memory or within `max_states`.
+
+    `limit` is the number of states that would have fitted, where that is known.
+    """
+
+    limit: int | None = None
 
 
 class ConvergenceError(DcmeError):

@@ -53,7 +53,14 @@ class Capacity:
                     "Lower its counts with `initial` or `molecules_per_unit`, or hold abundant "
                     "species constant with `fixed`."
                 )
-        return StateSpaceTooLargeError(message)
+        error = StateSpaceTooLargeError(message)
+        error.limit = limit
+        return error
+
+
+def most_states(rules: Rules) -> float:
+    """A quick count that is exact for independent species and otherwise errs on the high side."""
+    return 10.0 ** min(300, sum(_log_shares(rules).values()))
 
 
 def _log_shares(rules: Rules) -> dict[int, float]:

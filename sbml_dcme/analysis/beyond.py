@@ -1,0 +1,96 @@
+"""Signs that a truncation hides something, though its tails look small.
+
+A closed class *leaks* if a size blocks a firing from it. It may then be closed only because of the
+size: it is *trapped* if it holds the MEG at the size with no way down, and a channel or event that
+is *dormant* in it, never firing there, may wake beyond the size and lead away for good.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.analysis.truncation import Truncation
+from sbml_dcme.meg.outlook import modes_beyond
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import Expr, apply
+
+_CLASSES_EXAMINED = 8
+_RAYS = 64
+_DISTANCES = np.unique(np.geomspace(1, 1e6, 60).astype(np.int64)) - 1
+
+
+def sizes_beyond(truncation: Truncation, tol: float) -> list[int] | None:
+    """Larger sizes that take in further modes and dormant channels; None if none are in sight."""
+    space = truncation.space
+    wanted = [space.sizes, *(_waking_levels(truncation, leak) for leak in _leaking(truncation))]
+    if len(truncation.transitions.exits):
+        wanted.append(modes_beyond(space.network, space.groups, space.sizes, tol) or space.sizes)
+    sizes = np.max(wanted, axis=0).tolist()
+    return sizes if tuple(sizes) != space.sizes else None
+
+
+def trapping_megs(truncation: Truncation) -> list[int]:
+    """The MEGs whose size ends the chain in a class that it climbs into and cannot leave."""
+    space, classes, exits = (
+        truncation.space,
+        truncation.solution.classes,
+        truncation.transitions.exits,
+    )
+    if classes[space.start] >= 0:
+        return []
+    trapping = []
+    for meg in range(len(space.sizes)):
+        leaking = np.unique(classes[exits.source[exits.passed[:, meg]]])
+        leaking = leaking[leaking >= 0]
+        if len(leaking):
+            levels = space.levels(meg)
+            lowest = np.full(classes.max() + 2, levels.max())
+            np.minimum.at(lowest, classes, levels)
+            highest = np.zeros_like(lowest)
+            np.maximum.at(highest, classes, levels)
+            if (lowest[leaking] == highest[leaking]).any():
+                trapping.append(meg)
+    return trapping
+
+
+def _leaking(truncation: Truncation) -> list[int]:
+    """The likeliest of the closed classes that leak."""
+    solution = truncation.solution
+    leaking = np.unique(solution.classes[truncation.transitions.exits.source])
+    leaking = leaking[leaking >= 0]
+    return leaking[np.argsort(-solution.weights[leaking])][:_CLASSES_EXAMINED].tolist()
+
+
+def _waking_levels(truncation: Truncation, closed_class: int) -> tuple[int, ...]:
+    """Follow blocked firings straight on; the levels at which what was dormant first wakes."""
+    space, exits = truncation.space, truncation.transitions.exits
+    inside = truncation.solution.classes == closed_class
+    dormant = _dormant(truncation, space.states[inside])
+    if not dormant:
+        return space.sizes
+    leaving = np.flatnonzero(inside[exits.source])
+    rays = leaving[np.unique(np.linspace(0, len(leaving) - 1, _RAYS).astype(int))]
+    steps = space.network.changes[exits.channel[rays]]
+    points = exits.destination[rays] + _DISTANCES[:, None, None] * steps
+    points = points[(points >= 0).all(axis=2)]
+    sizes = np.array(space.sizes)
+    for condition in dormant:
+        awake = evaluate_on_states(condition, space.network.species, points) != 0
+        if awake.any():
+            sizes = np.maximum(sizes, space.groups.open_weights @ points[awake.argmax()] + 1)
+    return tuple(sizes.tolist())
+
+
+def _dormant(truncation: Truncation, states: NDArray[np.int64]) -> list[Expr]:
+    """The conditions for a channel to fire or a trigger to change that hold at none of `states`."""
+    network = truncation.space.network
+    conditions = [apply("gt", law, 0) for law in network.laws]
+    for event in network.state_events:
+        trigger = network.bind(event.trigger)
+        conditions += [trigger, apply("not", trigger)]
+    for sample in (states[:: 1 + len(states) // 1000], states):
+        conditions = [
+            condition
+            for condition in conditions
+            if not evaluate_on_states(condition, network.species, sample).any()
+        ]
+    return conditions

@@ -1,0 +1,154 @@
+"""The search for sizes at which the steady state meets `tol`.
+
+A solve is accepted when its proved bound meets `tol`. Where no proof is within reach, it is accepted
+when its cautious estimate does and nothing is in sight beyond the sizes. Otherwise each MEG with too
+large a share of the error grows by what the decay of its tail says it needs.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sbml_dcme.analysis.beyond import sizes_beyond, trapping_megs
+from sbml_dcme.analysis.reach import count_at, first_within_reach, last_within_reach
+from sbml_dcme.analysis.truncation import Problem, Truncation, solve_truncation
+from sbml_dcme.errors import NoSteadyStateError, StateSpaceTooLargeError, listing
+from sbml_dcme.meg.drift.search import provable_sizes
+from sbml_dcme.meg.growth import growing_species
+from sbml_dcme.meg.sizes import first_sizes
+
+_LOOSENESS = 1e-3
+"""A bound is about a thousand times the mass cut off, so the first sizes aim that much lower."""
+
+_FEW_STATES = 250_000
+_PRICE_OF_PROOF = 6
+"""A proof is worth this many times the states that an estimate needs, or any few states."""
+
+_MOST_ROUNDS = 40
+_MOST_FRUITLESS_GROWTH = 2000
+
+
+def choose_and_solve(problem: Problem) -> Truncation:
+    """Solve at the given sizes, choosing and enlarging the others until the error meets `tol`."""
+    with problem.timing("sizes"):
+        sizes = first = _first_sizes(problem)
+    try:
+        current = solve_truncation(problem, sizes)
+    except StateSpaceTooLargeError as error:
+        refuse_growth(problem)
+        current = solve_truncation(problem, first_within_reach(problem, error))
+    for round_ in range(_MOST_ROUNDS):
+        with problem.timing("error"):
+            sizes = _next_sizes(problem, current)
+        if sizes is None:
+            return current
+        if round_ == 0 and math.isnan(current.bound.total):
+            refuse_growth(problem)
+        _refuse_fruitless_growth(problem, current, first)
+        try:
+            current = solve_truncation(problem, sizes, current)
+        except StateSpaceTooLargeError as error:
+            return last_within_reach(problem, current, sizes, error)
+    return current
+
+
+def refuse_growth(problem: Problem) -> None:
+    """Raise `NoSteadyStateError` if the rates show that some count grows without end."""
+    growing = growing_species(problem.network, problem.groups)
+    if growing:
+        raise NoSteadyStateError(
+            f"There is no steady state: {listing(growing)} can grow without end. Add or strengthen "
+            "a reaction that removes it, hold it constant with `fixed` if it only counts firings, "
+            "or follow a finite time with time_course (--time)."
+        ) from None
+
+
+def _first_sizes(problem: Problem) -> list[int]:
+    if None not in problem.given:
+        return [size for size in problem.given if size is not None]
+    chosen = first_sizes(problem.network, problem.groups, problem.tol * _LOOSENESS)
+    sizes = _with_given(problem, chosen)
+    provable = _provable(problem, sizes)
+    if provable is None and count_at(problem, sizes) > _FEW_STATES:
+        refuse_growth(problem)
+    return provable or sizes
+
+
+def _with_given(problem: Problem, sizes: Sequence[int]) -> list[int]:
+    pairs = zip(sizes, problem.given, strict=True)
+    return [int(ours if given is None else given) for ours, given in pairs]
+
+
+def _provable(problem: Problem, sizes: list[int], states: int | None = None) -> list[int] | None:
+    """The sizes from `sizes` up at which there is a proof, if it is worth its price."""
+    fixed = [given is not None for given in problem.given]
+    larger = provable_sizes(problem.network, problem.groups, sizes, fixed)
+    if isinstance(larger, str):
+        return None
+    now, then = count_at(problem, sizes), count_at(problem, larger)
+    needed = then if states is None else states * then / now
+    worth = then <= _PRICE_OF_PROOF * now or needed <= _FEW_STATES
+    fits = larger == sizes or needed <= (problem.max_states or math.inf)
+    return larger if worth and fits else None
+
+
+def _next_sizes(problem: Problem, current: Truncation) -> list[int] | None:
+    """The sizes to try next, or None if the current ones will do or cannot be bettered."""
+    if None not in problem.given:
+        return None
+    sizes, bound = list(current.space.sizes), current.bound
+    if bound.total <= problem.tol:
+        return None
+    if bound.total < 1:
+        budget = max(problem.tol - bound.iteration, problem.tol / 2)
+        wanted = _enlarged(problem, current, bound.per_meg, budget)
+    else:
+        wanted = _enlarged(problem, current, current.cautious_estimates, problem.tol)
+        for meg in trapping_megs(current):
+            wanted[meg] = max(wanted[meg], 2 * sizes[meg] + current.tails[meg].jump)
+        wanted = np.maximum(wanted, sizes_beyond(current, problem.tol) or sizes).tolist()
+        wanted = _with_given(problem, wanted)
+        if bound.needs_room and wanted == sizes and problem.solves < 6:
+            wanted = _with_given(problem, [size + 2 + size // 5 for size in sizes])
+    wanted = _with_given(problem, wanted)
+    wanted = _provable(problem, wanted, None if wanted != sizes else len(current.space)) or wanted
+    return wanted if wanted != sizes else None
+
+
+def _enlarged(
+    problem: Problem, current: Truncation, shares: Sequence[float], budget: float
+) -> list[int]:
+    """Sizes at which the MEGs' shares of the error should add up to less than `budget`."""
+    sizes = list(current.space.sizes)
+    ours = [meg for meg, given in enumerate(problem.given) if given is None]
+    theirs = sum(share for meg, share in enumerate(shares) if meg not in ours)
+    if sum(shares[meg] for meg in ours) <= (budget - theirs if theirs < budget else budget):
+        return sizes
+    allowed = (budget - theirs if theirs < budget else budget) / len(ours)
+    for meg in ours:
+        if shares[meg] > allowed:
+            tail = current.tails[meg]
+            most = sizes[meg] + 8 + tail.jump
+            needed = math.log(4 * shares[meg] / allowed) / tail.decay if tail.decay else most
+            if shares[meg] >= 1:  # the share is capped, so it does not say how far there is to go
+                needed = max(needed, most / 4)
+            sizes[meg] += max(tail.jump, math.ceil(min(needed, most)))
+    return sizes
+
+
+def _refuse_fruitless_growth(problem: Problem, current: Truncation, first: list[int]) -> None:
+    """Give up on a MEG whose mass has followed its size far past anything that was expected."""
+    if len(current.space) < _FEW_STATES or not math.isnan(current.bound.total):
+        return
+    if count_at(problem, current.space.sizes) < _MOST_FRUITLESS_GROWTH * count_at(problem, first):
+        return
+    for moiety, tail, error in zip(
+        problem.groups.open, current.tails, current.estimates, strict=True
+    ):
+        if error > 0.1:
+            raise NoSteadyStateError(
+                f"{moiety.formula} appears to grow without end: its probability still does not fall "
+                f"off at {tail.size:,} molecules. If it does settle higher up, give `sizes`; else "
+                "add a reaction that removes it, or use time_course (--time)."
+            )

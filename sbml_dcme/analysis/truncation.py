@@ -1,0 +1,132 @@
+"""One steady-state solve at fixed sizes, and what it says about its own error."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sbml_dcme.analysis.bound import Bound, error_bound
+from sbml_dcme.analysis.tails import Tail, measure_tails
+from sbml_dcme.meg.groups import Groups
+from sbml_dcme.network.network import Network
+from sbml_dcme.solvers.stationary import Stationary, stationary
+from sbml_dcme.statespace.space import StateSpace, enumerate_states
+from sbml_dcme.statespace.transitions import Transitions, assemble
+
+
+@dataclass
+class Problem:
+    """What is to be solved, and the seconds spent on it so far by stage.
+
+    `given` has the user's size for each MEG, or None where the size is ours to choose.
+    """
+
+    network: Network
+    groups: Groups
+    given: list[int | None]
+    tol: float
+    method: str = "auto"
+    max_states: int | None = None
+    seconds: dict[str, float] = field(default_factory=dict)
+    solves: int = 0
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Add the time spent inside to a stage."""
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - started
+
+
+@dataclass
+class Truncation:
+    """The reflecting chain at some sizes, solved."""
+
+    space: StateSpace
+    transitions: Transitions
+    solution: Stationary
+
+    @cached_property
+    def tails(self) -> list[Tail]:
+        """The tail of each MEG."""
+        return measure_tails(self.space, self.transitions.exits, self.solution.probabilities)
+
+    @cached_property
+    def bound(self) -> Bound:
+        """The proved distance from the untruncated steady state."""
+        return error_bound(self.space, self.transitions, self.solution)
+
+    @cached_property
+    def escapes(self) -> NDArray[np.float64]:
+        """By MEG, at most the chance that its size blocks a firing before the chain settles."""
+        exits, states, start = self.transitions.exits, len(self.space), self.space.start
+        if self.solution.classes[start] >= 0 or not len(exits):
+            return np.zeros(len(self.space.sizes))
+        passing = exits.select(self.solution.classes[exits.source] < 0)
+        rates = np.column_stack([passing.select(by).total(states) for by in passing.passed.T])
+        return np.fmin(1.0, self.solution.accumulated(rates)[start])
+
+    @cached_property
+    def estimates(self) -> NDArray[np.float64]:
+        """The error due to each size. Escapes count where they can change which class is reached."""
+        tails = np.array([tail.tail_estimate for tail in self.tails])
+        return np.minimum(1.0, tails + self.escapes) if len(self.solution.weights) > 1 else tails
+
+    @cached_property
+    def cautious_estimates(self) -> NDArray[np.float64]:
+        """The error due to each size if each blocked firing took the longest time to forget.
+
+        That is the proved bound without the time spent beyond the sizes. Unlike a tail, it sees a
+        size that cuts the rare path between two modes.
+        """
+        flows = np.array([tail.flow for tail in self.tails])
+        if flows.any():
+            times = self.solution.accumulated(np.ones(len(self.space)))
+            longest = times[self.solution.classes >= 0].max()
+            if np.isfinite(longest):
+                flows = flows * longest
+        return np.minimum(1.0, np.maximum(self.estimates, flows + self.escapes))
+
+    def carried_to(self, space: StateSpace) -> NDArray[np.float64]:
+        """Our probabilities on the states of another space; 0 on those we lack."""
+        places = space.locate(self.space.states)
+        probabilities = np.zeros(len(space))
+        probabilities[places[places >= 0]] = self.solution.probabilities[places >= 0]
+        return probabilities
+
+    def generator(self) -> sparse.csc_matrix:
+        """The matrix A of dp/dt = A p."""
+        rates = self.transitions.rates
+        return sparse.csc_matrix((rates - sparse.diags_array(rates.sum(axis=1))).T)
+
+
+def solve_truncation(
+    problem: Problem, sizes: Sequence[int], smaller: Truncation | None = None
+) -> Truncation:
+    """List, assemble and solve, starting from the solution at smaller sizes if there is one."""
+    with problem.timing("enumerate"):
+        space = enumerate_states(
+            problem.network, problem.groups, sizes, max_states=problem.max_states
+        )
+    with problem.timing("assemble"):
+        transitions = assemble(space)
+    with problem.timing("solve"):
+        solution = stationary(
+            transitions.rates,
+            space.coordinates,
+            space.start,
+            method=problem.method,
+            guess=smaller.carried_to(space) if smaller else None,
+            tol=problem.tol,
+        )
+    problem.solves += 1
+    return Truncation(space, transitions, solution)

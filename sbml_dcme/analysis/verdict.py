@@ -1,0 +1,94 @@
+"""The error report of a finished solve, and the warning when it misses `tol`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sbml_dcme.analysis.beyond import sizes_beyond, trapping_megs
+from sbml_dcme.analysis.sizing import choose_and_solve, refuse_growth
+from sbml_dcme.analysis.truncation import Problem, Truncation
+from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, warn
+from sbml_dcme.results.steady_state import Accuracy, rounded_up
+
+_USUAL_LOOSENESS = 1e5
+"""A cautious figure further than this above the estimate is a sign of modes that rarely switch."""
+
+_SECOND_OPINION_STATES = 300_000
+
+
+def judge(problem: Problem, truncation: Truncation) -> Accuracy:
+    """The estimated and the proved error. Warns where they do not show that `tol` is met."""
+    bound, reason = truncation.bound.total, truncation.bound.reason
+    estimate = float(truncation.estimates.sum()) + truncation.solution.iteration_error
+    doubt = ""
+    if not bound <= problem.tol and problem.given.count(None) < len(problem.given):
+        estimate, second_bound, doubt = _check_given_sizes(problem, truncation, estimate)
+        bound = float(np.fmin(bound, second_bound))
+    estimate = float(np.fmin(min(1.0, estimate), bound))
+    if math.isnan(bound):
+        note = f"The error is an estimate, not a proved bound. {reason}"
+    elif not len(truncation.transitions.exits):
+        note = "No state is cut off."
+    else:
+        note = "The bound is proved, for the whole landscape."
+    if estimate > problem.tol or doubt:
+        warn(_warning(problem, truncation, estimate, doubt), AccuracyWarning)
+    elif bound > problem.tol:
+        note = f"The proof reaches only {rounded_up(bound)}; that the error is below tol is an estimate."
+    return Accuracy(problem.groups, tuple(truncation.tails), estimate, bound, note)
+
+
+def _check_given_sizes(
+    problem: Problem, truncation: Truncation, estimate: float
+) -> tuple[float, float, str]:
+    """Look for what the user's sizes hide. Returns the estimate, a bound, and any doubt left."""
+    if not truncation.bound.total < 1:
+        if math.isnan(truncation.bound.total):
+            refuse_growth(problem)
+        for meg in trapping_megs(truncation):
+            raise _trap(problem, truncation, meg)
+        beyond = sizes_beyond(truncation, problem.tol)
+    else:
+        beyond = None
+    caution = float(np.fmin(truncation.cautious_estimates.sum(), truncation.bound.total))
+    slow = estimate <= problem.tol < caution and caution > _USUAL_LOOSENESS * estimate
+    if not (beyond or slow):
+        return estimate, math.nan, ""
+    most = min(problem.max_states or math.inf, _SECOND_OPINION_STATES)
+    free = replace(problem, given=[None] * len(problem.given), max_states=int(most), seconds={})
+    try:
+        larger = choose_and_solve(free)
+    except StateSpaceTooLargeError:
+        if beyond:
+            return 1.0, math.nan, "The rates point to more probability far beyond the sizes."
+        return estimate, math.nan, "The sizes may cut off a rare path between modes."
+    ours, theirs = truncation.carried_to(larger.space), larger.solution.probabilities
+    if (larger.solution.classes[ours > 0] < 0).all() and ours.sum() > 0.5:
+        pairs = zip(larger.space.sizes, truncation.space.sizes, strict=True)
+        raise _trap(problem, truncation, int(np.argmax([a / (1 + b) for a, b in pairs])))
+    distance = min(1.0, float(np.maximum(theirs - ours, 0).sum()))
+    bound = float(np.minimum(1.0, distance + larger.bound.total))
+    return distance + float(larger.estimates.sum()), bound, ""
+
+
+def _trap(problem: Problem, truncation: Truncation, meg: int) -> ModelError:
+    return ModelError(
+        f"The size {truncation.space.sizes[meg]} of MEG {problem.groups.names[meg]} traps the "
+        "network in states that it would otherwise leave, so the result would mean nothing. "
+        "Give a larger size, or none."
+    )
+
+
+def _warning(problem: Problem, truncation: Truncation, estimate: float, doubt: str) -> str:
+    tol = f"tol={problem.tol:g}"
+    if estimate > problem.tol:
+        finding = f"The estimated error is {estimate:.2g}, above {tol}."
+    else:
+        finding = f"The error could not be confirmed to be below {tol}."
+    if truncation.solution.iteration_error > max(problem.tol, estimate / 2):
+        return f'{finding} The iteration gets no closer: use method="direct" or a larger tol.'
+    meg = int(truncation.estimates.argmax())
+    name, size = problem.groups.names[meg], truncation.space.sizes[meg]
+    remedy = f"MEG {name}, at size {size}, cuts off the most: enlarge it, or give no sizes."
+    return " ".join(filter(None, [finding, doubt, remedy]))
