@@ -62,3 +62,8 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> ModelError:
     hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
     choices = f" Choose from: {listing(known, 20)}." if known else " The model has none."
     return ModelError(f"Unknown {kind} {str(name)[:200]!r}.{hint}{choices}")
+
+
+def printable(text: str) -> str:
+    """Text that cannot steer a terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else "?" for char in text)

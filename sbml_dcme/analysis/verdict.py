@@ -9,7 +9,8 @@ from sbml_dcme.analysis.beyond import sizes_beyond, trapping_megs
 from sbml_dcme.analysis.sizing import choose_and_solve, refuse_growth
 from sbml_dcme.analysis.truncation import Problem, Truncation
 from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, warn
-from sbml_dcme.results.steady_state import Accuracy, rounded_up
+from sbml_dcme.network.text import rounded_up
+from sbml_dcme.results.steady_state import Accuracy
 
 _USUAL_LOOSENESS = 1e5
 """A cautious figure further than this above the estimate is a sign of modes that rarely switch."""

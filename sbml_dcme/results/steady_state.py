@@ -17,6 +17,7 @@ from scipy import sparse
 from sbml_dcme.errors import ModelError
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network
+from sbml_dcme.network.text import rounded_up
 from sbml_dcme.results.distribution import Distribution
 
 if TYPE_CHECKING:
@@ -145,11 +146,3 @@ class SteadyState(Distribution):
 _CURVE_COLUMNS = [
     "meg", "size", "true_error", "boundary_probability", "a_priori_lower", "a_priori_upper",
 ]  # fmt: skip
-
-
-def rounded_up(bound: float) -> str:
-    """A bound to two digits, still a bound."""
-    if bound in (0, 1):
-        return f"{bound:.0f}"
-    text = f"{bound:.1e}"
-    return text if float(text) >= bound else f"{float(text) + 10.0 ** (int(text[4:]) - 1):.1e}"

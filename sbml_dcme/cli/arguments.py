@@ -1,0 +1,169 @@
+"""The command's options."""
+
+import argparse
+import os
+import re
+from collections.abc import Sequence
+from typing import NoReturn
+
+from sbml_dcme.cli import values
+from sbml_dcme.version import __version__
+
+_VALUE = re.compile(r"[-+]?[\d.,][\d.,eE+-]*|[^\W\d][\w.]*=[^/\\]*|-?(?:inf|nan)")
+_TAKING_SEVERAL = ("--meg-sizes", "--time", "--set", "--initial")
+_EXAMPLES = """\
+examples:
+  sbml-dcme --example toggle_switch --probability "A > B" --plot landscape.png
+  sbml-dcme model.xml --meg-sizes
+  sbml-dcme model.xml --meg-sizes A=120,B=80 --output results
+  sbml-dcme model.ant --set k=2 --time 0 50 51
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    """The options; wrong usage ends the program with status 2."""
+    parser = _Parser(
+        prog="sbml-dcme",
+        usage="%(prog)s (MODEL | --example NAME) [options]",
+        description="Solve the chemical master equation of an SBML or Antimony model.\n"
+        "By default, report its steady state and the error of that answer.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "model", nargs="?", metavar="MODEL", help="an SBML, Antimony or COMBINE file"
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    for add_group in (_add_model_options, _add_tasks, _add_accuracy_options, _add_output_options):
+        add_group(parser)
+    options = parser.parse_args(_gather_values(words))
+    if problem := _conflict(options):
+        parser.error(problem)
+    return options
+
+
+# fmt: off
+def _add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--example", metavar="NAME",
+        help="birth_death, gene_expression, toggle_switch or phage_lambda")
+    add("--set", type=values.named_numbers, action="extend", metavar="k=2",
+        help="change parameters")
+    add("--initial", type=values.named_numbers, action="extend", metavar="X=40",
+        help="change initial counts")
+    add("--fixed", type=values.names, action="extend", metavar="X,Y",
+        help="hold species constant")
+    add("--molecules-per-unit", type=values.number, metavar="N",
+        help="the molecules in one unit of amount")
+    add("--kinetics", choices=("as_written", "combinatorial"),
+        help="combinatorial reads a reactant's X^2 as X*(X - 1)")
+    add("--split", type=values.splits, action="extend", metavar="J[=false]",
+        help="run a net rate as two reactions, or do not")
+
+
+def _add_tasks(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("instead of the steady state").add_argument
+    add("--describe", action="store_true",
+        help="show how the model was read; no solve")
+    add("--time", type=values.time_span, metavar="START END POINTS",
+        help="the landscape over time")
+    add("--first-passage", metavar="CONDITION",
+        help="the time until a condition first holds; with --time, its distribution too")
+
+
+def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("accuracy").add_argument
+    add("--meg-sizes", type=values.sizes, metavar="[A=120,B=80]",
+        help="alone: show the MEGs and their a priori sizes; with values: solve at these sizes")
+    add("--tol", type=values.number, default=1e-9,
+        help="the error allowed (default 1e-9)")
+    add("--method", choices=("auto", "direct", "multilevel", "petsc"), default="auto",
+        help="the steady-state solver (default auto)")
+    add("--max-states", type=values.count, metavar="N",
+        help="the most states to use (default: what fits in memory)")
+
+
+def _add_output_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--marginal", type=values.names, action="append", metavar="A,B",
+        help="show the landscape of these species alone")
+    add("--probability", action="append", metavar="CONDITION",
+        help='show the probability of a condition, such as "A > B"')
+    add("--output", metavar="DIR",
+        help="write the tables as CSV files, and run.json")
+    add("--plot", metavar="FILE",
+        help="draw the result (of the first --marginal, if any) as .png, .pdf or .svg")
+    add("--log", action="store_true",
+        help="draw a steady state on a logarithmic scale")
+    add("--json", action="store_true",
+        help="print the report as one JSON object")
+# fmt: on
+
+
+def _gather_values(words: Sequence[str]) -> list[str]:
+    """Join an option that takes any number of values to them, so that it cannot take the file."""
+    gathered: list[str] = []
+    remaining = list(words)
+    while remaining:
+        word = remaining.pop(0)
+        if word in _TAKING_SEVERAL:
+            taken = []
+            while remaining and _is_value(remaining[0]):
+                taken.append(remaining.pop(0))
+            if taken or word == "--meg-sizes":
+                word += "=" + " ".join(taken)
+        gathered.append(word)
+    return gathered
+
+
+def _is_value(word: str) -> bool:
+    return all(map(_VALUE.fullmatch, word.split())) and not os.path.isfile(word)
+
+
+def task_of(options: argparse.Namespace) -> str:
+    """What the options ask for: the name of a function in `tasks.py`."""
+    return next(iter(_tasks(options)), "steady_state")
+
+
+def _tasks(options: argparse.Namespace) -> dict[str, str]:
+    """The tasks asked for, with their flags."""
+    passage = options.first_passage is not None
+    asked = {
+        ("describe", "--describe"): options.describe,
+        ("meg_sizes", "--meg-sizes without values"): options.meg_sizes == [],
+        ("first_passage", "--first-passage"): passage,
+        ("time_course", "--time"): options.time and not passage,
+    }
+    return dict(task for task, wanted in asked.items() if wanted)
+
+
+_NOT_FOR = {
+    "describe": ("meg_sizes", "marginal", "probability", "plot", "method"),
+    "meg_sizes": ("marginal", "probability", "plot", "method"),
+    "first_passage": ("marginal", "probability", "method", "log"),
+    "time_course": ("method", "log"),
+}
+"""The options that a task would ignore."""
+
+
+def _conflict(options: argparse.Namespace) -> str | None:
+    if (options.model is None) == (options.example is None):
+        return "give one model: a file, or --example NAME"
+    tasks = _tasks(options)
+    if len(tasks) > 1:
+        return " and ".join(tasks.values()) + " cannot be combined"
+    for task, flag in tasks.items():
+        for name in _NOT_FOR[task]:
+            if getattr(options, name) not in (None, False, "auto"):
+                return f"--{name.replace('_', '-')} cannot be combined with {flag}"
+    if options.log and not options.plot:
+        return "--log needs --plot"
+    if options.plot and options.first_passage is not None and not options.time:
+        return "--plot of a first passage needs --time"
+    return None

@@ -1,0 +1,113 @@
+"""The command's entry point: run a task, and turn every failure into a short message."""
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import sbml_dcme as dcme
+from sbml_dcme.cli.arguments import parse_arguments, task_of
+from sbml_dcme.errors import printable
+from sbml_dcme.progress import showing
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command. Returns 0, 1 after an error or 130 after Ctrl-C; wrong usage exits with 2."""
+    options = parse_arguments(sys.argv[1:] if words is None else words)
+    try:
+        with warnings.catch_warnings(), showing(None):
+            _run(options, _collect_warnings())
+    except KeyboardInterrupt:
+        _tell("interrupted")
+        return 130
+    except BrokenPipeError:
+        # Python flushes standard output on the way out, which would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("SBML_DCME_TRACEBACK"):
+            raise
+        _tell(f"error: {_explain(error)}")
+        return 1
+    return 0
+
+
+def _run(options: Namespace, warned: list[str]) -> None:
+    from sbml_dcme.cli import files, tasks
+    from sbml_dcme.cli.report import to_json
+
+    files.check_destinations(options.output, options.plot)
+    model = _load(options)
+    task = task_of(options)
+    report = getattr(tasks, task)(model, options)
+    about = {"task": task, "model": model.name, "version": dcme.__version__, "tol": options.tol}
+    remarks = {"notes": model.notes, "warnings": warned}
+    figures = {
+        key: value
+        for key, value in report.data.items()
+        if key not in report.files and key != "marginals"
+    }
+    run = to_json({**about, "options": _given(options), **figures, **remarks})
+    writers = files.writers_for(report, run, options.output, options.plot)
+    files.write_all(writers, inputs=[options.model] if options.model else [])
+    if model.notes and task != "describe":
+        report.say(f"--describe shows {len(model.notes)} note(s) on how the model was read.")
+    if writers:
+        report.say("Wrote " + ", ".join(map(str, writers)))
+    text = to_json({**about, **report.data, **remarks}) if options.json else report.text()
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def _load(options: Namespace) -> "dcme.Model":
+    source = Path(options.model) if options.example is None else dcme.example(options.example)
+    return dcme.load(
+        source,
+        parameters=dict(options.set or ()),
+        initial=dict(options.initial or ()),
+        fixed=options.fixed or (),
+        molecules_per_unit=options.molecules_per_unit,
+        kinetics=options.kinetics or "as_written",
+        split=dict(options.split or ()),
+    )
+
+
+def _given(options: Namespace) -> dict[str, Any]:
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    pairs = {name: dict(given[name]) for name in ("set", "initial", "split") if name in given}
+    return given | pairs
+
+
+def _collect_warnings() -> list[str]:
+    """Print each warning once, as it comes, and keep it in the list returned."""
+    warned: list[str] = []
+
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message) not in warned:
+            warned.append(str(message))
+            _tell(f"warning: {message}")
+
+    warnings.simplefilter("always", dcme.ModelWarning)
+    warnings.simplefilter("always", dcme.AccuracyWarning)
+    warnings.showwarning = show  # type: ignore[assignment]
+    return warned
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, dcme.DcmeError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Allow a larger --tol, or give smaller --meg-sizes."
+    if isinstance(error, OSError):
+        return f"A file could not be read or written: {error}"
+    return (
+        f"An unexpected {type(error).__name__}: {error}. This is a fault in sbml-dcme; "
+        "set SBML_DCME_TRACEBACK=1 to see where it arose."
+    )
+
+
+def _tell(message: str) -> None:
+    print(f"sbml-dcme: {printable(message)}", file=sys.stderr, flush=True)
