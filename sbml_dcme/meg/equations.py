@@ -1,0 +1,131 @@
+"""The rate equations of a network: its mean change per time, with counts as real numbers.
+
+A channel is *live* if the species that it needs can ever be present; the others are left out.
+The *independent* species determine the rest through the conservation laws. Arrays hold one state
+per row.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import qr, solve_continuous_lyapunov, solve_triangular
+
+from sbml_dcme.meg.configurations import Floats
+from sbml_dcme.network.expression import Expr, symbol, symbols
+from sbml_dcme.network.intervals import enclose
+from sbml_dcme.network.network import Network
+from sbml_dcme.network.table import Table
+
+_NUDGE = 2.0**-26
+
+
+class RateEquations:
+    """The equations for the states that can follow `start`. Call them with NumPy's warnings off."""
+
+    def __init__(self, network: Network, start: Floats) -> None:
+        self.start = start
+        table = Table(network.laws, network.species)
+        reads = np.zeros(network.changes.shape, bool)
+        columns = {name: column for column, name in enumerate(network.species)}
+        for row, law in zip(reads, network.laws, strict=True):
+            row[[columns[name] for name in symbols(law)]] = True
+        live, self.present = _live_channels(network, table, reads, start > 0)
+        laws = _fading(network, table, live)
+        unchanged = all(new is old for new, old in zip(laws, network.laws, strict=False))
+        self._table = table if unchanged and live.all() else Table(laws, network.species)
+        self.changes = network.changes[live].astype(float)
+        self.independent, self.expansion = _independent(self.changes)
+        self._reads = reads[live] | (self.changes < 0)
+        self._colours = _colours(self._reads)
+        self._probes = np.arange(-1, self._colours.max() + 1)[:, None] == self._colours
+        rank = len(self.independent)
+        self.cost = self._table.height * len(self._probes) + self._reads.size * (1 + rank // 50)
+        """About how many operations one state's Jacobian takes."""
+
+    def rates(self, states: Floats) -> Floats:
+        """The rate of each live channel; 0 where its law is negative or undefined."""
+        return np.fmax(self._table(np.maximum(states, 0.0)), 0.0)
+
+    def drift(self, states: Floats) -> Floats:
+        """The change per time of the independent species."""
+        return self.rates(states) @ self.changes[:, self.independent]
+
+    def linearized(self, states: Floats) -> tuple[Floats, Floats]:
+        """The drift and its Jacobian. Species that share no law are nudged at the same time."""
+        nudges = _NUDGE * np.exp2(np.ceil(np.log2(states + 1e-3)))
+        probes = states[:, None] + self._probes * nudges[:, None]
+        rates = self.rates(probes.reshape(-1, len(self.start))).reshape(*probes.shape[:2], -1)
+        rises = (rates[:, 1:] - rates[:, :1])[:, self._colours].transpose(0, 2, 1)
+        slopes = np.where(self._reads, rises / nudges[:, None], 0.0)
+        changes = self.changes[:, self.independent]
+        return rates[:, 0] @ changes, changes.T @ slopes @ self.expansion.T
+
+    def variances(self, state: Floats, weights: Floats) -> Floats | None:
+        """The linear-noise variance of weighted counts at a fixed point; None unless it is stable."""
+        jacobian = self.linearized(state[None])[1][0]
+        changes = self.changes[:, self.independent]
+        noise = changes.T * self.rates(state[None]) @ changes
+        if not (np.isfinite(jacobian).all() and np.isfinite(noise).all()):
+            return None
+        growth = np.linalg.eigvals(jacobian).real
+        if growth.max() >= -1e-13 * abs(jacobian).max():
+            return None
+        reduced = weights @ self.expansion.T
+        return (reduced @ solve_continuous_lyapunov(jacobian, -noise) * reduced).sum(axis=1)
+
+
+def _live_channels(
+    network: Network, table: Table, reads: NDArray[np.bool_], present: NDArray[np.bool_]
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """The live channels, and the species that can be present."""
+    live = np.zeros(len(network.laws), bool)
+    examined = np.full(len(live), -1)
+    while True:
+        waiting = ~live & network.changes.any(axis=1) & (network.changes[:, ~present] >= 0).all(1)
+        fires = waiting & (table(np.outer([0.3, 7.3], present)) > 0).any(axis=0)
+        if not fires.any():  # only a range shows that a law is 0 everywhere
+            supplied = (reads & present).sum(axis=1)
+            highest = np.where(present, np.inf, 0.0)
+            box = {name: (0.0, most) for name, most in zip(network.species, highest, strict=True)}
+            for channel in np.flatnonzero(waiting & (supplied > examined)):
+                fires[channel] = enclose(network.laws[channel], box).high > 0
+                examined[channel] = supplied[channel]
+        if not fires.any():
+            return live, present
+        live |= fires
+        present = present | (network.changes[fires] > 0).any(axis=0)
+
+
+def _fading(network: Network, table: Table, live: NDArray[np.bool_]) -> list[Expr]:
+    """The live laws, each made to fall to 0 with any species that it uses up.
+
+    The factor x/(x + 1) gives the right mean and variance for removal at a constant rate.
+    """
+    laws = list(network.laws)
+    others = 1 - np.eye(len(network.species))
+    persists = (table(0.3 * others) > 0) | (table(73.0 * others) > 0)
+    for channel, column in np.argwhere(persists.T & (network.changes < 0)):
+        count = symbol(network.species[column])
+        laws[channel] = laws[channel] * (count / (count - float(network.changes[channel, column])))
+    return [laws[channel] for channel in np.flatnonzero(live)]
+
+
+def _independent(changes: Floats) -> tuple[NDArray[np.intp], Floats]:
+    """The independent species, and the change of all species per change of each of them."""
+    if not len(changes):
+        return np.empty(0, np.intp), changes
+    triangle, order = qr(changes / abs(changes).max(axis=1)[:, None], mode="r", pivoting=True)
+    rank = np.count_nonzero(abs(np.diagonal(triangle)) > 1e-10)
+    expansion = np.empty((rank, changes.shape[1]))
+    expansion[:, order] = solve_triangular(triangle[:rank, :rank], triangle[:rank])
+    rounded = np.round(expansion * 5040) / 5040  # rounding error would leak between moieties
+    return order[:rank], np.where(abs(expansion - rounded) < 1e-11, rounded, expansion)
+
+
+def _colours(reads: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """A small number per species, such that no channel reads two species with the same one."""
+    together = reads.T.astype(np.float32) @ reads > 0
+    colours = np.full(len(together), -1)
+    for column, neighbours in enumerate(together):
+        taken = set(colours[neighbours].tolist())
+        colours[column] = min(set(range(len(taken) + 1)) - taken)
+    return colours

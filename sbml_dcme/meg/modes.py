@@ -1,0 +1,125 @@
+"""Where the rate equations put a network's probability, and how far its tails reach.
+
+A *mode* is a stable fixed point, or the top of a cycle. Each MEG's level there is taken as negative
+binomial, with the mean of the rate equations and the variance of their linear noise. That law has
+the skew of bursts. All of this is an estimate.
+"""
+
+import math
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sbml_dcme.meg.caps import law_caps
+from sbml_dcme.meg.configurations import Floats, ceilings
+from sbml_dcme.meg.equations import RateEquations
+from sbml_dcme.meg.groups import Groups
+from sbml_dcme.meg.trajectories import Trajectories, follow
+from sbml_dcme.network.network import Network
+
+LARGEST_SIZE = 2**53
+_MOST_STEPS = 250
+_MOST_WORK = 6e7
+_MOST_STARTS = 128
+_FANO_WITHOUT_REST = 1.5
+
+
+class Mode(NamedTuple):
+    """Each MEG's mean level, and its variance over that mean."""
+
+    levels: Floats
+    fano: Floats
+
+    def sizes(self, tol: float) -> list[int]:
+        """For each MEG, the level that is passed with probability `tol`."""
+        return [quantile(*pair, tol) for pair in zip(self.levels, self.fano, strict=True)]
+
+
+class Flow:
+    """A network's rate equations as its MEGs see them. Call it with NumPy's warnings off."""
+
+    def __init__(self, network: Network, groups: Groups, start: Floats) -> None:
+        self.equations = RateEquations(network, start)
+        self.weights = groups.open_weights.astype(float)
+        self.ceilings = ceilings(network, groups, law_caps(network, groups))
+        self.jumps = self.equations.changes @ self.weights.T
+        work = _MOST_WORK / (self.equations.cost + 1)
+        self.most_steps = int(np.clip(work, 60, _MOST_STEPS))
+        self.most_starts = int(np.clip(work / _MOST_STEPS, 1, _MOST_STARTS))
+
+    @cached_property
+    def directions(self) -> Floats:
+        """Changes that raise one unlimited species, or all, and keep every conservation law."""
+        changes = self.equations.changes
+        loose = np.isinf(self.ceilings) & (changes != 0).any(axis=0)
+        if not loose.any():
+            return np.empty((0, len(loose)))
+        moves = self.equations.expansion
+        # The projection on the moves that leave the limited species alone.
+        moves = moves - moves[:, ~loose] @ np.linalg.pinv(moves[:, ~loose], 1e-10) @ moves
+        _, lengths, axes = np.linalg.svd(moves, full_matrices=False)
+        axes = axes[lengths > 1e-9] * loose
+        wanted = np.vstack([loose, np.eye(len(loose))[loose]])[: 1 if loose.sum() == 1 else None]
+        found = np.round(wanted @ axes.T @ axes, 9)
+        found = found[(found >= 0).all(axis=1) & found.any(axis=1)]
+        return found / found.max(axis=1)[:, None]
+
+    def follow(self, starts: Floats) -> Trajectories:
+        """The trajectories from as many of the starts as are affordable."""
+        return follow(self.equations, starts[: self.most_starts], self.most_steps)
+
+    def stable_modes(self, paths: Trajectories) -> list[Mode | None]:
+        """The stable fixed point that each trajectory ends in, if any."""
+        known: dict[bytes, Mode | None] = {}
+        keys = [np.round(np.log1p(abs(end)) * 20).tobytes() for end in paths.ends]
+        for key, end, rests in zip(keys, paths.ends, paths.at_rest, strict=True):
+            if rests and key not in known:
+                known[key] = self._stable_mode(end)
+        return [
+            known[key] if rests else None for key, rests in zip(keys, paths.at_rest, strict=True)
+        ]
+
+    def _stable_mode(self, state: Floats) -> Mode | None:
+        if not len(self.equations.independent):
+            return None
+        variances = self.equations.variances(state, self.weights)
+        levels = self.weights @ state
+        return None if variances is None else Mode(levels, variances / np.maximum(levels, 1e-9))
+
+    def peak(self, states: Floats) -> Mode:
+        """The highest levels along a path, with the noise of its jumps."""
+        levels = (states @ self.weights.T).max(axis=0)
+        rates = self.equations.rates(states[-1:])[0] + 1e-300
+        jump = rates @ self.jumps**2 / (rates @ abs(self.jumps))
+        return Mode(levels, _FANO_WITHOUT_REST * np.where(jump > 1, jump, 1.0))
+
+
+@lru_cache(maxsize=4)
+def flow_of(network: Network, groups: Groups) -> Flow:
+    """The flow from the initial state."""
+    return Flow(network, groups, np.array(network.initial, float))
+
+
+def quantile(mean: float, fano: float, tol: float) -> int:
+    """The least count that a negative binomial law passes with probability about `tol` at most."""
+    if not 1e-12 < mean < LARGEST_SIZE:
+        return LARGEST_SIZE if mean > 1 else 0
+    fano = min(fano, 1e9) if fano > 1.0001 else 1.0001
+    shape, chance = mean / (fano - 1), 1 - 1 / fano
+    if shape > 1e11:  # lgamma has too few digits, and the law is normal
+        return min(math.ceil(mean + math.sqrt(-2 * math.log(tol) * mean * fano)), LARGEST_SIZE)
+
+    def is_passed(count: int) -> bool:
+        ratio = chance * max((count + 1 + shape) / (count + 2), 1.0)
+        choose = math.lgamma(count + 1 + shape) - math.lgamma(shape) - math.lgamma(count + 2)
+        above = choose + (count + 1) * math.log(chance) - shape * math.log(fano)
+        return ratio >= 1 or above - math.log1p(-ratio) > math.log(tol)
+
+    low, high = int(mean) - 1, int(mean) + 1
+    while high < LARGEST_SIZE and is_passed(high):
+        low, high = high, 2 * high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if is_passed(middle) else (low, middle)
+    return min(high, LARGEST_SIZE)
