@@ -19,9 +19,15 @@ from sbml_dcme.errors import (
 from sbml_dcme.version import __version__
 
 if TYPE_CHECKING:
+    from sbml_dcme.analysis.steady_state import steady_state
     from sbml_dcme.importer.model import Model, example, load
+    from sbml_dcme.results.distribution import Distribution
+    from sbml_dcme.results.steady_state import SteadyState
 
 _HOMES: dict[str, str] = {
+    "Distribution": "results.distribution",
+    "SteadyState": "results.steady_state",
+    "steady_state": "analysis.steady_state",
     "Model": "importer.model",
     "example": "importer.model",
     "load": "importer.model",
@@ -31,14 +37,17 @@ __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
     "DcmeError",
+    "Distribution",
     "Model",
     "ModelError",
     "ModelWarning",
     "NoSteadyStateError",
     "StateSpaceTooLargeError",
+    "SteadyState",
     "__version__",
     "example",
     "load",
+    "steady_state",
 ]
 
 

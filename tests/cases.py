@@ -26,3 +26,10 @@ def networks(draw, species="ABC"):
             lines.append(f"{' + '.join(reactants)} => {' + '.join(products)}; {law}")
     lines += [f"species {name} = {draw(st.integers(0, 3))}" for name in species]
     return "\n".join(lines)
+
+
+def distance(first, second):
+    """The total variation distance between two results."""
+    species = list(first.landscape.columns[:-1])
+    one, other = (result.landscape.set_index(species)["probability"] for result in (first, second))
+    return one.sub(other, fill_value=0).abs().sum() / 2
