@@ -1,0 +1,1 @@
+"""Drift functions: the proof that the counts come back from beyond the sizes."""

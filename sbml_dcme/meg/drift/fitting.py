@@ -1,0 +1,171 @@
+"""The choice of a candidate drift function, by a linear program over sample states.
+
+The drift at a state is linear in the function's coefficients. The program asks for the most
+negative drift at samples beyond the sizes, some of them very far. It only proposes: see `proof`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.meg.drift.domain import Domain
+from sbml_dcme.meg.drift.function import DriftFunction
+from sbml_dcme.meg.drift.polynomials import Floats
+
+_MOST_OFFSETS = 128
+_MOST_SAMPLES = 4000
+_FIRST_ROWS = 120
+_LINEAR_GRID = (0, 1, 1e6)
+_QUADRATIC_GRID = (0, 0.1, 0.25, 0.5, 0.75, 1, 2, 10, 1e3, 1e6)
+"""Free counts to sample, as multiples of the first count beyond the sizes."""
+_RESOLUTION = 2.0**38
+_LEAST_MARGIN = 1e-9
+_KEPT_MARGIN = 0.9
+"""The rest of the margin is traded for slack in each sample, which carries to the states near."""
+
+
+class Family(NamedTuple):
+    """The linear or quadratic functions of `forms`, rows of whole weights on the species."""
+
+    forms: NDArray[np.int64]
+    quadratic: bool
+
+
+class Fit:
+    """The program for one family and one set of sizes."""
+
+    def __init__(self, domain: Domain, sizes: Sequence[int], family: Family) -> None:
+        self._domain, self._sizes, self._family = domain, sizes, family
+        forms = family.forms
+        self._steps = domain.network.changes @ forms.T
+        self._first, self._second = np.triu_indices(len(forms) if family.quadratic else 0)
+        everywhere = np.arange(len(domain.configurations))
+        self._offsets = len(everywhere) if len(everywhere) <= _MOST_OFFSETS else 0
+        spans = (domain.states(everywhere, domain.room(sizes)) @ forms.T).max(axis=0)
+        spans = np.maximum(spans, np.abs(self._steps).max(axis=0, initial=1))
+        products = spans[self._first] * spans[self._second]
+        self._spans = np.concatenate([spans, products, np.ones(self._offsets)])
+        self._rows = np.zeros((0, len(self._spans)))
+        self.add(*self._samples())
+
+    def add(self, configurations: NDArray[np.intp], free: Floats) -> None:
+        """Ask for a negative drift at more states."""
+        domain, steps, first, second = self._domain, self._steps, self._first, self._second
+        with np.errstate(all="ignore"):
+            rates = domain.rates(configurations, free)
+            values = domain.states(configurations, free) @ self._family.forms.T
+            flows = rates @ steps
+            products = values[:, first] * flows[:, second] + values[:, second] * flows[:, first]
+            products += rates @ (steps[:, first] * steps[:, second])
+            rows = np.hstack([flows, products, self._switching(configurations, rates)])
+        self._rows = np.vstack([self._rows, rows[np.isfinite(rows).all(axis=1)] / self._spans])
+
+    def solve(self) -> tuple[DriftFunction, float] | None:
+        """A function and the least of -QV over the samples, or None if none makes that positive."""
+        coefficients = _best_coefficients(self._rows)
+        if coefficients is None:
+            return None
+        whole = np.round(_RESOLUTION * coefficients / self._spans)
+        margin = -(self._rows @ (whole * self._spans)).max()
+        forms, count = self._family.forms, len(self._family.forms)
+        linear, products, offsets = np.split(whole, [count, count + len(self._first)])
+        square = (forms[self._first].T * products) @ forms[self._second]
+        if not self._offsets:
+            offsets = np.zeros(len(self._domain.configurations))
+        function = DriftFunction(self._domain, square, linear @ forms, offsets)
+        return (function, _KEPT_MARGIN * margin) if margin > 0 else None
+
+    def _switching(self, configurations: NDArray[np.intp], rates: Floats) -> Floats:
+        """The drift of each configuration's indicator."""
+        drifts = np.zeros((len(rates), self._offsets))
+        if self._offsets > 1:
+            successors = self._domain.successors.T[configurations]
+            rates = np.where(successors != configurations[:, None], rates, 0)
+            rows = np.arange(len(rates))
+            np.add.at(drifts, (rows[:, None], successors), rates)
+            drifts[rows, configurations] -= rates.sum(axis=1)
+        return drifts
+
+    def _samples(self) -> tuple[NDArray[np.intp], Floats]:
+        """A grid, or part of it, whose points within the sizes are pushed out to just beyond."""
+        domain = self._domain
+        grid = np.array(_QUADRATIC_GRID if self._family.quadratic else _LINEAR_GRID)
+        shape = (len(domain.configurations), *[len(grid)] * len(domain.free))
+        total = int(np.prod(shape))
+        chosen = np.random.default_rng(0).choice(total, min(total, _MOST_SAMPLES), replace=False)
+        indices = np.stack(np.unravel_index(chosen, shape), axis=1)
+        configurations = indices[:, 0]
+        free = grid[indices[:, 1:]] * np.maximum(domain.room(self._sizes) + 1, 1)[configurations]
+        base = domain.levels(configurations, 0 * free)
+        spare = np.maximum(np.array(self._sizes) + 1 - base, 1)
+        filled = ((domain.levels(configurations, free) - base) / spare).max(axis=1)
+        free = np.ceil(free / filled.clip(1e-9, 1)[:, None] - 1e-6)
+        free = free.clip(domain.lowest, domain.highest)
+        beyond = domain.is_beyond(configurations, free, self._sizes)
+        return configurations[beyond], free[beyond]
+
+
+def _best_coefficients(rows: Floats) -> Floats | None:
+    """Coefficients from -1 to 1 that make the largest of `rows @ coefficients` very negative."""
+    norms = np.abs(rows).max(axis=1)
+    if not (len(rows) and norms.all()):
+        return None
+    margin, slack = rows.shape[1], rows.shape[1] + 1
+    program = _Program(np.column_stack([rows / norms[:, None], norms.min() / norms, norms > 0]))
+    program.limit(margin, 0, len(rows[0]))
+    program.limit(slack, 0, 0)
+    widest = program.maximise(margin)
+    if widest is None:
+        return None
+    program.limit(margin, _KEPT_MARGIN * widest[margin], _KEPT_MARGIN * widest[margin])
+    program.limit(slack, 0, 1)
+    safest = program.maximise(slack)
+    return (widest if safest is None else safest)[:margin]
+
+
+class _Program:
+    """`rows @ x <= 0` with x from -1 to 1. A row is passed to the solver once an answer breaks it."""
+
+    def __init__(self, rows: Floats) -> None:
+        import highspy
+
+        self._rows, self._waiting = rows, np.ones(len(rows), bool)
+        self._optimal = highspy.HighsModelStatus.kOptimal
+        self._solver = highspy.Highs()
+        for option, value in (
+            ("output_flag", False),
+            ("presolve", "off"),
+            ("small_matrix_value", 1e-12),
+            ("primal_feasibility_tolerance", 1e-10),
+        ):
+            self._solver.setOptionValue(option, value)
+        self._solver.addVars(len(rows[0]), -np.ones(len(rows[0])), np.ones(len(rows[0])))
+        self._enforce(np.arange(min(len(rows), _FIRST_ROWS)))
+
+    def limit(self, variable: int, least: float, most: float) -> None:
+        """Set a variable's range."""
+        self._solver.changeColBounds(variable, least, most)
+
+    def maximise(self, variable: int) -> Floats | None:
+        """The x that maximises a variable, or None if that is not clearly positive."""
+        self._solver.changeColCost(variable, -1.0)
+        while True:
+            self._solver.run()
+            solution = np.array(self._solver.getSolution().col_value)
+            if self._solver.getModelStatus() != self._optimal or solution[variable] < _LEAST_MARGIN:
+                return None
+            excess = np.where(self._waiting, self._rows @ solution, 0)
+            worst = np.argsort(-excess)[: _FIRST_ROWS // 2]
+            if excess[worst[0]] <= 0:
+                return solution
+            self._enforce(worst[excess[worst] > 0])
+
+    def _enforce(self, chosen: NDArray[np.intp]) -> None:
+        self._waiting[chosen] = False
+        block, count = self._rows[chosen], len(chosen)
+        rows, columns = np.nonzero(block)
+        starts = np.searchsorted(rows, np.arange(count))
+        limits = np.full(count, -np.inf), np.zeros(count)
+        self._solver.addRows(count, *limits, len(rows), starts, columns, block[rows, columns])
