@@ -80,9 +80,9 @@ class _Proof:
         self._is_exact = solution.method == "direct"
         self._has_one_class = len(solution.references) == 1
         if not transitions.complete:
-            raise NoProofError("the states were listed for other parameter values")
+            raise NoProofError("The states were listed for other parameter values.")
         if not (self._is_exact or self._has_one_class):
-            raise NoProofError('with several possible outcomes the proof needs method="direct"')
+            raise NoProofError('With several possible outcomes the proof needs method="direct".')
 
     def bound(self) -> Bound:
         """The bound, by the argument that fits."""
@@ -129,7 +129,7 @@ class _Proof:
         certificate = certify(self._network, groups, sizes)
         if certificate is None:
             roomy_sizes(self._network, groups, sizes, [False] * len(sizes))
-            raise _TooTightError("the counts may still tend to rise beyond these sizes")
+            raise _TooTightError("The counts may still tend to rise beyond these sizes.")
         domain, states = certificate.function.domain, self._space.states
         self._configurations = np.empty(len(states), np.int16)
         for rows in _blocks(len(states)):
@@ -139,7 +139,7 @@ class _Proof:
     def _margin(self, certificate: Certificate) -> float:
         margin = margin_with_unlisted(self._space, certificate, self._configurations)
         if not margin > 0:
-            raise _TooTightError("some states within these sizes are reached only from beyond them")
+            raise _TooTightError("Some states within these sizes are reached only from beyond them.")
         return margin
 
     def _check_classes_apart(self, certificate: Certificate) -> None:
@@ -150,8 +150,8 @@ class _Proof:
         for home in np.unique(homes[leaking]):
             if np.isin(homes, domain.reachable(home)).sum() > 1:
                 raise NoProofError(
-                    "the model has several possible outcomes, and one might lead to another "
-                    "through counts beyond the sizes"
+                    "The model has several possible outcomes, and one might lead to another "
+                    "through counts beyond the sizes."
                 )
 
     def _waits(self, certificate: Certificate) -> list[_Waits]:

@@ -67,7 +67,7 @@ class _Grid:
         if cells == len(space):
             return found[0]
         if cells > _CELLS_ALWAYS_AFFORDED + _MOST_CELLS_PER_STATE * len(space):
-            raise NoProofError("there are too many states within the sizes that were not reached")
+            raise NoProofError("There are too many states within the sizes that were not reached.")
         missing = np.ones(cells, bool)
         for start in range(0, len(space), BLOCK):
             rows = slice(start, start + BLOCK)

@@ -31,7 +31,7 @@ _MOST_COUNTS_TRIED = 8
 
 
 class NoProofError(Exception):
-    """No drift function can be proved. The message says why, as a clause for the user."""
+    """No drift function can be proved. The message says why, in a sentence for the user."""
 
 
 class Domain:
@@ -50,7 +50,7 @@ class Domain:
         is_confined = groups.closed_weights.any(axis=0) | (highest <= _LARGEST_CONFINING_CAP)
         self.confined, self.free = np.flatnonzero(is_confined), np.flatnonzero(~is_confined)
         if len(self.free) > _MOST_FREE_SPECIES or len(network.channels) > _MOST_CHANNELS:
-            raise NoProofError("the network has too many reactions or unlimited species")
+            raise NoProofError("The network has too many reactions or unlimited species.")
         self.highest = highest[self.free]
         self.lowest = np.array([self._floor(species) for species in self.free], float)
         self._list_configurations(highest[self.confined])
@@ -150,7 +150,7 @@ class Domain:
             found = np.full(len(ends), -1)
             found[valid] = [place.setdefault(end, len(place)) for end in _rows(ends[valid])]
             if len(place) > _MOST_CONFIGURATIONS:
-                raise NoProofError("the conserved species can be arranged in too many ways")
+                raise NoProofError("The conserved species can be arranged in too many ways.")
             successors.append(found.reshape(len(layer), len(steps)))
             numbers, firsts = np.unique(found, return_index=True)
             layer = ends[firsts[numbers >= known]]

@@ -27,7 +27,7 @@ _GROWTHS = (1.3, 2.0, 4.0, 30.0, 1000.0)
 _CLOSE_ENOUGH = 1.1
 _ROOM = 1.05
 """At the very smallest sizes the margin is nearly 0, and the bound poor."""
-_NONE_FOUND = "no linear or quadratic function of the counts was shown to fall at all large counts"
+_NONE_FOUND = "The form of the rate laws did not show that large counts always tend to fall."
 
 
 class Certificate(NamedTuple):
@@ -56,7 +56,7 @@ def roomy_sizes(
             return grown
     if any(fixed):
         roomy_sizes(network, groups, sizes, [False] * len(sizes))
-        raise NoProofError("the counts can still tend to rise beyond the sizes that were given")
+        raise NoProofError("The counts can still tend to rise beyond the sizes that were given.")
     raise NoProofError(_NONE_FOUND)
 
 
@@ -111,9 +111,9 @@ def _suffices(domain: Domain, sizes: Sizes) -> bool:
 @lru_cache(maxsize=4)
 def _domain(network: Network, groups: Groups) -> Domain:
     if network.state_events:
-        raise NoProofError("the proof does not cover events")
+        raise NoProofError("The proof does not cover events.")
     if network.depends_on_time:
-        raise NoProofError("the rates depend on time")
+        raise NoProofError("The rates depend on time.")
     return Domain(network, groups)
 
 
