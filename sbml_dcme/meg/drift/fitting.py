@@ -15,15 +15,16 @@ from sbml_dcme.meg.drift.function import DriftFunction
 from sbml_dcme.meg.drift.polynomials import Floats
 
 _MOST_OFFSETS = 128
-_MOST_SAMPLES = 4000
+_MOST_SAMPLES = 2500
 _FIRST_ROWS = 120
-_LINEAR_GRID = (0, 1, 1e6)
-_QUADRATIC_GRID = (0, 0.1, 0.25, 0.5, 0.75, 1, 2, 10, 1e3, 1e6)
+_COARSE_GRID = (0, 1, 1e8, 1e20)
+_FINE_GRID = (0, 0.05, 0.2, 0.4, 0.7, 1, 1.2, 1.6, 3, 10, 100, 1e4, 1e8)
 """Free counts to sample, as multiples of the first count beyond the sizes."""
+_FAR = 100
 _RESOLUTION = 2.0**38
 _LEAST_MARGIN = 1e-9
-_KEPT_MARGIN = 0.9
-"""The rest of the margin is traded for slack in each sample, which carries to the states near."""
+_KEPT_MARGIN = 0.8
+"""The rest is traded for *slack*: a drift at the far samples that is negative beyond rounding."""
 
 
 class Family(NamedTuple):
@@ -48,7 +49,9 @@ class Fit:
         products = spans[self._first] * spans[self._second]
         self._spans = np.concatenate([spans, products, np.ones(self._offsets)])
         self._rows = np.zeros((0, len(self._spans)))
-        self.add(*self._samples())
+        self._farness = np.zeros(0)
+        for grid in (_COARSE_GRID, _FINE_GRID)[: 1 + family.quadratic]:
+            self.add(*self._samples(np.array(grid)))
 
     def add(self, configurations: NDArray[np.intp], free: Floats) -> None:
         """Ask for a negative drift at more states."""
@@ -60,22 +63,25 @@ class Fit:
             products = values[:, first] * flows[:, second] + values[:, second] * flows[:, first]
             products += rates @ (steps[:, first] * steps[:, second])
             rows = np.hstack([flows, products, self._switching(configurations, rates)])
-        self._rows = np.vstack([self._rows, rows[np.isfinite(rows).all(axis=1)] / self._spans])
+        usable = np.isfinite(rows).all(axis=1)
+        distances = (domain.levels(configurations, free) / np.add(self._sizes, 1)).max(axis=1)
+        self._rows = np.vstack([self._rows, rows[usable] / self._spans])
+        self._farness = np.append(self._farness, (distances / (distances + _FAR))[usable])
 
     def solve(self) -> tuple[DriftFunction, float] | None:
         """A function and the least of -QV over the samples, or None if none makes that positive."""
-        coefficients = _best_coefficients(self._rows)
-        if coefficients is None:
+        best = _best_coefficients(self._rows, self._farness)
+        if best is None:
             return None
+        coefficients, margin = best
         whole = np.round(_RESOLUTION * coefficients / self._spans)
-        margin = -(self._rows @ (whole * self._spans)).max()
         forms, count = self._family.forms, len(self._family.forms)
         linear, products, offsets = np.split(whole, [count, count + len(self._first)])
         square = (forms[self._first].T * products) @ forms[self._second]
         if not self._offsets:
             offsets = np.zeros(len(self._domain.configurations))
         function = DriftFunction(self._domain, square, linear @ forms, offsets)
-        return (function, _KEPT_MARGIN * margin) if margin > 0 else None
+        return function, _RESOLUTION * margin
 
     def _switching(self, configurations: NDArray[np.intp], rates: Floats) -> Floats:
         """The drift of each configuration's indicator."""
@@ -88,10 +94,9 @@ class Fit:
             drifts[rows, configurations] -= rates.sum(axis=1)
         return drifts
 
-    def _samples(self) -> tuple[NDArray[np.intp], Floats]:
+    def _samples(self, grid: Floats) -> tuple[NDArray[np.intp], Floats]:
         """A grid, or part of it, whose points within the sizes are pushed out to just beyond."""
         domain = self._domain
-        grid = np.array(_QUADRATIC_GRID if self._family.quadratic else _LINEAR_GRID)
         shape = (len(domain.configurations), *[len(grid)] * len(domain.free))
         total = int(np.prod(shape))
         chosen = np.random.default_rng(0).choice(total, min(total, _MOST_SAMPLES), replace=False)
@@ -107,13 +112,13 @@ class Fit:
         return configurations[beyond], free[beyond]
 
 
-def _best_coefficients(rows: Floats) -> Floats | None:
-    """Coefficients from -1 to 1 that make the largest of `rows @ coefficients` very negative."""
+def _best_coefficients(rows: Floats, farness: Floats) -> tuple[Floats, float] | None:
+    """Coefficients from -1 to 1, and a wide margin by which `rows @ coefficients` is negative."""
     norms = np.abs(rows).max(axis=1)
     if not (len(rows) and norms.all()):
         return None
     margin, slack = rows.shape[1], rows.shape[1] + 1
-    program = _Program(np.column_stack([rows / norms[:, None], norms.min() / norms, norms > 0]))
+    program = _Program(np.column_stack([rows / norms[:, None], norms.min() / norms, farness]))
     program.limit(margin, 0, len(rows[0]))
     program.limit(slack, 0, 0)
     widest = program.maximise(margin)
@@ -122,7 +127,8 @@ def _best_coefficients(rows: Floats) -> Floats | None:
     program.limit(margin, _KEPT_MARGIN * widest[margin], _KEPT_MARGIN * widest[margin])
     program.limit(slack, 0, 1)
     safest = program.maximise(slack)
-    return (widest if safest is None else safest)[:margin]
+    best = widest if safest is None else safest
+    return best[:margin], best[margin] * norms.min()
 
 
 class _Program:

@@ -20,8 +20,9 @@ from sbml_dcme.network.expression import ONE
 from sbml_dcme.network.intervals import enclose
 
 _MOST_ROUNDS = 100
-_MOST_WORK = 4e6
-"""Boxes times coefficients."""
+_BOXES_PER_CALL = 100
+"""Bounding fewer boxes at once is no quicker."""
+_PROBE_DISTANCES = (0, 1e4, 1e16)
 
 
 class Boxes(NamedTuple):
@@ -37,13 +38,17 @@ class Boxes(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`margin` is the proved least of -QV, or 0. `failures` are single states where QV is high."""
+    """`margin` is the proved least of -QV, or 0. `failures` are single states where QV is high.
+
+    `work` counts the coefficients that were computed.
+    """
 
     margin: float
     failures: Boxes
+    work: int
 
 
-def prove(function: DriftFunction, sizes: Sequence[int], wanted: float) -> Verdict:
+def prove(function: DriftFunction, sizes: Sequence[int], wanted: float, most_work: float) -> Verdict:
     """Try to prove that QV <= -`wanted` beyond the sizes and that V grows with the counts."""
     with np.errstate(all="ignore"):
         ceiling = Ceiling(function, sizes)
@@ -54,14 +59,16 @@ def prove(function: DriftFunction, sizes: Sequence[int], wanted: float) -> Verdi
             settled = highest <= -wanted
             worst = highest[settled].max(initial=worst)
             if settled.all():
-                return Verdict(-worst if ceiling.function_grows() else 0.0, failures)
+                return Verdict(-worst if ceiling.function_grows() else 0.0, failures, ceiling.work)
             boxes = boxes.select(~settled)
-            corners = Boxes(boxes.configurations, boxes.low, boxes.low)
-            failures = corners.select(ceiling.on(corners) > -wanted)
-            if len(failures.low) or not ceiling.can_afford(2 * boxes.low.size):
+            if ceiling.work + ceiling.work_per_box * 2 * boxes.low.size > most_work:
+                break
+            probes = _probes(boxes, ceiling.scales)
+            failures = probes.select(ceiling.on(probes) > -wanted)
+            if len(failures.low):
                 break
             boxes, highest = _halve(boxes, ceiling, wanted)
-    return Verdict(0.0, failures)
+    return Verdict(0.0, failures, ceiling.work)
 
 
 class Ceiling:
@@ -87,11 +94,7 @@ class Ceiling:
         for group, exponents, coefficient in parts:
             signed[group, :, self._monomials.place[exponents]] += coefficient
             absolute[group, :, self._monomials.place[exponents]] += np.abs(coefficient)
-        self._boxes_left = _MOST_WORK / (shape[0] * shape[2])
-
-    def can_afford(self, boxes: int) -> bool:
-        """Whether so many more boxes can be bounded quickly."""
-        return boxes <= self._boxes_left
+        self.work, self.work_per_box = 0, shape[0] * shape[2]
 
     def on(self, boxes: Boxes) -> Floats:
         """The bound on each box, or -inf where it has no state of the domain beyond the sizes."""
@@ -101,7 +104,7 @@ class Ceiling:
         matters &= (domain.levels(configurations, low) <= domain.caps).all(axis=1)
         highest = np.full(len(low), -np.inf)
         highest[matters] = self._bound(boxes.select(matters))
-        self._boxes_left -= len(low)
+        self.work += self.work_per_box * max(len(low), _BOXES_PER_CALL)
         return highest
 
     def function_grows(self) -> bool:
@@ -172,6 +175,13 @@ def _cover(domain: Domain, sizes: Sequence[int]) -> Boxes:
     shape = (configurations * (species + 1), species)
     numbers = np.arange(configurations).repeat(species + 1)
     return Boxes(numbers, low.reshape(shape), high.reshape(shape))
+
+
+def _probes(boxes: Boxes, scales: Floats) -> Boxes:
+    """Single states of the boxes: the low corners, and points far along the infinite sides."""
+    endless = np.isinf(boxes.high) * (scales + boxes.low)
+    points = np.vstack([boxes.low + distance * endless for distance in _PROBE_DISTANCES])
+    return Boxes(np.tile(boxes.configurations, len(_PROBE_DISTANCES)), points, points)
 
 
 def _halve(boxes: Boxes, ceiling: Ceiling, wanted: float) -> tuple[Boxes, Floats]:

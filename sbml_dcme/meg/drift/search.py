@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,12 +23,16 @@ Sizes = tuple[int, ...]
 
 _MOST_REFITS = 8
 _MOST_QUADRATIC_FORMS = 16
-_MOST_QUADRATIC_SPECIES = 6
+_MOST_QUADRATIC_SPECIES = 4
+_MOST_WORK = 1.5e6
 _GROWTHS = (1.3, 2.0, 4.0, 30.0, 1000.0)
 _CLOSE_ENOUGH = 1.1
 _ROOM = 1.05
 """At the very smallest sizes the margin is nearly 0, and the bound poor."""
 _NONE_FOUND = "The form of the rate laws did not show that large counts always tend to fall."
+
+_hopeless_up_to: WeakKeyDictionary[Domain, Sizes] = WeakKeyDictionary()
+"""Spares a sizing loop from searching again where even far larger sizes had no drift function."""
 
 
 class Certificate(NamedTuple):
@@ -47,16 +52,20 @@ def roomy_sizes(
 ) -> Sizes:
     """Larger sizes that have a drift function, perhaps far larger. Else raises `NoProofError`."""
     domain = _domain(network, groups)
-    for growth in _GROWTHS:
-        grown = tuple(
+    ladder = [
+        tuple(
             size if stays else max(size, int(min(growth * (size + 4), cap)))
             for size, stays, cap in zip(sizes, fixed, domain.caps, strict=True)
         )
+        for growth in _GROWTHS
+    ]
+    for grown in ladder:
         if _suffices(domain, grown):
             return grown
     if any(fixed):
         roomy_sizes(network, groups, sizes, [False] * len(sizes))
         raise NoProofError("The counts can still tend to rise beyond the sizes that were given.")
+    _hopeless_up_to[domain] = ladder[-2]
     raise NoProofError(_NONE_FOUND)
 
 
@@ -119,14 +128,17 @@ def _domain(network: Network, groups: Groups) -> Domain:
 
 @lru_cache(maxsize=64)
 def _certify(domain: Domain, sizes: Sizes) -> Certificate | None:
+    if domain in _hopeless_up_to and np.less_equal(sizes, _hopeless_up_to[domain]).all():
+        raise NoProofError(_NONE_FOUND)
     for family in _families(domain):
-        fit = Fit(domain, sizes, family)
+        fit, work_left = Fit(domain, sizes, family), _MOST_WORK
         for _ in range(_MOST_REFITS):
             candidate = fit.solve()
             if candidate is None:
                 break
             function, hoped = candidate
-            margin, failures = prove(function, sizes, hoped / 2)
+            margin, failures, work = prove(function, sizes, hoped / 2, work_left)
+            work_left -= work
             if margin > 0:
                 return Certificate(function, margin)
             if not len(failures.low):
