@@ -139,14 +139,18 @@ class _Proof:
     def _margin(self, certificate: Certificate) -> float:
         margin = margin_with_unlisted(self._space, certificate, self._configurations)
         if not margin > 0:
-            raise _TooTightError("Some states within these sizes are reached only from beyond them.")
+            raise _TooTightError(
+                "Some states within these sizes are reached only from beyond them."
+            )
         return margin
 
     def _check_classes_apart(self, certificate: Certificate) -> None:
         """Make sure that no path from a class with exits leads to another class."""
         solution, domain = self._solution, certificate.function.domain
         homes = self._configurations[solution.references]
-        leaking = np.isin(solution.classes[solution.references], solution.classes[self._exits.source])
+        leaking = np.isin(
+            solution.classes[solution.references], solution.classes[self._exits.source]
+        )
         for home in np.unique(homes[leaking]):
             if np.isin(homes, domain.reachable(home)).sum() > 1:
                 raise NoProofError(

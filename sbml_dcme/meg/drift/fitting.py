@@ -28,10 +28,13 @@ _KEPT_MARGIN = 0.8
 
 
 class Family(NamedTuple):
-    """The linear or quadratic functions of `forms`, rows of whole weights on the species."""
+    """The combinations of `forms`, rows of whole weights on the species, and of some products.
+
+    `products` has a row for each: the numbers of its two forms.
+    """
 
     forms: NDArray[np.int64]
-    quadratic: bool
+    products: NDArray[np.intp]
 
 
 class Fit:
@@ -41,7 +44,7 @@ class Fit:
         self._domain, self._sizes, self._family = domain, sizes, family
         forms = family.forms
         self._steps = domain.network.changes @ forms.T
-        self._first, self._second = np.triu_indices(len(forms) if family.quadratic else 0)
+        self._first, self._second = family.products.T
         everywhere = np.arange(len(domain.configurations))
         self._offsets = len(everywhere) if len(everywhere) <= _MOST_OFFSETS else 0
         spans = (domain.states(everywhere, domain.room(sizes)) @ forms.T).max(axis=0)
@@ -50,7 +53,7 @@ class Fit:
         self._spans = np.concatenate([spans, products, np.ones(self._offsets)])
         self._rows = np.zeros((0, len(self._spans)))
         self._farness = np.zeros(0)
-        for grid in (_COARSE_GRID, _FINE_GRID)[: 1 + family.quadratic]:
+        for grid in [_COARSE_GRID, _FINE_GRID] if len(family.products) else [_COARSE_GRID]:
             self.add(*self._samples(np.array(grid)))
 
     def add(self, configurations: NDArray[np.intp], free: Floats) -> None:

@@ -48,7 +48,9 @@ class Verdict(NamedTuple):
     work: int
 
 
-def prove(function: DriftFunction, sizes: Sequence[int], wanted: float, most_work: float) -> Verdict:
+def prove(
+    function: DriftFunction, sizes: Sequence[int], wanted: float, most_work: float
+) -> Verdict:
     """Try to prove that QV <= -`wanted` beyond the sizes and that V grows with the counts."""
     with np.errstate(all="ignore"):
         ceiling = Ceiling(function, sizes)

@@ -7,6 +7,7 @@ minus a positive *margin* at every state of the domain beyond those sizes.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -22,7 +23,7 @@ from sbml_dcme.network.network import Network
 Sizes = tuple[int, ...]
 
 _MOST_REFITS = 8
-_MOST_QUADRATIC_FORMS = 16
+_MOST_PRODUCTS = 100
 _MOST_QUADRATIC_SPECIES = 4
 _MOST_WORK = 1.5e6
 _GROWTHS = (1.3, 2.0, 4.0, 30.0, 1000.0)
@@ -150,12 +151,22 @@ def _certify(domain: Domain, sizes: Sizes) -> Certificate | None:
 def _families(domain: Domain) -> Iterator[Family]:
     """The families to try, simplest first.
 
-    Functions of the MEG levels alone are unchanged by conversions, however fast these are.
+    A conversion and its reverse may both be fast at large counts, and then V must not feel them at
+    all. So there is a family of MEG levels alone, and complexes enter products only through levels.
     """
-    changing = np.eye(len(domain.network.species), dtype=np.int64)
-    changing = changing[domain.network.changes.any(axis=0)]
-    yield Family(changing, quadratic=False)
+    changing = np.flatnonzero(domain.network.changes.any(axis=0))
+    species = np.eye(len(domain.network.species), dtype=np.int64)[changing]
+    no_products = np.zeros((0, 2), np.intp)
+    yield Family(species, no_products)
     if (np.count_nonzero(domain.weights[:, domain.free], axis=1) > 1).any():
-        yield Family(domain.weights, quadratic=False)
-    if len(domain.free) <= _MOST_QUADRATIC_SPECIES and len(changing) <= _MOST_QUADRATIC_FORMS:
-        yield Family(changing, quadratic=True)
+        yield Family(domain.weights, no_products)
+    forms, numbers = np.unique(np.vstack([species, domain.weights]), axis=0, return_inverse=True)
+    of_species, levels = np.split(numbers.ravel(), [len(species)])
+    monomers = of_species[domain.weights[:, changing].sum(axis=0) <= 1]
+    products = {
+        pair
+        for kind in (monomers, levels)
+        for pair in combinations_with_replacement(sorted(kind), 2)
+    }
+    if len(domain.free) <= _MOST_QUADRATIC_SPECIES and len(products) <= _MOST_PRODUCTS:
+        yield Family(forms, np.array(sorted(products)))
