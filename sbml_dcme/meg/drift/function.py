@@ -4,6 +4,7 @@ The *drift* of a function V of the state is QV(x): the sum over the channels of 
 times the change that they make to V.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,15 @@ class DriftFunction:
     square: Floats
     linear: Floats
     offsets: Floats
+
+    def is_exact(self, sizes: Sequence[int]) -> bool:
+        """Whether V and its changes are whole and fit a double, within and next to the sizes."""
+        domain = self.domain
+        states = domain.states(np.arange(len(self.offsets)), domain.room(sizes))
+        reach = states.max(axis=0).clip(0) + np.abs(domain.network.changes).max(axis=0)
+        largest = (reach @ np.abs(self.square) + np.abs(self.linear)) @ reach
+        is_whole = not any((part % 1).any() for part in (self.square, self.linear, self.offsets))
+        return is_whole and largest + np.abs(self.offsets).max() < 2.0**50
 
     def values(self, configurations: NDArray[np.intp], states: NDArray[Any]) -> Floats:
         """V at rows of counts."""

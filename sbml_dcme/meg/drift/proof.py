@@ -61,7 +61,8 @@ def prove(
             settled = highest <= -wanted
             worst = highest[settled].max(initial=worst)
             if settled.all():
-                return Verdict(-worst if ceiling.function_grows() else 0.0, failures, ceiling.work)
+                is_valid = ceiling.function_grows() and function.is_exact(sizes)
+                return Verdict(-worst if is_valid else 0.0, failures, ceiling.work)
             boxes = boxes.select(~settled)
             if ceiling.work + ceiling.work_per_box * 2 * boxes.low.size > most_work:
                 break
