@@ -19,6 +19,7 @@ from sbml_dcme.errors import (
 from sbml_dcme.version import __version__
 
 if TYPE_CHECKING:
+    from sbml_dcme.analysis.megs import meg_sizes, moieties
     from sbml_dcme.analysis.steady_state import steady_state
     from sbml_dcme.importer.model import Model, example, load
     from sbml_dcme.results.distribution import Distribution
@@ -31,6 +32,8 @@ _HOMES: dict[str, str] = {
     "Model": "importer.model",
     "example": "importer.model",
     "load": "importer.model",
+    "meg_sizes": "analysis.megs",
+    "moieties": "analysis.megs",
 }
 
 __all__ = [
@@ -47,6 +50,8 @@ __all__ = [
     "__version__",
     "example",
     "load",
+    "meg_sizes",
+    "moieties",
     "steady_state",
 ]
 

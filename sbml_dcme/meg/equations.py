@@ -16,6 +16,7 @@ from sbml_dcme.network.network import Network
 from sbml_dcme.network.table import Table
 
 _NUDGE = 2.0**-26
+_FASTEST = 1e150
 
 
 class RateEquations:
@@ -43,7 +44,7 @@ class RateEquations:
 
     def rates(self, states: Floats) -> Floats:
         """The rate of each live channel; 0 where its law is negative or undefined."""
-        return np.fmax(self._table(np.maximum(states, 0.0)), 0.0)
+        return np.minimum(np.fmax(self._table(np.maximum(states, 0.0)), 0.0), _FASTEST)
 
     def drift(self, states: Floats) -> Floats:
         """The change per time of the independent species."""

@@ -19,7 +19,8 @@ from sbml_dcme.meg.trajectories import Trajectories, follow
 from sbml_dcme.network.network import Network
 
 LARGEST_SIZE = 2**53
-_MOST_STEPS = 250
+_BOUNDLESS = 1e12
+_MOST_STEPS = 300
 _MOST_WORK = 6e7
 _MOST_STARTS = 128
 _FANO_WITHOUT_REST = 1.5
@@ -44,15 +45,18 @@ class Flow:
         self.weights = groups.open_weights.astype(float)
         self.ceilings = ceilings(network, groups, law_caps(network, groups))
         self.jumps = self.equations.changes @ self.weights.T
+        self.escape = max(_BOUNDLESS, 1e6 * start.max())
+        """A count past which a trajectory is taken to grow without end."""
+        self.loose = np.isinf(self.ceilings) & (self.equations.changes != 0).any(axis=0)
+        """The species that change and that nothing is known to limit."""
         work = _MOST_WORK / (self.equations.cost + 1)
         self.most_steps = int(np.clip(work, 60, _MOST_STEPS))
         self.most_starts = int(np.clip(work / _MOST_STEPS, 1, _MOST_STARTS))
 
     @cached_property
     def directions(self) -> Floats:
-        """Changes that raise one unlimited species, or all, and keep every conservation law."""
-        changes = self.equations.changes
-        loose = np.isinf(self.ceilings) & (changes != 0).any(axis=0)
+        """Changes that raise all loose species, or one, and keep every conservation law."""
+        loose = self.loose
         if not loose.any():
             return np.empty((0, len(loose)))
         moves = self.equations.expansion
@@ -65,9 +69,11 @@ class Flow:
         found = found[(found >= 0).all(axis=1) & found.any(axis=1)]
         return found / found.max(axis=1)[:, None]
 
-    def follow(self, starts: Floats) -> Trajectories:
+    def follow(self, starts: Floats, escape: float | None = None) -> Trajectories:
         """The trajectories from as many of the starts as are affordable."""
-        return follow(self.equations, starts[: self.most_starts], self.most_steps)
+        return follow(
+            self.equations, starts[: self.most_starts], self.most_steps, escape or self.escape
+        )
 
     def stable_modes(self, paths: Trajectories) -> list[Mode | None]:
         """The stable fixed point that each trajectory ends in, if any."""

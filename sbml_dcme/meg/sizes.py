@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from sbml_dcme.meg.a_priori import whole_chains
-from sbml_dcme.meg.configurations import Floats
+from sbml_dcme.meg.a_priori import Chains, cut_chains, whole_chains
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.modes import Flow, Mode, flow_of
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.network import Network
 
 _MARGIN = 1.02
+_PASSES = 5
 _HIGH_START = 1e4
-_BOUNDLESS = 1e12
 _UNGUIDED = 30.0
 """How far above its initial level to put the mean of a MEG that the equations let grow."""
 
@@ -19,22 +18,50 @@ _UNGUIDED = 30.0
 def first_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
     """A size per MEG that should leave about `tol` outside in all. A solve must confirm it."""
     chains = whole_chains(network, groups)
-    share = tol_per_meg([chain.cap for chain in chains], tol)
+    share = _share([chain.cap for chain in chains], tol)
     sizes = []
-    for chain, guess in zip(chains, estimated_sizes(network, groups, share), strict=True):
-        room = chain.meg.start + int(chain.meg.jumps.max(initial=0))
+    for chain, guess in zip(chains, _estimated_sizes(network, groups, share), strict=True):
         proved = chain.size_for(share, at_most=guess)
-        size = max(guess if proved is None else min(guess, proved), room)
-        sizes.append(size if chain.cap is None else min(size, chain.cap))
+        sizes.append(_with_room(chain, guess if proved is None else min(guess, proved)))
     return sizes
 
 
-def tol_per_meg(caps: list[int | None], tol: float) -> float:
+def a_priori_sizes(network: Network, groups: Groups, tol: float) -> tuple[list[int], list[str]]:
+    """A size per MEG from the strongest argument that there is for it, and that `basis`."""
+    chains = whole_chains(network, groups)
+    share = _share([chain.cap for chain in chains], tol)
+    proved = [chain.size_for(share) for chain in chains]
+    bases = ["estimate" if size is None else "proved" for size in proved]
+    guesses = _estimated_sizes(network, groups, share) if None in proved else [0] * len(chains)
+    sizes = [
+        _with_room(chain, guess) if size is None else size
+        for chain, guess, size in zip(chains, guesses, proved, strict=True)
+    ]
+    # Each pass carries the bounds one step further down a cascade.
+    for _ in range(_PASSES):
+        cut = cut_chains(network, groups, sizes)
+        found = [c.size_for(share) if p is None else None for c, p in zip(cut, proved, strict=True)]
+        larger = [max(size, need or 0) for size, need in zip(sizes, found, strict=True)]
+        if larger == sizes:
+            return sizes, [
+                b if need is None else "conditional" for b, need in zip(bases, found, strict=True)
+            ]
+        sizes = larger
+    return sizes, bases
+
+
+def _with_room(chain: Chains, size: int) -> int:
+    """The size, raised to allow a jump from the initial level, and lowered to the cap."""
+    size = max(size, chain.meg.start + int(chain.meg.jumps.max(initial=0)))
+    return min(size, 2**63 - 1 if chain.cap is None else chain.cap)
+
+
+def _share(caps: list[int | None], tol: float) -> float:
     """An equal share of `tol` for each MEG that has no cap."""
     return max(tol / max(caps.count(None), 1), 1e-300)
 
 
-def estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
+def _estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
     """The sizes that cover each mode of the rate equations up to a tail of `tol`."""
     if not groups.open:
         return []
@@ -52,11 +79,11 @@ def estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
 
 def _first_mode(flow: Flow, paths: Trajectories, stable: Mode | None) -> Mode:
     """Where the initial state leads. A MEG that dies out, or has no one resting place, needs its peak."""
-    states = paths.states[:, 0]
+    times, states = paths.path(0)
     if stable is None:
-        mode = flow.peak(states if paths.at_rest[0] else _late(states, paths.times[:, 0]))
+        mode = flow.peak(states if paths.at_rest[0] else states[times >= times[-1] / 2])
         initial = flow.weights @ states[0]
-        grows = ~(mode.levels < np.maximum(_BOUNDLESS, 1e3 * initial))
+        grows = ~(mode.levels < flow.escape / 1e3)
         if not paths.at_rest[0]:
             grows |= flow.jumps.min(axis=0, initial=0) >= 0
         return Mode(np.where(grows, initial + _UNGUIDED, mode.levels), mode.fano)
@@ -65,7 +92,3 @@ def _first_mode(flow: Flow, paths: Trajectories, stable: Mode | None) -> Mode:
         return stable
     peak = flow.peak(states)
     return Mode(np.where(dies, peak.levels, stable.levels), np.where(dies, peak.fano, stable.fano))
-
-
-def _late(states: Floats, times: Floats) -> Floats:
-    return states[times >= times[-1] / 2]

@@ -1,10 +1,11 @@
 """Rough solutions of the rate equations, from many starts at once, until they come to rest.
 
-The method is the linearly implicit ROS2 of Verwer, Spee, Blom and Hundsdorfer, so stiff networks
+The method is the linearly implicit pair of Shampine and Reichelt (ode23s), so stiff networks
 take few steps. Each trajectory has its own step length. The paths are good to some percent, and the
 fixed points to far less.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,8 @@ from numpy.typing import NDArray
 from sbml_dcme.meg.configurations import Floats
 from sbml_dcme.meg.equations import RateEquations
 
-ESCAPE = 1e30
-"""A trajectory that passes this count is not followed further."""
-
-_GAMMA = 1 + 0.5**0.5
-_RELATIVE, _ABSOLUTE = 0.1, 0.01
+_GAMMA = 1 - 0.5**0.5
+_RELATIVE, _ABSOLUTE = 0.02, 0.005
 _FOR_EVER = 1e60
 
 
@@ -34,61 +32,101 @@ class Trajectories:
         """The last state from each start."""
         return self.states[-1]
 
+    def path(self, start: int) -> tuple[Floats, Floats]:
+        """The times and states of the steps that one start took."""
+        times, states = self.times[:, start], self.states[:, start]
+        moved = np.r_[True, (np.diff(states, axis=0) != 0).any(axis=1)]
+        return times[moved], states[moved]
 
-def follow(equations: RateEquations, starts: Floats, most_steps: int) -> Trajectories:
-    """Follow each start until it rests, escapes or meets a law that is not finite."""
+    def oscillates(self, start: int) -> bool:
+        """Whether some count still turns back and forth in the later steps."""
+        states = self.path(start)[1]
+        rising = np.diff(states[len(states) // 2 :], axis=0) > 0
+        return not self.at_rest[start] and np.diff(rising, axis=0).sum(axis=0).max() >= 4
+
+
+def follow(
+    equations: RateEquations, starts: Floats, most_steps: int, escape: float
+) -> Trajectories:
+    """Follow each start until it rests or a count passes `escape`."""
     states, times = starts.astype(float), np.zeros(len(starts))
-    history = [(states.copy(), times.copy())]
-    at_rest = np.full(len(starts), not len(equations.independent))
-    active = np.flatnonzero(~at_rest)
-    lengths = np.full(len(starts), np.nan)
-    for _ in range(most_steps):
-        if not len(active):
-            break
-        now = states[active]
-        drift, jacobian = equations.linearized(now)
-        if len(history) == 1:
-            speeds = abs(jacobian).max(axis=(1, 2)) + (abs(drift).T / (1 + now.max(axis=1))).max(0)
-            lengths[active] = 0.1 / (speeds + 1 / _FOR_EVER)
-        new, error, rests = _step(equations, now, drift, jacobian, lengths[active])
-        accepted = (error <= 1) | rests
-        new[(new < 1e-20) & (new < now)] = 0.0
-        states[active[accepted]] = new[accepted]
-        times[active[accepted]] += lengths[active[accepted]]
-        lengths[active] *= np.fmin(np.fmax(0.85 / np.sqrt(error), 0.2), 10.0)
-        at_rest[active] = rests
-        usable = np.isfinite(jacobian).all(axis=(1, 2)) & (lengths[active] < 1e100)
-        active = active[usable & ~rests & (states[active].max(axis=1) < ESCAPE)]
-        history.append((states.copy(), times.copy()))
-    paths, clocks = zip(*history, strict=True)
+    paths, clocks = [states.copy()], [times.copy()]
+    at_rest = np.ones(len(starts), bool)
+    if not (len(starts) and len(equations.independent)):
+        return Trajectories(np.array(paths), np.array(clocks), at_rest)
+    front = _Front(equations, states.copy())
+    active = np.arange(len(starts))
+    while len(active) and len(paths) <= most_steps:
+        times[active] += front.advance()
+        at_rest[active] = rests = front.settle()
+        states[active] = front.states
+        paths.append(states.copy())
+        clocks.append(times.copy())
+        going = ~rests & (front.states.max(axis=1) < escape) & (front.lengths < 1e100)
+        if not going.all():
+            active = active[going]
+            front.keep(going)
     return Trajectories(np.array(paths), np.array(clocks), at_rest)
 
 
-def _step(
-    equations: RateEquations, now: Floats, drift: Floats, jacobian: Floats, lengths: Floats
-) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-    """The next states, their errors relative to what is allowed, and which are fixed points."""
-    shifts = 1 / (_GAMMA * lengths)
-    first = _solve(jacobian, shifts, drift) / _GAMMA
-    euler = now + first @ equations.expansion
-    second = (
-        _solve(jacobian, shifts, equations.drift(euler) - 2 * first / lengths[:, None]) / _GAMMA
-    )
-    new = now + (1.5 * first + 0.5 * second) @ equations.expansion
-    allowed = _ABSOLUTE + _RELATIVE * np.maximum(now, new)
-    error = np.maximum(abs(new - euler) / allowed, -new / (_ABSOLUTE + 1e-3 * now)).max(axis=1)
-    # Newton's step says how far the fixed point is, however slow the approach.
-    newton = _solve(jacobian, np.full(len(now), 1 / _FOR_EVER), drift) @ equations.expansion
-    rests = (abs(newton) <= 0.03 * now + 1e-4).all(axis=1)
-    return np.where(rests[:, None], now + newton, new), error, rests
+class _Front:
+    """The current state of each trajectory, with its drift, Jacobian and next step length."""
+
+    def __init__(self, equations: RateEquations, states: Floats) -> None:
+        self.equations, self.states = equations, states
+        self.drift, self.jacobian = equations.linearized(states)
+        speeds = abs(self.jacobian).max(axis=(1, 2))
+        speeds += (abs(self.drift) / (1 + states[:, equations.independent])).max(axis=1)
+        self.lengths = 0.5 / (speeds + 1 / _FOR_EVER)
+
+    def keep(self, which: NDArray[np.bool_]) -> None:
+        """Drop the other trajectories."""
+        self.states, self.lengths = self.states[which], self.lengths[which]
+        self.drift, self.jacobian = self.drift[which], self.jacobian[which]
+
+    def advance(self) -> Floats:
+        """Try one step each. Returns the time gained, which is 0 where the error was too large."""
+        now, expansion, length = self.states, self.equations.expansion, self.lengths[:, None]
+        solve = _solver(self.jacobian, _GAMMA * length)
+        first = solve(self.drift)
+        halfway = self.equations.drift(now + (0.5 * length * first) @ expansion)
+        second = solve(halfway - first) + first
+        raw = now + (length * second) @ expansion
+        new = np.where(raw < np.minimum(now, 1e-20), 0.0, raw).clip(min=0)
+        drift, jacobian = self.equations.linearized(new)
+        third = solve(drift - (6 + 2**0.5) * (second - halfway) - 2 * (first - self.drift))
+        error = abs((length / 6 * (first - 2 * second + third)) @ expansion)
+        error /= _ABSOLUTE + _RELATIVE * np.maximum(now, new)
+        error = np.maximum(error, -raw / _ABSOLUTE).max(axis=1)
+        good = error <= 1
+        self.states[good], self.drift[good] = new[good], drift[good]
+        self.jacobian[good] = jacobian[good]
+        gained = np.where(good, self.lengths, 0.0)
+        self.lengths = self.lengths * np.fmin(np.fmax(0.85 / np.cbrt(error), 0.2), 10.0)
+        return gained
+
+    def settle(self) -> NDArray[np.bool_]:
+        """Move to the fixed point where Newton's method shows one close by, however slow the way."""
+        solve = _solver(self.jacobian, _FOR_EVER)
+        step = _FOR_EVER * solve(self.drift) @ self.equations.expansion
+        scale = 0.1 * self.states + 1e-3
+        distance = (abs(step) / scale).max(axis=1)
+        rests = distance <= 1
+        if rests.any():
+            drift = self.equations.drift(self.states + step)
+            polish = _FOR_EVER * solve(drift) @ self.equations.expansion
+            rests &= (abs(polish) / scale).max(axis=1) <= 0.05 * distance + 1e-9
+            self.states[rests] = (self.states + step + polish)[rests].clip(min=0)
+        return rests
 
 
-def _solve(jacobians: Floats, shifts: Floats, right: Floats) -> Floats:
-    """Solve (shift - jacobian) x = right. The diagonal is raised a little, against exact ties."""
+def _solver(jacobians: Floats, lengths: Floats | float) -> Callable[[Floats], Floats]:
+    """Solves (1 - length * jacobian) x = b. The diagonal is raised a little, against exact ties."""
     matrices = -jacobians
     diagonals = np.einsum("kii->ki", matrices)
-    diagonals += shifts[:, None] + 1e-14 * abs(diagonals)
+    diagonals += 1 / lengths + 1e-14 * abs(diagonals)
     try:
-        return np.linalg.solve(matrices, right[..., None])[..., 0]
+        inverses = np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
-        return np.full(right.shape, np.nan)
+        inverses = np.full(matrices.shape, np.nan)
+    return lambda right: (inverses @ right[..., None])[..., 0] / lengths

@@ -1,0 +1,110 @@
+"""A look past the sizes, for probability that a solve within them cannot see.
+
+The rate equations are followed from far beyond each size, and from each configuration of the
+promoters and other small pools. A MEG whose tail is proved small needs no look.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sbml_dcme.meg.a_priori import whole_chains
+from sbml_dcme.meg.configurations import Floats, configurations
+from sbml_dcme.meg.groups import Groups
+from sbml_dcme.meg.modes import Flow, Mode, flow_of
+from sbml_dcme.meg.trajectories import Trajectories
+from sbml_dcme.network.network import Network
+
+_DISTANCES = (1e3, 2.0, 30.0, 1e6)
+"""The multiples of a size to start from, in the order in which work is spent on them."""
+
+_MOST_CONFIGURATIONS = 32
+_SMALL_POOL = 4
+
+
+def modes_beyond(
+    network: Network, groups: Groups, sizes: Sequence[int], tol: float
+) -> list[int] | None:
+    """Larger sizes that cover the modes and the outward drift past `sizes`; None if none is seen."""
+    chains = whole_chains(network, groups)
+    pairs = list(zip(chains, sizes, strict=True))
+    doubtful = np.array([not chain.tail(size) <= tol for chain, size in pairs], bool)
+    if not doubtful.any():
+        return None
+    with np.errstate(all="ignore"):
+        modes = list(_modes(network, groups, np.array(sizes, float)))
+    beyond = [mode for mode in modes if (mode.levels > sizes)[doubtful].any()]
+    if not beyond:
+        return None
+    wanted = []
+    for (chain, size), need in zip(pairs, np.max([m.sizes(tol) for m in beyond], 0), strict=True):
+        proved = chain.size_for(tol, at_most=need)
+        limits = [limit for limit in (need, proved, chain.cap) if limit is not None]
+        wanted.append(int(max(size, min(limits))))
+    return wanted if wanted != list(sizes) else None
+
+
+def _modes(network: Network, groups: Groups, sizes: Floats) -> Iterator[Mode]:
+    flow = flow_of(network, groups)
+    start = flow.equations.start
+    base = flow.follow(start[None]).ends[0].clip(min=0)
+    base = base if base.max() < flow.escape / 1e3 else start
+    switched = _switched(network, groups, flow, base)
+    # A gene that is rarely on but then stays on has no fixed point, so its peak is what counts.
+    paths = flow.follow(switched)
+    for index in np.flatnonzero(paths.states.max(axis=(0, 2)) < flow.escape / 1e3):
+        yield flow.peak(paths.states[:, index])
+    rises = flow.directions @ flow.weights.T
+    reach = np.where(rises > 0, np.maximum(sizes, 10) / rises, 0.0).max(axis=1)
+    steps = reach[:, None] * flow.directions
+    starts = [base + distance * step for distance in _DISTANCES for step in steps]
+    starts += [
+        row + far * step for far in _DISTANCES[::2] for step in steps[:1] for row in switched
+    ]
+    yield from _modes_from(flow, np.vstack([base, *starts]))
+
+
+def _switched(network: Network, groups: Groups, flow: Flow, base: Floats) -> Floats:
+    """`base` with the small pools put into each of their configurations."""
+    small = (flow.ceilings <= _SMALL_POOL) & (flow.equations.changes != 0).any(axis=0)
+    listed, rows = configurations(network, groups, small, _MOST_CONFIGURATIONS)
+    rows = rows[~rows[:, ~flow.equations.present].any(axis=1)]
+    capped = small & ~groups.closed_weights.any(axis=0) & (flow.equations.changes > 0).any(axis=0)
+    return np.vstack(
+        [
+            np.where(listed, rows, base)[: None if listed.any() else 0],
+            np.where(np.eye(len(base), dtype=bool)[capped], flow.ceilings, base),
+        ]
+    )
+
+
+def _modes_from(flow: Flow, starts: Floats) -> Iterator[Mode]:
+    """The modes that the starts lead to. Drift without end counts as a mode just past its start."""
+    escape = max(flow.escape, 1e3 * starts.max())
+    paths = flow.follow(starts, escape)
+    escaped = []
+    for index, stable in enumerate(flow.stable_modes(paths)):
+        if stable:
+            yield stable
+        elif paths.at_rest[index] or paths.oscillates(index):
+            yield _lasting(flow, paths, index)
+        elif (flow.weights @ paths.ends[index] > 2 * (flow.weights @ starts[index]).max()).any():
+            escaped.append(starts[index])
+    if escaped:
+        yield flow.peak(2 * min(escaped, key=np.sum)[None])
+
+
+def _lasting(flow: Flow, paths: Trajectories, index: int) -> Mode:
+    """The levels that a path without a stable end keeps up; 0 where it only remembers its start."""
+    times, states = paths.path(index)
+    levels = states @ flow.weights.T
+    if paths.at_rest[index]:
+        turnover = flow.equations.rates(states[-1:])[0] @ abs(flow.jumps)
+        kept = (turnover > 0) & (abs(levels[-1] - levels[0]) > 0.3 * levels[0])
+        mode = flow.peak(states[-1:])
+    else:
+        late = times >= 2 * times[-1] / 3
+        earlier = levels[~late & (times > times[-1] / 3)].max(axis=0, initial=0)
+        mode = flow.peak(states[late])
+        kept = (mode.levels > 0.9 * earlier) & (earlier > 0)
+    return Mode(np.where(kept, mode.levels, 0.0), mode.fano)

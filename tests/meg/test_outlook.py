@@ -1,0 +1,82 @@
+import pytest
+
+from sbml_dcme.importer.model import network_of
+from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.meg.outlook import modes_beyond
+from tests.cases import case
+
+GENE = "On => On + X; 400*On; => X; 4; X => ; X; X = 0; Off = 1; On = 0; "
+
+
+def beyond(source, sizes):
+    network = network_of(source)
+    return modes_beyond(network, find_groups(network), sizes, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("source", "sizes", "modes"),
+    [
+        (case("hidden_mode"), [22], [400]),
+        ("=> X; 4 + 400/(1 + exp((60 - X)/8)); X => ; X; X = 0", [22], [404]),
+        ("=> X; piecewise(400, X > 60, 4); X => ; X; X = 0", [22], [400]),
+        ("=> X; piecewise(400, X > 60 && X < 700, 4); X => ; X; X = 0", [22], [400]),
+        ("=> X; 4 + 4e4*X^4/(1e12 + X^4); X => ; X; X = 0", [22], [4e4]),
+        (
+            "=> M; 1 + 40*P^4/(110^4 + P^4); M => ; M; => P; 5*M; P => ; 0.5*P; M = 0; P = 0",
+            [12, 70],
+            [40, 400],
+        ),
+        (
+            "=> A; 2 + 200*(A*B)^2/(1e7 + (A*B)^2); => B; A; A => ; A; B => ; B; A = 0; B = 0",
+            [16, 20],
+            [200, 200],
+        ),
+        (GENE + "Off => On; Off*(X/110)^6; On => Off; On", [22], [400]),
+        (GENE + "Off => On; 1e-3*Off*piecewise(1, X > 30, 0); On => Off; 1e-30*On", [22], [400]),
+        (GENE + "Off => On; 1e-6*Off; On => Off; 1e4*On*exp(-X/10)", [22], [400]),
+        (
+            "=> G; 1e-3*(1 - G)*piecewise(1, X > 30, 0); => X; 4 + 400*G; X => ; X; G = 0; X = 0",
+            [1, 22],
+            [0, 400],
+        ),
+        (
+            "=> X; piecewise(400, X > 60, 4); X => ; X; S => ; S; => P; S; X = 0; S = 1; P = 0",
+            [22, 1, 40],
+            [400, 0, 0],
+        ),
+    ],
+)
+def test_a_hidden_mode_is_covered_once(source, sizes, modes):
+    larger = beyond(source, sizes)
+    for new, old, mode in zip(larger, sizes, modes, strict=True):
+        assert max(old, mode + 5 * mode**0.5) <= new <= max(old, 2.5 * mode)
+    assert beyond(source, larger) is None
+
+
+def test_outward_drift_asks_for_sizes_that_reach_it():
+    assert 200 < beyond("=> X; 4; X => ; X; => X; 0.005*X^2; X = 0", [22])[0] < 2000
+
+
+@pytest.mark.parametrize(
+    ("source", "sizes"),
+    [
+        (case("birth_death"), [60]),
+        (case("gene_expression"), [35, 1800]),
+        (case("heterodimer"), [34, 29]),
+        (case("protected_dimer"), [99]),
+        (case("enzymatic_decay"), [74]),
+        (case("goutsias"), [47, 400]),
+        (case("phage_lambda"), [20, 20]),
+        (case("isomerization"), []),
+        ("S => ; S; => P; 4*S; S = 3; P = 0", [3, 120]),
+        ("X => 2 X; X; X => ; X; X = 3", [40]),
+        ("=> X; 4; X => ; exp(X/5); X = 0", [15]),
+        (
+            "Off => On; Off; On => Off; 1e3*On; => M; 1e4*On; M => ; M; Off = 1; On = 0; M = 0",
+            [250],
+        ),
+        ("=> X; 50; 2 X + Y => 3 X; X^2*Y/2500; X => Y; 3*X; X => ; X; X = 0; Y = 0", [500]),
+    ],
+)
+def test_nothing_is_seen_beyond_sizes_that_hold_every_mode(source, sizes):
+    assert beyond(source, sizes) is None
