@@ -16,12 +16,13 @@ from sbml_dcme.meg.drift.polynomials import Floats
 
 _MOST_OFFSETS = 128
 _MOST_SAMPLES = 2500
-_FIRST_ROWS = 120
+_FIRST_ROWS = 200
 _COARSE_GRID = (0, 1, 1e8, 1e20)
 _FINE_GRID = (0, 0.05, 0.2, 0.4, 0.7, 1, 1.2, 1.6, 3, 10, 100, 1e4, 1e8)
 """Free counts to sample, as multiples of the first count beyond the sizes."""
 _FAR = 100
 _RESOLUTION = 2.0**38
+_TOLERANCE = 1e-10
 _LEAST_MARGIN = 1e-9
 _KEPT_MARGIN = 0.8
 """The rest is traded for *slack*: a drift at the far samples that is negative beyond rounding."""
@@ -121,7 +122,9 @@ def _best_coefficients(rows: Floats, farness: Floats) -> tuple[Floats, float] | 
     if not (len(rows) and norms.all()):
         return None
     margin, slack = rows.shape[1], rows.shape[1] + 1
-    program = _Program(np.column_stack([rows / norms[:, None], norms.min() / norms, farness]))
+    scaled = np.column_stack([rows / norms[:, None], norms.min() / norms, farness])
+    signatures = np.round(scaled @ np.sqrt(np.arange(2, slack + 3)), 5)
+    program = _Program(scaled, np.sort(np.unique(signatures, return_index=True)[1])[:_FIRST_ROWS])
     program.limit(margin, 0, len(rows[0]))
     program.limit(slack, 0, 0)
     widest = program.maximise(margin)
@@ -137,7 +140,7 @@ def _best_coefficients(rows: Floats, farness: Floats) -> tuple[Floats, float] | 
 class _Program:
     """`rows @ x <= 0` with x from -1 to 1. A row is passed to the solver once an answer breaks it."""
 
-    def __init__(self, rows: Floats) -> None:
+    def __init__(self, rows: Floats, first: NDArray[np.intp]) -> None:
         import highspy
 
         self._rows, self._waiting = rows, np.ones(len(rows), bool)
@@ -147,11 +150,12 @@ class _Program:
             ("output_flag", False),
             ("presolve", "off"),
             ("small_matrix_value", 1e-12),
-            ("primal_feasibility_tolerance", 1e-10),
+            ("primal_feasibility_tolerance", _TOLERANCE),
+            ("simplex_scale_strategy", 0),
         ):
             self._solver.setOptionValue(option, value)
         self._solver.addVars(len(rows[0]), -np.ones(len(rows[0])), np.ones(len(rows[0])))
-        self._enforce(np.arange(min(len(rows), _FIRST_ROWS)))
+        self._enforce(first)
 
     def limit(self, variable: int, least: float, most: float) -> None:
         """Set a variable's range."""
@@ -166,10 +170,10 @@ class _Program:
             if self._solver.getModelStatus() != self._optimal or solution[variable] < _LEAST_MARGIN:
                 return None
             excess = np.where(self._waiting, self._rows @ solution, 0)
-            worst = np.argsort(-excess)[: _FIRST_ROWS // 2]
-            if excess[worst[0]] <= 0:
+            worst = np.argsort(-excess)[: _FIRST_ROWS // 4]
+            if excess[worst[0]] <= _TOLERANCE:
                 return solution
-            self._enforce(worst[excess[worst] > 0])
+            self._enforce(worst[excess[worst] > _TOLERANCE])
 
     def _enforce(self, chosen: NDArray[np.intp]) -> None:
         self._waiting[chosen] = False

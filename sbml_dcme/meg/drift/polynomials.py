@@ -5,6 +5,7 @@ corner plus steps t >= 0, so once the polynomial is written in t, a negative coe
 lower it.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable
 from itertools import combinations_with_replacement, product
 from math import comb, prod
@@ -32,10 +33,12 @@ class Monomials:
         self._form = np.zeros((variables + 1, variables + 1), np.intp)
         for (first, second), exponents in zip(pairs, quadratic, strict=True):
             self._form[first, second] = self._form[second, first] = self.place[exponents]
-        self._without = [
-            np.array([self.place[(*each[:variable], 0, *each[variable + 1 :])] for each in listed])
-            for variable in range(variables)
-        ]
+        lowerings = defaultdict(list)
+        for whole, place in self.place.items():
+            for variable in filter(whole.__getitem__, range(variables)):
+                without = self.place[(*whole[:variable], 0, *whole[variable + 1 :])]
+                lowerings[variable, whole[variable]].append((place, without))
+        self._lowerings = [(*key, *np.array(lowerings[key]).T) for key in sorted(lowerings)]
         splits = [(whole, part) for whole in listed for part in _divisors(whole)]
         self._wholes = np.array([self.place[whole] for whole, _ in splits])
         self._quotients = np.array(
@@ -62,16 +65,17 @@ class Monomials:
         return (coefficients[..., self._wholes] * at_corner[:, self._quotients]) @ self._binomials
 
     def supremum(self, coefficients: Floats, widths: Floats) -> Floats:
-        """An upper bound of each polynomial for steps from 0 to its row of `widths`."""
+        """An upper bound of each polynomial for steps from 0 to its row of `widths`.
+
+        A step with a finite width is set to that width in the positive terms and to 0 in the rest.
+        """
         coefficients = np.where(np.isnan(coefficients), np.inf, coefficients)
-        for variable, without in enumerate(self._without):
-            width = widths[:, variable]
-            bounded = np.isfinite(width)
-            for monomial in np.flatnonzero(self.exponents[:, variable]) if bounded.any() else ():
-                column = coefficients[:, monomial]
-                gain = column * width ** self.exponents[monomial, variable] * (1 + ROUNDING)
-                coefficients[:, without[monomial]] += np.where(bounded & (gain > 0), gain, 0)
-                column[bounded] = 0
+        bounded = np.isfinite(widths)
+        for variable, power, holders, withouts in self._lowerings:
+            width, has_end = widths[:, variable, None], bounded[:, variable, None]
+            gains = coefficients[:, holders] * (width**power * (1 + ROUNDING))
+            coefficients[:, withouts] += np.where(has_end & (gains > 0), gains, 0)
+            coefficients[:, holders] = np.where(has_end, 0, coefficients[:, holders])
         steep = (coefficients[:, self.exponents.sum(axis=1) > 2] > 0).any(axis=1)
         form = coefficients[:, self._form] * (1 + np.eye(len(self._form))) / 2
         return np.where(steep, np.inf, _quadratic_supremum(form))

@@ -154,19 +154,21 @@ def _families(domain: Domain) -> Iterator[Family]:
     A conversion and its reverse may both be fast at large counts, and then V must not feel them at
     all. So there is a family of MEG levels alone, and complexes enter products only through levels.
     """
-    changing = np.flatnonzero(domain.network.changes.any(axis=0))
-    species = np.eye(len(domain.network.species), dtype=np.int64)[changing]
+    weights, network = domain.weights, domain.network
+    changing = np.flatnonzero(network.changes.any(axis=0))
+    species = np.eye(len(network.species), dtype=np.int64)[changing]
     no_products = np.zeros((0, 2), np.intp)
     yield Family(species, no_products)
-    if (np.count_nonzero(domain.weights[:, domain.free], axis=1) > 1).any():
-        yield Family(domain.weights, no_products)
-    forms, numbers = np.unique(np.vstack([species, domain.weights]), axis=0, return_inverse=True)
-    of_species, levels = np.split(numbers.ravel(), [len(species)])
-    monomers = of_species[domain.weights[:, changing].sum(axis=0) <= 1]
+    if (np.count_nonzero(weights[:, domain.free], axis=1) > 1).any():
+        yield Family(weights, no_products)
+    monomers = species[weights[:, changing].sum(axis=0) <= 1]
+    places: dict[tuple[int, ...], int] = {}
+    numbers = [
+        {places.setdefault(tuple(form), len(places)) for form in kind.tolist() if any(form)}
+        for kind in (species, monomers, weights)
+    ]
     products = {
-        pair
-        for kind in (monomers, levels)
-        for pair in combinations_with_replacement(sorted(kind), 2)
+        pair for kind in numbers[1:] for pair in combinations_with_replacement(sorted(kind), 2)
     }
-    if len(domain.free) <= _MOST_QUADRATIC_SPECIES and len(products) <= _MOST_PRODUCTS:
-        yield Family(forms, np.array(sorted(products)))
+    if 1 < len(domain.free) <= _MOST_QUADRATIC_SPECIES and len(products) <= _MOST_PRODUCTS:
+        yield Family(np.array(list(places)), np.array(sorted(products)))

@@ -46,17 +46,20 @@ class Expansion:
         polynomials: dict[Expr, dict[tuple[int, ...], Floats]] = defaultdict(dict)
         with np.errstate(all="ignore"):
             for (powers, denominator, rest), coefficient in self._expand(law).items():
-                degrees = np.max([key[0] for key in self._expand(denominator)], axis=0).clip(0)
-                whole = np.floor(np.maximum(powers - degrees, 0)).clip(max=_HIGHEST_POWER)
-                factor = _times(self._quotient(powers - whole, denominator), rest)
-                exponents = tuple(map(int, whole))
-                polynomials[factor][exponents] = polynomials[factor].get(exponents, 0) + coefficient
+                exponents, quotient = self._split(powers, denominator)
+                polynomial = polynomials[_times(quotient, rest)]
+                polynomial[exponents] = polynomial.get(exponents, 0) + coefficient
         return [Term(polynomial, factor) for factor, polynomial in polynomials.items()]
 
-    def _quotient(self, powers: Floats, denominator: Expr) -> Expr:
-        pairs = zip(self._free, powers.tolist(), strict=True)
-        numerator = reduce(_times, [symbol(name) ** power for name, power in pairs if power], ONE)
-        return numerator if denominator is ONE else numerator / denominator
+    def _split(self, powers: Powers, denominator: Expr) -> tuple[tuple[int, ...], Expr]:
+        """The whole powers by which a quotient grows, and the quotient without them."""
+        below = zip(*(key[0] for key in self._expand(denominator)), strict=True)
+        exponents, numerator = [], ONE
+        for name, power, others in zip(self._free, powers, below, strict=True):
+            exponents.append(int(min(max(power - max(0, *others), 0), _HIGHEST_POWER)))
+            if power != exponents[-1]:
+                numerator = _times(numerator, symbol(name) ** (power - exponents[-1]))
+        return tuple(exponents), numerator if denominator is ONE else numerator / denominator
 
     def _expand(self, root: Expr) -> Sum:
         if root not in self._sums:
@@ -98,7 +101,7 @@ class Expansion:
                 result = _multiply(*args)
             case "div":
                 result = _multiply(args[0], self._reciprocal(node.args[1]))
-            case "pow" if node.args[1].op == "number":
+            case "pow" if node.args[1].op == "number" and abs(node.args[1].value) < np.inf:
                 result = self._power(node.args[0], node.args[1].value)
             case "if":
                 holds = self._whole(apply("ne", node.args[0], 0))
