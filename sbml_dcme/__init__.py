@@ -21,9 +21,11 @@ from sbml_dcme.version import __version__
 if TYPE_CHECKING:
     from sbml_dcme.analysis.megs import meg_sizes, moieties
     from sbml_dcme.analysis.steady_state import steady_state
+    from sbml_dcme.analysis.time_course import time_course
     from sbml_dcme.importer.model import Model, example, load
     from sbml_dcme.results.distribution import Distribution
     from sbml_dcme.results.steady_state import SteadyState
+    from sbml_dcme.results.time_course import TimeCourse
 
 _HOMES: dict[str, str] = {
     "Distribution": "results.distribution",
@@ -34,6 +36,8 @@ _HOMES: dict[str, str] = {
     "load": "importer.model",
     "meg_sizes": "analysis.megs",
     "moieties": "analysis.megs",
+    "TimeCourse": "results.time_course",
+    "time_course": "analysis.time_course",
 }
 
 __all__ = [
@@ -47,12 +51,14 @@ __all__ = [
     "NoSteadyStateError",
     "StateSpaceTooLargeError",
     "SteadyState",
+    "TimeCourse",
     "__version__",
     "example",
     "load",
     "meg_sizes",
     "moieties",
     "steady_state",
+    "time_course",
 ]
 
 

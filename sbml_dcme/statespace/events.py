@@ -1,6 +1,8 @@
 """Events that a condition on the state sets off."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -8,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.evaluation import evaluate, evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, apply, substitute, symbol
-from sbml_dcme.network.network import Network, StateEvent
+from sbml_dcme.network.network import Network, StateEvent, TimedEvent
 
 _LONGEST_CASCADE = 1000
 _ROUNDING = 1e-9
@@ -39,6 +41,31 @@ def settle(network: Network, before: NDArray[Any], after: NDArray[Any]) -> NDArr
     """Where each jump from a row of `before` to that of `after` ends, once all events have run."""
     turned = _triggers(network, after) & ~_triggers(network, before)
     return _cascade(network, np.array(after, np.int64), turned)
+
+
+def parameters_after(network: Network, event: TimedEvent) -> Network:
+    """The network with the parameters' values that a timed event leaves."""
+    values = {
+        name: float(evaluate(network.bind(formula), {}, event.time))
+        for name, formula in event.assignments
+        if name not in network.species
+    }
+    for name, value in values.items():
+        if math.isnan(value):
+            raise ModelError(f"Event {event.name} sets {name} to NaN. Correct its assignment.")
+    return replace(network, parameters={**network.parameters, **values})
+
+
+def counts_after(network: Network, event: TimedEvent, before: NDArray[Any]) -> NDArray[np.int64]:
+    """Each row of counts after a timed event and the state events that it sets off."""
+    assignments = tuple(
+        (name, substitute(formula, {}, event.time))
+        for name, formula in event.assignments
+        if name in network.species
+    )
+    after = _assigned(network, StateEvent(event.name, ZERO, assignments), before.astype(np.int64))
+    changed = parameters_after(network, event)
+    return _cascade(changed, after, _triggers(changed, after) & ~_triggers(network, before))
 
 
 def _triggers(network: Network, counts: NDArray[Any]) -> NDArray[np.bool_]:

@@ -1,0 +1,1 @@
+"""A network followed through time: its events, its changing laws and its growing truncation."""

@@ -1,0 +1,79 @@
+"""The distribution at time 0."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sbml_dcme.errors import ModelError, listing, unknown_name
+from sbml_dcme.network.network import Network
+from sbml_dcme.results.distribution import Distribution, column_name
+from sbml_dcme.statespace.events import starting_state
+
+_SUM_TOLERANCE = 1e-6
+
+
+class Start(NamedTuple):
+    """Rows of counts and their probabilities, with the error that they bring along.
+
+    `bound` is the proved part of that error, and `estimate` the part that is only estimated.
+    """
+
+    states: NDArray[np.int64]
+    probabilities: NDArray[np.float64]
+    bound: float = 0.0
+    estimate: float = 0.0
+
+
+def start_of(network: Network, given: Any = None) -> Start:
+    """The start from a `Distribution` or a landscape table; by default, the initial state."""
+    if given is None:
+        return Start(starting_state(network)[None], np.ones(1))
+    if isinstance(given, pd.DataFrame):
+        return _from_table(network, given)
+    if not isinstance(given, Distribution):
+        raise ModelError(
+            "initial_distribution must be a result such as steady_state(...) or course.at(t), or "
+            f"a DataFrame like their landscape, not {type(given).__name__}."
+        )
+    start, bound = _from_table(network, given.landscape), getattr(given, "error_bound", math.nan)
+    estimate = getattr(given, "error_estimate", 0.0)
+    if math.isnan(bound):
+        return start._replace(estimate=estimate)
+    return start._replace(bound=bound, estimate=max(0.0, estimate - bound))
+
+
+def _from_table(network: Network, table: pd.DataFrame) -> Start:
+    columns = [*(column_name(name, network) for name in network.species), "probability"]
+    for column in table.columns:
+        if column not in (*columns, *network.other_species, "time"):
+            raise unknown_name("column of initial_distribution", column, columns)
+    missing = [column for column in columns if list(table.columns).count(column) != 1]
+    if missing:
+        raise ModelError(
+            f"initial_distribution needs exactly one column for {listing(missing)}. It must have "
+            "a column of counts per species, and the column probability."
+        )
+    try:
+        values = table[columns].to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise ModelError("initial_distribution must hold only numbers.") from None
+    counts, probabilities = values[:, :-1], values[:, -1]
+    wrong = ~((counts >= 0) & (counts < 2**52) & (counts == np.rint(counts)))
+    for row, column in np.argwhere(wrong)[:1]:
+        raise ModelError(
+            f"initial_distribution gives {columns[column]} the count {counts[row, column]:g}. "
+            "A count must be a whole number and not negative."
+        )
+    if not (probabilities >= 0).all():
+        raise ModelError("The probabilities of initial_distribution must not be negative or NaN.")
+    total = probabilities.sum()
+    if not abs(total - 1) <= _SUM_TOLERANCE:
+        raise ModelError(
+            f"The probabilities of initial_distribution sum to {total:.9g}, not 1. "
+            "Divide them by their sum."
+        )
+    possible = probabilities > 0
+    return Start(counts[possible].astype(np.int64), probabilities[possible] / total)

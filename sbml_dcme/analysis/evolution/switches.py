@@ -1,0 +1,148 @@
+"""The times at which a law changes branch.
+
+A *choice* is a comparison, `min`, `max`, `abs`, `rem` or a whole part that depends on time, and a
+*switch* is a time at which its outcome may change. Switches are found by bisection with enclosures,
+so that none is missed, however short the pulse between two of them.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.analysis.evolution.discs import WHOLE_PARTS, Disc, enclosing_disc
+from sbml_dcme.errors import ModelError
+from sbml_dcme.network.algebra import simplify
+from sbml_dcme.network.evaluation import evaluate
+from sbml_dcme.network.expression import (
+    ZERO,
+    Expr,
+    apply,
+    depends_on_time,
+    fold,
+    number,
+    symbols,
+    walk,
+)
+from sbml_dcme.network.operators import COMPARISONS
+from sbml_dcme.network.text import to_text
+
+Times = NDArray[np.float64]
+
+_CHOICES = (*COMPARISONS, *WHOLE_PARTS, "min", "max", "abs", "rem")
+_ROUNDING = 2.0**-51
+_PARTS = 4
+_MOST_INTERVALS = 4_000_000
+
+
+def switch_times(
+    laws: Sequence[Expr], start: float, end: float, counts: Mapping[str, NDArray[Any]]
+) -> Times:
+    """`start`, the switches after it and `end`, for the choices whose species are all in `counts`.
+
+    `counts` holds arrays of one length: the states at which the laws are used.
+    """
+    borders = np.array([start, end])
+    for choice in _choices(laws):
+        names = sorted(symbols(choice))
+        if set(names) <= set(counts):
+            rows = np.unique(np.array([counts[name] for name in names], float).T, axis=0)
+            cases = dict(zip(names, rows.T, strict=True))
+            borders = _merged(borders, *_undecided(choice, borders, cases, max(1, len(rows))))
+    return borders
+
+
+def branch_at(law: Expr, time: float) -> Expr:
+    """A law with each choice that involves no species made as it is at this time."""
+
+    def choose(node: Expr, args: list[Expr]) -> Expr:
+        if not args:
+            return node
+        node = apply(node.op, *args)
+        if node.op not in _CHOICES or symbols(node):
+            return node
+        value, first = (float(evaluate(part, {}, time)) for part in (node, args[0]))
+        if node.op in ("min", "max"):
+            return args[0] if value == first else args[1]
+        if node.op == "abs":
+            return args[0] if value == first else -args[0]
+        if node.op == "rem":
+            return args[0] - float(np.trunc(evaluate(args[0] / args[1], {}, time))) * args[1]
+        return number(value)
+
+    return simplify(fold(law, choose)) if depends_on_time(law) else law
+
+
+def _choices(laws: Sequence[Expr]) -> Iterator[Expr]:
+    """Inner ones first, so that each one's arguments are smooth between the switches before it."""
+    return (node for node in walk(*laws) if node.op in _CHOICES and depends_on_time(node))
+
+
+def _undecided(
+    choice: Expr, borders: Times, cases: dict[str, Times], count: int
+) -> tuple[Times, Times]:
+    """The ends of the intervals, as narrow as rounding allows, in which a choice may switch."""
+    low, high = np.repeat(borders[:-1], count), np.repeat(borders[1:], count)
+    case = np.tile(np.arange(count), len(borders) - 1)
+    lows, highs = [], []
+    while len(low):
+        if len(low) > _MOST_INTERVALS:
+            raise ModelError(
+                f"The term {to_text(choice)[:80]} of a rate law switches too often before time "
+                f"{borders[-1]:g} to be followed. Choose an earlier end, or average the rate."
+            )
+        counts = {name: values[case] for name, values in cases.items()}
+        may_switch, blurred = _examine(choice, counts, low, high)
+        narrow = high - low <= _ROUNDING * np.maximum(high, 1e-20 * borders[-1])
+        done = may_switch & (narrow | blurred)
+        lows.append(low[done])
+        highs.append(high[done])
+        split = may_switch & ~done
+        cuts = np.linspace(low[split], high[split], _PARTS + 1, axis=1)
+        low, high, case = cuts[:, :-1].ravel(), cuts[:, 1:].ravel(), case[split].repeat(_PARTS)
+    return np.concatenate(lows), np.concatenate(highs)
+
+
+def _examine(choice: Expr, counts: dict[str, Times], low: Times, high: Times) -> tuple[Any, Any]:
+    """Whether a choice may switch in each interval, and whether it moves only by rounding there."""
+    time = Disc((low + high) / 2, (high - low) / 2 + _ROUNDING * high)
+    whole = choice.op in (*WHOLE_PARTS, "rem")
+    sides = (choice.args[0] / choice.args[1],) if choice.op == "rem" else choice.args
+    sides = (*sides, ZERO)[:2]
+    left, right = (enclosing_disc(side, counts, time) for side in sides)
+    outcome = apply("floor", sides[0]) if whole else _sign(*sides)
+    with np.errstate(all="ignore"):
+        gap = abs(left.centre - (np.rint(left.centre) if whole else right.centre))
+        noise = _ROUNDING * (abs(left.centre) + abs(right.centre))
+        radius = left.radius + right.radius + np.zeros(len(low))
+        noise = np.where(np.isfinite(noise), noise, 0.0)
+        may_switch = (radius > 0) & ~(gap > radius + noise)
+        first, last = (evaluate(outcome, counts, end) for end in (low, high))
+        # Rounding in the arguments can move a switch out of the disc, but not out of the ends.
+        may_switch |= np.isfinite(first - last) & (first != last)
+        # A branch that is not taken may be undefined.
+        may_switch &= ~(np.isnan(gap) & np.isnan(first) & np.isnan(last))
+    return may_switch, (radius <= noise) & (first == last)
+
+
+def _sign(left: Expr, right: Expr) -> Expr:
+    """1 where left is the larger, -1 where right is, 0 at a tie and NaN where one is undefined."""
+    return apply("gt", left, right) - apply("lt", left, right) + 0 * apply("arctan", left + right)
+
+
+def _merged(borders: Times, lows: Times, highs: Times) -> Times:
+    """The borders with one more in each run of touching intervals that holds none."""
+    if not len(lows):
+        return borders
+    order = np.argsort(lows)
+    lows, highs = lows[order], np.maximum.accumulate(highs[order])
+    firsts = np.flatnonzero(np.append(True, lows[1:] > highs[:-1] * (1 + 4 * _ROUNDING)))
+    lows, highs = lows[firsts], highs[np.append(firsts[1:] - 1, -1)]
+    new = np.searchsorted(borders, lows) == np.searchsorted(borders, highs, side="right")
+    added = []
+    for low, high in zip(lows[new], highs[new], strict=True):
+        middle = (low + high) / 2
+        short = float(f"{middle:.14g}")
+        added.append(short if low <= short <= high else middle)
+    return np.union1d(borders, added)

@@ -1,0 +1,75 @@
+"""Checks of the times that a user asks for."""
+
+import math
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.errors import ModelError
+
+_MOST_POINTS = 1_000_000
+_LATEST = 1e250
+
+
+def check_times(times: Any) -> NDArray[np.float64]:
+    """`times`, a number or several, as an array that rises from 0 or later."""
+    try:
+        given = np.atleast_1d(list(times) if isinstance(times, Iterator) else times)
+        values = given.astype(np.float64) if given.dtype.kind in "iufO" else None
+    except (TypeError, ValueError, OverflowError):
+        values = None
+    if values is None or values.ndim != 1 or not 1 <= len(values) <= _MOST_POINTS:
+        raise ModelError(
+            f"times must be a list of one to a million numbers, as in [0, 1, 10], "
+            f"not {repr(times)[:80]}."
+        )
+    for value in values[~((values >= 0) & (values <= _LATEST))][:1]:
+        _check_time("Each of the times", value)
+    for place in np.flatnonzero(np.diff(values) <= 0)[:1]:
+        raise ModelError(
+            f"times must be sorted in increasing order, but {values[place + 1]:g} follows "
+            f"{values[place]:g}. Sort them and give each once."
+        )
+    return values + 0.0
+
+
+def time_grid(start: Any, end: Any, points: Any, times: Any) -> NDArray[np.float64]:
+    """`times` if they are given, else `points` evenly spaced times from `start` to `end`."""
+    if times is not None:
+        if end is not None or not isinstance(start, Real) or start != 0:
+            raise ModelError("Give either times, or start and end, not both.")
+        return check_times(times)
+    if end is None:
+        raise ModelError(
+            "The end time is missing. Give it as in time_course(model, 0, 50), "
+            "or list the times as in times=[1, 10]."
+        )
+    start, end = _check_time("start", start), _check_time("end", end)
+    if end < start:
+        raise ModelError(f"The end time {end:g} is before the start {start:g}. Swap them.")
+    least = 1 if end == start else 2
+    if not _is_number(points) or not least <= points <= _MOST_POINTS or points != int(points):
+        raise ModelError(
+            f"points must be a whole number from {least} to a million, not {points!r}. "
+            "For a single time, give times=[...]."
+        )
+    return np.unique(np.linspace(start, end, int(points)))
+
+
+def _check_time(name: str, value: Any) -> float:
+    if not _is_number(value) or not -math.inf < value <= _LATEST:
+        shown = f"{value:g}" if isinstance(value, float) else repr(value)[:80]
+        hint = " For the limit of long times, use steady_state." if shown == "inf" else ""
+        raise ModelError(f"{name} must be a finite number up to {_LATEST:g}, not {shown}.{hint}")
+    if value < 0:
+        raise ModelError(
+            f"{name} must not be negative, but is {float(value):g}. The model starts at time 0."
+        )
+    return float(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

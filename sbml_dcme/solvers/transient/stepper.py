@@ -1,0 +1,176 @@
+"""Steps through time at constant rates, each by the method that costs least.
+
+Uniformization is used wherever the rest of the run is cheap that way. Otherwise Chebyshev steps on
+a window go on until implicit steps, which lengthen as the distribution settles, cost less per unit
+of time. Work is counted, not timed, so that a run always gives the same result.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sbml_dcme.errors import ConvergenceError
+from sbml_dcme.progress import stage
+from sbml_dcme.solvers.transient.chain import Budget, Chain, Step, Vector, stops
+from sbml_dcme.solvers.transient.implicit import LONGEST, Elimination, Resolvent, laguerre
+from sbml_dcme.solvers.transient.series import Sum, chebyshev, series_rate, uniformization
+from sbml_dcme.solvers.transient.window import Window
+
+CHEAP_WORK = 2e8
+AFFORDABLE_WORK = 3e10
+"""What uniformization may cost where `tol` is too small for the other methods."""
+
+SMALLEST_SIGNED_TOL = 1e-11
+HOPELESS_WORK = 1e15
+
+_SERIES_SHARE, _WINDOW_SHARE, _IMPLICIT_SHARE = 0.002, 0.05, 0.3
+_MOST_JUMPS = 20_000
+_SMALLEST_WINDOWED = 2_000
+
+
+class Stepper:
+    """Chooses each step from how the earlier ones went. The chain may grow between steps.
+
+    The steps' errors add up to at most 0.4 of the budget, unless rounding sets a higher floor.
+    """
+
+    def __init__(self, start: float, budget: Budget) -> None:
+        self._start, self._budget = start, budget
+        self._length = 0.0
+        self._depth = 8
+        self._series_cost = 0.0
+        self._scale_per_age, self._calm_after = 1 / 12, 0.0
+        self._scale = 0.0
+        self._resolvent: Resolvent | None = None
+        self._elimination: Elimination | None = None
+
+    def step(self, chain: Chain, vector: Vector, now: float, times: Vector) -> Step:
+        """One step from `now` towards the sorted later `times`."""
+        limit = CHEAP_WORK if self._budget.tol >= SMALLEST_SIGNED_TOL else AFFORDABLE_WORK
+        if uniformization_work(chain, times[-1] - now) <= limit:
+            return self._uniformized(chain, vector, now, times)
+        while self._implicit_is_cheaper(chain, now, times[-1]):
+            if step := self._implicit(vector, now, times):
+                return step
+        self._scale, self._resolvent = 0.0, None
+        return self._series(chain, vector, now, times)
+
+    def retract(self) -> None:
+        """Learn that the last step was thrown away, so that the next is not longer."""
+        self._length /= 3
+        self._scale = self._resolvent.scale if self._resolvent else 0.0
+
+    def _uniformized(self, chain: Chain, vector: Vector, now: float, times: Vector) -> Step:
+        jump = 1 / series_rate(chain.inflows)
+        ends = stops(now, min(max(200 * jump, now - self._start), _MOST_JUMPS * jump), times)
+        allowed = min(1e-30, _SERIES_SHARE * self._budget.share(ends[-1] - now))
+        return _step(
+            ends, uniformization(chain.inflows, vector, ends - now, allowed), "uniformization"
+        )
+
+    def _series(self, chain: Chain, vector: Vector, now: float, times: Vector) -> Step:
+        self._length = self._length or 100 / chain.fastest
+        work, window = 0.0, None
+        while True:
+            ends = stops(now, self._length, times)
+            length, share = ends[-1] - now, self._budget.share(ends[-1] - now)
+            depth = self._depth if chain.states >= _SMALLEST_WINDOWED else chain.states
+            window = window or Window(chain, vector, _WINDOW_SHARE * share / 2, depth)
+            jumps = series_rate(window.inflows) * length
+            method = chebyshev if jumps > 20 else uniformization
+            result = method(window.inflows, window.vector, ends - now, _SERIES_SHARE * share)
+            work += result.work
+            if result.vectors is None:
+                self._length = length / 3
+                continue
+            escaped = window.escaped(result.vectors)
+            if escaped <= _WINDOW_SHARE * share / 2 + result.error:
+                break
+            self._depth, window = 2 * self._depth, None
+        if escaped < 1e-5 * share:
+            self._depth = max(2, self._depth - 1 - self._depth // 8)
+        factor = 2.0 if result.growth < 2 and jumps < 1e7 else 1.2 if result.growth < 10 else 0.8
+        self._length = min(self._length, 2 * length) * factor
+        self._series_cost = result.work / length
+        error = result.error + window.dropped + escaped
+        step = _step(ends, result, method.__name__)
+        return replace(step, vectors=window.expand(result.vectors), error=error, work=work)
+
+    def _implicit_is_cheaper(self, chain: Chain, now: float, end: float) -> bool:
+        if self._elimination is None or self._elimination.chain is not chain:
+            self._resolvent, self._elimination = None, Elimination(chain)
+        if not self._series_cost:
+            return False
+        scale = self._scale or self._scale_per_age * (now - self._start)
+        length = min(LONGEST * scale, end - now)
+        factorizations = 0.0 if self._resolvent else max(0.25, length / (end - now))
+        # Chebyshev steps, too, get cheaper as they lengthen.
+        if not self._elimination.is_cheaper(factorizations, 24, 0.7 * self._series_cost * length):
+            return False
+        if not self._elimination.fits():
+            _check_reach(chain, self._series_cost * (end - now))
+        return self._elimination.fits()
+
+    def _implicit(self, vector: Vector, now: float, times: Vector) -> Step | None:
+        age = now - self._start
+        self._scale = self._scale or self._scale_per_age * age
+        if self._resolvent is None or self._resolvent.scale != self._scale:
+            self._resolvent = None  # frees the old factors before the new ones are made
+            assert self._elimination is not None
+            self._resolvent = Resolvent(self._elimination, self._scale)
+        ends = stops(now, LONGEST * self._scale, times)
+        allowed = _IMPLICIT_SHARE * self._budget.share(ends[-1] - now)
+        result = laguerre(self._resolvent, vector, ends - now, allowed)
+        if result.vectors is None:
+            self._scale /= 4
+            self._scale_per_age = min(self._scale_per_age, self._scale / age)
+            self._resolvent, self._calm_after = None, now + 100 * self._scale
+            return None
+        ahead = (times[-1] - ends[-1]) / self._scale
+        if result.work <= 14 and ahead > 3 * LONGEST and now >= self._calm_after:
+            self._scale *= min(64 if result.work <= 2 else 4, ahead / LONGEST)
+        return _step(ends, result, "implicit")
+
+
+def uniformization_work(chain: Chain, duration: float) -> float:
+    """The work that uniformization needs for a duration."""
+    return chain.fastest * duration * (chain.flows.nnz + 3 * chain.length + 20)
+
+
+def _step(ends: Vector, result: Sum, method: str) -> Step:
+    assert result.vectors is not None
+    return Step(float(ends[-1]), result.vectors, result.error, result.rounding, result.work, method)
+
+
+def _check_reach(chain: Chain, work: float) -> None:
+    """Refuse a run that would take weeks."""
+    if work > HOPELESS_WORK:
+        raise ConvergenceError(
+            f"The time span is too long for {chain.states:,} states: explicit steps would take "
+            "weeks, and implicit ones do not fit in memory. Choose an earlier end, or use "
+            "steady_state for the limit."
+        )
+
+
+def propagate(
+    chain: Chain, vector: Vector, times: Vector, tol: float, read: Vector | None = None
+) -> tuple[Vector, Vector]:
+    """The vector at each of the sorted positive `times`, and a bound on the 1-norm of its error.
+
+    With `read`, a matrix, each vector's product with it is kept in place of the vector.
+    """
+    budget = Budget(tol, float(times[-1]))
+    stepper = Stepper(0.0, budget)
+    rows: list[Vector] = []
+    errors: list[float] = []
+    now = error = 0.0
+    with stage("Stepping through time", float(times[-1]), "time") as stepping:
+        while len(rows) < len(times):
+            step = stepper.step(chain, vector, now, times[len(rows) :])
+            stepping.advance(step.end - now)
+            now, vector, error = step.end, step.vectors[-1], error + step.error + step.rounding
+            passed = step.vectors[: int(np.searchsorted(times, now, side="right")) - len(rows)]
+            rows.extend(passed if read is None else passed @ read)
+            errors.extend([error] * len(passed))
+            budget.steps += 1
+    return np.array(rows), np.array(errors)
