@@ -1,0 +1,1 @@
+"""Studies of a model's parameters: sweeps, sensitivities, likelihoods and fits."""

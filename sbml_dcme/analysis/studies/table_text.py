@@ -1,0 +1,138 @@
+"""From a text file, as people and spreadsheets save it, to a header and rows of cells."""
+
+import codecs
+import csv
+import io
+import os
+import re
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sbml_dcme.errors import ModelError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+_SEPARATORS = "\t;,| "
+_MOST_TITLE_ROWS = 200
+
+
+class Row(NamedTuple):
+    """The cells of a row, and the words by which a message names it."""
+
+    label: str
+    cells: list[Any]
+
+
+class RawTable(NamedTuple):
+    """A table whose cells are not yet read as numbers. `separator` is empty if it had none."""
+
+    name: str
+    header: list[str]
+    rows: list[Row]
+    separator: str = ""
+
+
+def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
+    """The table in a path or an open file. `recognised` counts the known headings of a row."""
+    name, content = _content(source)
+    text = content if isinstance(content, str) else _decode(content, name)
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    try:
+        _, separator, place = max(_candidates(text, recognised), default=((), "", -1))
+        if place < 0:
+            first = next(_rows(text, ","), Row("", []))
+            return RawTable(name, first.cells, [])
+        header, *rows = islice(_rows(text, separator), place, None)
+        if len(header.cells) == 1:
+            separator = ""
+            header, *rows = islice(_rows(text, separator), place, None)
+    except csv.Error as error:
+        raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
+    for row in rows:
+        _check_width(name, header.cells, row, separator)
+    return RawTable(name, header.cells, rows, separator)
+
+
+def _content(source: Any) -> tuple[str, str | bytes]:
+    if isinstance(source, str) and "\n" in source:
+        return "The data", source
+    is_path = isinstance(source, str | os.PathLike)
+    name = os.fspath(source) if is_path else "The data"
+    try:
+        return name, Path(name).expanduser().read_bytes() if is_path else source.read()
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ModelError(f"{name} cannot be read: {cause}. Give the path of a CSV file.") from None
+
+
+def _decode(content: bytes, name: str) -> str:
+    """Ids and digits are ASCII, so the choice among 8-bit code pages changes no result."""
+    if content.startswith(_PACKED):
+        raise ModelError(f"{name} is a workbook or an archive. Save the table as CSV.")
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding, "replace")
+    even, odd = content[0::2].count(0), content[1::2].count(0)
+    if max(even, odd) > len(content) / 4:
+        return content.decode("utf-16-le" if odd > even else "utf-16-be", "replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")
+
+
+def _rows(text: str, separator: str) -> Iterator[Row]:
+    """The rows that hold something. With no separator, each line is one cell."""
+    if separator == " ":
+        text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", text).replace("\t", " ")
+    lines = io.StringIO(text, newline=None)
+    reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
+    for raw in reader:
+        cells = [cell.strip() for cell in raw]
+        # A lone "" is how a missing value of a single column is written.
+        is_missing = raw == [""] and text.count('""') > 0
+        if is_missing or re.search(r"[^\s,;|]", "".join(cells)):
+            yield Row(f"row {reader.line_num}", cells)
+
+
+def _candidates(
+    text: str, recognised: Callable[[list[str]], int]
+) -> Iterator[tuple[tuple[int, ...], str, int]]:
+    """Each row that could be the header, with its merit, its separator and its place.
+
+    A title may name a species too, but no row of numbers of the same width follows it.
+    """
+    for order, separator in enumerate(_SEPARATORS):
+        rows = [row.cells for row in islice(_rows(text, separator), _MOST_TITLE_ROWS)]
+        headers = [place for place, cells in enumerate(rows) if recognised(cells)]
+        for place in headers:
+            below = [cells for cells in rows[place + 1 : place + 6] if not is_comment(cells)]
+            first = below[0] if below else []
+            has_numbers = any(re.fullmatch(r"[-+]?\d[\d.,eE+-]*", cell) for cell in first)
+            has_numbers &= not recognised(first)
+            fits = len(first) == len(rows[place]) or len(rows[place]) == 1
+            yield (has_numbers, -place * has_numbers, recognised(rows[place]), fits, -order), separator, place
+
+
+def is_comment(cells: list[Any]) -> bool:
+    """Whether a row is a remark, as in `# second plate`, and no cell such as `#12` or `#N/A`."""
+    first = cells[0]
+    return isinstance(first, str) and bool(re.match(r"#+(\s|$)", first))
+
+
+def _check_width(name: str, header: list[str], row: Row, separator: str) -> None:
+    too_long = any(row.cells[len(header) :])
+    too_short = separator == " " and len(row.cells) < len(header)
+    if (too_long or too_short) and not is_comment(row.cells):
+        raise ModelError(
+            f"{name}, {row.label}: it has {len(row.cells)} values, but the header has "
+            f"{len(header)} columns, so it is unclear which is which. Give each column a heading "
+            "and a value, and use no decimal commas between commas."
+        )
