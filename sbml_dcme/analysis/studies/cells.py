@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sbml_dcme.analysis.studies.observables import measurable_species
 from sbml_dcme.analysis.studies.table_numbers import Column
 from sbml_dcme.analysis.studies.table_text import RawTable, Row, is_comment, read_table
 from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
-from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.distribution import column_name
 
@@ -40,13 +40,6 @@ class Cells:
         if self.times is not None:
             parts.append(f"time {self.times[cell]:g}")
         return f"{self.labels[cell]} ({listing(parts)})"
-
-
-def measurable_species(network: Network) -> list[str]:
-    """The species of the state, and those that a rule computes from it."""
-    state = set(network.species)
-    derived = (name for name, formula in network.other_species.items() if symbols(formula) & state)
-    return [*network.species, *derived]
 
 
 def read_cells(data: Any, network: Network) -> Cells:

@@ -1,0 +1,149 @@
+"""The derivatives of a solved truncation's probabilities by parameters.
+
+From p Q = 0 follows dp Q = -p dQ, which the factorization of Q solves. dQ comes from the *slopes*,
+the derivatives of the laws. A firing *opens* if its law is 0 and its slope is not, as when a rate
+constant is 0: it may lead to states that the solve had no reason to list.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.analysis.truncation import Truncation
+from sbml_dcme.errors import ModelError
+from sbml_dcme.network.algebra import derivative
+from sbml_dcme.network.expression import ZERO, Expr, symbols
+from sbml_dcme.network.network import Network
+from sbml_dcme.statespace.events import settle
+from sbml_dcme.statespace.space import NEGATIVE, OUTSIDE, StateSpace
+
+Floats = NDArray[np.float64]
+
+
+class NoDerivativeError(ModelError):
+    """The steady state has no derivative by a parameter that can be computed."""
+
+    def __init__(self, name: str, reason: str) -> None:
+        super().__init__(name, reason)
+        self.name, self.reason = name, reason
+
+    def __str__(self) -> str:
+        return (
+            f"There is no derivative by {self.name}: {self.reason}. Compare steady states at "
+            "several of its values with sweep instead."
+        )
+
+
+class Slopes(NamedTuple):
+    """A parameter, a network in which it is independent, and the slope of each channel it acts on."""
+
+    name: str
+    network: Network
+    by_channel: dict[int, Expr]
+
+
+def slopes_of(network: Network, names: Sequence[str]) -> list[Slopes]:
+    """The slopes of the laws by independent parameters."""
+    moving = [
+        (index, channel.law, symbols(channel.law))
+        for index, channel in enumerate(network.channels)
+        if network.changes[index].any()
+    ]
+    found = []
+    for name in names:
+        slopes = {i: network.bind(derivative(law, name)) for i, law, read in moving if name in read}
+        found.append(Slopes(name, network, {i: s for i, s in slopes.items() if s is not ZERO}))
+    return found
+
+
+class Firing(NamedTuple):
+    """Where a channel's slope is not 0: the states, the slope there, and where the channel leads."""
+
+    channel: int
+    sources: NDArray[np.intp]
+    slopes: Floats
+    targets: NDArray[np.int32]
+
+
+class Firings:
+    """The firings whose rates change, in one space."""
+
+    def __init__(self, space: StateSpace) -> None:
+        self._space = space
+        self._targets: dict[bytes, NDArray[np.int32]] = {}
+
+    def __call__(self, parameter: Slopes) -> Iterator[Firing]:
+        space = self._space
+        for channel, slope in parameter.by_channel.items():
+            change = space.network.changes[channel].tobytes()
+            if change not in self._targets:
+                self._targets[change] = space.targets(channel)
+            values, targets = space.evaluate(slope), self._targets[change]
+            sources = np.flatnonzero((values != 0) & (targets != NEGATIVE))
+            yield Firing(channel, sources, values[sources], targets[sources])
+
+    def opening(self, parameter: Slopes) -> Iterator[Firing]:
+        """Those of the firings that open."""
+        for channel, *columns in self(parameter):
+            closed = self._space.evaluate(self._space.network.laws[channel])[columns[0]] == 0
+            if closed.any():
+                yield Firing(channel, *(column[closed] for column in columns))
+
+
+class Response(NamedTuple):
+    """`changes` has a row per state and a column per parameter.
+
+    `cut` is, per MEG, the largest share of any parameter's derivative that lies at the size.
+    """
+
+    changes: Floats
+    cut: Floats
+
+
+def response(truncation: Truncation, parameters: Sequence[Slopes], firings: Firings) -> Response:
+    """The derivative of each probability. The space must list where the opening firings lead."""
+    space, solution, exits = truncation.space, truncation.solution, truncation.transitions.exits
+    weights = [solution.probabilities, *([solution.sojourn] if solution.sojourn.any() else [])]
+    flows = np.zeros((len(weights), len(parameters), len(space)))
+    cut = np.zeros(len(space.sizes))
+    for column, parameter in enumerate(parameters):
+        changed = list(firings(parameter))
+        for flow, weight in zip(flows[:, column], weights, strict=True):
+            cut = np.maximum(cut, _add_flows(flow, weight, changed, space, parameter.name))
+    changes = solution.response(*(flow.T for flow in flows))
+    totals = np.abs(changes).sum(axis=0)
+    for meg in range(len(space.sizes)):
+        edge = np.abs(changes[np.unique(exits.source[exits.passed[:, meg]])]).sum(axis=0)
+        # Where a derivative is 0, its rounding errors follow the probabilities, and are small here.
+        cut[meg] = max(cut[meg], (edge / np.where(totals > 0, totals, 1)).max(initial=0))
+    return Response(changes, cut)
+
+
+def _add_flows(
+    flow: Floats, weights: Floats, changed: list[Firing], space: StateSpace, name: str
+) -> Floats:
+    """Add `weights` dQ to `flow`. Returns the share of it that each MEG's size blocks."""
+    blocked, total = np.zeros(len(space.sizes)), 0.0
+    for channel, sources, slopes, targets in changed:
+        amounts = weights[sources] * np.where(weights[sources] > 0, slopes, 0.0)
+        for state in sources[~np.isfinite(amounts)][:1]:
+            raise NoDerivativeError(
+                name,
+                f"the rate of reaction {space.network.channels[channel].reaction} has no finite "
+                f"slope at {space.network.describe_state(space.states[state])}",
+            )
+        inside, outside = targets >= 0, targets == OUTSIDE
+        flow += np.bincount(targets[inside], amounts[inside], len(flow))
+        flow[sources[inside]] -= amounts[inside]
+        passed = space.rules.passed(destinations(space, channel, sources[outside]))
+        blocked += np.abs(amounts[outside]) @ passed
+        total += np.abs(amounts).sum()
+    return blocked / (total or 1.0)
+
+
+def destinations(space: StateSpace, channel: int, sources: NDArray[np.intp]) -> NDArray[np.int64]:
+    """The counts at which a channel's firings from some states end."""
+    before = space.states[sources]
+    return settle(space.network, before, before + space.network.changes[channel])
