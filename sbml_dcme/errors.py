@@ -3,7 +3,9 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class DcmeError(Exception):
@@ -39,8 +41,25 @@ class AccuracyWarning(UserWarning):
     """The error of a result is, or may be, above `tol`."""
 
 
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[Warning]]:
+    """Keep what `warn` is given inside, in this thread, in a list instead of issuing it."""
+    caught: list[Warning] = []
+    token = _collected.set(caught)
+    try:
+        yield caught
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside this package."""
+    if (caught := _collected.get()) is not None:
+        caught.append(category(message))
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         level, frame = level + 1, frame.f_back

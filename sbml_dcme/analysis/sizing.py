@@ -29,10 +29,13 @@ _MOST_ROUNDS = 40
 _MOST_FRUITLESS_GROWTH = 2000
 
 
-def choose_and_solve(problem: Problem) -> Truncation:
-    """Solve at the given sizes, choosing and enlarging the others until the error meets `tol`."""
+def choose_and_solve(problem: Problem, least: Sequence[int] = ()) -> Truncation:
+    """Solve at the given sizes, choosing and enlarging the others until the error meets `tol`.
+
+    The chosen sizes start from no less than `least`, if that fits.
+    """
     with problem.timing("sizes"):
-        sizes = first = _first_sizes(problem)
+        sizes = first = starting_sizes(problem, least)
     try:
         current = solve_truncation(problem, sizes)
     except StateSpaceTooLargeError as error:
@@ -64,11 +67,12 @@ def refuse_growth(problem: Problem) -> None:
         ) from None
 
 
-def _first_sizes(problem: Problem) -> list[int]:
+def starting_sizes(problem: Problem, least: Sequence[int] = ()) -> list[int]:
+    """The sizes of the first solve."""
     if None not in problem.given:
         return [size for size in problem.given if size is not None]
     chosen = first_sizes(problem.network, problem.groups, problem.tol * _LOOSENESS)
-    sizes = _with_given(problem, chosen)
+    sizes = _with_given(problem, np.maximum(chosen, least or chosen).tolist())
     provable = _provable(problem, sizes)
     if provable is None and count_at(problem, sizes) > _FEW_STATES:
         refuse_growth(problem)

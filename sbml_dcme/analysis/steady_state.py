@@ -1,16 +1,20 @@
 """The steady-state landscape of a model."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
+
+import pandas as pd
+from scipy import sparse
 
 from sbml_dcme.analysis.options import Sizes, check_max_states, check_method, check_tol, given_sizes
 from sbml_dcme.analysis.sizing import choose_and_solve
 from sbml_dcme.analysis.truncation import Problem, Truncation
 from sbml_dcme.analysis.verdict import judge
 from sbml_dcme.errors import NoSteadyStateError
-from sbml_dcme.importer.model import network_of
+from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.expression import depends_on_time
-from sbml_dcme.network.network import Network
 from sbml_dcme.progress import showing
 from sbml_dcme.results.steady_state import SteadyState
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
@@ -40,14 +44,15 @@ def steady_state(
     Where the network can end in several closed classes of states, the result is the limit from the
     initial state. Given sizes that miss `tol` give an `AccuracyWarning`.
     """
-    problem = pose(network_of(source), tol, sizes, method, max_states)
+    problem = pose(load(source), tol, sizes, method, max_states)
     with showing(progress):
         return result_of(problem, choose_and_solve(problem))
 
 
-def pose(network: Network, tol: Any, sizes: Any, method: Any, max_states: Any) -> Problem:
+def pose(model: Model, tol: Any, sizes: Any, method: Any, max_states: Any) -> Problem:
     """The problem, once the options are checked and the network does not depend on time."""
     tol, method, max_states = check_tol(tol), check_method(method), check_max_states(max_states)
+    network = network_of(model)
     if network.depends_on_time:
         pairs = zip(network.channels, network.laws, strict=True)
         causes = [f"the rate of reaction {c.reaction}" for c, law in pairs if depends_on_time(law)]
@@ -57,7 +62,7 @@ def pose(network: Network, tol: Any, sizes: Any, method: Any, max_states: Any) -
             "Use time_course (--time), or make it constant."
         )
     groups = find_groups(network)
-    return Problem(network, groups, given_sizes(sizes, network, groups), tol, method, max_states)
+    return Problem(model, groups, given_sizes(sizes, network, groups), tol, method, max_states)
 
 
 def result_of(problem: Problem, truncation: Truncation) -> SteadyState:
@@ -77,6 +82,21 @@ def result_of(problem: Problem, truncation: Truncation) -> SteadyState:
         "seconds": problem.seconds,
         "version": __version__,
     }
-    return SteadyState(
-        problem.network, space.states, solution.probabilities, accuracy, info, truncation
-    )
+    solve = _Solve(problem, truncation)
+    return SteadyState(problem.network, space.states, solution.probabilities, accuracy, info, solve)
+
+
+@dataclass
+class _Solve:
+    """The solve behind a result."""
+
+    problem: Problem
+    truncation: Truncation
+
+    def generator(self) -> sparse.csc_matrix:
+        return self.truncation.generator()
+
+    def sensitivities(self, parameters: Sequence[Any], of: Any, landscape: bool) -> pd.DataFrame:
+        from sbml_dcme.analysis.studies.sensitivities import sensitivities
+
+        return sensitivities(self.problem, self.truncation, parameters, of, landscape)

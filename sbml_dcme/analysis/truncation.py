@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.analysis.bound import Bound, error_bound
+from sbml_dcme.analysis.reuse import Reuse
 from sbml_dcme.analysis.tails import Tail, measure_tails
+from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.stationary import Stationary, stationary
@@ -25,10 +27,11 @@ from sbml_dcme.statespace.transitions import Transitions, assemble
 class Problem:
     """What is to be solved, and the seconds spent on it so far by stage.
 
-    `given` has the user's size for each MEG, or None where the size is ours to choose.
+    `given` has the user's size for each MEG, or None where the size is ours to choose. `reuse`
+    carries work from one problem to the next.
     """
 
-    network: Network
+    model: Model
     groups: Groups
     given: list[int | None]
     tol: float
@@ -36,6 +39,12 @@ class Problem:
     max_states: int | None = None
     seconds: dict[str, float] = field(default_factory=dict)
     solves: int = 0
+    reuse: Reuse | None = None
+
+    @property
+    def network(self) -> Network:
+        """The model's network."""
+        return network_of(self.model)
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
@@ -113,12 +122,29 @@ def solve_truncation(
     problem: Problem, sizes: Sequence[int], smaller: Truncation | None = None
 ) -> Truncation:
     """List, assemble and solve, starting from the solution at smaller sizes if there is one."""
+    with problem.timing("assemble"):
+        known = problem.reuse and problem.reuse.chain(problem.network, problem.groups, sizes)
+    if known:
+        return _solve(problem, *known, smaller)
     with problem.timing("enumerate"):
         space = enumerate_states(
             problem.network, problem.groups, sizes, max_states=problem.max_states
         )
+    return solve_space(problem, space, smaller)
+
+
+def solve_space(
+    problem: Problem, space: StateSpace, smaller: Truncation | None = None
+) -> Truncation:
+    """Assemble and solve on states that are already listed."""
     with problem.timing("assemble"):
         transitions = assemble(space)
+    return _solve(problem, space, transitions, smaller)
+
+
+def _solve(
+    problem: Problem, space: StateSpace, transitions: Transitions, smaller: Truncation | None
+) -> Truncation:
     with problem.timing("solve"):
         solution = stationary(
             transitions.rates,
@@ -126,7 +152,10 @@ def solve_truncation(
             space.start,
             method=problem.method,
             guess=smaller.carried_to(space) if smaller else None,
+            plan=problem.reuse and problem.reuse.plan_for(space),
             tol=problem.tol,
         )
     problem.solves += 1
+    if problem.reuse:
+        problem.reuse.keep(space, transitions, solution.plan)
     return Truncation(space, transitions, solution)

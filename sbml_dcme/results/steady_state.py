@@ -51,6 +51,10 @@ class Solve(Protocol):
 
     def generator(self) -> sparse.csc_matrix: ...
 
+    def sensitivities(
+        self, parameters: Sequence[Any], of: Any, landscape: bool
+    ) -> pd.DataFrame: ...
+
 
 class SteadyState(Distribution):
     """The long-run distribution, with its estimated error and, where there is a proof, a bound.
@@ -97,6 +101,19 @@ class SteadyState(Distribution):
             dtype=float,
         )
         return table.astype({"size": np.int64})
+
+    def sensitivities(
+        self, *parameters: str, of: Any = None, landscape: bool = False
+    ) -> pd.DataFrame:
+        """The exact derivative of each species' mean (rows) by each parameter (columns).
+
+        Args:
+            parameters: their names; by default, all that have a value of their own.
+            of: expressions such as "A*B" or "A > B" to take the means of instead, or a mapping
+                from labels to them.
+            landscape: give d probability / d parameter instead, beside the counts of each state.
+        """
+        return self._solve.sensitivities(parameters, of, landscape)
 
     def error_curves(self) -> pd.DataFrame:
         """The errors that each smaller size would have, with one row per `meg` and `size`.

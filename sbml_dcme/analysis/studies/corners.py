@@ -29,7 +29,9 @@ def corner(expression: Expr, name: str, network: Network, space: StateSpace) -> 
     value = network.parameters[name]
     step = _NUDGE * (abs(value) or 1.0)
     # No rate constant is negative, so at 0 the derivative is the one towards positive values.
-    sides = [_switched_at(expression, name, at) for at in (value + step, value - step * bool(value))]
+    sides = [
+        _switched_at(expression, name, at) for at in (value + step, value - step * bool(value))
+    ]
     slopes = [derivative(side, name) for side in sides]
     for pair in (sides, slopes):
         above, below = (space.evaluate(network.bind(side)) for side in pair)

@@ -113,6 +113,9 @@ def response(truncation: Truncation, parameters: Sequence[Slopes], firings: Firi
         for flow, weight in zip(flows[:, column], weights, strict=True):
             cut = np.maximum(cut, _add_flows(flow, weight, changed, space, parameter.name))
     changes = solution.response(*(flow.T for flow in flows))
+    if len(solution.weights) == 1 and (solution.classes < 0).any():
+        # What opening firings park in transient states is missing from the closed class.
+        changes -= np.outer(solution.probabilities, changes.sum(axis=0))
     totals = np.abs(changes).sum(axis=0)
     for meg in range(len(space.sizes)):
         edge = np.abs(changes[np.unique(exits.source[exits.passed[:, meg]])]).sum(axis=0)

@@ -28,7 +28,9 @@ def observables(given: Any, network: Network, option: str) -> dict[Any, str]:
         pairs = [(text, text) for text in (given if several else [given])]
     for _, text in pairs:
         if depends_on_time(parse(text, network)):
-            raise ModelError(f"A steady state has no `time`, but {text[:80]!r} in `{option}` uses it.")
+            raise ModelError(
+                f"A steady state has no `time`, but {text[:80]!r} in `{option}` uses it."
+            )
     return dict(pairs)
 
 

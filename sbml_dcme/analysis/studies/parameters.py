@@ -23,7 +23,9 @@ def parameter_names(model: Model, given: Any) -> list[str]:
         if not isinstance(name, str):
             raise ModelError(f"A parameter is given by its name, not as {repr(name)[:60]}.")
         if name in network.species:
-            raise ModelError(f"{name} is a species, not a parameter. Choose from: {listing(known)}.")
+            raise ModelError(
+                f"{name} is a species, not a parameter. Choose from: {listing(known)}."
+            )
         if name in network.definitions and name not in known:
             raise ModelError(
                 f"{name} follows a rule that changes with the state or the time. Choose a "

@@ -48,7 +48,6 @@ _NOTICEABLE = 1e3
 
 
 def sensitivities(
-    model: Model,
     problem: Problem,
     truncation: Truncation,
     names: Sequence[Any],
@@ -61,6 +60,7 @@ def sensitivities(
     if len(names) == 1 and not isinstance(names[0], str):
         names = names[0]
     texts = {} if landscape else observables(of, problem.network, "of")
+    model = problem.model
     named, left_out = parameter_names(model, names), []
     chosen = named or _usual_parameters(model)
     while True:
@@ -103,7 +103,9 @@ def _slopes(model: Model, names: list[str], texts: list[str], space: StateSpace)
                 raise NoDerivativeError(name, objection)
             for place, expression in places.items():
                 if state := corner(expression, name, network, space):
-                    raise NoDerivativeError(name, f"{place} jumps or bends at its value, at {state}")
+                    raise NoDerivativeError(
+                        name, f"{place} jumps or bends at its value, at {state}"
+                    )
             if held := roles.held_species(name):
                 warn(
                     f"{name} also sets the initial count of {listing(held)}. Its derivative is "
@@ -164,7 +166,9 @@ class _Derivatives:
         for first in range(0, len(self._parameters), width):
             some = self._parameters[first : first + width]
             changes, share = response(self._truncation, some, self._firings)
-            values[:, first : first + width] = changes if self._landscape else self._means(some, changes)
+            values[:, first : first + width] = (
+                changes if self._landscape else self._means(some, changes)
+            )
             cut = np.maximum(cut, share)
         return values, cut
 
@@ -206,7 +210,7 @@ class _Derivatives:
         wider = self._listed(sizes.tolist(), seeds) if len(seeds) > 1 else space
         before, self._firings = self._truncation, firings if wider is space else Firings(wider)
         if wider is not before.space:
-            self._truncation = solve_space(self._problem, wider, before.carried_to(wider))
+            self._truncation = solve_space(self._problem, wider, before)
         self._check_continuity(space, opening)
 
     def _check_continuity(self, space: StateSpace, opening: list[tuple[str, Firing]]) -> None:
@@ -241,7 +245,9 @@ class _Derivatives:
         if not cut.max(initial=0) > _NOTICEABLE * self._problem.tol:
             return
         meg = int(cut.argmax())
-        remedy = "No larger size is within reach." if self._free[meg] else "Give a larger size, or none."
+        remedy = (
+            "No larger size is within reach." if self._free[meg] else "Give a larger size, or none."
+        )
         warn(
             f"The size {self._truncation.space.sizes[meg]} of MEG {self._problem.groups.names[meg]} "
             f"cuts off a share of about {cut[meg]:.1g} of a derivative. {remedy}",

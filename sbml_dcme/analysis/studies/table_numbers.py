@@ -24,7 +24,9 @@ class Column:
 
     def __init__(self, table: RawTable, place: int) -> None:
         self._table, self._heading = table, table.header[place]
-        self._cells = [_bare(row.cells[place]) if place < len(row.cells) else "" for row in table.rows]
+        self._cells = [
+            _bare(row.cells[place]) if place < len(row.cells) else "" for row in table.rows
+        ]
 
     def counts(self) -> NDArray[np.int64]:
         """The cells as numbers of molecules."""

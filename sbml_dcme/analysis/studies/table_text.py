@@ -118,7 +118,11 @@ def _candidates(
             has_numbers = any(re.fullmatch(r"[-+]?\d[\d.,eE+-]*", cell) for cell in first)
             has_numbers &= not recognised(first)
             fits = len(first) == len(rows[place]) or len(rows[place]) == 1
-            yield (has_numbers, -place * has_numbers, recognised(rows[place]), fits, -order), separator, place
+            yield (
+                (has_numbers, -place * has_numbers, recognised(rows[place]), fits, -order),
+                separator,
+                place,
+            )
 
 
 def is_comment(cells: list[Any]) -> bool:
