@@ -20,6 +20,7 @@ from sbml_dcme.statespace.space import StateSpace
 Indices = NDArray[np.intp]
 
 BLOCK = 1 << 16
+_DRIFTS_AT_ONCE = 1 << 13
 _MOST_CELLS_PER_STATE = 50
 _CELLS_ALWAYS_AFFORDED = 4_000_000
 
@@ -36,7 +37,7 @@ def margin_with_unlisted(
     unlisted = grid.unlisted(configurations)
     if not len(unlisted):
         return margin
-    blocks = np.array_split(unlisted, len(unlisted) // BLOCK + 1)
+    blocks = np.array_split(unlisted, len(unlisted) // _DRIFTS_AT_ONCE + 1)
     falls = -np.concatenate([function.drift(*grid.unpack(block)) for block in blocks])
     if (falls >= margin).all():
         return margin

@@ -19,9 +19,9 @@ from sbml_dcme.meg.caps import law_caps
 from sbml_dcme.meg.drift.terms import Expansion, Floats
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.algebra import simplify
-from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import ZERO, substitute
 from sbml_dcme.network.network import Network
+from sbml_dcme.network.table import Table
 
 _LARGEST_CONFINING_CAP = 4
 _MOST_CONFIGURATIONS = 6000
@@ -63,6 +63,7 @@ class Domain:
             self.successors = renumbered[self.successors[:, reached]]
             self._expand_laws()
         self._index_configurations()
+        self._laws = Table(network.laws, network.species)
 
     def reachable(self, start: int) -> NDArray[np.intp]:
         """The configurations that may follow one, itself first."""
@@ -103,13 +104,9 @@ class Domain:
 
     def rates(self, configurations: NDArray[np.intp], free: NDArray[Any]) -> Floats:
         """The rate at which each channel (columns) fires in each state."""
-        network, states = self.network, self.states(configurations, free)
-        counts = dict(zip(network.species, states.T, strict=True))
-        rates = np.empty((len(network.laws), len(states)))
-        for row, law in zip(rates, network.laws, strict=True):
-            row[:] = evaluate(law, counts)
-        supplied = (free[:, None] + network.changes[:, self.free] >= 0).all(axis=2)
-        return np.where(supplied & (self.successors.T[configurations] >= 0), rates.T, 0)
+        rates = self._laws(self.states(configurations, free))
+        supplied = (free[:, None] + self.network.changes[:, self.free] >= 0).all(axis=2)
+        return np.where(supplied & (self.successors.T[configurations] >= 0), rates, 0)
 
     @cached_property
     def needs(self) -> Floats:
