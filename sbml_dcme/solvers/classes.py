@@ -9,8 +9,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from sbml_dcme.compiling import kernel
+from sbml_dcme.solvers.direct.native import pointers
 
-_LONGEST_WALK = 4_000_000
+_LONGEST_WALK = 2_000_000
+_MOST_WALKS = 16
 
 
 def closed_classes(rates: csr_array) -> np.ndarray:
@@ -35,43 +37,43 @@ def likeliest(classes: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def likely_states(
     rates: csr_array, classes: np.ndarray, start: int, guess: np.ndarray | None = None
 ) -> np.ndarray:
-    """A reference for each class: by a `guess` of the probabilities, else by a seeded walk."""
+    """A reference for each class: by a `guess` of the probabilities, else by a seeded walk.
+
+    The walk goes on in stretches until it spends most time in a state where it has been before.
+    """
     if guess is not None:
         return likeliest(classes, np.nan_to_num(guess))
-    scores = np.zeros(len(classes))
-    scores[start] = 1
-    origins = likeliest(classes, scores)
+    states = likeliest(classes, 1.0 * (np.arange(len(classes)) == start))
     sizes = np.bincount(classes + 1)[1:]
-    steps = np.minimum(sizes + 20 * np.minimum(sizes - 1, 100), _LONGEST_WALK) * (sizes > 1)
-    scores[start] = 0
+    steps = np.minimum(sizes // 2 + 10 * np.minimum(sizes - 1, 100), _LONGEST_WALK)
     starts, targets = rates.indptr.astype(np.int64), rates.indices.astype(np.int32, copy=False)
-    _walk(starts, targets, rates.data, origins, steps, scores)
-    return likeliest(classes, scores)
+    earlier = np.zeros(len(classes))
+    for seed in range(_MOST_WALKS):
+        times = np.zeros(len(classes))
+        _walk((starts, targets, rates.data, states, steps, times), len(states), seed)
+        favourites = likeliest(classes, times)
+        if (earlier[favourites] > 0)[sizes > 1].all():
+            return likeliest(classes, times + earlier / (2 * seed + 1))
+        earlier += times
+    return favourites
 
 
 @kernel
-def _walk(
-    starts: np.ndarray,
-    targets: np.ndarray,
-    rates: np.ndarray,
-    origins: np.ndarray,
-    steps: np.ndarray,
-    times: np.ndarray,
-) -> None:
-    """Walk from each origin, and add up the time spent in each state after the first quarter."""
-    seed = 1
-    for index in range(len(origins)):
-        state = origins[index]
-        for step in range(steps[index]):
+def _walk(arrays: tuple[np.ndarray, ...], walks: int, seed: int) -> None:
+    """Move each walker's state on by its steps, and add up the time spent in each state."""
+    starts, targets, rates, states, steps, times = pointers(arrays)
+    for index in range(walks):
+        state = states[index]
+        for _ in range(steps[index]):
             total = 0.0
             for jump in range(starts[state], starts[state + 1]):
                 total += rates[jump]
-            if 4 * step >= steps[index]:
-                times[state] += 1 / total
+            times[state] += 1 / total
             seed = (seed * 1664525 + 1013904223) & 0xFFFFFFFF
-            remaining = total * seed / 2.0**32
+            remaining = total * seed / 0x100000000
             jump = starts[state]
             while jump + 1 < starts[state + 1] and remaining >= rates[jump]:
                 remaining -= rates[jump]
                 jump += 1
             state = targets[jump]
+        states[index] = state

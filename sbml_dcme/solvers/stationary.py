@@ -77,7 +77,8 @@ class Stationary:
         """
         columns = np.reshape(b, (len(b), -1))
         moved = self._backend.occupation(columns)
-        shifts = -(self._membership @ moved)
+        single = len(self.weights) == 1
+        shifts = -(moved.sum(axis=0, keepdims=True) if single else self._membership @ moved)
         if self.sojourn.any():
             if transient is None:
                 raise ValueError("With several closed classes, response needs `transient`.")
@@ -98,13 +99,13 @@ class Stationary:
         return self._membership @ (flows + self._rates.T @ times)
 
     def _check_cancellation(self, b: np.ndarray, change: np.ndarray) -> None:
-        """Warn if the rounding of b, which lasts until a reference is reached, swamps the result."""
+        """Warn if b's rounding, which lasts until a reference is reached, swamps the result."""
         waits = np.where(self.probabilities > 0, self.accumulated(np.ones(len(b))), 0.0)
         with np.errstate(all="ignore"):
             errors = np.finfo(float).eps * (waits @ np.abs(b))
             # A parameter that moves flows by a fraction f should move the landscape by about f.
             flow = self.probabilities @ self._rates.sum(axis=1)
-            natural = np.abs(b).sum(axis=0) / flow
+            natural = np.abs(b).sum(axis=0) / flow if flow else 0.0
             sizes = np.fmax(np.abs(change).sum(axis=0), natural)
         if not (np.isfinite(sizes) & (errors <= _RESPONSE_ACCURACY * sizes)).all():
             warn(

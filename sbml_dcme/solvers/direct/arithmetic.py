@@ -8,14 +8,15 @@ written with these functions is compiled for extended numbers only when a chain 
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
-
-from sbml_dcme.compiling import subroutine
 
 _BITS = 400
 _STEP, _STEP_DOWN = 2.0**_BITS, 2.0**-_BITS
 _HIGH, _LOW = 2.0 ** (_BITS // 2), 2.0 ** -(_BITS // 2)
+_FUSED = ("contract", "reassoc")
+_FOUR = ir.VectorType(ir.DoubleType(), 4)
 
 UNDERFLOW = 2.0**-1021
 """A double below this may have been rounded to 0."""
@@ -34,30 +35,22 @@ def from_extended(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return fractions, exponents + _BITS * numbers.imag.astype(np.int64)
 
 
-@subroutine
-def _normalised(fraction: float, steps: float) -> complex:
-    if fraction > _HIGH:
-        return complex(fraction * _STEP_DOWN, steps + 1)
-    if fraction < _LOW:
-        return complex(fraction * _STEP, steps - 1)
-    return complex(fraction, steps)
-
-
+# These two only choose between values, and never branch, so that loops over them vectorise.
 def _extended_sum(a: complex, b: complex) -> complex:
-    if b.real == 0:
-        return a
-    if a.real == 0:
-        return b
-    gap = a.imag - b.imag
-    if gap == 0:
-        return _normalised(a.real + b.real, a.imag)
-    if gap > 0:
-        return complex(a.real + b.real * _STEP_DOWN, a.imag) if gap == 1 else a
-    return complex(b.real + a.real * _STEP_DOWN, b.imag) if gap == -1 else b
+    first = a.imag if a.real != 0 else b.imag
+    second = b.imag if b.real != 0 else a.imag
+    gap = first - second
+    fraction = a.real * (1.0 if gap >= 0 else _STEP_DOWN if gap == -1 else 0.0)
+    fraction += b.real * (1.0 if gap <= 0 else _STEP_DOWN if gap == 1 else 0.0)
+    steps = (first if gap > 0 else second) + (1.0 if fraction > _HIGH else 0.0)
+    return complex(fraction * (_STEP_DOWN if fraction > _HIGH else 1.0), steps)
 
 
 def _extended_product(a: complex, b: complex) -> complex:
-    return _normalised(a.real * b.real, a.imag + b.imag)
+    fraction = a.real * b.real
+    carry = 1.0 if fraction > _HIGH else -1.0 if fraction < _LOW else 0.0
+    scale = _STEP_DOWN if fraction > _HIGH else _STEP if fraction < _LOW else 1.0
+    return complex(fraction * scale, a.imag + b.imag + carry)
 
 
 def _extended_reciprocal(a: complex) -> complex:
@@ -74,7 +67,7 @@ def _operation(instruction: str, extended: Any) -> Any:
     def operation(_: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             if a == types.float64:
-                return getattr(builder, instruction)(*values, flags=("contract", "reassoc"))
+                return getattr(builder, instruction)(*values, flags=_FUSED)
             return context.compile_internal(builder, extended, signature, values)
 
         return a(a, a), generate
@@ -96,6 +89,27 @@ def reciprocal(_: Any, a: Any) -> Any:
         return context.compile_internal(builder, function, signature, values)
 
     return a(a), generate
+
+
+def _four(builder: Any, pointer: Any) -> Any:
+    return builder.bitcast(pointer, _FOUR.as_pointer())
+
+
+@intrinsic
+def add_four_multiples(_: Any, target: Any, factor: Any, source: Any) -> Any:
+    """target[:4] += factor * source[:4] in one vector instruction. Only for doubles."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if factor == types.float64:
+            factors = ir.Constant(_FOUR, ir.Undefined)
+            for lane in range(4):
+                factors = builder.insert_element(factors, values[1], ir.IntType(32)(lane))
+            old, added = (builder.load(_four(builder, values[k]), align=8) for k in (0, 2))
+            new = builder.fadd(old, builder.fmul(factors, added, flags=_FUSED), flags=_FUSED)
+            builder.store(new, _four(builder, values[0]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(target, factor, source), generate
 
 
 @intrinsic

@@ -4,7 +4,14 @@ A *block* is a pair: a pointer to its first entry, and the distance from one row
 """
 
 from sbml_dcme.compiling import subroutine
-from sbml_dcme.solvers.direct.arithmetic import holds_doubles, plus, reciprocal, times, zero
+from sbml_dcme.solvers.direct.arithmetic import (
+    add_four_multiples,
+    holds_doubles,
+    plus,
+    reciprocal,
+    times,
+    zero,
+)
 from sbml_dcme.solvers.direct.native import Pointer, at, dgemm
 
 Block = tuple[Pointer, int]
@@ -26,7 +33,12 @@ def clear(target: Pointer, count: int) -> None:
 @subroutine
 def add_multiple(target: Pointer, factor: float, source: Pointer, count: int) -> None:
     """target += factor * source."""
-    for index in range(count):
+    # Rows are mostly too short for the loops that the compiler would unroll.
+    rest = count & 3 if holds_doubles(target) else count
+    for four in range((count - rest) >> 2):
+        add_four_multiples(at(target, 4 * four), factor, at(source, 4 * four))
+    target, source = at(target, count - rest), at(source, count - rest)
+    for index in range(rest):
         target[index] = plus(target[index], times(factor, source[index]))
 
 
@@ -65,8 +77,8 @@ def invert(rates: Block, leaving: Pointer, size: int) -> None:
             target = at(first, row * stride)
             factor = target[pivot]
             if row != pivot and factor.real != 0:
-                target[pivot] = zero(target)
                 add_multiple(target, factor, source, size)
+                target[pivot] = times(factor, stay)
                 leaving[row] = plus(leaving[row], times(factor, chance))
 
 
@@ -80,7 +92,7 @@ def eliminate(blas: int, upper: Block, lower: Block, border: int, spare: Pointer
     top, width = upper
     side, pivots = lower
     for start in range(0, pivots, PANEL):
-        stop = min(start + PANEL, pivots)
+        stop = start + PANEL if start + PANEL < pivots else pivots
         size, rest, later = stop - start, width - stop, pivots - stop
         inverse = (at(top, start * width + start), width)
         onward = (at(top, start * width + stop), width)

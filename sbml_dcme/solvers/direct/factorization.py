@@ -19,6 +19,7 @@ from sbml_dcme.solvers.direct.native import (
     at,
     at_address,
     flush_denormals,
+    pointers,
     restore_denormals,
     serial_blas,
 )
@@ -101,7 +102,7 @@ class _Elimination:
         columns = np.empty(len(plan.fronts.order) + plan.widest, dtype=np.int32)
         spare = np.empty(PANEL * (plan.widest + 1), dtype=self.factors.dtype)
         arrays = (self.factors, self._addresses, columns, spare)
-        _factor(self._blas, plan.fronts, self._jumps, *arrays, start, stop, finish)
+        _factor(self._blas, plan.fronts, self._jumps, arrays, start, stop, finish)
 
     def _strips(self, front: int) -> list[tuple[int, int, int]]:
         rows = int(self._borders[front])
@@ -115,7 +116,7 @@ class _Elimination:
 
 
 @subroutine
-def blocks_of(fronts: Fronts, factors: np.ndarray, front: int) -> tuple[Block, Block, int]:
+def blocks_of(fronts: Fronts, factors: Pointer, front: int) -> tuple[Block, Block, int]:
     """A front's pivot rows, the border's part of its pivot columns, and the size of its border."""
     pivots = fronts.first[front + 1] - fronts.first[front]
     border = fronts.border_starts[front + 1] - fronts.border_starts[front]
@@ -178,7 +179,7 @@ def _update_strip(
 ) -> None:
     """Add the rates by way of a front's pivots to some rows of its update."""
     mode = flush_denormals()
-    (top, width), (side, pivots), border = blocks_of(fronts, factors, front)
+    (top, width), (side, pivots), border = blocks_of(pointers(fronts), at(factors, 0), front)
     update = (at(at_address(addresses[front], factors), start * (border + 1)), border + 1)
     inward, onward = (at(side, start * pivots), pivots), (at(top, pivots), width)
     add_product(blas, update, inward, onward, stop - start, pivots, border + 1)
@@ -188,19 +189,18 @@ def _update_strip(
 @kernel
 def _factor(
     blas: int,
-    fronts: Fronts,
-    jumps: Jumps,
-    factors: np.ndarray,
-    addresses: np.ndarray,
-    columns: np.ndarray,
-    spare: np.ndarray,
+    tree: Fronts,
+    chain: Jumps,
+    arrays: tuple[np.ndarray, ...],
     start: int,
     stop: int,
     finish: bool,
 ) -> None:
     """Assemble and eliminate a run of fronts. Unless `finish`, `_update_strip` is still to come."""
     mode = flush_denormals()
-    places = at(columns, len(fronts.order))
+    fronts, jumps = pointers(tree), pointers(chain)
+    factors, addresses, columns, spare = pointers(arrays)
+    places = at(columns, len(tree.order))
     for front in range(start, stop):
         upper, lower, border = blocks_of(fronts, factors, front)
         first, pivots = fronts.first[front], lower[1]
@@ -211,7 +211,7 @@ def _factor(
             columns[first + index] = index
         for index in range(border):
             columns[fronts.borders[fronts.border_starts[front] + index]] = pivots + index
-        _add_jumps(fronts, jumps, first, upper, lower, at(columns, 0))
+        _add_jumps(fronts, jumps, first, upper, lower, columns)
         child = front - 1
         while child >= fronts.oldest[front]:
             size = fronts.border_starts[child + 1] - fronts.border_starts[child]
@@ -220,7 +220,7 @@ def _factor(
             places[size] = pivots + border
             _add_update(at_address(addresses[child], factors), size, places, upper, lower, update)
             child = fronts.oldest[child] - 1
-        eliminate(blas, upper, lower, border, at(spare, 0))
+        eliminate(blas, upper, lower, border, spare)
         if finish:
             onward = (at(upper[0], pivots), upper[1])
             add_product(blas, (update, border + 1), lower, onward, border, pivots, border + 1)

@@ -14,13 +14,14 @@ import numpy as np
 from sbml_dcme.compiling import kernel
 from sbml_dcme.solvers.direct.dissection import Dissection
 from sbml_dcme.solvers.direct.graph import Graph
+from sbml_dcme.solvers.direct.native import pointers
 
 _MOST_PIVOTS = 512
 _POSITIONS_PER_CALL = 1 << 17
 
 
 class Fronts(NamedTuple):
-    """The tree. `first`, `border_starts` and `offsets` have one entry more than there are fronts."""
+    """The tree. `first`, `border_starts` and `offsets` end with one entry past the last front."""
 
     order: np.ndarray  # the state at each position
     positions: np.ndarray  # the position of each state
@@ -72,7 +73,8 @@ class Outline:
         seen = np.full(len(ends), -1, dtype=np.int32)
         for start in range(0, len(self._order), _POSITIONS_PER_CALL):
             states = self._order[start : start + _POSITIONS_PER_CALL]
-            _trace(self._graph, states, start, self._owners, self.parents, seen, ends, borders)
+            tree = (self._owners, self.parents, seen, ends)
+            _trace(self._graph, states, start, tree, borders)
 
 
 def _runs_of_pivots(opening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,25 +99,19 @@ def _find_parents(oldest: np.ndarray, parents: np.ndarray) -> None:
 
 @kernel
 def _trace(
-    graph: Graph,
-    states: np.ndarray,
-    start: int,
-    owners: np.ndarray,
-    parents: np.ndarray,
-    seen: np.ndarray,
-    ends: np.ndarray,
-    borders: np.ndarray,
+    graph: Graph, states: np.ndarray, start: int, tree: tuple[np.ndarray, ...], borders: np.ndarray
 ) -> None:
     """Append the positions from `start` on to the borders they are in; with no `borders`, count.
 
     A state borders every front on the way up from an earlier neighbour's front to its own.
     """
-    starts, neighbours = graph
+    starts, neighbours = pointers(graph)
+    owners, parents, seen, ends = pointers(tree)
     for index in range(len(states)):
         state, position = states[index], start + index
         own = owners[state]
         for link in range(starts[state], starts[state + 1]):
-            front = np.int64(owners[neighbours[link]])
+            front = owners[neighbours[link]]
             while front < own and seen[front] != position:
                 seen[front] = position
                 if len(borders) > 0:

@@ -6,10 +6,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sbml_dcme.compiling import kernel, subroutine
+from sbml_dcme.solvers.direct.native import Pointer, at, pointers
+
+_HUB_FACTOR = 10
+_HUBS_PER_NEIGHBOUR = 4
 
 
 class Graph(NamedTuple):
-    """State i is joined to `neighbours[starts[i]:starts[i + 1]]`, once for each transition."""
+    """State i is joined to `neighbours[starts[i]:starts[i + 1]]`, in rising order."""
 
     starts: np.ndarray
     neighbours: np.ndarray
@@ -23,8 +27,17 @@ def undirected(rates: csr_array) -> Graph:
     return Graph(both.indptr.astype(np.int64), both.indices.astype(np.int32, copy=False))
 
 
+def find_hubs(graph: Graph) -> np.ndarray:
+    """Whether each state is one of a few with very many neighbours, such as a reset's target."""
+    degrees = np.diff(graph.starts)
+    hubs = degrees > _HUB_FACTOR * max(degrees.mean(), 2)
+    ranked = -np.sort(-degrees[hubs])
+    few = ranked[_HUBS_PER_NEIGHBOUR * ranked >= np.searchsorted(-ranked, -ranked, side="right")]
+    return hubs & (degrees >= few.min(initial=len(degrees)))
+
+
 @subroutine
-def spread(graph: Graph, levels: np.ndarray, queue: np.ndarray, head: int) -> int:
+def spread(graph: Graph, levels: Pointer, queue: Pointer, head: int) -> int:
     """Search from `queue[head]` through the states of level -1, giving each its distance.
 
     The states are appended to the queue in the order found. Returns the queue's new end.
@@ -46,9 +59,11 @@ def spread(graph: Graph, levels: np.ndarray, queue: np.ndarray, head: int) -> in
 @kernel
 def lowest_neighbours(graph: Graph, heights: np.ndarray, lowest: np.ndarray) -> None:
     """For each state, the least height among it and its neighbours."""
-    starts, neighbours = graph
+    starts, neighbours = pointers(graph)
+    height = at(heights, 0)
     for state in range(len(heights)):
-        least = heights[state]
+        least = height[state]
         for link in range(starts[state], starts[state + 1]):
-            least = min(least, heights[neighbours[link]])
+            other = height[neighbours[link]]
+            least = other if other < least else least
         lowest[state] = least

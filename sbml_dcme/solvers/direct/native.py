@@ -1,7 +1,7 @@
 """What kernels need from below Numba: pointers, BLAS and the processor's handling of underflow.
 
 A pointer is indexed like an array, but has no length, no negative indices and no reference count,
-so the dense loops over it compile quickly and vectorise.
+so loops over it compile and run faster.
 """
 
 import platform
@@ -34,6 +34,20 @@ def at(_: Any, base: Any, offset: Any) -> Any:
         return builder.gep(start, [values[1]])
 
     return types.CPointer(base.dtype)(base, types.intp), generate
+
+
+@intrinsic
+def pointers(_: Any, arrays: Any) -> Any:
+    """A tuple, named or not, with each of its contiguous arrays replaced by a pointer."""
+    kinds = [types.CPointer(kind.dtype) for kind in arrays]
+    result = types.BaseTuple.from_types(kinds, getattr(arrays, "instance_class", None))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        members = zip(arrays, cgutils.unpack_tuple(builder, values[0]), strict=True)
+        data = [context.make_array(kind)(context, builder, value).data for kind, value in members]
+        return context.make_tuple(builder, result, data)
+
+    return result(arrays), generate
 
 
 @intrinsic

@@ -14,11 +14,12 @@ from sbml_dcme.machine import thread_count
 from sbml_dcme.solvers.direct.dissection import dissect
 from sbml_dcme.solvers.direct.fronts import Fronts, Outline
 from sbml_dcme.solvers.direct.graph import undirected
+from sbml_dcme.solvers.direct.memory import require_memory
 
 # Work is counted in flops of a large matrix product. These are the equivalents of the rest.
-_WORK_PER_FRONT = 3e4
-_WORK_PER_ENTRY = 60
-_LEAST_TASK, _LARGEST_TASK = 5e7, 4e9
+_WORK_PER_FRONT = 2e4
+_WORK_PER_ENTRY = 40
+_LEAST_TASK, _LARGEST_TASK = 5e7, 2e9
 _TASKS_PER_THREAD = 4
 
 
@@ -53,6 +54,7 @@ def make_plan(rates: csr_array, coordinates: np.ndarray) -> Plan:
     _stack(outline.parents, np.where(kept, 0, updates), on_top, stacked, np.zeros_like(stacked))
     stacks = thread_count() * int((stacked + updates)[~kept].max())
     numbers = int(outline.entries.sum()) + stacks + _most_kept(outline, updates * kept, waves)
+    require_memory(4 * outline.border_sizes.sum(), len(coordinates))
     return Plan(
         pattern=(rates.indptr, rates.indices),
         fronts=outline.fronts(),

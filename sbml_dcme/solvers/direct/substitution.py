@@ -7,6 +7,8 @@ With 1 for the panel's part of a vector and 2 for the rest of the front's:
     x M = b    forward  v2 += v1 W                 backward  v1 = (v1 + v2 A) N
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from sbml_dcme.compiling import kernel, subroutine
@@ -20,6 +22,7 @@ from sbml_dcme.solvers.direct.native import (
     at,
     dgemm,
     flush_denormals,
+    pointers,
     restore_denormals,
     serial_blas,
 )
@@ -39,7 +42,7 @@ def substitute(plan: Plan, factors: np.ndarray, vectors: np.ndarray, left: bool)
     groups = np.array_split(vectors, shares)
     calls = np.arange(0, len(factors), _PRODUCTS_PER_CALL // len(groups[0]) + 1)
     edges = [*np.unique(np.searchsorted(plan.fronts.offsets, calls)).tolist(), len(plan.work)]
-    runs = list(zip(edges, edges[1:], strict=False))
+    runs = list(pairwise(edges))
     passes = [(*run, True) for run in runs] + [(*run, False) for run in reversed(runs)]
     with serial_blas() as blas:
         for step in passes:
@@ -85,7 +88,7 @@ def _panel(mode: Mode, upper: Block, lower: Block, local: Block, start: int, for
     top, width = upper
     side, pivots = lower
     values, stride = local
-    stop = min(start + PANEL, pivots)
+    stop = start + PANEL if start + PANEL < pivots else pivots
     size, own = stop - start, at(values, start)
     if left == forward:
         onward = (at(top, start * width + stop), width)
@@ -110,7 +113,7 @@ def _panel(mode: Mode, upper: Block, lower: Block, local: Block, start: int, for
 @kernel
 def _pass(
     blas: int,
-    fronts: Fronts,
+    tree: Fronts,
     factors: np.ndarray,
     vectors: np.ndarray,
     local: np.ndarray,
@@ -121,10 +124,11 @@ def _pass(
 ) -> None:
     """Take the vectors through a run of fronts, by way of a `local` copy of each front's part."""
     former = flush_denormals()
+    fronts = pointers(tree)
     count, stride = local.shape
     for step in range(stop - start):
         front = start + step if forward else stop - 1 - step
-        upper, lower, border = blocks_of(fronts, factors, front)
+        upper, lower, border = blocks_of(fronts, at(factors, 0), front)
         first, pivots = fronts.first[front], lower[1]
         places = at(fronts.borders, fronts.border_starts[front])
         for vector in range(count):

@@ -12,16 +12,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from sbml_dcme.errors import StateSpaceTooLargeError
-from sbml_dcme.machine import usable_memory
 from sbml_dcme.solvers.direct.arithmetic import UNDERFLOW, from_extended, to_extended
 from sbml_dcme.solvers.direct.factorization import Jumps, factorize
+from sbml_dcme.solvers.direct.memory import require_memory
 from sbml_dcme.solvers.direct.plan import Plan, make_plan
 from sbml_dcme.solvers.direct.substitution import substitute
 
 _ACCURACY = 1e-10
 _NEGLIGIBLE = 1e-280
-_ALWAYS_FITS = 1 << 24
 
 Scaled = tuple[np.ndarray, np.ndarray | None]
 """Values, and the powers of 2 to multiply them by if a double may not hold the product."""
@@ -130,21 +128,12 @@ class DirectSystem:
     def _substitute(self, vectors: np.ndarray, left: bool) -> np.ndarray:
         if self._factors is None:
             began = time.perf_counter()
-            self._check_memory()
+            require_memory(self.plan.bytes * (2 if self.extended else 1), len(self._exits))
             self._factors = factorize(self.plan, self._jumps())
             self.seconds["factor"] += time.perf_counter() - began
         ordered = vectors.take(self.plan.fronts.order, axis=1)
         substitute(self.plan, self._factors, ordered, left)
         return ordered.take(self.plan.fronts.positions, axis=1)
-
-    def _check_memory(self) -> None:
-        needed = self.plan.bytes * (2 if self.extended else 1)
-        if needed > _ALWAYS_FITS and needed > (free := usable_memory()):
-            raise StateSpaceTooLargeError(
-                f"The direct solver needs {needed / 1e9:.3g} GB for these {len(self._exits):,} "
-                f"states, and {free / 1e9:.3g} GB are free. Use smaller sizes, a larger tol or "
-                'method="multilevel".'
-            )
 
     def _jumps(self) -> Jumps:
         """The chances of the jumps, with those into a stop counted as exits."""

@@ -1,0 +1,81 @@
+"""The directions along which a lattice may be cut.
+
+A *direction* gives each state a whole, non-negative *height*. Cutting it at some height takes out
+the states at or above that height that have a neighbour below it, whatever the jumps' lengths.
+"""
+
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from sbml_dcme.machine import in_threads
+from sbml_dcme.solvers.direct.graph import Graph, lowest_neighbours
+
+MOST_DIRECTIONS = 24
+
+_MOST_AXES = 16
+_WIDE = 8
+_DIAGONAL_DISCOUNT = 0.85
+_LONG_JUMP = 4
+
+
+class Directions(NamedTuple):
+    """The directions. The last has no discount, and is left for the dissection to fill in."""
+
+    heights: np.ndarray  # per direction and state: its height, and its lowest neighbour's
+    discounts: np.ndarray  # per direction: a factor on the cost of its cuts
+
+
+def lattice_directions(graph: Graph, coordinates: np.ndarray, hubs: np.ndarray) -> Directions:
+    """The widest axes, and the diagonals among the three widest.
+
+    Where steps go along the axes, a diagonal cut encloses more states for its size, so it wins
+    ties. An axis with long jumps is also taken backwards: their ends may be few on one side only.
+    """
+    size = len(coordinates)
+    spans = np.array([np.ptp(column) for column in coordinates.T], dtype=np.int64)
+    widest = [axis for axis in np.argsort(-spans, kind="stable")[:_MOST_AXES] if spans[axis] > 0]
+    wide = [axis for axis in widest if spans[axis] >= _WIDE]
+    axes = [_heights(coordinates[:, axis]) for axis in wide or widest]
+    diagonals = _diagonals(axes[: min(3, len(wide))])
+    rows = list(in_threads(lambda heights: _with_lowest(graph, heights, hubs), axes + diagonals))
+    rows += [
+        _with_lowest(graph, _heights(-axis), hubs)
+        for axis, row in zip(axes, rows, strict=False)
+        if (row[0] - row[1]).max() >= _LONG_JUMP
+    ]
+    del rows[MOST_DIRECTIONS - 1 :]
+    heights = np.zeros((len(rows) + 1, size, 2), dtype=np.int32)
+    for index, row in enumerate(rows):
+        heights[index, :, 0], heights[index, :, 1] = row
+    discounts = np.ones(len(heights))
+    discounts[:-1][len(axes) : len(axes) + len(diagonals)] = _DIAGONAL_DISCOUNT
+    return Directions(heights, discounts)
+
+
+def _heights(values: np.ndarray) -> np.ndarray:
+    """Heights in the order of the values, below the number of states."""
+    if np.ptp(values) >= len(values):
+        values = np.unique(values, return_inverse=True)[1]
+    return (values - values.min()).astype(np.int32, copy=False)
+
+
+def _diagonals(axes: list[np.ndarray]) -> list[np.ndarray]:
+    return [
+        _heights(first + sum(sign * axis for sign, axis in zip(signs, others, strict=True)))
+        for count in (2, 3)
+        for first, *others in combinations(axes, count)
+        for signs in product((1, -1), repeat=count - 1)
+    ]
+
+
+def _with_lowest(
+    graph: Graph, heights: np.ndarray, hubs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The heights and the lowest neighbours'. Hubs are set aside already, so they lower nothing."""
+    heights = np.where(hubs, heights.max(), heights)
+    lowest = np.empty_like(heights)
+    lowest_neighbours(graph, heights, lowest)
+    lowest[hubs] = heights[hubs]
+    return heights, lowest
