@@ -1,8 +1,8 @@
 """The search for sizes at which the steady state meets `tol`.
 
-A solve is accepted when its proved bound meets `tol`. Where no proof is within reach, it is accepted
-when its cautious estimate does and nothing is in sight beyond the sizes. Otherwise each MEG with too
-large a share of the error grows by what the decay of its tail says it needs.
+A solve is accepted when its proved bound meets `tol`. Where no proof is within reach, it is
+accepted when its cautious estimate does and nothing is in sight beyond the sizes. Otherwise each
+MEG with too large a share of the error grows by what the decay of its tail says it needs.
 """
 
 import math
@@ -46,7 +46,7 @@ def choose_and_solve(problem: Problem, least: Sequence[int] = ()) -> Truncation:
             sizes = _next_sizes(problem, current)
         if sizes is None:
             return current
-        if round_ == 0 and math.isnan(current.bound.total):
+        if round_ == 0 and current.may_escape:
             refuse_growth(problem)
         _refuse_fruitless_growth(problem, current, first)
         try:
@@ -104,7 +104,7 @@ def _next_sizes(problem: Problem, current: Truncation) -> list[int] | None:
     sizes, bound = list(current.space.sizes), current.bound
     if bound.total <= problem.tol:
         return None
-    if bound.total < 1:
+    if current.has_proof:
         budget = max(problem.tol - bound.iteration, problem.tol / 2)
         wanted = _enlarged(problem, current, bound.per_meg, budget)
     else:
@@ -143,16 +143,16 @@ def _enlarged(
 
 def _refuse_fruitless_growth(problem: Problem, current: Truncation, first: list[int]) -> None:
     """Give up on a MEG whose mass has followed its size far past anything that was expected."""
-    if len(current.space) < _FEW_STATES or not math.isnan(current.bound.total):
+    if len(current.space) < _FEW_STATES or not current.may_escape:
         return
     if count_at(problem, current.space.sizes) < _MOST_FRUITLESS_GROWTH * count_at(problem, first):
         return
     for moiety, tail, error in zip(
-        problem.groups.open, current.tails, current.estimates, strict=True
+        problem.groups.open, current.tails, current.estimates + current.escapes, strict=True
     ):
         if error > 0.1:
             raise NoSteadyStateError(
-                f"{moiety.formula} appears to grow without end: its probability still does not fall "
-                f"off at {tail.size:,} molecules. If it does settle higher up, give `sizes`; else "
+                f"{moiety.formula} appears to grow without end: its probability does not fall off "
+                f"by {tail.size:,} molecules. If it does settle higher up, give `sizes`; else "
                 "add a reaction that removes it, or use time_course (--time)."
             )

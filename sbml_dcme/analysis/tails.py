@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.special import Firings
 
 _WINDOWS_PER_RANGE = 40
+_CLEAR_FALL = 0.8
 _UNDERFLOW = 1e-290
 
 
@@ -61,7 +63,7 @@ def tail_of(
     flow: float,
     jump: int,
 ) -> Tail:
-    """A tail from the marginal of the levels from `lowest` up. A size that blocks nothing has none."""
+    """A tail from the marginal of the levels from `lowest` up; 0 if the size blocks nothing."""
     estimate, decay = _extrapolate(marginal, max(1, jump)) if flow > 0 else (0.0, 0.0)
     return Tail(size, lowest, marginal, min(1.0, boundary), estimate, flow, decay, jump)
 
@@ -69,22 +71,24 @@ def tail_of(
 def _extrapolate(marginal: NDArray[np.float64], jump: int) -> tuple[float, float]:
     """Continue the marginal as a geometric series: the mass beyond it, and the decay per level.
 
-    The boundary distorts the levels next to it, either way. So the series is continued from each of
-    the last three windows of levels, and the most cautious result counts.
+    The boundary distorts the levels next to it. Where it thins them, the series from one of the
+    windows further in is the larger and counts; where it piles mass up, the windows are widened.
     """
     spread = len(marginal) - int(marginal.argmax())
     width = jump * max(1, spread // (_WINDOWS_PER_RANGE * jump))
-    windows = min(4, len(marginal) // width)
-    masses = marginal[::-1][: windows * width].reshape(windows, width).sum(axis=1)
-    if windows < 2 or masses[0] >= masses[1] > 0:
-        return (1.0, 0.0) if windows < 2 or masses[0] > _UNDERFLOW else (float(masses[0]), 0.0)
-    estimate, slowest = 0.0, 0.0
-    for back in range(windows - 1):
-        if not masses[back] < masses[back + 1]:
+    while True:
+        windows = min(4, len(marginal) // width)
+        masses = marginal[::-1][: windows * width].reshape(windows, width).sum(axis=1).tolist()
+        if windows >= 2 and masses[0] < _UNDERFLOW:
+            return masses[0], 0.0
+        if windows >= 2 and masses[0] < _CLEAR_FALL * masses[1]:
             break
-        ratio = max(float(masses[back] / masses[back + 1]), _UNDERFLOW)
-        estimate = max(estimate, masses[back] * ratio ** (back + 1) / (1 - ratio))
-        slowest = slowest or ratio
-    if not slowest:
-        return float(masses[0]), 0.0
-    return min(1.0, float(estimate)), -math.log(slowest) / width
+        if 4 * width > spread:
+            return 1.0, 0.0
+        width *= 2
+    estimate = 0.0
+    for back, (near, far) in enumerate(pairwise(masses)):
+        if near >= _CLEAR_FALL * far:
+            break
+        estimate = max(estimate, near * (near / far) ** (back + 1) / (1 - near / far))
+    return min(1.0, estimate), math.log(masses[1] / masses[0]) / width

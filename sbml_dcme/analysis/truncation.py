@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +22,9 @@ from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.stationary import Stationary, stationary
 from sbml_dcme.statespace.space import StateSpace, enumerate_states
 from sbml_dcme.statespace.transitions import Transitions, assemble
+
+_DISPLACEMENT = 4
+"""In several dimensions a size also moves mass within the landscape: a few times its tail."""
 
 
 @dataclass
@@ -74,6 +78,18 @@ class Truncation:
         """The proved distance from the untruncated steady state."""
         return error_bound(self.space, self.transitions, self.solution)
 
+    @property
+    def has_proof(self) -> bool:
+        """Whether the proof says anything of the truncation, apart from an iteration's error."""
+        return not math.isnan(self.bound.total) and sum(self.bound.per_meg) < 1
+
+    @property
+    def may_escape(self) -> bool:
+        """Whether, for all that is proved, the chain may pass the sizes and never come back."""
+        if math.isnan(self.bound.total):
+            return not self.bound.needs_room
+        return not self.bound.needs_room and bool(self.escapes.any())
+
     @cached_property
     def escapes(self) -> NDArray[np.float64]:
         """By MEG, at most the chance that its size blocks a firing before the chain settles."""
@@ -86,9 +102,11 @@ class Truncation:
 
     @cached_property
     def estimates(self) -> NDArray[np.float64]:
-        """The error due to each size. Escapes count where they can change which class is reached."""
+        """The error due to each size. Escapes count where they can change the class reached."""
         tails = np.array([tail.tail_estimate for tail in self.tails])
-        return np.minimum(1.0, tails + self.escapes) if len(self.solution.weights) > 1 else tails
+        if self.space.coordinates.shape[1] > 1:
+            tails *= _DISPLACEMENT
+        return np.minimum(1.0, tails + self.escapes if len(self.solution.weights) > 1 else tails)
 
     @cached_property
     def cautious_estimates(self) -> NDArray[np.float64]:

@@ -15,7 +15,11 @@ from sbml_dcme.results.steady_state import Accuracy
 _USUAL_LOOSENESS = 1e5
 """A cautious figure further than this above the estimate is a sign of modes that rarely switch."""
 
+_CLOSE_CALL = 30
+"""An estimate within this factor of `tol` may be on the wrong side of it."""
+
 _SECOND_OPINION_STATES = 300_000
+_ROUNDING = 1e-12
 
 
 def judge(problem: Problem, truncation: Truncation) -> Accuracy:
@@ -36,39 +40,45 @@ def judge(problem: Problem, truncation: Truncation) -> Accuracy:
     if estimate > problem.tol or doubt:
         warn(_warning(problem, truncation, estimate, doubt), AccuracyWarning)
     elif bound > problem.tol:
-        note = f"The proof reaches only {rounded_up(bound)}; that the error is below tol is an estimate."
+        note = f"The proof reaches only {rounded_up(bound)}; any smaller error is an estimate."
     return Accuracy(problem.groups, tuple(truncation.tails), estimate, bound, note)
 
 
 def _check_given_sizes(
     problem: Problem, truncation: Truncation, estimate: float
 ) -> tuple[float, float, str]:
-    """Look for what the user's sizes hide. Returns the estimate, a bound, and any doubt left."""
-    if not truncation.bound.total < 1:
-        if math.isnan(truncation.bound.total):
-            refuse_growth(problem)
+    """Look for what the user's sizes hide. Returns the estimate, a bound, and any doubt left.
+
+    Where there is cause for doubt, a solve at sizes of our own gives a second opinion.
+    """
+    if truncation.may_escape:
+        refuse_growth(problem)
+    beyond = None
+    if not truncation.has_proof:
         for meg in trapping_megs(truncation):
             raise _trap(problem, truncation, meg)
         beyond = sizes_beyond(truncation, problem.tol)
-    else:
-        beyond = None
     caution = float(np.fmin(truncation.cautious_estimates.sum(), truncation.bound.total))
     slow = estimate <= problem.tol < caution and caution > _USUAL_LOOSENESS * estimate
-    if not (beyond or slow):
+    close = estimate <= problem.tol < min(caution, _CLOSE_CALL * estimate)
+    if not (beyond or slow or close):
         return estimate, math.nan, ""
     most = min(problem.max_states or math.inf, _SECOND_OPINION_STATES)
-    free = replace(problem, given=[None] * len(problem.given), max_states=int(most), seconds={})
+    unsized: list[int | None] = [None] * len(problem.given)
+    free = replace(problem, given=unsized, tol=problem.tol / 10, max_states=int(most), seconds={})
     try:
         larger = choose_and_solve(free)
     except StateSpaceTooLargeError:
         if beyond:
             return 1.0, math.nan, "The rates point to more probability far beyond the sizes."
-        return estimate, math.nan, "The sizes may cut off a rare path between modes."
+        return estimate, math.nan, "The sizes may cut a rare path between modes." if slow else ""
     ours, theirs = truncation.carried_to(larger.space), larger.solution.probabilities
     if (larger.solution.classes[ours > 0] < 0).all() and ours.sum() > 0.5:
         pairs = zip(larger.space.sizes, truncation.space.sizes, strict=True)
         raise _trap(problem, truncation, int(np.argmax([a / (1 + b) for a, b in pairs])))
     distance = min(1.0, float(np.maximum(theirs - ours, 0).sum()))
+    if problem.tol < distance < _ROUNDING:
+        return estimate, math.nan, ""
     bound = float(np.minimum(1.0, distance + larger.bound.total))
     return distance + float(larger.estimates.sum()), bound, ""
 

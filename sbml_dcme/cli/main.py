@@ -15,7 +15,7 @@ from sbml_dcme.progress import showing
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    """Run the command. Returns 0, 1 after an error or 130 after Ctrl-C; wrong usage exits with 2."""
+    """Run the command. The status is 1 after an error, 2 for wrong usage and 130 after Ctrl-C."""
     options = parse_arguments(sys.argv[1:] if words is None else words)
     try:
         with warnings.catch_warnings(), showing(None):

@@ -82,8 +82,10 @@ class Distribution:
         means, variances = [], []
         for name in (*network.species, *derived):
             values = self._counts(name).astype(np.float64)
-            means.append(self._average(values))
             with np.errstate(all="ignore"):
+                rough = self._average(values)
+                # The second pass makes the mean of a constant exact, and so its variance 0.
+                means.append(rough + self._average(values - rough))
                 values -= means[-1]
                 variances.append(self._average(np.square(values, out=values)))
         return moments_table([*network.species, *derived], means, variances)
