@@ -12,6 +12,9 @@ from sbml_dcme.analysis.truncation import Truncation
 from sbml_dcme.meg.outlook import modes_beyond
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr, apply
+from sbml_dcme.network.network import Network
+from sbml_dcme.statespace.rules import Rules
+from sbml_dcme.statespace.special import Firings
 
 _CLASSES_EXAMINED = 8
 _RAYS = 64
@@ -61,28 +64,30 @@ def _leaking(truncation: Truncation) -> list[int]:
 
 
 def _waking_levels(truncation: Truncation, closed_class: int) -> tuple[int, ...]:
-    """Follow blocked firings straight on; the levels at which what was dormant first wakes."""
     space, exits = truncation.space, truncation.transitions.exits
     inside = truncation.solution.classes == closed_class
-    dormant = _dormant(truncation, space.states[inside])
-    if not dormant:
-        return space.sizes
-    leaving = np.flatnonzero(inside[exits.source])
-    rays = leaving[np.unique(np.linspace(0, len(leaving) - 1, _RAYS).astype(int))]
-    steps = space.network.changes[exits.channel[rays]]
+    dormant = dormant_conditions(space.network, space.states[inside])
+    return waking_levels(space.rules, exits.select(inside[exits.source]), dormant)
+
+
+def waking_levels(rules: Rules, exits: Firings, dormant: list[Expr]) -> tuple[int, ...]:
+    """Follow blocked firings straight on; the levels at which what was dormant first wakes."""
+    if not dormant or not len(exits):
+        return rules.sizes
+    rays = np.unique(np.linspace(0, len(exits) - 1, _RAYS).astype(int))
+    steps = rules.network.changes[exits.channel[rays]]
     points = exits.destination[rays] + _DISTANCES[:, None, None] * steps
     points = points[(points >= 0).all(axis=2)]
-    sizes = np.array(space.sizes)
+    sizes = np.array(rules.sizes)
     for condition in dormant:
-        awake = evaluate_on_states(condition, space.network.species, points) != 0
+        awake = evaluate_on_states(condition, rules.network.species, points) != 0
         if awake.any():
-            sizes = np.maximum(sizes, space.groups.open_weights @ points[awake.argmax()] + 1)
+            sizes = np.maximum(sizes, rules.groups.open_weights @ points[awake.argmax()] + 1)
     return tuple(sizes.tolist())
 
 
-def _dormant(truncation: Truncation, states: NDArray[np.int64]) -> list[Expr]:
+def dormant_conditions(network: Network, states: NDArray[np.int64]) -> list[Expr]:
     """The conditions for a channel to fire or a trigger to change that hold at none of `states`."""
-    network = truncation.space.network
     conditions = [apply("gt", law, 0) for law in network.laws]
     for event in network.state_events:
         trigger = network.bind(event.trigger)

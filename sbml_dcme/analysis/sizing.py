@@ -6,26 +6,27 @@ MEG with too large a share of the error grows by what the decay of its tail says
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from sbml_dcme.analysis.beyond import sizes_beyond, trapping_megs
 from sbml_dcme.analysis.reach import count_at, first_within_reach, last_within_reach
+from sbml_dcme.analysis.tails import Tail
 from sbml_dcme.analysis.truncation import Problem, Truncation, solve_truncation
 from sbml_dcme.errors import NoSteadyStateError, StateSpaceTooLargeError, listing
 from sbml_dcme.meg.drift.search import provable_sizes
 from sbml_dcme.meg.growth import growing_species
 from sbml_dcme.meg.sizes import first_sizes
 
-_LOOSENESS = 1e-3
+LOOSENESS = 1e-3
 """A bound is about a thousand times the mass cut off, so the first sizes aim that much lower."""
 
 _FEW_STATES = 250_000
 _PRICE_OF_PROOF = 6
 """A proof is worth this many times the states that an estimate needs, or any few states."""
 
-_MOST_ROUNDS = 40
+MOST_ROUNDS = 40
 _MOST_FRUITLESS_GROWTH = 2000
 
 
@@ -41,14 +42,16 @@ def choose_and_solve(problem: Problem, least: Sequence[int] = ()) -> Truncation:
     except StateSpaceTooLargeError as error:
         refuse_growth(problem)
         current = solve_truncation(problem, first_within_reach(problem, error))
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(MOST_ROUNDS):
         with problem.timing("error"):
             sizes = _next_sizes(problem, current)
         if sizes is None:
             return current
         if round_ == 0 and current.may_escape:
             refuse_growth(problem)
-        _refuse_fruitless_growth(problem, current, first)
+        if current.may_escape:
+            errors = current.estimates + current.escapes
+            refuse_fruitless_growth(problem, current.tails, errors, len(current.space), first)
         try:
             current = solve_truncation(problem, sizes, current)
         except StateSpaceTooLargeError as error:
@@ -71,15 +74,16 @@ def starting_sizes(problem: Problem, least: Sequence[int] = ()) -> list[int]:
     """The sizes of the first solve."""
     if None not in problem.given:
         return [size for size in problem.given if size is not None]
-    chosen = first_sizes(problem.network, problem.groups, problem.tol * _LOOSENESS)
-    sizes = _with_given(problem, np.maximum(chosen, least or chosen).tolist())
+    chosen = first_sizes(problem.network, problem.groups, problem.tol * LOOSENESS)
+    sizes = with_given(problem, np.maximum(chosen, least or chosen).tolist())
     provable = _provable(problem, sizes)
     if provable is None and count_at(problem, sizes) > _FEW_STATES:
         refuse_growth(problem)
     return provable or sizes
 
 
-def _with_given(problem: Problem, sizes: Sequence[int]) -> list[int]:
+def with_given(problem: Problem, sizes: Sequence[int]) -> list[int]:
+    """Our sizes, but the user's wherever one is given."""
     pairs = zip(sizes, problem.given, strict=True)
     return [int(ours if given is None else given) for ours, given in pairs]
 
@@ -106,25 +110,25 @@ def _next_sizes(problem: Problem, current: Truncation) -> list[int] | None:
         return None
     if current.has_proof:
         budget = max(problem.tol - bound.iteration, problem.tol / 2)
-        wanted = _enlarged(problem, current, bound.per_meg, budget)
+        wanted = enlarged(problem, current.tails, bound.per_meg, budget)
     else:
-        wanted = _enlarged(problem, current, current.cautious_estimates, problem.tol)
+        wanted = enlarged(problem, current.tails, current.cautious_estimates, problem.tol)
         for meg in trapping_megs(current):
             wanted[meg] = max(wanted[meg], 2 * sizes[meg] + current.tails[meg].jump)
         wanted = np.maximum(wanted, sizes_beyond(current, problem.tol) or sizes).tolist()
-        wanted = _with_given(problem, wanted)
+        wanted = with_given(problem, wanted)
         if bound.needs_room and wanted == sizes and problem.solves < 6:
-            wanted = _with_given(problem, [size + 2 + size // 5 for size in sizes])
-    wanted = _with_given(problem, wanted)
+            wanted = with_given(problem, [size + 2 + size // 5 for size in sizes])
+    wanted = with_given(problem, wanted)
     wanted = _provable(problem, wanted, None if wanted != sizes else len(current.space)) or wanted
     return wanted if wanted != sizes else None
 
 
-def _enlarged(
-    problem: Problem, current: Truncation, shares: Sequence[float], budget: float
+def enlarged(
+    problem: Problem, tails: Sequence[Tail], shares: Sequence[float], budget: float
 ) -> list[int]:
     """Sizes at which the MEGs' shares of the error should add up to less than `budget`."""
-    sizes = list(current.space.sizes)
+    sizes = [tail.size for tail in tails]
     ours = [meg for meg, given in enumerate(problem.given) if given is None]
     theirs = sum(share for meg, share in enumerate(shares) if meg not in ours)
     if sum(shares[meg] for meg in ours) <= (budget - theirs if theirs < budget else budget):
@@ -132,7 +136,7 @@ def _enlarged(
     allowed = (budget - theirs if theirs < budget else budget) / len(ours)
     for meg in ours:
         if shares[meg] > allowed:
-            tail = current.tails[meg]
+            tail = tails[meg]
             most = sizes[meg] + 8 + tail.jump
             needed = math.log(4 * shares[meg] / allowed) / tail.decay if tail.decay else most
             if shares[meg] >= 1:  # the share is capped, so it does not say how far there is to go
@@ -141,15 +145,14 @@ def _enlarged(
     return sizes
 
 
-def _refuse_fruitless_growth(problem: Problem, current: Truncation, first: list[int]) -> None:
+def refuse_fruitless_growth(
+    problem: Problem, tails: Sequence[Tail], errors: Iterable[float], states: int, first: list[int]
+) -> None:
     """Give up on a MEG whose mass has followed its size far past anything that was expected."""
-    if len(current.space) < _FEW_STATES or not current.may_escape:
+    growth = count_at(problem, [tail.size for tail in tails]) / count_at(problem, first)
+    if states < _FEW_STATES or growth < _MOST_FRUITLESS_GROWTH:
         return
-    if count_at(problem, current.space.sizes) < _MOST_FRUITLESS_GROWTH * count_at(problem, first):
-        return
-    for moiety, tail, error in zip(
-        problem.groups.open, current.tails, current.estimates + current.escapes, strict=True
-    ):
+    for moiety, tail, error in zip(problem.groups.open, tails, errors, strict=True):
         if error > 0.1:
             raise NoSteadyStateError(
                 f"{moiety.formula} appears to grow without end: its probability does not fall off "

@@ -37,15 +37,21 @@ def steady_state(
             `Model`.
         tol: the total variation distance allowed from the untruncated answer.
         sizes: MEG sizes by name, or in the order of `meg_sizes`. Missing ones are chosen.
-        method: "auto", "direct", "multilevel" or, under `mpiexec`, "petsc".
+        method: "auto", "direct", "multilevel" or, called on every rank under `mpiexec`, "petsc".
         max_states: the most states to use; by default, what fits in memory.
         progress: whether to show long work; by default, at a terminal or in a notebook.
 
     Where the network can end in several closed classes of states, the result is the limit from the
     initial state. Given sizes that miss `tol` give an `AccuracyWarning`.
     """
-    problem = pose(load(source), tol, sizes, method, max_states)
     with showing(progress):
+        if check_method(method) == "petsc":
+            from sbml_dcme.analysis.cluster.steady_state import distributed_steady_state
+
+            return distributed_steady_state(
+                lambda: pose(load(source), tol, sizes, method, max_states)
+            )
+        problem = pose(load(source), tol, sizes, method, max_states)
         return result_of(problem, choose_and_solve(problem))
 
 

@@ -1,6 +1,7 @@
 """The error report of a finished solve, and the warning when it misses `tol`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,10 @@ from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeErro
 from sbml_dcme.network.text import rounded_up
 from sbml_dcme.results.steady_state import Accuracy
 
-_USUAL_LOOSENESS = 1e5
+USUAL_LOOSENESS = 1e5
 """A cautious figure further than this above the estimate is a sign of modes that rarely switch."""
 
-_CLOSE_CALL = 30
+CLOSE_CALL = 30
 """An estimate within this factor of `tol` may be on the wrong side of it."""
 
 _SECOND_OPINION_STATES = 300_000
@@ -38,7 +39,9 @@ def judge(problem: Problem, truncation: Truncation) -> Accuracy:
     else:
         note = "The bound is proved, for the whole landscape."
     if estimate > problem.tol or doubt:
-        warn(_warning(problem, truncation, estimate, doubt), AccuracyWarning)
+        iterating = truncation.solution.iteration_error > max(problem.tol, estimate / 2)
+        meg = None if iterating else int(truncation.estimates.argmax())
+        warn_of_error(problem, truncation.space.sizes, estimate, doubt, meg)
     elif bound > problem.tol:
         note = f"The proof reaches only {rounded_up(bound)}; any smaller error is an estimate."
     return Accuracy(problem.groups, tuple(truncation.tails), estimate, bound, note)
@@ -56,11 +59,11 @@ def _check_given_sizes(
     beyond = None
     if not truncation.has_proof:
         for meg in trapping_megs(truncation):
-            raise _trap(problem, truncation, meg)
+            raise trap_error(problem, truncation.space.sizes, meg)
         beyond = sizes_beyond(truncation, problem.tol)
     caution = float(np.fmin(truncation.cautious_estimates.sum(), truncation.bound.total))
-    slow = estimate <= problem.tol < caution and caution > _USUAL_LOOSENESS * estimate
-    close = estimate <= problem.tol < min(caution, _CLOSE_CALL * estimate)
+    slow = estimate <= problem.tol < caution and caution > USUAL_LOOSENESS * estimate
+    close = estimate <= problem.tol < min(caution, CLOSE_CALL * estimate)
     if not (beyond or slow or close):
         return estimate, math.nan, ""
     most = min(problem.max_states or math.inf, _SECOND_OPINION_STATES)
@@ -75,7 +78,8 @@ def _check_given_sizes(
     ours, theirs = truncation.carried_to(larger.space), larger.solution.probabilities
     if (larger.solution.classes[ours > 0] < 0).all() and ours.sum() > 0.5:
         pairs = zip(larger.space.sizes, truncation.space.sizes, strict=True)
-        raise _trap(problem, truncation, int(np.argmax([a / (1 + b) for a, b in pairs])))
+        meg = int(np.argmax([a / (1 + b) for a, b in pairs]))
+        raise trap_error(problem, truncation.space.sizes, meg)
     distance = min(1.0, float(np.maximum(theirs - ours, 0).sum()))
     if problem.tol < distance < _ROUNDING:
         return estimate, math.nan, ""
@@ -83,23 +87,27 @@ def _check_given_sizes(
     return distance + float(larger.estimates.sum()), bound, ""
 
 
-def _trap(problem: Problem, truncation: Truncation, meg: int) -> ModelError:
+def trap_error(problem: Problem, sizes: Sequence[int], meg: int) -> ModelError:
+    """The refusal of a size that ends the chain where it would not end."""
     return ModelError(
-        f"The size {truncation.space.sizes[meg]} of MEG {problem.groups.names[meg]} traps the "
+        f"The size {sizes[meg]} of MEG {problem.groups.names[meg]} traps the "
         "network in states that it would otherwise leave, so the result would mean nothing. "
         "Give a larger size, or none."
     )
 
 
-def _warning(problem: Problem, truncation: Truncation, estimate: float, doubt: str) -> str:
+def warn_of_error(
+    problem: Problem, sizes: Sequence[int], estimate: float, doubt: str, meg: int | None
+) -> None:
+    """Warn that `tol` is or may be missed, due to a MEG's size or else to the iteration."""
     tol = f"tol={problem.tol:g}"
     if estimate > problem.tol:
         finding = f"The estimated error is {estimate:.2g}, above {tol}."
     else:
         finding = f"The error could not be confirmed to be below {tol}."
-    if truncation.solution.iteration_error > max(problem.tol, estimate / 2):
-        return f'{finding} The iteration gets no closer: use method="direct" or a larger tol.'
-    meg = int(truncation.estimates.argmax())
-    name, size = problem.groups.names[meg], truncation.space.sizes[meg]
-    remedy = f"MEG {name}, at size {size}, cuts off the most: enlarge it, or give no sizes."
-    return " ".join(filter(None, [finding, doubt, remedy]))
+    if meg is None:
+        doubt, remedy = "", 'The iteration gets no closer: use method="direct" or a larger tol.'
+    else:
+        name, size = problem.groups.names[meg], sizes[meg]
+        remedy = f"MEG {name}, at size {size}, cuts off the most: enlarge it, or give no sizes."
+    warn(" ".join(filter(None, [finding, doubt, remedy])), AccuracyWarning)

@@ -4,6 +4,7 @@ import argparse
 import os
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NoReturn
 
 from sbml_dcme.cli import values
@@ -84,7 +85,7 @@ def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=values.number, default=1e-9,
         help="the error allowed (default 1e-9)")
     add("--method", choices=("auto", "direct", "multilevel", "petsc"), default="auto",
-        help="the steady-state solver (default auto)")
+        help="the steady-state solver (default auto); petsc runs under mpiexec")
     add("--max-states", type=values.count, metavar="N",
         help="the most states to use (default: what fits in memory)")
 
@@ -124,6 +125,11 @@ def _gather_values(words: Sequence[str]) -> list[str]:
 
 def _is_value(word: str) -> bool:
     return all(map(_VALUE.fullmatch, word.split())) and not os.path.isfile(word)
+
+
+def asks_for_petsc(words: Sequence[str]) -> bool:
+    """Whether this is a run on MPI ranks. Even wrong usage is then reported by one rank only."""
+    return "--method=petsc" in words or ("--method", "petsc") in pairwise(words)
 
 
 def task_of(options: argparse.Namespace) -> str:

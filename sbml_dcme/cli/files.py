@@ -13,17 +13,21 @@ import pandas as pd
 from sbml_dcme.cli.report import Report, flat
 from sbml_dcme.errors import ModelError
 from sbml_dcme.progress import stage
+from sbml_dcme.results.folders import check_replaceable, move_into_place
 
 Writer = Callable[[Path], object]
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+_PARTS = "landscape.parquet"
 _ROWS_AT_ONCE = 100_000
 
 
-def check_destinations(output: str | None, plot: str | None) -> None:
+def check_destinations(output: str | None, plot: str | None, in_parts: bool = False) -> None:
     """Raise now if a result could not be written after the work is done."""
     if output is not None:
         _check_folder(Path(output), f"--output {output}")
+        if in_parts:
+            check_replaceable(Path(output, _PARTS))
     if plot is not None:
         if Path(plot).suffix.lower() not in _PICTURES or Path(plot).is_dir():
             raise ModelError(f"--plot {plot}: name a file that ends in .png, .pdf or .svg.")
@@ -48,6 +52,8 @@ def writers_for(
     """The files that the options ask for, each with the function that writes it to a path."""
     writers: dict[Path, Writer] = {}
     if output is not None:
+        if report.parts:
+            writers[Path(output, _PARTS)] = report.parts
         for name, table in report.files.items():
             writers[Path(output, f"{name}.csv")] = partial(_write_table, table)
         writers[Path(output, "run.json")] = lambda path: path.write_text(run + "\n", "utf-8")
@@ -56,10 +62,22 @@ def writers_for(
     return writers
 
 
+def assist(report: Report, output: str | None, plot: str | None) -> None:
+    """What the other MPI ranks do while the first calls its writers, in the same order."""
+    if output is not None and report.parts:
+        report.parts(output)
+    if plot is not None and report.draw:
+        from matplotlib.figure import Figure
+
+        report.draw(Figure().subplots())
+
+
 def write_all(writers: Mapping[Path, Writer], inputs: list[str]) -> None:
     """Write each file in a hidden folder beside its place, then move them all in."""
     for target in writers:
-        if target.is_dir():
+        if target.name == _PARTS:
+            check_replaceable(target)
+        elif target.is_dir():
             raise ModelError(f"{target} is a folder. Remove it or choose another place.")
         if target.exists() and any(os.path.exists(x) and target.samefile(x) for x in inputs):
             raise ModelError(f"{target} is an input of this run. Choose another place.")
@@ -71,8 +89,7 @@ def write_all(writers: Mapping[Path, Writer], inputs: list[str]) -> None:
             drafts[target] = Path(folder, target.name)
             write(drafts[target])
         for target, draft in drafts.items():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            draft.replace(target)
+            move_into_place(draft, target)
 
 
 def _write_table(table: Callable[[], pd.DataFrame], path: Path) -> None:

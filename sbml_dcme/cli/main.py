@@ -5,21 +5,41 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sbml_dcme as dcme
-from sbml_dcme.cli.arguments import parse_arguments, task_of
+from sbml_dcme.cli.arguments import asks_for_petsc, parse_arguments, task_of
 from sbml_dcme.errors import printable
 from sbml_dcme.progress import showing
+
+if TYPE_CHECKING:
+    from sbml_dcme.solvers.petsc.team import Team
 
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command. The status is 1 after an error, 2 for wrong usage and 130 after Ctrl-C."""
-    options = parse_arguments(sys.argv[1:] if words is None else words)
+    words = sys.argv[1:] if words is None else words
+    if not asks_for_petsc(words):
+        return _command(words)
     try:
-        with warnings.catch_warnings(), showing(None):
-            _run(options, _collect_warnings())
+        from sbml_dcme.solvers.petsc.team import world
+
+        team = world()
+    except dcme.DcmeError as error:
+        _tell(f"error: {error}")
+        return 1
+    with team.quiet():
+        return _command(words, team)
+
+
+def _command(words: Sequence[str], team: "Team | None" = None) -> int:
+    try:
+        with team.together() if team else nullcontext():
+            options = parse_arguments(words)
+            with warnings.catch_warnings(), showing(None):
+                _run(options, _collect_warnings(), leading=team is None or team.is_root)
     except KeyboardInterrupt:
         _tell("interrupted")
         return 130
@@ -35,14 +55,18 @@ def main(words: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(options: Namespace, warned: list[str]) -> None:
+def _run(options: Namespace, warned: list[str], leading: bool) -> None:
+    """Of several MPI ranks, all do the task and the `leading` one reports on it."""
     from sbml_dcme.cli import files, tasks
     from sbml_dcme.cli.report import to_json
 
-    files.check_destinations(options.output, options.plot)
+    files.check_destinations(options.output, options.plot, in_parts=options.method == "petsc")
     model = _load(options)
     task = task_of(options)
     report = getattr(tasks, task)(model, options)
+    if not leading:
+        files.assist(report, options.output, options.plot)
+        return
     about = {"task": task, "model": model.name, "version": dcme.__version__, "tol": options.tol}
     remarks = {"notes": model.notes, "warnings": warned}
     figures = {

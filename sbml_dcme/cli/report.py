@@ -17,11 +17,15 @@ _MOST_ROWS = 250
 
 @dataclass
 class Report:
-    """Paragraphs to print, `data` for JSON, and what `--output` and `--plot` would write."""
+    """Paragraphs to print, `data` for JSON, and what `--output` and `--plot` would write.
+
+    `parts` writes the landscape where MPI ranks hold it between them.
+    """
 
     paragraphs: list[str] = field(default_factory=list)
     data: dict[str, Any] = field(default_factory=dict)
     files: dict[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)
+    parts: Callable[[Any], object] | None = None
     draw: Callable[[Any], object] | None = None
 
     def say(self, *sentences: str) -> None:

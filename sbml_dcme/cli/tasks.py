@@ -52,11 +52,12 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
     _check_questions(model, options)
     result = dcme.steady_state(model, method=options.method, **_accuracy(options))
     info = result.info
+    ranks = f" on {info['ranks']} MPI rank{'s' * (info['ranks'] != 1)}" if "ranks" in info else ""
     report = Report()
     report.say(
         _title("Steady state", model),
         f"{info['states']:,} state{'s' * (info['states'] != 1)}, solved in "
-        f"{sum(info['seconds'].values()):.2f} s by the {info['method']} method.",
+        f"{sum(info['seconds'].values()):.2f} s by the {info['method']} method{ranks}.",
     )
     report.say(*_error_in_words(result, options.tol))
     if info.get("closed_classes", 1) > 1:
@@ -77,7 +78,9 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
         error_note=result.error_note,
         info=info,
     )
-    report.files["landscape"] = lambda: result.landscape
+    report.parts = getattr(result, "write_landscape", None)
+    if report.parts is None:
+        report.files["landscape"] = lambda: result.landscape
     report.keep("errors", result.errors)
     report.keep("moments", result.moments)
     _add_marginals(report, result, options, "Marginal of {}")

@@ -133,12 +133,16 @@ def _fill(
 
 def warn_of_starved_channels(space: StateSpace, transitions: Transitions) -> None:
     """Warn of each reaction that was kept from making a count negative."""
-    network = space.network
     for channel, state in transitions.starved.items():
-        warn(
-            f"Reaction {network.channels[channel].reaction} has a positive rate at "
-            f"{network.describe_state(space.states[state])}, where firing would make a count "
-            "negative; it does not fire there. If that is not what you meant, make its law 0 "
-            'there, for example with X*(X - 1) for X^2 or kinetics="combinatorial".',
-            ModelWarning,
-        )
+        warn_of_starved_channel(space.network, channel, space.states[state])
+
+
+def warn_of_starved_channel(network: Network, channel: int, counts: NDArray[Any]) -> None:
+    """Warn of one such reaction, at the state with these counts."""
+    warn(
+        f"Reaction {network.channels[channel].reaction} has a positive rate at "
+        f"{network.describe_state(counts)}, where firing would make a count "
+        "negative; it does not fire there. If that is not what you meant, make its law 0 "
+        'there, for example with X*(X - 1) for X^2 or kinetics="combinatorial".',
+        ModelWarning,
+    )

@@ -1,0 +1,1 @@
+"""The steady state on MPI ranks, none of which holds all the states."""

@@ -1,0 +1,100 @@
+"""`steady_state(..., method="petsc")`: the work of one rank, from the problem to the result."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from sbml_dcme.analysis.cluster.sizing import choose_and_solve
+from sbml_dcme.analysis.cluster.truncation import SharedTruncation
+from sbml_dcme.analysis.truncation import Problem
+from sbml_dcme.analysis.verdict import CLOSE_CALL, USUAL_LOOSENESS, trap_error, warn_of_error
+from sbml_dcme.errors import ModelError
+from sbml_dcme.network.text import rounded_up
+from sbml_dcme.results.distributed import DistributedSteadyState
+from sbml_dcme.results.steady_state import Accuracy
+from sbml_dcme.solvers.petsc.team import Team, world
+from sbml_dcme.statespace.transitions import warn_of_starved_channel
+from sbml_dcme.version import __version__
+
+
+def distributed_steady_state(pose: Callable[[], Problem]) -> DistributedSteadyState:
+    """Solve the problem that `pose` gives. Even a fault in reading the model ends all ranks."""
+    team = world()
+    with team.quiet(), team.together():
+        problem = pose()
+        _check_agreement(team, problem)
+        truncation = choose_and_solve(team, problem)
+        _warn_of_starved_channels(truncation)
+        with problem.timing("error"):
+            accuracy = _judge(problem, truncation)
+        share, solution = truncation.share, truncation.solution
+        info = {
+            "states": share.total,
+            "transitions": truncation.transitions,
+            "closed_classes": 1,
+            "method": "petsc",
+            "ranks": team.size,
+            "iterations": solution.iterations,
+            "residual": solution.residual,
+            "iteration_error": solution.error,
+            "iteration_bound": solution.bound,
+            "solves": problem.solves,
+            "seconds": team.on_root(lambda: problem.seconds),
+            "version": __version__,
+        }
+        return DistributedSteadyState(
+            team, problem.network, share.states, solution.probabilities, accuracy, info
+        )
+
+
+def _check_agreement(team: Team, problem: Problem) -> None:
+    network = problem.network
+    model = (network.species, network.initial, network.changes.tolist(), network.laws)
+    ours = (model, network.state_events, problem.given, problem.tol, problem.max_states)
+    if team.on_root(lambda: ours) != ours:
+        raise ModelError(
+            f"Rank {team.rank} has another model or other options than rank 0. With the method "
+            '"petsc" all ranks solve one problem; for a problem per rank, use another method.'
+        )
+
+
+def _warn_of_starved_channels(truncation: SharedTruncation) -> None:
+    share = truncation.share
+    ours = {channel: share.states[state] for channel, state in truncation.starved.items()}
+    starved = {
+        key: counts for part in share.team.gather(ours)[::-1] for key, counts in part.items()
+    }
+    for channel in sorted(starved):
+        warn_of_starved_channel(share.rules.network, channel, starved[channel])
+
+
+def _judge(problem: Problem, truncation: SharedTruncation) -> Accuracy:
+    """The estimated error, and a proved one if nothing is cut off. Warns where it misses `tol`."""
+    solution, sizes = truncation.solution, truncation.share.rules.sizes
+    for meg in truncation.trapping_megs:
+        raise trap_error(problem, sizes, meg)
+    cut_off, shares = float(truncation.estimates.sum()), truncation.cautious_estimates
+    estimate, doubt = min(1.0, cut_off + solution.error), ""
+    if truncation.sizes_beyond:
+        estimate, doubt = 1.0, "The rates point to more probability far beyond the sizes."
+    elif truncation.escapes.sum() > max(problem.tol, cut_off) + solution.error:
+        doubt = "The network can pass a size before it settles, and may then end elsewhere."
+    elif estimate <= problem.tol and shares.sum() > max(problem.tol, USUAL_LOOSENESS * cut_off):
+        doubt = "The sizes may cut off a rare path between modes."
+    elif estimate <= problem.tol < min(shares.sum(), CLOSE_CALL * cut_off):
+        doubt = f"It is about {estimate:.2g}, which is too close to call."
+    if estimate > problem.tol or doubt:
+        growth = np.divide(truncation.sizes_beyond or sizes, np.maximum(sizes, 1))
+        meg = int((growth if truncation.sizes_beyond else shares).argmax())
+        warn_of_error(problem, sizes, estimate, doubt, meg)
+    if truncation.cuts_off:
+        bound = math.nan
+        note = 'The error is an estimate: the method "petsc" proves no bound on what is cut off.'
+    else:
+        bound, note = solution.bound, "No state is cut off."
+    note += (
+        " The landscape is accurate in total, not in each tiny probability: a probability below "
+        f"{rounded_up(solution.error)} means nothing."
+    )
+    return Accuracy(problem.groups, tuple(truncation.tails), estimate, bound, note)

@@ -1,0 +1,148 @@
+"""A steady state whose states are spread over MPI ranks.
+
+Whatever sums over the states is a *collective*: every rank must ask for it, in the same order, and
+each gets the same answer. The other attributes can be read on one rank alone.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.network.network import Network
+from sbml_dcme.results.folders import PARTS, check_replaceable, move_into_place
+from sbml_dcme.results.steady_state import Accuracy, SteadyState
+from sbml_dcme.results.tally import tally
+from sbml_dcme.solvers.petsc.libraries import pa, parquet
+from sbml_dcme.solvers.petsc.team import Team
+
+_ROWS_AT_ONCE = 1 << 20
+_LONGEST_MARGINAL = 5_000_000
+
+
+class _Unavailable:
+    """Stands for the solve behind a result, of which nothing is kept."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise ModelError(
+            f'A result of the method "petsc" has no {name}, since no rank holds the whole chain. '
+            "Solve with another method, at sizes that fit one machine."
+        )
+
+
+class DistributedSteadyState(SteadyState):
+    """A `SteadyState` of which each rank holds a part. Its error is small in total only."""
+
+    def __init__(
+        self,
+        team: Team,
+        network: Network,
+        states: NDArray[Any],
+        probabilities: NDArray[np.float64],
+        accuracy: Accuracy,
+        info: dict[str, Any],
+    ) -> None:
+        super().__init__(network, states, probabilities, accuracy, info, _Unavailable())
+        self._team = team
+        self.moments = super().moments
+
+    @property
+    def landscape(self) -> NoReturn:
+        """Not available: no rank has every state."""
+        raise ModelError(
+            'With the method "petsc" no rank holds the whole landscape. Use `local_landscape` for '
+            "this rank's part, `write_landscape(folder)` for all parts, or `marginal`."
+        )
+
+    @property
+    def local_landscape(self) -> pd.DataFrame:
+        """This rank's rows of the landscape. In the order of the ranks, they make up the whole."""
+        return self._rows(slice(None))
+
+    def write_landscape(self, folder: str | os.PathLike[str]) -> None:
+        """Write one Parquet part per rank into the folder that rank 0 names. A collective.
+
+        The folder appears whole or not at all, and replaces one that holds only such parts.
+        """
+        team = self._team
+        with team.together():
+            target = team.on_root(lambda: check_replaceable(Path(folder).resolve()))
+        hidden = None
+        try:
+            with team.together():
+                if team.is_root:
+                    beside = next(path for path in target.parents if path.exists())
+                    hidden = Path(tempfile.mkdtemp(prefix=".sbml-dcme-", dir=beside))
+                    (hidden / "new").mkdir()
+                draft = team.gather(hidden)[0] / "new"
+                self._write_part(draft / PARTS.replace("*", f"{team.rank:05}"))
+            with team.together():
+                team.on_root(lambda: move_into_place(draft, target))
+        finally:
+            if hidden:
+                shutil.rmtree(hidden, ignore_errors=True)
+
+    def marginal(self, *species: str) -> pd.DataFrame:
+        """The landscape of these species alone, on every rank. A collective."""
+        with self._team.together():
+            return super().marginal(*species)
+
+    def probability(self, condition: str) -> float:
+        """The probability that a condition holds. A collective."""
+        with self._team.together():
+            return super().probability(condition)
+
+    def expectation(self, expression: str) -> float:
+        """The mean of an expression. A collective."""
+        with self._team.together():
+            return super().expectation(expression)
+
+    def _average(self, values: NDArray[np.float64]) -> float:
+        return self._team.sum(super()._average(values))
+
+    def _tally(
+        self, columns: Sequence[NDArray[Any]]
+    ) -> tuple[list[NDArray[Any]], NDArray[np.float64]]:
+        """Each rank adds up some of the distinct rows, so that none gathers a row twice."""
+        team = self._team
+        whole = np.all(team.gather([column.dtype.kind == "i" for column in columns]), axis=0)
+        rows = _tallied(columns, self._probabilities)
+        owners = pd.util.hash_array(rows[:, 0] + 0.0) % np.uint64(team.size)
+        rows = team.route(rows, owners.astype(np.intp))
+        rows = _tallied(list(rows.T[:-1]), rows[:, -1])
+        length = team.sum(len(rows))
+        if length > _LONGEST_MARGINAL:
+            raise ModelError(
+                f"This marginal has {length:,} rows, too many to copy to every rank. Name fewer "
+                "species, or sum the parts that --output or `write_landscape` writes."
+            )
+        rows = np.concatenate(team.gather(rows))
+        *values, sums = rows[np.lexsort(rows.T[-2::-1])].T
+        return [x.astype(np.int64) if w else x for x, w in zip(values, whole, strict=True)], sums
+
+    def _rows(self, rows: slice) -> pd.DataFrame:
+        counts = [column.astype(np.int64) for column in self._states[rows].T]
+        return self._table(self._network.species, counts, self._probabilities[rows].copy())
+
+    def _write_part(self, path: Path) -> None:
+        schema = pa.Schema.from_pandas(self._rows(slice(0)), preserve_index=False)
+        with parquet.ParquetWriter(path, schema) as writer:
+            for start in range(0, len(self._probabilities), _ROWS_AT_ONCE):
+                rows = self._rows(slice(start, start + _ROWS_AT_ONCE))
+                writer.write_table(pa.Table.from_pandas(rows, schema, preserve_index=False))
+
+
+def _tallied(columns: Sequence[NDArray[Any]], weights: NDArray[np.float64]) -> NDArray[np.float64]:
+    """`tally` as one array, with the sums last. A rank may have no rows."""
+    if len(weights):
+        columns, weights = tally(columns, weights)
+    return np.column_stack([*columns, weights])

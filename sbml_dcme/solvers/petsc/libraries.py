@@ -1,0 +1,21 @@
+"""The only import of mpi4py and petsc4py. Without them it raises an error that names the remedy."""
+
+from sbml_dcme.errors import ModelError
+
+try:
+    # MPI comes first, so that PETSc shares its library wherever PETSc was built.
+    from mpi4py import MPI  # isort: skip
+    import pyarrow as pa
+    from petsc4py import PETSc
+    from pyarrow import parquet
+except (ImportError, RuntimeError) as error:
+    raise ModelError(
+        'The method "petsc" needs the mpi extra. Install it with: pip install "sbml-dcme[mpi]". '
+        "That builds PETSc, which takes a C compiler, MPI and BLAS; docs/cluster.md has the steps. "
+        f"({str(error).partition(chr(10))[0]})"
+    ) from error
+
+# A batch system's signal to stop would otherwise bring a crash report from every rank.
+PETSc.Sys.popSignalHandler()
+
+__all__ = ["MPI", "PETSc", "pa", "parquet"]
