@@ -19,12 +19,13 @@ from sbml_dcme.meg.chain import birth_death
 from sbml_dcme.meg.configurations import Floats, ceilings
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.levels import Cells, MegChannels
+from sbml_dcme.network.expression import walk
 from sbml_dcme.network.network import Network
 
-_MOST_VALUES = 2**25
-"""How many values of laws the chains of one network may take."""
-_LOOP_COST = 64
-_HORIZONS = 2.0 ** np.arange(3, 26)
+_MOST_VALUES = 2**24
+"""How many values of laws and their parts the chains of one network may take."""
+_LOOP_COST = 400
+_HORIZONS = 2.0 ** np.arange(3, 22)
 _HIGHEST_POWER = 4
 
 
@@ -147,7 +148,7 @@ class Chains:
 
     @cached_property
     def _most_levels(self) -> int:
-        cost = len(self.meg.configurations[1]) * (len(self.meg.jumps) + 2)
+        cost = len(self.meg.configurations[1]) * (len(list(walk(*self.meg.laws))) + 8)
         return self._allowance // (cost + (self.longest > 1) * (_LOOP_COST + self.longest))
 
     def _cells(self, count: int) -> tuple[Cells, Floats]:
