@@ -73,10 +73,18 @@ class Domain:
         return breadth_first_order(graph, start, return_predecessors=False)
 
     def locate(self, states: NDArray[Any]) -> NDArray[np.intp]:
-        """The configuration of each row of counts, all of which must be in the domain."""
-        if len(self.configurations) == 1:
-            return np.zeros(len(states), np.intp)
-        return self._by_key[np.searchsorted(self._keys, states[:, self.confined] @ self._salt)]
+        """The configuration of each row of counts. Raises `NoProofError` for one not in the domain."""
+        confined = states[:, self.confined]
+        places = np.searchsorted(self._keys, confined @ self._salt)
+        found = self._by_key.take(places, mode="clip")
+        capped = np.isfinite(self.caps)
+        if not (
+            (self.configurations.take(found, axis=0) == confined).all()
+            and (states[:, self.free[self.lowest > 0]] >= self.lowest[self.lowest > 0]).all()
+            and (states @ self.weights[capped].T <= self.caps[capped]).all()
+        ):
+            raise NoProofError("The states were listed for other parameter values.")
+        return found
 
     def states(self, configurations: NDArray[np.intp], free: NDArray[Any]) -> Floats:
         """Rows of all counts, from configurations and rows of free counts."""
