@@ -21,9 +21,13 @@ from sbml_dcme.version import __version__
 if TYPE_CHECKING:
     from sbml_dcme.analysis.megs import meg_sizes, moieties
     from sbml_dcme.analysis.steady_state import steady_state
+    from sbml_dcme.analysis.studies.fit import fit
+    from sbml_dcme.analysis.studies.likelihood import log_likelihood
+    from sbml_dcme.analysis.studies.sweep import sweep
     from sbml_dcme.analysis.time_course import time_course
     from sbml_dcme.importer.model import Model, example, load
     from sbml_dcme.results.distribution import Distribution
+    from sbml_dcme.results.fit import Fit
     from sbml_dcme.results.steady_state import SteadyState
     from sbml_dcme.results.time_course import TimeCourse
 
@@ -31,6 +35,10 @@ _HOMES: dict[str, str] = {
     "Distribution": "results.distribution",
     "SteadyState": "results.steady_state",
     "steady_state": "analysis.steady_state",
+    "Fit": "results.fit",
+    "fit": "analysis.studies.fit",
+    "log_likelihood": "analysis.studies.likelihood",
+    "sweep": "analysis.studies.sweep",
     "Model": "importer.model",
     "example": "importer.model",
     "load": "importer.model",
@@ -45,6 +53,7 @@ __all__ = [
     "ConvergenceError",
     "DcmeError",
     "Distribution",
+    "Fit",
     "Model",
     "ModelError",
     "ModelWarning",
@@ -54,10 +63,13 @@ __all__ = [
     "TimeCourse",
     "__version__",
     "example",
+    "fit",
     "load",
+    "log_likelihood",
     "meg_sizes",
     "moieties",
     "steady_state",
+    "sweep",
     "time_course",
 ]
 

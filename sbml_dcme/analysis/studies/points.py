@@ -1,0 +1,81 @@
+"""One point of a sweep, solved where it was sent: here, on a thread, or in another process."""
+
+import math
+import threading
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from sbml_dcme.analysis.reuse import Reuse
+from sbml_dcme.analysis.sizing import choose_and_solve
+from sbml_dcme.analysis.steady_state import pose, result_of
+from sbml_dcme.analysis.studies.grid import Point
+from sbml_dcme.analysis.truncation import Problem, Truncation, solve_truncation
+from sbml_dcme.errors import AccuracyWarning, DcmeError, collecting
+from sbml_dcme.importer.model import Model, load
+
+_this_thread = threading.local()
+
+
+class Outcome(NamedTuple):
+    """A point's means, error and states, with its `failure` and its other `warnings` in words."""
+
+    means: tuple[float, ...] = ()
+    error_estimate: float = math.nan
+    error_bound: float = math.nan
+    states: int = 0
+    failure: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def failed(error: BaseException) -> Outcome:
+    """The outcome of a point that raised."""
+    ours = isinstance(error, DcmeError)
+    return Outcome(failure=str(error) if ours else f"{type(error).__name__}: {error}")
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the points of a sweep have in common."""
+
+    model: Model
+    expressions: tuple[str, ...]
+    options: dict[str, Any]
+
+    def pose(self, values: dict[str, float]) -> Problem:
+        """The problem at some values of the parameters."""
+        return pose(load(self.model, parameters=values), **self.options)
+
+    def solve(self, point: Point, reuse: Reuse) -> Outcome:
+        """The outcome of a point. Only an interruption is raised."""
+        try:
+            with collecting() as caught:
+                problem = replace(self.pose(point.values), reuse=reuse)
+                result = result_of(problem, _solve(problem, point))
+                means = tuple(map(result.expectation, self.expressions))
+        except Exception as error:
+            return failed(error)
+        doubts = [str(one) for one in caught if isinstance(one, AccuracyWarning)]
+        others = tuple(str(one) for one in caught if not isinstance(one, AccuracyWarning))
+        errors = (result.error_estimate, result.error_bound)
+        return Outcome(means, *errors, result.info["states"], " ".join(doubts) or None, others)
+
+
+def solve_point(job: Job, point: Point) -> Outcome:
+    """What an executor runs. Each of its threads keeps its latest space for the next point."""
+    if not hasattr(_this_thread, "reuse"):
+        _this_thread.reuse = Reuse()
+    return job.solve(point, _this_thread.reuse)
+
+
+def _solve(problem: Problem, point: Point) -> Truncation:
+    """Shared sizes stand alone only with a proof. Else the point's own search starts from them."""
+    if point.sizes and len(point.sizes) == len(problem.given):
+        with suppress(DcmeError):  # they may be too large, or reach counts where a law is invalid
+            if point.provable:
+                truncation = solve_truncation(problem, point.sizes)
+                if truncation.bound.total <= problem.tol:
+                    return truncation
+                del truncation
+            return choose_and_solve(problem, point.sizes)
+    return choose_and_solve(problem)

@@ -1,0 +1,131 @@
+"""Steady states over a grid of parameter values."""
+
+import math
+import re
+from collections.abc import Generator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbml_dcme.analysis.options import Sizes, check_max_states, check_method, check_tol, given_sizes
+from sbml_dcme.analysis.reuse import Reuse
+from sbml_dcme.analysis.studies.executors import as_executor, outcomes
+from sbml_dcme.analysis.studies.grid import Grid, planned, read_grid
+from sbml_dcme.analysis.studies.observables import distinct, observables
+from sbml_dcme.analysis.studies.points import Job, Outcome
+from sbml_dcme.errors import AccuracyWarning, ModelWarning, warn
+from sbml_dcme.importer.model import load, network_of
+from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.progress import showing, stage
+
+OUR_COLUMNS = ("error_estimate", "error_bound", "states", "failure")
+
+_NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(e[-+]?\d+)?")
+
+
+class SweepInterrupt(KeyboardInterrupt):
+    """Ctrl-C during a sweep. `rows` is the table of the points that were finished."""
+
+    rows: pd.DataFrame
+
+
+def sweep(
+    source: Any,
+    grid: Any,
+    *,
+    observe: Any = None,
+    executor: Any = None,
+    tol: float = 1e-9,
+    sizes: Sizes = None,
+    method: str = "auto",
+    max_states: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Steady-state means at each point of a grid of parameter values.
+
+    Args:
+        source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
+            `Model`.
+        grid: a mapping from parameters to their values, of which every combination is a point, or a
+            DataFrame with a row per point.
+        observe: a mapping from column names to expressions such as "A*B" or "A > B", or just the
+            expressions. By default, each species.
+        executor: a `concurrent.futures` executor or a `dask.distributed.Client` to solve on.
+        tol, sizes, method, max_states, progress: as for `steady_state`.
+
+    Returns:
+        A row per point, in the grid's order: the parameters, the means, `error_estimate`,
+        `error_bound`, `states` and `failure`. That is None, or says why the point has no answer or
+        misses `tol`. The `KeyboardInterrupt` of Ctrl-C has the finished ones as its `rows`.
+    """
+    model = load(source)
+    network = network_of(model)
+    points, texts = read_grid(grid, model), observables(observe, network, "observe")
+    options = {
+        "tol": check_tol(tol),
+        "sizes": None if sizes is None else given_sizes(sizes, network, find_groups(network)),
+        "method": check_method(method),
+        "max_states": check_max_states(max_states),
+    }
+    job = Job(model, tuple(texts.values()), options)
+    finished: dict[int, Outcome] = {}
+    try:
+        with (
+            showing(progress),
+            stage("Sweeping", len(points.order), "points") as sweeping,
+            closing(_solved(job, points, executor)) as solved,
+        ):
+            for row, outcome in solved:
+                finished[row] = outcome
+                sweeping.advance()
+    except KeyboardInterrupt:
+        interrupt = SweepInterrupt()
+        interrupt.rows = _table(points, list(texts), finished)
+        raise interrupt from None
+    _warn_once([finished[row] for row in sorted(finished)])
+    return _table(points, list(texts), finished)
+
+
+def _solved(job: Job, grid: Grid, executor: Any) -> Generator[tuple[int, Outcome], None, None]:
+    points = planned(grid, job.pose)
+    if executor is not None:
+        yield from outcomes(as_executor(executor), job, points)
+        return
+    reuse = Reuse()
+    for point in points:
+        with showing(False):
+            outcome = job.solve(point, reuse)
+        yield point.row, outcome
+
+
+def _table(grid: Grid, labels: list[Any], finished: dict[int, Outcome]) -> pd.DataFrame:
+    rows = sorted(finished)
+    found = [finished[row] for row in rows]
+    means = np.array([one.means or [math.nan] * len(labels) for one in found])
+    names = distinct(grid.names, OUR_COLUMNS)
+    names += distinct(labels, [*OUR_COLUMNS, *names])
+    numbers = np.hstack([grid.values[rows], means.reshape(len(rows), len(labels))])
+    index = pd.RangeIndex(len(rows)) if len(rows) == len(grid.order) else pd.Index(rows, dtype=int)
+    table = pd.DataFrame(numbers, index, names)
+    for name, kind in zip(OUR_COLUMNS, (float, float, np.int64, object), strict=True):
+        table[name] = pd.Series([getattr(one, name) for one in found], index, dtype=kind)
+    return table
+
+
+def _warn_once(found: list[Outcome]) -> None:
+    """Warnings that differ only in their numbers are of one kind, and the first stands for all."""
+    kinds: dict[str, str] = {}
+    for outcome in found:
+        for message in outcome.warnings:
+            kinds.setdefault(_NUMBER.sub("", message), message)
+    for message in kinds.values():
+        warn(message, ModelWarning)
+    doubtful = [outcome.failure for outcome in found if outcome.failure and outcome.states]
+    if doubtful:
+        warn(
+            f"{len(doubtful)} of {len(found)} points may miss tol; the column `failure` marks "
+            f"them. The first: {doubtful[0]}",
+            AccuracyWarning,
+        )
