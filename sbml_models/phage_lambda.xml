@@ -1,7 +1,12 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Created by libAntimony version v3.3.0 with libSBML version 5.21.2. -->
 <sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2">
-  <model metaid="__main" id="__main">
+  <model id="phage_lambda" name="Phage lambda switch" substanceUnits="item" extentUnits="item">
+    <notes>
+      <body xmlns="http://www.w3.org/1999/xhtml">
+        <p>The dimers CI2 and Cro2 compete for three operator sites. Site n is free (ORn), holds CI2 (RORn) or holds Cro2 (CORn).</p>
+        <p>From Youfang Cao, Anna Terebus and Jie Liang (2016), &quot;State space truncation with quantified errors for accurate solutions to discrete Chemical Master Equation&quot;.</p>
+      </body>
+    </notes>
     <listOfCompartments>
       <compartment sboTerm="SBO:0000410" id="default_compartment" spatialDimensions="3" size="1" constant="true"/>
     </listOfCompartments>

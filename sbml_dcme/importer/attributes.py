@@ -1,11 +1,14 @@
 """The values of SBML's attributes, and the units that they name."""
 
 import math
+import re
 from collections.abc import Mapping
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.xml_tree import Element
 from sbml_dcme.network.functions import AVOGADRO
+
+ID = re.compile(r"[^\W\d]\w*")
 
 _MOLECULES = {"mole": AVOGADRO, "avogadro": AVOGADRO, "item": 1.0}
 
@@ -46,7 +49,7 @@ def _invalid(element: Element, name: str, expected: str) -> ModelError:
 
 
 def molecules_in(unit: str, definitions: Mapping[str, Element]) -> float | None:
-    """The molecules in a unit of substance. None for no unit; 1 for one that says nothing of them."""
+    """The molecules in a unit of substance. None for no unit; 1 for any but a molar one."""
     if unit not in definitions:
         return None if unit in ("", "substance") else _MOLECULES.get(unit, 1.0)
     parts = definitions[unit].items("listOfUnits")

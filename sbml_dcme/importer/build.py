@@ -1,8 +1,11 @@
 """From a description and options to a network. Pure, and quick enough to call in a loop."""
 
+from typing import NamedTuple
+
 from sbml_dcme.importer.channels import build_channels
 from sbml_dcme.importer.counting import choose_scale, initial_counts
 from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.diagnosis import diagnose
 from sbml_dcme.importer.events import build_events
 from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.remarks import Remarks
@@ -11,8 +14,16 @@ from sbml_dcme.network.expression import Expr, symbol
 from sbml_dcme.network.network import Network
 
 
-def build(description: Description, options: Options) -> tuple[Network, Remarks]:
-    """The network, and the choices made on the way to it."""
+class Reading(NamedTuple):
+    """A network, the choices made on the way to it, and the values to show as its parameters."""
+
+    network: Network
+    remarks: Remarks
+    parameters: dict[str, float]
+
+
+def build(description: Description, options: Options) -> Reading:
+    """Read a description as the options say."""
     remarks = Remarks(list(description.notes), list(description.warnings))
     scale = choose_scale(description, options, remarks)
     scope = Scope(description, options, scale.molecules)
@@ -29,7 +40,14 @@ def build(description: Description, options: Options) -> tuple[Network, Remarks]
         timed_events=timed_events,
         name=description.name,
     )
-    return network, remarks
+    diagnose(network, remarks)
+    constants = {name for name, formula in network.definitions.items() if not scope.varies(formula)}
+    shown = {
+        name: scope.start_value(symbol(name)) if name in constants else network.parameters[name]
+        for name in description.values
+        if name in constants or name in network.parameters
+    }
+    return Reading(network, remarks, shown)
 
 
 def _other_species(scope: Scope) -> dict[str, Expr]:

@@ -8,11 +8,11 @@ from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.combinatorial import with_falling_factorials
 from sbml_dcme.importer.counting import Scale, whole
 from sbml_dcme.importer.description import Reaction
-from sbml_dcme.importer.ordering import in_order
+from sbml_dcme.importer.directions import DirectionFinder
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope, times
-from sbml_dcme.importer.splitting import Directions, Splitter
-from sbml_dcme.network.expression import Expr, number, substitute, symbol, symbols, walk
+from sbml_dcme.importer.terms import has_minus
+from sbml_dcme.network.expression import Expr, number, symbol
 from sbml_dcme.network.network import Channel
 
 _LARGEST_JUMP = 10**9
@@ -35,73 +35,20 @@ def build_channels(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[Channe
 class _Builder:
     def __init__(self, scope: Scope, scale: Scale, remarks: Remarks) -> None:
         self.scope, self.scale, self.remarks = scope, scale, remarks
-        self.changing = set(scope.state) | (scope.rules.keys() & scope.description.species.keys())
-        self.written_out: dict[str, Expr] = {}
-        self.consumers: dict[str, set[str]] = defaultdict(set)
-        for name, reaction in scope.description.reactions.items():
-            for species in _names(reaction.reactants):
-                self.consumers[species].add(name)
+        self.finder = DirectionFinder(scope, remarks)
 
     def channels(self, name: str, reaction: Reaction) -> list[Channel]:
         label = f"the law of reaction {name}"
         law = self.scope.complete(reaction.law, label)
         reactants, products, factor = self._sides(name, reaction)
-        directions = self._directions(name, reaction) if _has_minus(law) else None
+        directions = self.finder.directions(name, reaction)
         if directions is None:
-            if self.scope.options.split.get(name):
-                raise ModelError(
-                    f"Reaction {name} cannot be split: its law is not one term minus another. "
-                    "Remove it from `split`, or write it as two reactions."
-                )
             return [Channel(name, name, reactants, products, times(law, factor))]
         forward, backward = (times(self.scope.resolve(part, label), factor) for part in directions)
-        self.remarks.note(f"Reaction {name} has a net rate, and is split into its two directions.")
         return [
             Channel(f"{name}.forward", name, reactants, products, forward),
             Channel(f"{name}.backward", name, products, reactants, backward),
         ]
-
-    def _directions(self, name: str, reaction: Reaction) -> Directions | None:
-        """The two directions of a reaction that is to be split."""
-        asked = self.scope.options.split.get(name)
-        if asked is False:
-            return None
-        reactants, products = _names(reaction.reactants), _names(reaction.products)
-        splitter = Splitter(reactants, products, self.changing)
-        law = self._write_out(reaction.law)
-        if asked:
-            return splitter.any_difference(law)
-        directions = splitter.net_rate(law)
-        if not reaction.reversible:
-            if directions:
-                self.remarks.warn(
-                    f"Reaction {name} is irreversible, but its law looks like a net rate. It runs "
-                    f'one way, which loses noise; use split={{"{name}": True}} for both ways.'
-                )
-            return None
-        removed_elsewhere = any(self.consumers[species] - {name} for species in products)
-        if not directions and splitter.saw_pool:
-            (self.remarks.note if removed_elsewhere else self.remarks.warn)(
-                f"The law of reaction {name} is read as the room left in a pool, and runs one way. "
-                f'If it is a net rate, use split={{"{name}": True}}.'
-            )
-        if directions and removed_elsewhere and not symbols(law) & reactants:
-            self.remarks.warn(
-                f"The law of reaction {name} is read as production minus removal, though another "
-                f'reaction removes its product too. If it runs one way, use split={{"{name}": False}}.'
-            )
-        return directions
-
-    def _write_out(self, law: Expr) -> Expr:
-        """A law with the rules for parameters put in, since a rule may hold the net rate."""
-        formulas, species = self.scope.formulas, self.scope.description.species
-
-        def needs(formula: Expr) -> list[str]:
-            return [name for name in symbols(formula) if name in formulas and name not in species]
-
-        for name in in_order(needs(law), lambda name: needs(formulas[name]), self.written_out):
-            self.written_out[name] = substitute(formulas[name], self.written_out)
-        return substitute(law, self.written_out)
 
     def _sides(self, name: str, reaction: Reaction) -> tuple[Side, Side, Expr]:
         """The molecules that one event takes and gives, and the events per unit of the law."""
@@ -152,14 +99,6 @@ class _Builder:
         return self.scope.start_value(formula)
 
 
-def _names(side: tuple[tuple[str, Expr], ...]) -> set[str]:
-    return {species for species, _ in side}
-
-
-def _has_minus(law: Expr) -> bool:
-    return any(node.op in ("sub", "neg") or node.value < 0 for node in walk(law))
-
-
 def _is_whole(side: dict[str, float]) -> bool:
     return all(whole(value) is not None for value in side.values())
 
@@ -169,8 +108,8 @@ def _counted(side: dict[str, float], reaction: str) -> Side:
         if whole(value) is None or value > _LARGEST_JUMP:
             raise ModelError(
                 f"Fractional or huge stoichiometry is not supported, and reaction {reaction} moves "
-                f"{value:.10g} molecules of {species}. Use whole numbers up to {_LARGEST_JUMP:.0e}, "
-                "and scale the law to match."
+                f"{value:.10g} molecules of {species}. Use whole numbers up to "
+                f"{_LARGEST_JUMP:.0e}, and scale the law to match."
             )
     return tuple((species, round(value)) for species, value in side.items() if value)
 
@@ -186,7 +125,7 @@ def _combinatorial(channels: list[Channel], scope: Scope, remarks: Remarks) -> l
     if left := [
         old.name
         for old, new in pairs
-        if old.law is new.law and not _has_minus(old.law) and any(n > 1 for _, n in old.reactants)
+        if old.law is new.law and not has_minus(old.law) and any(n > 1 for _, n in old.reactants)
     ]:
         remarks.warn(
             f'kinetics="combinatorial" found no whole power of a reactant in {listing(left)}, '

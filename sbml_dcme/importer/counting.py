@@ -97,7 +97,7 @@ def _largest(scope: Scope, scale: Scale) -> float:
 
 def initial_counts(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[int, ...]:
     """The count of each species of the state at time 0."""
-    exact = {name: _exact_count(scope, name) for name in scope.state}
+    exact = {name: _exact_count(scope, name, scale.rounds) for name in scope.state}
     fractions = [name for name, count in exact.items() if whole(count) is None]
     for name in fractions:
         if name in scope.options.initial:
@@ -123,7 +123,7 @@ def initial_counts(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[int, .
     return tuple(counts.values())
 
 
-def _exact_count(scope: Scope, name: str) -> float:
+def _exact_count(scope: Scope, name: str, rounds: bool) -> float:
     size = scope.size(name)
     if size is not ONE and not 0 < scope.start_value(size) < math.inf:
         scope.check_start(size, f"the size of compartment {size.name}")
@@ -134,7 +134,7 @@ def _exact_count(scope: Scope, name: str) -> float:
     count = scope.options.initial.get(name, scope.start_amount(name) * scope.molecules[name])
     if math.isnan(count):
         scope.check_start(symbol(name), f"the initial amount of {name}")
-    if not 0 <= count <= MOST_MOLECULES:
+    if not (-0.5 if rounds else 0) <= count <= MOST_MOLECULES:
         raise ModelError(
             f"Species {name} starts at {count:.6g} molecules, but a count must lie between 0 and "
             f"{MOST_MOLECULES:.0e}. Check its amount and `molecules_per_unit`, or use `initial`."

@@ -74,6 +74,12 @@ class Description:
     warnings: tuple[str, ...]
 
     @cached_property
+    def assigned(self) -> set[str]:
+        """The names that a rule, an initial assignment or an event sets."""
+        by_events = (name for event in self.events for name, _ in event.assignments)
+        return {*self.rules, *self.initial_assignments, *by_events}
+
+    @cached_property
     def rates_used(self) -> list[str]:
         """The names whose rate of change a formula reads, as the symbol `rateOf(name)`."""
         names = sorted(symbols(*self.formulas()))

@@ -1,6 +1,7 @@
 """The limits on input. Past one of them a model is refused before it can cost time or memory."""
 
 from sbml_dcme.errors import ModelError
+from sbml_dcme.importer.memo import Memo
 from sbml_dcme.network.expression import Expr
 
 MOST_BYTES = 100_000_000
@@ -9,11 +10,22 @@ MOST_BYTES = 100_000_000
 MOST_LEVELS = 1_000
 """The nesting of XML elements, or of brackets in a formula."""
 
+MOST_ELEMENTS = 2_000_000
+"""The XML elements of a file, apart from those within notes and annotations."""
+
+MOST_IMPORTS = 200
+"""The files that a model imports."""
+
 MOST_TERMS = 100_000
 """The numbers, names and operators of one formula, with its functions and rules written out."""
 
 MOST_ADDED_TERMS = 1_000_000
 """The terms that writing out functions, or rules, may add to a whole model."""
+
+
+def conversion_seconds(characters: int) -> float:
+    """The processor time that Antimony or libSBML may spend on a text."""
+    return min(4 + characters / 2000, 120)
 
 
 def check_bytes(size: int, label: str) -> None:
@@ -37,25 +49,17 @@ class TermCounter:
     """Counts the terms of formulas as if written out in full, without writing them out."""
 
     def __init__(self) -> None:
-        self._terms: dict[Expr, int] = {}
+        self._terms: Memo[int] = Memo(lambda node, terms: min(1 + sum(terms), MOST_TERMS + 1))
         self._added = 0
 
     def check(self, formula: Expr, label: str) -> int:
         """A formula's number of terms. Refuses more than `MOST_TERMS`."""
-        pending = [formula]
-        while pending:
-            uncounted = [arg for arg in pending[-1].args if arg not in self._terms]
-            if uncounted:
-                pending += uncounted
-            else:
-                node = pending.pop()
-                self._terms[node] = 1 + sum(self._terms[arg] for arg in node.args)
-        if self._terms[formula] > MOST_TERMS:
+        if self._terms(formula) > MOST_TERMS:
             raise ModelError(
                 f"With functions and rules written out, {label} is larger than the limit of "
                 f"{MOST_TERMS:,} terms. Simplify the definitions that it uses."
             )
-        return self._terms[formula]
+        return self._terms(formula)
 
     def add(self, terms: int, label: str) -> None:
         """Record terms that writing out has added. Refuses more than `MOST_ADDED_TERMS` in all."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from sbml_dcme.errors import ModelError
+from sbml_dcme.importer.attributes import ID
 from sbml_dcme.importer.limits import TermCounter
 from sbml_dcme.importer.ordering import in_order
 from sbml_dcme.importer.xml_tree import Element
@@ -10,7 +11,8 @@ from sbml_dcme.network.expression import TIME, Expr, number, substitute, symbol
 from sbml_dcme.network.functions import CONSTANTS, call
 
 _WRAPPERS = ("math", "semantics", "degree", "logbase", "otherwise")
-_QUALIFIED = {"degree": "root", "logbase": "log"}
+_PARENTS = {"degree": "root", "logbase": "log", "piece": "piecewise", "otherwise": "piecewise"}
+_ORDER = {"degree": -1, "logbase": -1, "otherwise": 1}
 
 
 class MathReader:
@@ -57,10 +59,11 @@ class MathReader:
     def _convert(self, root: Element, label: str, local: Mapping[str, Expr]) -> Expr:
         results: dict[Element, list[Expr]] = {}
         for node in _upward(root):
+            _check_operands(node, label)
             args = [arg for operand in _operands(node) for arg in results.pop(operand)]
             if node.tag == "piece" and len(args) == 2:
                 results[node] = args
-            elif node.tag == "ci":
+            elif node.tag == "ci" and ID.fullmatch(node.text):
                 results[node] = [local.get(node.text) or symbol(node.text)]
             elif node.tag == "apply" and node.content():
                 results[node] = [self._apply(node.content()[0], args, label)]
@@ -74,7 +77,7 @@ class MathReader:
             return _special_call(head, args, label)
         if head.tag == "ci" and head.text in self._bodies:
             return self._expand(head.text, args, label)
-        if head.tag in ("piecewise", "apply", "cn") and not args:
+        if head.children:
             raise _unreadable(head, label)
         try:
             return call(head.text if head.tag == "ci" else head.tag, args)
@@ -98,9 +101,16 @@ def _operands(node: Element) -> list[Element]:
     if node.tag in ("cn", "ci", "csymbol"):
         return []
     children = node.content()[node.tag == "apply" :]
-    return sorted(
-        children, key=lambda child: (child.tag == "otherwise") - (child.tag in _QUALIFIED)
-    )
+    return sorted(children, key=lambda child: _ORDER.get(child.tag, 0))
+
+
+def _check_operands(node: Element, label: str) -> None:
+    """Refuse a piece, base or degree that is out of its place."""
+    tag = node.content()[0].tag if node.tag == "apply" and node.content() else node.tag
+    for operand in _operands(node):
+        is_part = operand.tag in _PARENTS or tag == "piecewise"
+        if is_part and _PARENTS.get(operand.tag) != tag:
+            raise _unreadable(operand, label)
 
 
 def _upward(root: Element) -> Iterator[Element]:

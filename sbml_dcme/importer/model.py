@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sbml_dcme.errors import ModelError, ModelWarning, listing, unknown_name, warn
-from sbml_dcme.importer.build import build
+from sbml_dcme.importer.build import Reading, build
 from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.options import Options, updated
-from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sources import describe
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.network import Network
@@ -26,25 +25,26 @@ if TYPE_CHECKING:
 class Model:
     """A model read as a jump process. It cannot be changed; `load(model, ...)` gives a copy."""
 
-    __slots__ = ("_description", "_network", "_options", "_remarks")
+    __slots__ = ("_description", "_options", "_reading")
 
     _description: Description
     _options: Options
-    _network: Network
-    _remarks: Remarks
+    _reading: Reading
 
     def __init__(self, description: Description, options: Options) -> None:
-        network, remarks = build(description, options)
-        for name, value in zip(
-            self.__slots__, (description, network, options, remarks), strict=True
-        ):
-            object.__setattr__(self, name, value)
+        object.__setattr__(self, "_description", description)
+        object.__setattr__(self, "_options", options)
+        object.__setattr__(self, "_reading", build(description, options))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model cannot be changed. Use load(model, parameters={...}).")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self._description, self._options)
+
+    @property
+    def _network(self) -> Network:
+        return self._reading.network
 
     @property
     def name(self) -> str:
@@ -67,13 +67,9 @@ class Model:
         """
         import pandas as pd
 
-        network = self._network
-        bound = {name: network.bind(formula) for name, formula in network.definitions.items()}
-        values = {name: formula.value for name, formula in bound.items() if formula.op == "number"}
-        values.update(network.parameters)
-        names = [name for name in self._description.values if name in values]
-        index = pd.Index(names, name="parameter", dtype=str)
-        return pd.Series([values[name] for name in names], index=index, dtype=float, name="value")
+        values = self._reading.parameters
+        index = pd.Index(list(values), name="parameter", dtype=str)
+        return pd.Series(list(values.values()), index=index, dtype=float, name="value")
 
     @property
     def reactions(self) -> pd.DataFrame:
@@ -95,7 +91,7 @@ class Model:
     @property
     def notes(self) -> list[str]:
         """Every choice made while reading, as sentences."""
-        return list(dict.fromkeys(self._remarks.notes))
+        return list(dict.fromkeys(self._reading.remarks.notes))
 
     def propensities(self, states: pd.DataFrame, *, time: float = 0.0) -> pd.DataFrame:
         """Each channel's law at each row of counts, also where the channel cannot fire.
@@ -125,10 +121,8 @@ class Model:
         return pd.Index([one.name for one in self._network.channels], name="channel", dtype=str)
 
     def __repr__(self) -> str:
-        network = self._network
-        return (
-            f"<Model {self.name}: {len(network.species)} species, {len(network.channels)} channels>"
-        )
+        species, channels = len(self._network.species), len(self._network.channels)
+        return f"<Model {self.name}: {species} species, {channels} channel{'s' * (channels != 1)}>"
 
     def _repr_html_(self) -> str:
         tables = (self.species, self.parameters.to_frame(), self.reactions)
@@ -140,11 +134,9 @@ class Model:
 
 
 def _is_one_state(states: Any) -> bool:
-    return (
-        hasattr(states, "items")
-        and all(np.ndim(count) == 0 for _, count in states.items())
-        and not hasattr(states, "columns")
-    )
+    """Whether `states` maps species to single counts, as a dict or Series does."""
+    is_mapping = hasattr(states, "items") and not hasattr(states, "columns")
+    return is_mapping and all(np.ndim(count) == 0 for _, count in states.items())
 
 
 class _Default(str):
@@ -196,8 +188,8 @@ def load(
     if earlier and options == earlier._options:
         return earlier
     model = Model(description, options)
-    given = set(earlier._remarks.warnings if earlier else ())
-    for message in dict.fromkeys(model._remarks.warnings):
+    given = set(earlier._reading.remarks.warnings if earlier else ())
+    for message in dict.fromkeys(model._reading.remarks.warnings):
         if message not in given:
             warn(message, ModelWarning)
     return model

@@ -2,17 +2,15 @@
 
 import math
 import re
-from dataclasses import replace
 
 from sbml_dcme.errors import ModelError, listing
-from sbml_dcme.importer.attributes import describe, flag, molecules_in, real, required
+from sbml_dcme.importer.attributes import ID, describe, flag, molecules_in, real, required
 from sbml_dcme.importer.description import Description, Event, Reaction, Species
 from sbml_dcme.importer.mathml import MathReader
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.xml_tree import Element
 from sbml_dcme.network.expression import ZERO, Expr, number, symbol, symbols
 
-_ANTIMONY_COMPARTMENT = "default_compartment"
 _ANTIMONY_MODEL = "__main"
 
 
@@ -56,9 +54,15 @@ class _Reader:
             notes=tuple(self.remarks.notes),
             warnings=tuple(self.remarks.warnings),
         )
-        return _without_implicit_compartment(description, _checked_names(description))
+        _check_targets(description)
+        return description
 
-    def _new_name(self, element: Element, name: str) -> str:
+    def _new_name(self, element: Element, name: str, prefix: str = "") -> str:
+        if not ID.fullmatch(name):
+            raise ModelError(
+                f"{name[:60]!r} at line {element.line} is not a legal id. Use A-Z, 0-9 and _."
+            )
+        name = prefix + name
         if name in self.values or name in self.reactions:
             raise ModelError(
                 f"The id {name} is used twice, again at line {element.line}. Rename one."
@@ -66,7 +70,7 @@ class _Reader:
         return name
 
     def _declare(self, element: Element, value: float, prefix: str = "") -> str:
-        name = self._new_name(element, prefix + required(element, "id"))
+        name = self._new_name(element, required(element, "id"), prefix)
         self.values[name] = value
         return name
 
@@ -216,27 +220,11 @@ class _Reader:
         )
 
 
-def _checked_names(description: Description) -> set[str]:
-    """The names that formulas set or read. Refuses a target that does not exist or has two masters."""
-    by_events = {name: f for event in description.events for name, f in event.assignments}
-    targets = [*description.rules, *description.initial_assignments, *by_events]
-    for name in targets:
-        if name not in description.values:
-            raise ModelError(
-                f"The model assigns a value to {name}, but does not declare it. Add it."
-            )
-        if name in by_events and name in description.rules:
-            raise ModelError(f"{name} is set by both a rule and an event. Remove one of them.")
-    return {*targets, *symbols(*description.formulas())}
-
-
-def _without_implicit_compartment(description: Description, used: set[str]) -> Description:
-    """Leave out the compartment of size 1 that Antimony adds, so that laws stay as typed."""
-    if description.values.get(_ANTIMONY_COMPARTMENT) != 1 or _ANTIMONY_COMPARTMENT in used:
-        return description
-    species = {
-        name: replace(one, compartment=None) if one.compartment == _ANTIMONY_COMPARTMENT else one
-        for name, one in description.species.items()
-    }
-    values = {name: v for name, v in description.values.items() if name != _ANTIMONY_COMPARTMENT}
-    return replace(description, species=species, values=values)
+def _check_targets(description: Description) -> None:
+    """Refuse an assignment to a name that does not exist, or that a rule governs."""
+    for name in sorted(description.assigned - description.values.keys()):
+        raise ModelError(f"The model assigns a value to {name}, but does not declare it. Add it.")
+    for event in description.events:
+        for name, _ in event.assignments:
+            if name in description.rules:
+                raise ModelError(f"{name} is set by both a rule and an event. Remove one of them.")

@@ -12,14 +12,15 @@ from collections.abc import Iterable, Mapping
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.limits import TermCounter
+from sbml_dcme.importer.memo import Memo
 from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.ordering import in_order
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import (
     ONE,
+    TIME,
     ZERO,
     Expr,
-    depends_on_time,
     number,
     substitute,
     symbol,
@@ -66,6 +67,8 @@ class Scope:
         self._start_values: dict[str, float] = {}
         self._meaning: dict[str, Expr] = {}
         self._counter = TermCounter()
+        self._missing: Memo[str] = Memo(self._first_missing)
+        self._varies: Memo[bool] = Memo(self._is_varying)
         for name in in_order(description.values, self._start_needs):
             self._begin(name)
         self.constants = {n: v for n, v in self.parameters.items() if n not in self.set_by_events}
@@ -83,20 +86,17 @@ class Scope:
         result = self.resolve(formula, label)
         terms = self._counter.check(result, label) - self._counter.check(formula, label)
         self._counter.add(terms, label)
-        for name in self.missing(result):
+        if name := self.missing(result):
             raise self._no_value(name, label)
         return result
 
-    def missing(self, resolved: Expr) -> list[str]:
-        """The names without a value that a resolved formula needs."""
-        names = symbols(resolved)
-        return sorted(n for n in names if n not in self.state and n not in self.parameters)
+    def missing(self, resolved: Expr) -> str:
+        """A name without a value that a resolved formula needs; empty if there is none."""
+        return self._missing(resolved)
 
     def varies(self, resolved: Expr) -> bool:
         """Whether a resolved formula reads the time, the state or something that an event sets."""
-        names = symbols(resolved)
-        changes = any(name in self.state or name in self.set_by_events for name in names)
-        return changes or depends_on_time(resolved)
+        return self._varies(resolved)
 
     def size(self, name: str) -> Expr:
         """What a species' amount is divided by to give the value of its name, as a formula."""
@@ -135,15 +135,23 @@ class Scope:
             if not self._start_needs(name) and math.isnan(self._start_values[name]):
                 raise self._no_value(name, label)
 
+    def _first_missing(self, node: Expr, missing: list[str]) -> str:
+        is_known = node.name in self.state or node.name in self.parameters
+        return "" if is_known else node.name or next(filter(None, missing), "")
+
+    def _is_varying(self, node: Expr, varying: list[bool]) -> bool:
+        changes = node.name in self.state or node.name in self.set_by_events
+        return changes or node is TIME or any(varying)
+
     def _rates_of_change(self) -> dict[str, Expr]:
-        """SBML's rateOf: the mean rate at which reactions change a species, and 0 for a constant."""
+        """SBML's rateOf: the mean rate at which reactions change a species, else 0."""
         description = self.description
         wanted = [name for name in description.rates_used if name in description.values]
         terms: dict[str, list[Expr]] = {name: [] for name in wanted if name in self.state}
         for name, reaction in description.reactions.items() if terms else ():
             for sign, side in ((-1, reaction.reactants), (1, reaction.products)):
-                for species, stoichiometry in side:
-                    terms.get(species, []).append(sign * stoichiometry * symbol(name))
+                for moved, stoichiometry in side:
+                    terms.get(moved, []).append(sign * stoichiometry * symbol(name))
         rates = {}
         for name in wanted:
             species = description.species.get(name)

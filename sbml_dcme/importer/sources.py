@@ -1,36 +1,167 @@
-"""From whatever the user hands over to a description."""
+"""From whatever the user hands over to a description.
 
-import threading
+Objects of libSBML and RoadRunner are recognised by their methods, and read as XML text. So neither
+library is imported here, and it does not matter which SWIG module has claimed their types.
+"""
+
+import os
+import re
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from sbml_dcme.errors import ModelError
+from sbml_dcme.importer.antimony_text import remark_on, syntax_error
+from sbml_dcme.importer.converter import Reply, convert
+from sbml_dcme.importer.decoding import read_within_limit
 from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.files import Document, from_content, from_path
+from sbml_dcme.importer.imports import with_imports
 from sbml_dcme.importer.reader import read_model
 from sbml_dcme.importer.remarks import Remarks
-from sbml_dcme.importer.xml_tree import parse_xml
+from sbml_dcme.importer.simulator import is_simulator, with_current_values
+from sbml_dcme.importer.structure import check_document, check_grammar
+from sbml_dcme.importer.xml_tree import Element, parse_xml
+from sbml_dcme.network.expression import symbols
 
-_lock = threading.Lock()
+_ANTIMONY_COMPARTMENT = "default_compartment"
+_HTML = re.compile(r"<(!doctype\s+html|html|head|body)\b", re.IGNORECASE)
+_LONGEST_CACHED = 100_000
 
 
 def describe(source: Any) -> Description:
-    """Read a path, or SBML or Antimony text."""
-    name, text = "model", source
-    if not isinstance(source, str) or not any(mark in source for mark in "\n;<>="):
-        try:
-            name, text = Path(source).stem, Path(source).read_text(encoding="utf-8")
-        except (OSError, TypeError, ValueError) as error:
-            raise ModelError(f"Cannot read the model: {error}") from None
-    if not text.lstrip().startswith("<"):
-        import antimony
+    """Read any source that `load` takes, other than a `Model`."""
+    if is_simulator(source):
+        document = from_content(source.getSBML(), "The RoadRunner model")
+        description = with_current_values(_read(document), source)
+    else:
+        description = _read(_document(source))
+    return _without_implicit_compartment(description)
 
-        with _lock:
-            if antimony.loadAntimonyString(text) < 0:
-                raise ModelError(antimony.getLastError())
-            text = antimony.getSBMLString(antimony.getMainModuleName())
-            antimony.clearPreviousLoads()
-    root = parse_xml(text, name)
-    model = root.child("model")
-    if model is None or root.get("level") not in ("2", "3"):
-        raise ModelError(f"{name} is not an SBML model of Level 2 or 3.")
-    return read_model(model, int(root.get("level")), name, Remarks())
+
+def _document(source: Any) -> Document:
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and _is_path(source)):
+        return from_path(Path(os.fsdecode(source)))
+    if isinstance(source, str):
+        return from_content(source, "The text")
+    if isinstance(source, bytes | bytearray):
+        return from_content(bytes(source), "The data")
+    if not isinstance(source, type) and hasattr(source, "getSBMLDocument"):
+        return _from_libsbml(source)
+    if not isinstance(source, type) and hasattr(source, "read"):
+        return _from_stream(source)
+    raise ModelError(
+        f"A model cannot be read from {type(source).__name__}. Give a path, an open file, SBML or "
+        "Antimony text, or a tellurium or libSBML model."
+    )
+
+
+def _is_path(text: str) -> bool:
+    if "\n" in text or "\r" in text or not text.strip():
+        return False
+    if os.path.exists(text):
+        return True
+    has_suffix = re.search(r"\.[A-Za-z]\w{0,5}\Z", text[-8:])
+    return not re.search(r"[<>]" if has_suffix else r"[<>;=]", text)
+
+
+def _from_stream(stream: Any) -> Document:
+    """The rest of an open file, which is left where it was if it can be."""
+    name = getattr(stream, "name", None)
+    path = Path(name) if isinstance(name, str | Path) and os.path.isfile(name) else None
+    label = f"The file {path}" if path else "The open file"
+    try:
+        start = stream.tell() if hasattr(stream, "seekable") and stream.seekable() else None
+        # A text file's own encoding is often just the locale's, so its bytes are the better guide.
+        is_fresh_text = start == 0 and hasattr(stream, "buffer")
+        content = read_within_limit(stream.buffer if is_fresh_text else stream, label)
+        if start is not None:
+            stream.seek(start)
+    except ModelError:
+        raise
+    except (EOFError, OSError, ValueError) as error:
+        raise ModelError(f'{label} cannot be read: {error}. Open it with mode "rb".') from None
+    return from_content(content, label, path)
+
+
+def _from_libsbml(source: Any) -> Document:
+    if source.getElementName() not in ("sbml", "model"):
+        raise ModelError(f"This libSBML object is a {source.getElementName()}. Give its model.")
+    document = source if source.getElementName() == "sbml" else source.getSBMLDocument()
+    if document is None:
+        level, version = source.getLevel(), source.getVersion()
+        text = f'<sbml level="{level}" version="{version}">{source.toSBML()}</sbml>'
+        return from_content(text, "The libSBML model")
+    location = unquote(document.getLocationURI()).removeprefix("file:")
+    path = Path(location) if os.path.isfile(location) else None
+    return from_content(document.toSBML(), "The libSBML document", path)
+
+
+def _read(document: Document) -> Description:
+    remarks = Remarks()
+    label = document.label
+    if document.is_xml:
+        head = document.text.lstrip()[:2000]
+        if _HTML.search(head) and "<sbml" not in head:
+            raise ModelError(
+                f"{label} is an HTML web page, not a model. Use the page's link to download the "
+                "raw file."
+            )
+        root = parse_xml(document.text, label)
+    else:
+        root = parse_xml(_from_antimony(document, remarks), label)
+    model = check_document(root, label)
+    if root.get("level") == "1" or model.items("listOfSubmodels"):
+        root = _converted(document, root, remarks)
+        model = check_document(root, label)
+    check_grammar(model, remarks)
+    name = Path(document.path).name.partition(".")[0] or "model"
+    return read_model(model, int(root.get("level")), name, remarks)
+
+
+def _from_antimony(document: Document, remarks: Remarks) -> str:
+    code, imports = with_imports(document)
+    if imports or len(code) > _LONGEST_CACHED:
+        reply = convert("antimony", code, imports, document.label)
+    else:
+        reply = _convert_once(code, document.label)
+    if not reply.succeeded:
+        raise syntax_error(document, reply.text)
+    remark_on(code, reply.models, remarks)
+    return reply.text
+
+
+@lru_cache(maxsize=16)
+def _convert_once(code: str, label: str) -> Reply:
+    return convert("antimony", code, {}, label)
+
+
+def _converted(document: Document, root: Element, remarks: Remarks) -> Element:
+    """A document of Level 1, or with submodels, as libSBML rewrites it."""
+    is_old = root.get("level") == "1"
+    reply = convert("sbml", *with_imports(document), document.label)
+    if not reply.succeeded:
+        task = "convert it from Level 1" if is_old else "flatten its submodels"
+        raise ModelError(
+            f"{document.label} is faulty, and libSBML cannot {task}: {reply.text[:600]}"
+        )
+    if not is_old:
+        remarks.note("Submodels are flattened: X of submodel A is named A__X.")
+    return parse_xml(reply.text, document.label)
+
+
+def _without_implicit_compartment(description: Description) -> Description:
+    """Leave out the compartment of size 1 that Antimony adds, so that laws stay as typed."""
+    name = _ANTIMONY_COMPARTMENT
+    if description.values.get(name) != 1 or name in description.assigned:
+        return description
+    if name in symbols(*description.formulas()):
+        return description
+    species = {
+        key: replace(one, compartment=None) if one.compartment == name else one
+        for key, one in description.species.items()
+    }
+    values = {key: value for key, value in description.values.items() if key != name}
+    return replace(description, species=species, values=values)

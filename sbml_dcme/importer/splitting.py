@@ -106,6 +106,8 @@ class Splitter:
         return all(self._is_count(term, may_be_weighted) for term in terms)
 
     def _is_count(self, term: Product, may_be_weighted: bool) -> bool:
+        if not symbols(*term.above, *term.below) & self.changing:
+            return True
         rest = [
             factor
             for factor in term.above
@@ -134,7 +136,7 @@ def _is_square(factor: Expr) -> bool:
 
 
 def _replaced(product: Product, place: int, part: Expr) -> Expr:
-    """A product with one factor replaced. A name above and below cancels, so that 0/0 cannot arise."""
+    """A product with one factor replaced. What is above and below cancels, to avoid 0/0."""
     inner = factors(part)
     above = product.above[:place] + inner.above + product.above[place + 1 :]
     below = list(product.below)

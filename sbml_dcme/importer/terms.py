@@ -5,7 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 from sbml_dcme.importer.scope import over, times
-from sbml_dcme.network.expression import ONE, ZERO, Expr, number
+from sbml_dcme.network.expression import ONE, ZERO, Expr, number, walk
 from sbml_dcme.network.functions import call
 
 
@@ -37,7 +37,8 @@ def signed_terms(formula: Expr) -> list[tuple[int, Expr]]:
 
 def factors(formula: Expr, whole: Container[Expr] = ()) -> Product:
     """The factors of a product. Those in `whole` are not taken apart."""
-    sign, sides = 1, ([], [])  # type: tuple[int, tuple[list[Expr], list[Expr]]]
+    sign = 1
+    sides: tuple[list[Expr], list[Expr]] = ([], [])
     pending = [(False, formula)]
     while pending:
         is_below, node = pending.pop()
@@ -49,6 +50,11 @@ def factors(formula: Expr, whole: Container[Expr] = ()) -> Product:
         elif node is not ONE:
             sides[is_below].append(node)
     return Product(sign, *sides)
+
+
+def has_minus(formula: Expr) -> bool:
+    """Whether anything in a formula is subtracted or negative."""
+    return any(node.op in ("sub", "neg") or node.value < 0 for node in walk(formula))
 
 
 def total(terms: Iterable[Expr]) -> Expr:

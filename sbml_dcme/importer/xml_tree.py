@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.limits import MOST_LEVELS, too_deep
+from sbml_dcme.importer.limits import MOST_ELEMENTS, MOST_LEVELS, too_deep
 
 _CUT_OFF = {
     expat.errors.codes[message]
@@ -52,45 +53,80 @@ class Element:
         """The children without notes and annotations."""
         return [child for child in self.children if child.tag not in _REMARKS]
 
+    def descendants(self) -> Iterator[Element]:
+        """This element and all within it, without notes and annotations."""
+        pending = [self]
+        while pending:
+            element = pending.pop()
+            yield element
+            pending += reversed(element.content())
+
 
 def without_declaration(text: str) -> str:
-    """XML text without its declaration, whose encoding no longer applies. Lines keep their place."""
+    """XML text without its declaration, whose encoding no longer applies."""
     return re.sub(r"\A(\s*)<\?xml\s[^>]*\?>", r"\1", text)
 
 
 def parse_xml(text: str, label: str) -> Element:
     """The root element. `label` names the input in messages."""
-    parser = expat.ParserCreate(namespace_separator=" ")
-    parser.buffer_text = True
-    path: list[tuple[Element, list[str]]] = [(Element("", "", {}, 0), [])]
+    builder = _TreeBuilder(label)
+    try:
+        builder.parser.Parse(without_declaration(text), True)
+    except expat.ExpatError as error:
+        raise _malformed(error, label) from None
+    return builder.path[0][0].children[0]
 
-    def start(name: str, attributes: dict[str, str]) -> None:
-        if len(path) > MOST_LEVELS:
-            raise too_deep(label)
+
+class _TreeBuilder:
+    """Of a note or annotation, only the outermost elements are kept."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.path: list[tuple[Element, list[str]]] = [(Element("", "", {}, 0), [])]
+        self.skipped_levels = self.elements = 0
+        self.parser = parser = expat.ParserCreate(namespace_separator=" ")
+        parser.buffer_text = True
+        parser.StartElementHandler = self.start
+        parser.EndElementHandler = self.end
+        parser.CharacterDataHandler = self.characters
+        parser.EntityDeclHandler = parser.SkippedEntityHandler = self.refuse_entity
+        parser.AttlistDeclHandler = self.refuse_entity
+
+    def start(self, name: str, attributes: dict[str, str]) -> None:
+        path = self.path
+        if len(path) + self.skipped_levels > MOST_LEVELS:
+            raise too_deep(self.label)
+        if len(path) > 1 and path[-2][0].tag in _REMARKS:
+            self.skipped_levels += 1
+            return
+        self.elements += 1
+        if self.elements > MOST_ELEMENTS:
+            raise ModelError(
+                f"{self.label} has more than the limit of {MOST_ELEMENTS:,} XML elements. "
+                "Load a part of the model."
+            )
         namespace, _, tag = name.rpartition(" ")
-        element = Element(tag, namespace, attributes, parser.CurrentLineNumber)
+        element = Element(tag, namespace, attributes, self.parser.CurrentLineNumber)
         path[-1][0].children.append(element)
         path[-1][1].append("|")
         path.append((element, []))
 
-    def end(name: str) -> None:
-        element, pieces = path.pop()
-        element.text = "".join(pieces).strip()
+    def characters(self, piece: str) -> None:
+        if not self.skipped_levels:
+            self.path[-1][1].append(piece)
 
-    def refuse_entity(*declaration: object) -> None:
+    def end(self, name: str) -> None:
+        if self.skipped_levels:
+            self.skipped_levels -= 1
+        else:
+            element, pieces = self.path.pop()
+            element.text = "".join(pieces).strip()
+
+    def refuse_entity(self, *declaration: object) -> None:
         raise ModelError(
-            f"{label} declares an XML entity, which SBML does not allow. Remove its DOCTYPE."
+            f"{self.label} has an XML entity declaration or DTD, which is not read. "
+            "Remove its DOCTYPE."
         )
-
-    parser.StartElementHandler = start
-    parser.EndElementHandler = end
-    parser.CharacterDataHandler = lambda piece: path[-1][1].append(piece)
-    parser.EntityDeclHandler = refuse_entity
-    try:
-        parser.Parse(without_declaration(text), True)
-    except expat.ExpatError as error:
-        raise _malformed(error, label) from None
-    return path[0][0].children[0]
 
 
 def _malformed(error: expat.ExpatError, label: str) -> ModelError:

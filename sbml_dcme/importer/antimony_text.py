@@ -1,0 +1,87 @@
+"""Checks on Antimony text, for the slips that Antimony passes over or words obscurely."""
+
+import re
+from collections import Counter
+from itertools import accumulate
+
+from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.importer.files import Document
+from sbml_dcme.importer.limits import MOST_LEVELS, too_deep
+from sbml_dcme.importer.remarks import Remarks
+
+_PROSE = re.compile(r'"[^"]*"|```.*?```|/\*.*?(?:\*/|\Z)|(?:#|//)[^\n]*', re.DOTALL)
+_SPACES = re.compile(r"[^\S\n]|\u200b")
+_LABEL = re.compile(r"(?:^|;) *(\w+)(?: +in +\w+)? *:(?!=)[^;:\n]*[-=]>", re.MULTILINE)
+_HINTS = {
+    r"\d,\d": "Write a decimal point, not a decimal comma.",
+    r"<[-=]+>|<-": "Write a reaction with -> (reversible) or => (irreversible).",
+    r"\*\*": "Write a power with ^.",
+    r"[^\x00-\x7f]": "Outside comments and quotes, use only ASCII characters.",
+}
+
+
+def cleaned(document: Document) -> str:
+    """The text without comments and odd spaces. Lines keep their place.
+
+    The word `import` is left only where it is a statement, so no import can go unchecked.
+    """
+
+    def replace(match: re.Match[str]) -> str:
+        if match[0].startswith(('"', "`")):
+            is_file = re.search(
+                r"(?i)\bimport *\Z", text[max(match.start() - 80, 0) : match.start()]
+            )
+            return match[0] if is_file else re.sub("(?i)import", "imp_ort", match[0])
+        return " " + "\n" * match[0].count("\n")
+
+    text = _SPACES.sub(" ", document.text)
+    code = _PROSE.sub(replace, text)
+    steps = (1 if bracket[0] == "(" else -1 for bracket in re.finditer("[()]", code))
+    if any(depth > MOST_LEVELS for depth in accumulate(steps)):
+        raise too_deep(document.label)
+    return code + "\n"
+
+
+def syntax_error(document: Document, complaint: str) -> ModelError:
+    """Antimony's complaint, with the line that it is about and a likely remedy."""
+    if details := re.findall(r"^Reference:.*\n +(.+)", complaint, re.MULTILINE):
+        faults = " ".join(dict.fromkeys(d.strip() for d in details if "flattened" not in d))
+        return ModelError(f"{document.label} is Antimony that makes invalid SBML: {faults[:600]}")
+    complaint = " ".join(complaint.split())[:400]
+    place = re.match(r"Error in model string, line (\d+): ", complaint)
+    if complaint.startswith("UnicodeDecodeError") and (
+        odd := re.search(r"[^\x00-\x7f]", code := _PROSE.sub(_blank, document.text))
+    ):
+        number, complaint = code.count("\n", 0, odd.start()) + 1, f"unexpected {odd[0]!r}"
+    elif place:
+        number, complaint = int(place[1]), complaint[place.end() :]
+    else:
+        return ModelError(f"{document.label} is not SBML, and Antimony cannot read it: {complaint}")
+    lines = document.text.rstrip().split("\n")
+    line = lines[max(min(number, len(lines)), 1) - 1].strip()[:200]
+    hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, line))
+    return ModelError(
+        f"{document.label} is not SBML, and Antimony cannot read its line {number}, {line!r}: "
+        f"{complaint.rstrip('.')}. {next(hints, 'Mend that line, or give an SBML file.')}"
+    )
+
+
+def _blank(match: re.Match[str]) -> str:
+    return "\n" * match[0].count("\n")
+
+
+def remark_on(code: str, models: list[str], remarks: Remarks) -> None:
+    """Warn of the reactions and models of some cleaned text that Antimony leaves out."""
+    for part in re.split(r"\b(?:model|module|end)\b", _PROSE.sub("", code)):
+        if twice := [name for name, uses in Counter(_LABEL.findall(part)).items() if uses > 1]:
+            remarks.warn(
+                f"Several reactions are named {listing(twice)}, and Antimony keeps only the last "
+                "of each name. Give each its own."
+            )
+    words = Counter(re.findall(r"\w+", code))
+    if unused := [name for name in models[1:] if words[name] == 1]:
+        read = "the text outside any model" if models[0] == "__main" else f"model {models[0]}"
+        remarks.warn(
+            f"Antimony reads {read} and leaves out {listing(unused)}. Put the model that you mean "
+            "last, with nothing after its `end`."
+        )

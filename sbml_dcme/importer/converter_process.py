@@ -1,0 +1,103 @@
+"""The program that runs Antimony and libSBML, in a process of its own.
+
+Both libraries can crash or run for ever on faulty input, and Antimony keeps global state that a
+user's tellurium shares. This file is run as a script and imports nothing from the package. It
+answers each request on standard input with `(succeeded, text, details)` on standard output.
+"""
+
+import faulthandler
+import marshal
+import os
+import signal
+import sys
+
+_MOST_MEMORY = 3 * 2**30
+
+Reply = tuple[bool, str, list[str]]
+
+
+def from_antimony(text: str, seconds: float) -> Reply:
+    """Flat SBML and the names of the models that the text defines, the one converted first."""
+    import antimony
+
+    _limit_time(seconds)
+    try:
+        if antimony.loadAntimonyString(text) < 0:
+            return False, antimony.getLastError(), []
+        main = antimony.getMainModuleName()
+        sbml = antimony.getSBMLString(main)
+        if not sbml:
+            return False, antimony.getLastError(), []
+        return True, sbml, [main, *(name for name in antimony.getModuleNames() if name != main)]
+    finally:
+        antimony.clearPreviousLoads()
+        antimony.freeAll()
+
+
+def from_sbml(text: str, seconds: float) -> Reply:
+    """SBML of Level 1 raised to Level 2, or with its submodels flattened into one."""
+    import libsbml
+
+    _limit_time(seconds)
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    if document.getLevel() == 1:
+        succeeded = document.setLevelAndVersion(2, 4, False)
+    else:
+        document.setLocationURI("file:model.xml")
+        properties = libsbml.ConversionProperties()
+        properties.addOption("flatten comp", True)
+        properties.addOption("performValidation", False)
+        properties.addOption("abortIfUnflattenable", "none")
+        succeeded = document.convert(properties) == libsbml.LIBSBML_OPERATION_SUCCESS
+    if succeeded:
+        return True, libsbml.writeSBMLToString(document), []
+    errors = [document.getError(place) for place in range(document.getNumErrors())]
+    lines = [error.getMessage().strip().splitlines() for error in errors if error.isError()]
+    return False, " ".join(line[-1].strip() for line in lines[-3:] if line), []
+
+
+def _limit_time(seconds: float) -> None:
+    """End this process after that much further work; 0 lifts the limit."""
+    if hasattr(signal, "setitimer"):
+        signal.setitimer(signal.ITIMER_PROF, seconds)
+    elif seconds:
+        faulthandler.dump_traceback_later(seconds, exit=True)
+    else:
+        faulthandler.cancel_dump_traceback_later()
+
+
+def _limit_memory() -> None:
+    if sys.platform == "linux":
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+        if soft == resource.RLIM_INFINITY or soft > _MOST_MEMORY:
+            resource.setrlimit(resource.RLIMIT_AS, (_MOST_MEMORY, hard))
+
+
+def serve() -> None:
+    """Answer requests until standard input is closed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _limit_memory()
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # so that nothing the libraries print is taken for a reply
+    home = os.path.dirname(os.path.abspath(__file__))
+    while True:
+        try:
+            job, text, folder, seconds, sys.path[:] = marshal.load(sys.stdin.buffer)
+        except EOFError:
+            return
+        os.chdir(folder or home)
+        try:
+            reply = {"antimony": from_antimony, "sbml": from_sbml}[job](text, seconds)
+        except Exception as error:
+            reply = False, f"{type(error).__name__}: {error}", []
+        _limit_time(0)
+        os.chdir(home)
+        marshal.dump(reply, replies)
+        replies.flush()
+
+
+if __name__ == "__main__":
+    serve()
