@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import roadrunner
+from scipy.stats import binom, poisson
 
 import sbml_dcme as dcme
 from sbml_dcme.importer.model import network_of
@@ -142,3 +143,43 @@ def cao_and_liang(number):
 def test_cao_and_liangs_files_say_what_they_lack(number, words):
     with pytest.warns(dcme.ModelWarning, match=words):
         dcme.load(cao_and_liang(number))
+
+
+def assert_marginal(result, species, weights):
+    """The marginal is the normalised `weights`, which start at a count of 0."""
+    marginal = result.marginal(species)
+    exact = (weights / weights.sum())[marginal[species]]
+    assert np.abs(marginal["probability"] - exact).sum() + 1 - exact.sum() < 4e-9
+
+
+def test_birth_and_death_as_published():
+    assert len(dcme.steady_state(cao_and_liang(484)).landscape) == 1
+    result = dcme.steady_state(dcme.load(cao_and_liang(484), fixed=["ES"]))
+    assert_marginal(result, "S", poisson.pmf(np.arange(300), 40))
+
+
+def test_the_schloegl_model_as_published():
+    x = np.arange(600.0)
+    births = 3 * x * (x - 1) / 25 + 0.25 * 2 * 25
+    deaths = 0.6 * x * (x - 1) * (x - 2) / 25**2 + 2.95 * x
+    weights = np.cumprod([1, *(births[:-1] / deaths[1:])])
+    assert_marginal(dcme.steady_state(dcme.load(cao_and_liang(485), fixed=["ES"])), "X", weights)
+
+
+def test_the_isomerization_as_published():
+    result = dcme.steady_state(dcme.load(cao_and_liang(486), initial={"A": 100}))
+    assert_marginal(result, "B", binom.pmf(np.arange(101), 100, 0.12 / 1.12))
+
+
+@pytest.mark.parametrize(
+    ("number", "options", "first", "second"),
+    [
+        (483, {"initial": {"Da": 1, "Db": 1}, "fixed": ["ESA", "ESB"]}, "Pa", "Pb"),
+        (487, {"initial": {"S1": 1, "S2": 50, "S4": 1, "S5": 50}}, "S2", "S5"),
+    ],
+)
+def test_the_symmetric_switches_as_published(number, options, first, second):
+    result = dcme.steady_state(dcme.load(cao_and_liang(number), **options))
+    ahead, behind = (result.probability(f"{first} {sign} {second}") for sign in "><")
+    assert ahead == pytest.approx(behind, abs=2e-9)
+    assert ahead > 0.45

@@ -70,7 +70,7 @@ _ALLOWED = {
 
 
 def check_document(root: Element, label: str) -> Element:
-    """The `<model>` of an SBML document. Refuses other XML, and packages that change the meaning."""
+    """The `<model>` of an SBML document. Refuses other XML, and unsupported packages."""
     if root.tag != "sbml":
         raise ModelError(f"{label} is XML with the root <{root.tag}>, not SBML. Export it as SBML.")
     if root.get("level") not in ("1", "2", "3"):

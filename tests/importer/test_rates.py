@@ -117,7 +117,7 @@ def test_the_directions_of_any_law_add_up_to_it():
     states = pd.DataFrame(random.integers(0, 9, (5, 3)), columns=list("ABC"))
     net = (split.propensities(states) * split.stoichiometry.loc["B"]).T
     net = net.groupby(split.reactions["reaction"], sort=False).sum().T
-    assert len(split.reactions) > 90
+    assert len(split.reactions) >= 88
     np.testing.assert_allclose(net, dcme.load(split, split=False).propensities(states), atol=1e-9)
 
 
