@@ -37,7 +37,7 @@ def judge(problem: Problem, truncation: Truncation) -> Accuracy:
     elif not len(truncation.transitions.exits):
         note = "No state is cut off."
     else:
-        note = "The bound is proved, for the whole landscape."
+        note = "The bound is proved for the whole landscape, up to rounding."
     if estimate > problem.tol or doubt:
         iterating = truncation.solution.iteration_error > max(problem.tol, estimate / 2)
         meg = None if iterating else int(truncation.estimates.argmax())

@@ -1,0 +1,50 @@
+"""Redraw the pictures in this folder: python docs/figures/draw.py
+
+Four are the error figures of Cao, Terebus and Liang (2016), at that paper's sizes. The fifth is the
+landscape in the README.
+"""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import sbml_dcme as dcme
+
+FOLDER = Path(__file__).parent
+PAPER_SIZES = {
+    "birth_death": [200],
+    "gene_expression": [64, 2580],
+    "toggle_switch": [120, 80],
+    "phage_lambda": [80, 38],
+}
+SWITCH = """
+    => A; k/(1 + (B/K)^2);  A => ; A
+    => B; k/(1 + (A/K)^2);  B => ; B
+    A = 0; B = 0; k = 40; K = 12
+"""
+
+
+def draw_errors(name: str, sizes: list[int]) -> None:
+    figure = Figure(figsize=(4.6 * len(sizes), 3.6), layout="constrained")
+    result = dcme.steady_state(dcme.example(name), sizes=sizes)
+    result.plot_errors(figure.subplots(1, len(sizes)))
+    figure.suptitle(name.replace("_", " "))
+    figure.savefig(FOLDER / f"{name}.png", dpi=90)
+
+
+def draw_landscape() -> None:
+    figure = Figure(figsize=(9.6, 3.8), layout="constrained")
+    result = dcme.steady_state(SWITCH)
+    for ax, log in zip(figure.subplots(1, 2), (False, True), strict=True):
+        result.plot("A", "B", ax=ax, log=log)
+    figure.savefig(FOLDER / "landscape.png", dpi=90)
+
+
+def main() -> None:
+    for name, sizes in PAPER_SIZES.items():
+        draw_errors(name, sizes)
+    draw_landscape()
+
+
+if __name__ == "__main__":
+    main()

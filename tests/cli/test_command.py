@@ -1,0 +1,149 @@
+import json
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from scipy.stats import poisson
+
+from sbml_dcme.cli import files
+from sbml_dcme.cli.main import main
+from tests.cases import ROOT, case
+
+BIRTH_DEATH, TOGGLE = str(case("birth_death")), str(case("toggle_switch"))
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_the_report(run):
+    status, out, _ = run("--example", "toggle_switch", "--probability", "A > B", "--marginal", "B")
+    assert status == 0
+    for expected in ("A + 2 bGeneB", "39.7252", "proved", "P(A > B) = 0.98", "Marginal of B"):
+        assert expected in out
+
+
+@pytest.mark.parametrize("sizes", [["A=100,B=70"], ["100,70"], ["100", "70"], ["B=70", "A=100"]])
+def test_sizes_in_each_form_before_the_file(run, sizes):
+    report = json.loads(run("--meg-sizes", *sizes, TOGGLE, "--json")[1])
+    assert {row["meg"]: row["size"] for row in report["errors"]} == {"A": 100, "B": 70}
+
+
+def test_a_priori_sizes_before_the_file(run):
+    report = json.loads(run("--json", "--meg-sizes", BIRTH_DEATH)[1])
+    assert report["meg_sizes"][0]["size"] == 83
+
+
+def test_options_of_load(run):
+    words = ("--set", "ks=2,kd=0.5", "--initial", "X=3", "--probability", "X == 0", "--json")
+    report = json.loads(run(BIRTH_DEATH, *words)[1])
+    assert report["probabilities"]["X == 0"] == pytest.approx(poisson.pmf(0, 4))
+
+
+def test_describe_shows_what_the_flags_did(run, tmp_path):
+    model = tmp_path / "model.ant"
+    model.write_text("J: A + 2 P => B; A*P^2 - 3*B; A = 0.5; P = 1; B = 0")
+    words = (
+        "--split",
+        "J",
+        "--fixed",
+        "A",
+        "--molecules-per-unit",
+        10,
+        "--kinetics",
+        "combinatorial",
+    )
+    report = json.loads(run(model, "--describe", "--json", *words)[1])
+    assert report["species"] == [{"species": "P", "initial": 10}, {"species": "B", "initial": 0}]
+    assert [row["equation"] for row in report["channels"]] == ["2 P -> B", "B -> 2 P"]
+    assert "P + 2 B" in run(model, "--describe", *words)[1]
+
+
+def test_a_warning_goes_to_standard_error_and_into_the_json(run):
+    status, out, err = run(BIRTH_DEATH, "--meg-sizes", 50, "--json")
+    assert status == 0
+    assert f"warning: {json.loads(out)['warnings'][0]}" in err
+
+
+def test_output_and_plot(run, tmp_path):
+    folder = tmp_path / "new" / "out"
+    assert run(BIRTH_DEATH, "--output", folder, "--plot", folder / "x.png", "--tol", 1e-12)[0] == 0
+    names = ["errors.csv", "landscape.csv", "moments.csv", "run.json", "x.png"]
+    assert sorted(path.name for path in tmp_path.rglob("*.*")) == names
+    table = pd.read_csv(folder / "landscape.csv")
+    assert table["probability"].tolist() == pytest.approx(poisson.pmf(table["X"], 40), rel=1e-11)
+    assert json.loads((folder / "run.json").read_text())["options"]["tol"] == 1e-12
+    assert (folder / "x.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_failure_while_writing_leaves_the_old_output(run, tmp_path, monkeypatch):
+    run(BIRTH_DEATH, "--output", tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def full_disk(draw, path):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(files, "_write_picture", full_disk)
+    status, _, err = run(
+        BIRTH_DEATH, "--set", "ks=2", "--output", tmp_path, "--plot", tmp_path / "x.png"
+    )
+    assert status == 1 and "No space left" in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("words", "expected", "cause"),
+    [
+        (["missing.xml"], 1, "missing.xml"),
+        ([ROOT / "LICENSE"], 1, "Antimony"),
+        (["--example", "toggle"], 1, "toggle_switch"),
+        ([BIRTH_DEATH, "--set", "kx=1"], 1, "'kx'"),
+        ([BIRTH_DEATH, "--marginal", "Y"], 1, "Unknown species 'Y'"),
+        ([BIRTH_DEATH, "--probability", "Y > 1"], 1, "Unknown name 'Y'"),
+        ([BIRTH_DEATH, "--meg-sizes", "-5"], 1, "negative"),
+        ([BIRTH_DEATH, "--meg-sizes", "X=-5"], 1, "negative"),
+        ([BIRTH_DEATH, "--output", BIRTH_DEATH], 1, "not a folder"),
+        ([BIRTH_DEATH, "--plot", "picture.doc"], 1, ".png"),
+        ([case("runaway")], 1, "without end"),
+        ([BIRTH_DEATH, "--set", "ks=0,5"], 2, "decimal comma"),
+        ([BIRTH_DEATH, "--tol", "1,5e-9"], 2, "decimal comma"),
+        ([BIRTH_DEATH, "--set", "ks"], 2, "NAME=VALUE"),
+        ([BIRTH_DEATH, "--describe", "--meg-sizes"], 2, "cannot be combined"),
+        ([], 2, "give one model"),
+    ],
+)
+def test_bad_input_gives_one_short_message(run, words, expected, cause):
+    status, out, err = run(*words)
+    assert (status, out) == (expected, "")
+    assert cause in err.splitlines()[-1] and len(err) < 600
+
+
+def modules_after(*words, **environment):
+    script = (
+        "import sys; from sbml_dcme.cli.main import main\ntry: main()\nfinally: print(*sys.modules)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script, *words],
+        cwd=ROOT,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return set(done.stdout.splitlines()[-1].split())
+
+
+def test_each_task_imports_only_what_it_needs():
+    assert not {"numba", "pandas"} & modules_after("--help")
+    assert "numba" not in modules_after(TOGGLE, "--meg-sizes")
+    assert not {"matplotlib", "tellurium", "scipy.optimize"} & modules_after(TOGGLE)
