@@ -9,9 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sbml_dcme.errors import unknown_name
-from sbml_dcme.solvers.direct.system import DirectSystem
-
-METHODS = ("auto", "direct")
+from sbml_dcme.solvers.choice import METHODS, system
 
 
 class Absorbing(Protocol):
@@ -32,4 +30,4 @@ def absorbing(
     """Prepare the chain with these rates (row = source, no diagonal) and rates of exit."""
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    return DirectSystem(rates, exits, coordinates)
+    return system(rates, exits, coordinates, method)

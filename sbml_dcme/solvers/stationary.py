@@ -12,10 +12,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sbml_dcme.errors import AccuracyWarning, unknown_name, warn
+from sbml_dcme.solvers.choice import METHODS, landscape
 from sbml_dcme.solvers.classes import closed_classes
-from sbml_dcme.solvers.direct.landscape import DirectLandscape
 
-METHODS = ("auto", "direct")
 _RESPONSE_ACCURACY = 1e-6
 
 
@@ -133,7 +132,9 @@ def stationary(
         raise unknown_name("method", method, METHODS)
     began = time.perf_counter()
     classes = closed_classes(rates)
-    backend = DirectLandscape(rates, coordinates, classes, start, guess=guess, plan=plan)
+    backend = landscape(
+        rates, coordinates, classes, start, method=method, guess=guess, plan=plan, tol=tol
+    )
     solution = Stationary(rates, start, classes, backend)
     solution.seconds = {**backend.seconds, "total": time.perf_counter() - began}
     return solution

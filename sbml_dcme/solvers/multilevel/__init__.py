@@ -1,0 +1,1 @@
+"""The multilevel aggregation solver."""

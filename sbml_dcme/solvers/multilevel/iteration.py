@@ -1,0 +1,160 @@
+"""Cycles until every entry of a chain's steady state has settled.
+
+The entries sum to `TOTAL`, and the feed holds each above a *floor*, so that probabilities far
+below a double's range neither vanish nor disturb those within it. The *error* is an estimate of
+the largest relative error of any entry: the latest change, over one minus the rate of convergence.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from sbml_dcme.errors import ConvergenceError
+from sbml_dcme.progress import stage
+from sbml_dcme.solvers.multilevel.aggregation import Keys
+from sbml_dcme.solvers.multilevel.graph import Floats, Graph
+from sbml_dcme.solvers.multilevel.levels import Level
+from sbml_dcme.solvers.multilevel.mixing import Mixer
+from sbml_dcme.solvers.multilevel.smoothing import Smoother
+from sbml_dcme.solvers.multilevel.team import Team
+
+TOTAL = 1e180
+FLOOR = 1e-200
+SMALLEST = 1e-130
+"""An entry below this is a probability below the range of a double."""
+
+ACCEPTABLE = 1e-8
+"""Where rounding stops the error from falling as far as was asked, this much is still an answer."""
+
+FIRST_SWEEPS = 4
+_ROUNDING = 4e-15
+_RATE_WINDOW = 6
+_SLOWEST_RATE = 0.999
+_PATIENCE = 60  # cycles in which the change must halve
+_MOST_CYCLES = 2000
+
+
+class Iteration:
+    """The steady state `x` of a graph of rates, as far as it has been worked out."""
+
+    def __init__(self, graph: Graph, keys: Keys, team: Team, floor: float = FLOOR) -> None:
+        self.level = Level(graph, np.empty(0), np.ones(graph.size), keys, team)
+        self.level.feed = self.level.outflow * floor
+        self.x = np.zeros(graph.size)
+        self.error = self.change = math.inf
+
+    def begin(self, node: int, guess: Floats | None = None) -> None:
+        """Start from a guess, which may hold zeros, or else from what flows out of one node.
+
+        Either way the tails start too low, from where they converge far sooner than from above.
+        """
+        level, x = self.level, self.x
+        in_order = Smoother(level.graph, level.team, threaded=False)
+
+        def spread(feed: Floats) -> None:
+            for backward in (False, True, False):
+                in_order.sweep(x, level.outflow, feed, backward=backward)
+
+        x[:] = 0
+        if guess is not None and 0 < guess.sum() < math.inf:
+            x[:] = guess / guess.sum() * TOTAL
+            spread(level.feed)
+        if not x.sum() > 1e-6 * TOTAL:
+            feed = level.feed.copy()
+            feed[node] = TOTAL * min(level.outflow[node], 1.0)
+            spread(feed)
+        x *= TOTAL / x.sum()
+        level.smooth(x, (False, True) * FIRST_SWEEPS)
+
+    def settle(self, accuracy: float, is_enough: Callable[[], bool] = lambda: True) -> None:
+        """Cycle until the error is within `accuracy` and `is_enough`, or rounding has set in."""
+        for _ in self.cycles():
+            if self.error <= accuracy and is_enough():
+                break
+        if not self.error <= max(accuracy, ACCEPTABLE):
+            raise ConvergenceError(
+                "The multilevel solver does not converge on this model"
+                + (f" (estimated error {self.error:.1g})" if self.error < 1 else "")
+                + '. Use method="direct", with smaller sizes if it needs too much memory.'
+            )
+
+    def cycles(self) -> Iterator[None]:
+        """Cycle for as long as it helps, updating `x` and `error`.
+
+        The error is infinite until the groups have been found to suit the present flows: groups
+        that straddle a barrier would hide an error of any size.
+        """
+        level, before = self.level, self.x * (TOTAL / self.x.sum())
+        mixer, sizes, progress = None, list[float](), _Progress()
+        unreviewed = math.inf  # how far `x` has moved since the groups were checked
+        with stage("Solving", unit="cycles") as bar:
+            for count in range(1, _MOST_CYCLES + 1):
+                self.x[:] = before
+                level.cycle(self.x)
+                mixer = mixer or Mixer(len(before), level.team)
+                change = mixer.record(before, self.x, TOTAL / self.x.sum())
+                self.error, self.change = math.inf, change
+                if math.isnan(change):
+                    return
+                sizes.append(max(change, mixer.mix(self.x, before)))
+                unreviewed += sizes[-1]
+                bar.advance()
+                if unreviewed > 0.5 and (change < 0.5 or (count > 3 and count.bit_count() == 1)):
+                    unreviewed = 0.0
+                    if level.drop_stale(self.x):
+                        mixer, sizes, unreviewed = None, [], math.inf
+                        continue
+                self.error = _estimate(sizes)
+                yield
+                if sizes[-1] <= _ROUNDING and self.error < math.inf:
+                    return
+                if progress.has_stalled(change):
+                    if self.error <= ACCEPTABLE or progress.stalls > 2:
+                        return
+                    mixer, sizes, unreviewed = None, [], math.inf
+                    level.drop_all()
+
+    def check_floor(self, also: int | None = None) -> None:
+        """Raise unless the entries within a double's range, and `also`, are free of the feed."""
+        level, x = self.level, self.x
+        if (x * level.outflow > 1e30 * level.feed).all():
+            return
+        trial = x.copy()
+        level.scale_feed(2.0**60)
+        level.cycle(trial)
+        level.scale_feed(2.0**-60)
+        trial *= TOTAL / trial.sum()
+        moved = ~(np.abs(trial - x) <= 100 * ACCEPTABLE * x)
+        if (moved & (x > SMALLEST)).any() or (also is not None and moved[also]):
+            raise ConvergenceError(
+                "The answer depends on states whose probabilities are below 1e-350, which is "
+                'beyond the multilevel solver. Use method="direct".'
+            )
+
+
+class _Progress:
+    """Notices when the changes have stopped falling."""
+
+    def __init__(self) -> None:
+        self._best, self._waited, self.stalls = math.inf, 0, 0
+
+    def has_stalled(self, change: float) -> bool:
+        self._waited += 1
+        if change < self._best / 2:
+            self._best, self._waited = change, 0
+        if self._waited < (_RATE_WINDOW if self._best < 100 * _ROUNDING else _PATIENCE):
+            return False
+        self._best, self._waited, self.stalls = change, 0, self.stalls + 1
+        return True
+
+
+def _estimate(sizes: list[float]) -> float:
+    """The sum of the steps still to come, if they go on falling as they have lately."""
+    if len(sizes) < 3 or sizes[-1] > 0.1:
+        return math.inf
+    if sizes[-1] <= _ROUNDING:
+        return 2 * _ROUNDING
+    recent = sizes[-_RATE_WINDOW - 1 :]
+    rate = min((recent[-1] / max(recent[0], _ROUNDING)) ** (1 / (len(recent) - 1)), _SLOWEST_RATE)
+    return max(recent[-1], rate * recent[-2]) / (1 - rate)
