@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from sbml_dcme.errors import AccuracyWarning, unknown_name, warn
 from sbml_dcme.solvers.choice import METHODS, landscape
 from sbml_dcme.solvers.classes import closed_classes
+from sbml_dcme.solvers.multilevel.system import SIGNED_ACCURACY
 
 _RESPONSE_ACCURACY = 1e-6
 
@@ -101,7 +102,8 @@ class Stationary:
         """Warn if b's rounding, which lasts until a reference is reached, swamps the result."""
         waits = np.where(self.probabilities > 0, self.accumulated(np.ones(len(b))), 0.0)
         with np.errstate(all="ignore"):
-            errors = np.finfo(float).eps * (waits @ np.abs(b))
+            accuracy = SIGNED_ACCURACY if self.method == "multilevel" else np.finfo(float).eps
+            errors = accuracy * (waits @ np.abs(b))
             # A parameter that moves flows by a fraction f should move the landscape by about f.
             flow = self.probabilities @ self._rates.sum(axis=1)
             natural = np.abs(b).sum(axis=0) / flow if flow else 0.0

@@ -60,7 +60,9 @@ def aggregate(graph: Graph, x: Floats, throughput: Floats, keys: Keys, team: Tea
         ties = np.empty(np.diff(graph.starts).max())
         # A single node's best tie is always good enough, however many neighbours share its flow.
         weakest = WEAKEST_TIE if done > 1 else 0.0
-        count = _pair(*graph, x, throughput, keys, weakest, pairs, totals, joined, ties, SHARE_OF_BEST)
+        count = _pair(
+            *graph, x, throughput, keys, weakest, pairs, totals, joined, ties, SHARE_OF_BEST
+        )
         group = pairs.take(group)
         if count <= wanted or done == MOST_ROUNDS:
             break

@@ -26,7 +26,9 @@ class Contraction(NamedTuple):
         team.over(_sum_bundles, len(self.coarse.weights), *common, rows=len(x))
 
 
-def contract(fine: Graph, x: Floats, grouping: Grouping, team: Team, *, lasting: bool) -> Contraction:
+def contract(
+    fine: Graph, x: Floats, grouping: Grouping, team: Team, *, lasting: bool
+) -> Contraction:
     """The flows between groups. Only a `lasting` contraction lists its bundles, to be refreshed."""
     degrees = np.zeros(grouping.size + 1, np.uint32)
     # There is room for every fine edge, but room that is never written takes no memory.

@@ -35,7 +35,9 @@ class Mixer:
         """Multiply a cycle's output by `scale`, take note of it, and return its largest change."""
         row = max(self._known, 0) % DEPTH
         history = (self._change, self._step, self._changes[row], self._outputs[row])
-        largest = float(np.max(self._team.over(_record, len(after), before, after, scale, *history)))
+        largest = float(
+            np.max(self._team.over(_record, len(after), before, after, scale, *history))
+        )
         self._known = self._known + 1 if largest < NONLINEAR else -1
         return largest
 
