@@ -13,6 +13,7 @@ from sbml_dcme.solvers.direct.native import pointers
 
 _LONGEST_WALK = 2_000_000
 _MOST_WALKS = 16
+_LIKELY_ENOUGH = 0.1
 
 
 def closed_classes(rates: csr_array) -> np.ndarray:
@@ -37,13 +38,18 @@ def likeliest(classes: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def likely_states(
     rates: csr_array, classes: np.ndarray, start: int, guess: np.ndarray | None = None
 ) -> np.ndarray:
-    """A reference for each class: by a `guess` of the probabilities, else by a seeded walk.
+    """A reference for each class: by a `guess` of the probabilities, else by a walk."""
+    if guess is not None:
+        return likeliest(classes, np.nan_to_num(guess))
+    return walk_from(rates, classes, likeliest(classes, 1.0 * (np.arange(len(classes)) == start)))
+
+
+def walk_from(rates: csr_array, classes: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """For each class, where a seeded walk from its origin settles: at the origin if that is likely.
 
     The walk goes on in stretches until it spends most time in a state where it has been before.
     """
-    if guess is not None:
-        return likeliest(classes, np.nan_to_num(guess))
-    states = likeliest(classes, 1.0 * (np.arange(len(classes)) == start))
+    states = origins.copy()
     sizes = np.bincount(classes + 1)[1:]
     steps = np.minimum(sizes // 2 + 10 * np.minimum(sizes - 1, 100), _LONGEST_WALK)
     starts, targets = rates.indptr.astype(np.int64), rates.indices.astype(np.int32, copy=False)
@@ -53,9 +59,9 @@ def likely_states(
         _walk((starts, targets, rates.data, states, steps, times), len(states), seed)
         favourites = likeliest(classes, times)
         if (earlier[favourites] > 0)[sizes > 1].all():
-            return likeliest(classes, times + earlier / (2 * seed + 1))
+            break
         earlier += times
-    return favourites
+    return np.where(times[origins] >= _LIKELY_ENOUGH * times[favourites], origins, favourites)
 
 
 @kernel

@@ -24,6 +24,11 @@ def birth_death(size, birth, death):
     return lattice((size + 1,), [((1,), birth), ((-1,), death)])
 
 
+def diffusion(shape):
+    units = np.eye(len(shape), dtype=int)
+    return lattice(shape, [(step, lambda *counts: 1.0) for step in [*units, *-units]])
+
+
 def switch(size, rate=100.0, threshold=20.0):
     """Two species that repress each other: the deep toggle."""
     return lattice(

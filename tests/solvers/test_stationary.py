@@ -70,7 +70,7 @@ def test_the_rarest_state_of_gene_expression():
 
 
 @pytest.mark.parametrize("guessed", [None, 0, 9000])
-def test_a_range_beyond_a_double_from_any_reference(guessed):
+def test_a_range_beyond_a_double_from_any_guess(guessed):
     rates, coordinates = birth_death(9000, lambda x: 5000.0, lambda x: x)
     guess = None if guessed is None else (np.arange(9001) == guessed).astype(float)
     solution = solve(rates, coordinates, guess=guess)
@@ -107,7 +107,7 @@ def test_two_wells_in_two_dimensions_behind_a_barrier_of_1e_minus_400():
     assert_landscape(found, np.outer(across, along).ravel())
 
 
-@pytest.mark.parametrize("unit", [1e-250, 1e250])
+@pytest.mark.parametrize("unit", [2.0**-1060, 1e-250, 1e250, 1e305])
 def test_the_unit_of_time_does_not_matter(unit):
     rates, coordinates = birth_death(400, lambda x: 40.0, lambda x: x)
     assert_landscape(solve(rates * unit, coordinates).probabilities, balanced(rates))
@@ -225,3 +225,19 @@ def test_an_unknown_method_is_refused():
 def test_the_response_to_a_rate_that_opens_a_way_out_of_an_absorbing_state():
     solution = solve(*birth_death(5, lambda x: 0.0, lambda x: 2 * x), start=3)
     assert_allclose(solution.response(np.array([-1.0, 1, 0, 0, 0, 0])), [-0.5, 0.5, 0, 0, 0, 0])
+
+
+def test_rates_whose_sum_overflows_are_refused():
+    with pytest.raises(ModelError, match="infinity"):
+        solve(*birth_death(5, lambda x: 1e308, lambda x: 1e308))
+
+
+def test_an_unlikely_reference_is_replaced_by_the_mode():
+    def pull(x):
+        return np.where(x < 20, 0.1, np.where(x < 60, 10.0, 0.1))
+
+    rates, coordinates = birth_death(80, pull, lambda x: 1.0)
+    solution = solve(rates, coordinates)
+    assert_array_equal(solution.references, [60])
+    assert_landscape(solution.probabilities, balanced(rates))
+    assert np.flatnonzero(solution.accumulated(np.ones(81)) == 0).tolist() == [60]

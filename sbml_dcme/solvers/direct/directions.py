@@ -18,6 +18,7 @@ _MOST_AXES = 16
 _WIDE = 8
 _DIAGONAL_DISCOUNT = 0.85
 _LONG_JUMP = 4
+_LEAST_TO_SHARE = 100_000
 
 
 class Directions(NamedTuple):
@@ -39,7 +40,8 @@ def lattice_directions(graph: Graph, coordinates: np.ndarray, hubs: np.ndarray) 
     wide = [axis for axis in widest if spans[axis] >= _WIDE]
     axes = [_heights(coordinates[:, axis]) for axis in wide or widest]
     diagonals = _diagonals(axes[: min(3, len(wide))])
-    rows = list(in_threads(lambda heights: _with_lowest(graph, heights, hubs), axes + diagonals))
+    each = in_threads if size >= _LEAST_TO_SHARE else map
+    rows = list(each(lambda heights: _with_lowest(graph, heights, hubs), axes + diagonals))
     rows += [
         _with_lowest(graph, _heights(-axis), hubs)
         for axis, row in zip(axes, rows, strict=False)

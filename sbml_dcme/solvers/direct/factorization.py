@@ -25,7 +25,7 @@ from sbml_dcme.solvers.direct.native import (
 )
 from sbml_dcme.solvers.direct.plan import Plan
 
-_LARGEST_PRODUCT = 4e9
+_LARGEST_PRODUCT = 2e9
 _LEAST_ROWS = 128
 
 
@@ -106,9 +106,8 @@ class _Elimination:
 
     def _strips(self, front: int) -> list[tuple[int, int, int]]:
         rows = int(self._borders[front])
-        slowness = 1 if self.factors.dtype == np.float64 else 50
         shared = min(thread_count(), rows // _LEAST_ROWS)
-        count = max(1, shared, int(slowness * self._plan.work[front] / _LARGEST_PRODUCT))
+        count = max(1, shared, int(self._plan.work[front] / _LARGEST_PRODUCT))
         return [(front, rows * k // count, rows * (k + 1) // count) for k in range(count)]
 
     def _update(self, strip: tuple[int, int, int]) -> None:

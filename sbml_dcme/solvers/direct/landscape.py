@@ -7,10 +7,11 @@ leaving the reference and returning to it: one solve with the chain stopped at t
 import numpy as np
 from scipy.sparse import csr_array
 
-from sbml_dcme.solvers.classes import likeliest, likely_states
+from sbml_dcme.solvers.classes import likeliest, likely_states, walk_from
 from sbml_dcme.solvers.direct.system import DirectSystem, times_power_of_two
 
 _UNLIKELY = 1e-3
+_HUGE = 1e290
 
 
 class DirectLandscape:
@@ -31,6 +32,9 @@ class DirectLandscape:
     ) -> None:
         self._rates, self._classes = rates, classes
         self.references = likely_states(rates, classes, start, guess)
+        if guess is not None:
+            # A guess from other parameters can be so unlikely that doubles would overflow.
+            self.references = walk_from(rates, classes, self.references)
         self._system = DirectSystem(
             rates, np.zeros(len(classes)), coordinates, stops=self.references, plan=plan
         )
@@ -54,13 +58,17 @@ class DirectLandscape:
 
     def _within_classes(self) -> np.ndarray:
         leaving = self._rates[self.references]
-        totals = leaving.sum(axis=1)
-        stays = 1 / np.where(totals > 0, totals, 1)
-        times, exponents = self._system.solve(leaving.T @ stays, left=True, scale=self._scale)
-        times[self.references] = stays
+        totals = np.where(np.diff(leaving.indptr) > 0, leaving.sum(axis=1), 1.0)
+        chances = leaving.data / np.repeat(totals, np.diff(leaving.indptr))
+        first = np.bincount(leaving.indices, chances, minlength=len(self._classes))
+        times, exponents = self._system.solve(first, left=True, scale=self._scale)
         groups = self._classes + 1
-        if exponents is not None:
-            exponents[self.references] = 0
+        if exponents is None and times.max() < _HUGE and totals.min() > 1 / _HUGE:
+            times[self.references] = 1 / totals
+        else:
+            exponents = np.zeros(len(times), dtype=np.int64) if exponents is None else exponents
+            fractions, powers = np.frexp(totals)
+            times[self.references], exponents[self.references] = 1 / fractions, -powers
             times = _relative_to_largest(times, exponents, groups)
         sums = np.bincount(groups, times)
         sums[0] = np.inf

@@ -19,6 +19,7 @@ from sbml_dcme.solvers.direct.memory import require_memory
 # Work is counted in flops of a large matrix product. These are the equivalents of the rest.
 _WORK_PER_FRONT = 2e4
 _WORK_PER_ENTRY = 40
+_WORK_PER_EXTENDED_FLOP = 40
 _LEAST_TASK, _LARGEST_TASK = 5e7, 2e9
 _TASKS_PER_THREAD = 4
 
@@ -35,19 +36,21 @@ class Plan:
     work: np.ndarray  # per front
     widest: int  # the most columns of any front
     flops: float
-    bytes: int  # at the peak of a factorization in doubles
+    bytes: int  # at the peak of the factorization
 
     def fits(self, rates: csr_array) -> bool:
         """Whether these rates have the pattern that was planned for."""
         return all(map(np.array_equal, self.pattern, (rates.indptr, rates.indices)))
 
 
-def make_plan(rates: csr_array, coordinates: np.ndarray) -> Plan:
-    """Analyse a chain's pattern."""
+def make_plan(rates: csr_array, coordinates: np.ndarray, *, extended: bool = False) -> Plan:
+    """Analyse a chain's pattern, for a factorization in doubles or in extended numbers."""
     graph = undirected(rates)
     outline = Outline(graph, dissect(graph, coordinates))
     updates = outline.border_sizes * (outline.border_sizes + 1)
     work = outline.flops + _WORK_PER_FRONT + _WORK_PER_ENTRY * (outline.entries + updates)
+    if extended:
+        work += _WORK_PER_EXTENDED_FLOP * outline.flops
     tasks, waves, on_top = _schedule(outline, work)
     stacked = np.zeros(len(work), dtype=np.int64)
     kept = on_top[outline.parents] & (outline.parents >= 0)
@@ -64,7 +67,7 @@ def make_plan(rates: csr_array, coordinates: np.ndarray) -> Plan:
         work=work,
         widest=int((outline.pivots + outline.border_sizes).max()) + 1,
         flops=float(outline.flops.sum()),
-        bytes=8 * numbers + 24 * rates.nnz + 64 * rates.shape[0],
+        bytes=(16 if extended else 8) * numbers + 24 * rates.nnz + 64 * rates.shape[0],
     )
 
 

@@ -7,6 +7,7 @@ With 1 for the panel's part of a vector and 2 for the rest of the front's:
     x M = b    forward  v2 += v1 W                 backward  v1 = (v1 + v2 A) N
 """
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -44,14 +45,15 @@ def substitute(plan: Plan, factors: np.ndarray, vectors: np.ndarray, left: bool)
     edges = [*np.unique(np.searchsorted(plan.fronts.offsets, calls)).tolist(), len(plan.work)]
     runs = list(pairwise(edges))
     passes = [(*run, True) for run in runs] + [(*run, False) for run in reversed(runs)]
+
+    def advance(blas: int, step: tuple[int, ...], group: np.ndarray) -> None:
+        start, stop, forward = step
+        local = np.empty((len(group), plan.widest + PANEL), dtype=factors.dtype)
+        _pass(blas, plan.fronts, factors, group, local, left, start, stop, bool(forward))
+
     with serial_blas() as blas:
         for step in passes:
-
-            def advance(group: np.ndarray, step: tuple[int, int, bool] = step) -> None:
-                local = np.empty((len(group), plan.widest + PANEL), dtype=factors.dtype)
-                _pass(blas, plan.fronts, factors, group, local, left, *step)
-
-            list(in_threads(advance, groups))
+            list(in_threads(partial(advance, blas, step), groups))
 
 
 @subroutine

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from sbml_dcme.errors import ModelError
 from sbml_dcme.solvers.direct.arithmetic import UNDERFLOW, from_extended, to_extended
 from sbml_dcme.solvers.direct.factorization import Jumps, factorize
 from sbml_dcme.solvers.direct.memory import require_memory
@@ -44,8 +45,10 @@ class DirectSystem:
             plan = make_plan(rates, coordinates)
         self.plan = plan
         self.seconds = {"order": time.perf_counter() - began, "factor": 0.0}
-        self._rates, self._exits = rates, exits
+        self._rates, self._exits, self._coordinates = rates, exits, coordinates
         self._totals = rates @ np.ones(len(exits)) + exits
+        if not np.isfinite(self._totals).all():
+            raise ModelError("The rates out of a state add up to infinity. Check the rate laws.")
         self.stop_at(np.empty(0, dtype=np.intp) if stops is None else stops)
 
     def stop_at(self, stops: np.ndarray) -> None:
@@ -53,7 +56,7 @@ class DirectSystem:
         self._stops = stops
         self._factors: np.ndarray | None = None
         self._jump_counts: dict[bool, np.ndarray] = {}
-        self.extended = False
+        self.extended, self._plan_in_use = False, self.plan
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_factors": None}
@@ -70,6 +73,8 @@ class DirectSystem:
         """Solve on either side. Entries below 1e-280 of `scale`, or of the largest, may be lost."""
         vectors = np.array(np.asarray(b).T, dtype=float, order="C", ndmin=2)
         vectors[:, self._stops] = 0
+        if not vectors.any():
+            return np.zeros(np.shape(b)), None
         with np.errstate(all="ignore"):
             values = None if self.extended else self._in_doubles(vectors, left, scale)
             if values is not None:
@@ -110,6 +115,7 @@ class DirectSystem:
     def _in_extended(self, b: np.ndarray, left: bool) -> tuple[np.ndarray, np.ndarray]:
         if not self.extended:
             self._factors, self.extended = None, True
+            self._plan_in_use = make_plan(self._rates, self._coordinates, extended=True)
         divisors, signed = self._divisors(), bool((b < 0).any())
         parts = np.vstack([np.maximum(b, 0), np.maximum(-b, 0)]) if signed else b
         solved = self._substitute(to_extended(parts, 1.0 if left else divisors), left)
@@ -126,14 +132,15 @@ class DirectSystem:
         return values, exponents
 
     def _substitute(self, vectors: np.ndarray, left: bool) -> np.ndarray:
+        plan = self._plan_in_use
         if self._factors is None:
             began = time.perf_counter()
-            require_memory(self.plan.bytes * (2 if self.extended else 1), len(self._exits))
-            self._factors = factorize(self.plan, self._jumps())
+            require_memory(plan.bytes, len(self._exits))
+            self._factors = factorize(plan, self._jumps())
             self.seconds["factor"] += time.perf_counter() - began
-        ordered = vectors.take(self.plan.fronts.order, axis=1)
-        substitute(self.plan, self._factors, ordered, left)
-        return ordered.take(self.plan.fronts.positions, axis=1)
+        ordered = vectors.take(plan.fronts.order, axis=1)
+        substitute(plan, self._factors, ordered, left)
+        return ordered.take(plan.fronts.positions, axis=1)
 
     def _jumps(self) -> Jumps:
         """The chances of the jumps, with those into a stop counted as exits."""
