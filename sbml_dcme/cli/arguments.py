@@ -7,17 +7,19 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NoReturn
 
-from sbml_dcme.cli import values
+from sbml_dcme.cli import study_values, values
 from sbml_dcme.version import __version__
 
 _VALUE = re.compile(r"[-+]?[\d.,][\d.,eE+-]*|[^\W\d][\w.]*=[^/\\]*|-?(?:inf|nan)")
-_TAKING_SEVERAL = ("--meg-sizes", "--time", "--set", "--initial")
+_TAKING_SEVERAL = ("--meg-sizes", "--time", "--set", "--initial", "--sweep")
 _EXAMPLES = """\
 examples:
   sbml-dcme --example toggle_switch --probability "A > B" --plot landscape.png
   sbml-dcme model.xml --meg-sizes
   sbml-dcme model.xml --meg-sizes A=120,B=80 --output results
   sbml-dcme model.ant --set k=2 --time 0 50 51
+  sbml-dcme model.xml --sweep k=1,2,4 --observe "A*B" --output results
+  sbml-dcme model.xml --fit cells.csv --free kon,koff --plot fit.png
 """
 
 
@@ -76,6 +78,15 @@ def _add_tasks(parser: argparse.ArgumentParser) -> None:
         help="the landscape over time")
     add("--first-passage", metavar="CONDITION",
         help="the time until a condition first holds; with --time, its distribution too")
+    add("--sweep", type=study_values.axes, action="extend", metavar="k=1,2,4",
+        help="steady-state means at these values; also k=START:END:POINTS[:log]; several "
+        "parameters make a grid")
+    add("--observe", type=study_values.observations, action="extend", metavar="[NAME=]A*B",
+        help="with --sweep: the expressions to take means of (default: each species)")
+    add("--fit", metavar="DATA.csv",
+        help="fit the model to counts, with a row per cell and a column per species")
+    add("--free", type=values.names, action="extend", metavar="k1,k2",
+        help="with --fit: the parameters to estimate")
 
 
 def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:
@@ -133,7 +144,7 @@ def asks_for_petsc(words: Sequence[str]) -> bool:
 
 
 def task_of(options: argparse.Namespace) -> str:
-    """What the options ask for: the name of a function in `tasks.py`."""
+    """What the options ask for: the name of a function in `tasks.py` or `studies.py`."""
     return next(iter(_tasks(options)), "steady_state")
 
 
@@ -145,6 +156,8 @@ def _tasks(options: argparse.Namespace) -> dict[str, str]:
         ("meg_sizes", "--meg-sizes without values"): options.meg_sizes == [],
         ("first_passage", "--first-passage"): passage,
         ("time_course", "--time"): options.time and not passage,
+        ("sweep", "--sweep"): options.sweep,
+        ("fit", "--fit"): options.fit is not None,
     }
     return dict(task for task, wanted in asked.items() if wanted)
 
@@ -154,6 +167,8 @@ _NOT_FOR = {
     "meg_sizes": ("marginal", "probability", "plot", "method"),
     "first_passage": ("marginal", "probability", "method", "log"),
     "time_course": ("method", "log"),
+    "sweep": ("marginal", "log"),
+    "fit": ("meg_sizes", "marginal", "probability", "method", "log"),
 }
 """The options that a task would ignore."""
 
@@ -168,6 +183,10 @@ def _conflict(options: argparse.Namespace) -> str | None:
         for name in _NOT_FOR[task]:
             if getattr(options, name) not in (None, False, "auto"):
                 return f"--{name.replace('_', '-')} cannot be combined with {flag}"
+    if (options.fit is None) != (options.free is None):
+        return "--fit and --free go together, as in --fit cells.csv --free k1,k2"
+    if options.observe and not options.sweep:
+        return "--observe needs --sweep"
     if options.log and not options.plot:
         return "--log needs --plot"
     if options.plot and options.first_passage is not None and not options.time:

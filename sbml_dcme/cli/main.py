@@ -57,13 +57,13 @@ def _command(words: Sequence[str], team: "Team | None" = None) -> int:
 
 def _run(options: Namespace, warned: list[str], leading: bool) -> None:
     """Of several MPI ranks, all do the task and the `leading` one reports on it."""
-    from sbml_dcme.cli import files, tasks
+    from sbml_dcme.cli import files, studies, tasks
     from sbml_dcme.cli.report import to_json
 
     files.check_destinations(options.output, options.plot, in_parts=options.method == "petsc")
     model = _load(options)
     task = task_of(options)
-    report = getattr(tasks, task)(model, options)
+    report = getattr(studies if task in ("sweep", "fit") else tasks, task)(model, options)
     if not leading:
         files.assist(report, options.output, options.plot)
         return
@@ -76,7 +76,7 @@ def _run(options: Namespace, warned: list[str], leading: bool) -> None:
     }
     run = to_json({**about, "options": _given(options), **figures, **remarks})
     writers = files.writers_for(report, run, options.output, options.plot)
-    files.write_all(writers, inputs=[options.model] if options.model else [])
+    files.write_all(writers, inputs=[path for path in (options.model, options.fit) if path])
     if model.notes and task != "describe":
         report.say(f"--describe shows {len(model.notes)} note(s) on how the model was read.")
     if writers:
@@ -84,6 +84,8 @@ def _run(options: Namespace, warned: list[str], leading: bool) -> None:
     text = to_json({**about, **report.data, **remarks}) if options.json else report.text()
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    if isinstance(report, studies.SweepReport) and report.ending:
+        raise report.ending
 
 
 def _load(options: Namespace) -> "dcme.Model":
@@ -101,7 +103,11 @@ def _load(options: Namespace) -> "dcme.Model":
 
 def _given(options: Namespace) -> dict[str, Any]:
     given = {name: value for name, value in vars(options).items() if value is not None}
-    pairs = {name: dict(given[name]) for name in ("set", "initial", "split") if name in given}
+    pairs = {
+        name: dict(given[name])
+        for name in ("set", "initial", "split", "sweep", "observe")
+        if name in given
+    }
     return given | pairs
 
 

@@ -73,6 +73,6 @@ class Fit:
 
     def _summary(self) -> str:
         return (
-            f"{listing(self.parameters.index, 4)} from {self.info['cells']:,} cells, log-likelihood "
-            f"{self.log_likelihood:.2f}{'' if self.converged else ', NOT converged'}"
+            f"{listing(self.parameters.index, 4)} from {self.info['cells']:,} cells, "
+            f"log-likelihood {self.log_likelihood:.2f}{'' if self.converged else ', NOT converged'}"
         )

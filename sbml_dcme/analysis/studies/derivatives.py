@@ -37,7 +37,7 @@ class NoDerivativeError(ModelError):
 
 
 class Slopes(NamedTuple):
-    """A parameter, a network in which it is independent, and the slope of each channel it acts on."""
+    """A parameter, a network in which it is independent, and the slopes that are not 0."""
 
     name: str
     network: Network
@@ -59,7 +59,7 @@ def slopes_of(network: Network, names: Sequence[str]) -> list[Slopes]:
 
 
 class Firing(NamedTuple):
-    """Where a channel's slope is not 0: the states, the slope there, and where the channel leads."""
+    """Where a channel's slope is not 0: the states, the slope there, and where it leads."""
 
     channel: int
     sources: NDArray[np.intp]

@@ -122,8 +122,8 @@ def _warn_of_doubts(names: list[str], information: Information, obstacle: str) -
         )
     if information.distance > CONVERGED:
         warn(
-            f"The fit did not converge: the maximum seems about {information.distance:.2g} standard "
-            "errors away. Fit again from its `model` or from another start."
+            f"The fit did not converge: the maximum seems about {information.distance:.2g} "
+            "standard errors away. Fit again from its `model` or from another start."
             + (f" A step was refused: {obstacle}" if obstacle else ""),
             AccuracyWarning,
         )

@@ -2,7 +2,7 @@
 
 A *stretch* is a run of points along which one parameter moves one way. Where the sizes that a
 separate call would start from are alike at both its ends, all its points start from the larger, so
-they can share one state space. The choice rests on the grid alone, never on which points were solved
+they can share one state space. The choice rests on the grid alone, never on which points came
 before, so a point gets the same answer wherever and in whatever order it is solved.
 """
 
@@ -32,7 +32,7 @@ _FEW_STATES = 5000
 
 
 class Point(NamedTuple):
-    """A row of the grid. `sizes` are shared ones; `provable` says that a bound is likely at them."""
+    """A row of the grid. `sizes` are shared ones; `provable` says that they likely have a bound."""
 
     row: int
     values: dict[str, float]

@@ -1,5 +1,6 @@
 """The log-likelihood of counts per cell, with the species that were not measured summed out."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -55,11 +56,13 @@ def cells_for(model: Model, data: Any) -> Cells:
     return cells
 
 
-def likelihood_of(model: Model, cells: Cells, tol: float, max_states: int | None) -> Likelihood:
-    """The likelihood of the kind that the cells call for."""
+def likelihood_of(
+    model: Model, cells: Cells, tol: float, max_states: int | None, known: Sequence[int] = ()
+) -> Likelihood:
+    """The likelihood of the kind that the cells call for. `known` is for `SteadyLikelihood`."""
     if cells.times is not None:
         return TimeLikelihood(model, cells, cells.times, tol, max_states)
-    return SteadyLikelihood(pose(model, tol, None, "auto", max_states), cells)
+    return SteadyLikelihood(pose(model, tol, None, "auto", max_states), cells, known)
 
 
 def impossibility(cells: Cells, impossible: np.ndarray) -> str:

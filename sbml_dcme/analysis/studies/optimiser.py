@@ -17,6 +17,7 @@ from sbml_dcme.analysis.studies.cells import Cells
 from sbml_dcme.analysis.studies.information import Information
 from sbml_dcme.analysis.studies.likelihood import impossibility, likelihood_of
 from sbml_dcme.analysis.studies.outcomes import SMALLEST, Floats
+from sbml_dcme.analysis.studies.steady_likelihood import SteadyLikelihood
 from sbml_dcme.analysis.time_course import time_course
 from sbml_dcme.errors import DcmeError, ModelError, collecting
 from sbml_dcme.importer.model import Model, load, network_of
@@ -27,11 +28,11 @@ CONVERGED = 1e-2
 """The distance from the maximum, in standard errors, within which a fit has converged."""
 
 _POLISHED = 1e-4
-_LONGEST_STEP = 2.0
+_SHORT_STEP, _LONGEST_STEP = 0.3, 2.0
 _SCORING_STEPS, _SECANT_STEPS, _MATCHING_STEPS = 40, 40, 15
 _FEW_STATES, _MOST_GROWTH = 200_000, 20
 _FAR_OFF = 2.0
-"""How many standard deviations the cells' mean may lie from the model's before means are matched."""
+"""Means that are further apart than this many standard deviations are matched first."""
 
 _ROUGH_TOL = 1e-6
 _TETHER = 0.01
@@ -47,6 +48,7 @@ class Trial:
     information: Information
     marginals: dict[float | None, dict[str, Any]]
     states: int
+    sizes: tuple[int, ...]
     warnings: list[Warning]
 
 
@@ -89,10 +91,10 @@ class Search:
         values = self._start * np.exp(position)
         return load(self._model, parameters=dict(zip(self._names, values, strict=True)))
 
-    def _solve(self, position: Floats) -> Trial:
+    def _solve(self, position: Floats, known: tuple[int, ...] = ()) -> Trial:
         with collecting() as caught, showing(False):
             model = self._model_at(position)
-            likelihood = likelihood_of(model, self._cells, self._tol, self._max_states)
+            likelihood = likelihood_of(model, self._cells, self._tol, self._max_states, known)
             if (impossible := likelihood.logs < math.log(SMALLEST)).any():
                 raise ModelError(impossibility(self._cells, impossible))
             information = Information(likelihood.tallies(self._names))
@@ -101,18 +103,21 @@ class Search:
             for time, distribution in likelihood.distributions.items()
         }
         self._progress.advance()
+        sizes = likelihood.proved_sizes if isinstance(likelihood, SteadyLikelihood) else ()
         value = float(likelihood.logs.sum())
         return Trial(
-            position.copy(), model, value, information, marginals, likelihood.states, caught
+            position.copy(), model, value, information, marginals, likelihood.states, sizes, caught
         )
 
     def _trial(self, position: Floats) -> Trial | None:
         key = position.tobytes()
         if key not in self._trials:
             self._trials[key] = None
-            if np.linalg.norm(position - self.best.position) < 2 * _LONGEST_STEP:
+            step = np.linalg.norm(position - self.best.position)
+            if step < 2 * _LONGEST_STEP:
+                known = self.best.sizes if step < _SHORT_STEP else ()
                 try:
-                    trial = self._trials[key] = self._solve(position)
+                    trial = self._trials[key] = self._solve(position, known)
                 except DcmeError as error:
                     self.obstacle = str(error)
                 else:

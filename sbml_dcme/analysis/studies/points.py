@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -68,14 +69,16 @@ def solve_point(job: Job, point: Point) -> Outcome:
     return job.solve(point, _this_thread.reuse)
 
 
+def proved_at(problem: Problem, sizes: Sequence[int]) -> Truncation | None:
+    """The solve at some sizes, if its bound meets `tol`. Then no search for sizes is needed."""
+    truncation = solve_truncation(problem, sizes)
+    return truncation if truncation.bound.total <= problem.tol else None
+
+
 def _solve(problem: Problem, point: Point) -> Truncation:
     """Shared sizes stand alone only with a proof. Else the point's own search starts from them."""
     if point.sizes and len(point.sizes) == len(problem.given):
         with suppress(DcmeError):  # they may be too large, or reach counts where a law is invalid
-            if point.provable:
-                truncation = solve_truncation(problem, point.sizes)
-                if truncation.bound.total <= problem.tol:
-                    return truncation
-                del truncation
-            return choose_and_solve(problem, point.sizes)
+            proved = proved_at(problem, point.sizes) if point.provable else None
+            return proved or choose_and_solve(problem, point.sizes)
     return choose_and_solve(problem)

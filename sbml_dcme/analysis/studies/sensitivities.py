@@ -249,8 +249,9 @@ class _Derivatives:
             "No larger size is within reach." if self._free[meg] else "Give a larger size, or none."
         )
         warn(
-            f"The size {self._truncation.space.sizes[meg]} of MEG {self._problem.groups.names[meg]} "
-            f"cuts off a share of about {cut[meg]:.1g} of a derivative. {remedy}",
+            f"The size {self._truncation.space.sizes[meg]} of MEG "
+            f"{self._problem.groups.names[meg]} cuts off a share of about {cut[meg]:.1g} of a "
+            f"derivative. {remedy}",
             AccuracyWarning,
         )
 

@@ -1,7 +1,7 @@
 """The steady-state probability of each measured outcome, to a small relative error.
 
 An *outcome* is a row of counts of the measured species. Meeting `tol` in total says little about an
-outcome that is itself rarer than `tol`. So the sizes also grow until the *exposure* of each observed
+outcome that is itself rarer than `tol`. So the sizes grow until the *exposure* of each observed
 outcome is below `tol`: the expected number of firings that a size has blocked since the chain was
 last at its reference, given that it is now at that outcome. It estimates the relative error.
 """
@@ -25,6 +25,7 @@ from sbml_dcme.analysis.studies.outcomes import (
     measured_counts,
     warn_of_rare_cell,
 )
+from sbml_dcme.analysis.studies.points import proved_at
 from sbml_dcme.analysis.truncation import Problem
 from sbml_dcme.errors import StateSpaceTooLargeError, collecting
 from sbml_dcme.results.distribution import Distribution
@@ -37,17 +38,20 @@ _ROUNDING = 1e-11
 
 
 class SteadyLikelihood:
-    """The likelihood of cells without times. `logs` has the log-probability of each cell."""
+    """The likelihood of cells without times. `logs` has the log-probability of each cell.
 
-    def __init__(self, problem: Problem, cells: Cells) -> None:
+    `known` are the `proved_sizes` of the same cells at nearby values of the parameters.
+    """
+
+    def __init__(self, problem: Problem, cells: Cells, known: Sequence[int] = ()) -> None:
         self._problem, self._cells = problem, cells
-        self._solve(_covering_sizes(problem, cells))
+        self._solve(list(known) or _covering_sizes(problem, cells), likely=bool(known))
         if self._truncation.solution.method == "direct" or self._turn_direct():
             self._settle()
         self._result = result_of(self._problem, self._truncation)
 
     def _turn_direct(self) -> bool:
-        """Only elimination keeps the digits of tiny probabilities. Use it if the cells need them."""
+        """Only elimination keeps the digits of tiny probabilities. Use it if a cell needs them."""
         truncation = self._truncation
         error = truncation.cautious_estimates.sum() + truncation.solution.iteration_error
         if np.fmin(error, truncation.bound.total) <= NOTICEABLE * self._chances.min():
@@ -74,13 +78,19 @@ class SteadyLikelihood:
                 exposure = np.maximum(exposure, self._leaking())
             if not (exposure > self._allowed).any():
                 return
-            self._solve(self._grown(exposure))
+            self._solve(self._grown(exposure), likely=bool(self.proved_sizes))
         warn_of_rare_cell(self._cells, self.logs, "larger sizes did not settle it")
 
     @property
     def states(self) -> int:
         """The size of the state space."""
         return len(self._truncation.space)
+
+    @property
+    def proved_sizes(self) -> tuple[int, ...]:
+        """The sizes, if there is a bound at them."""
+        truncation = self._truncation
+        return truncation.space.sizes if truncation.bound.total <= self._problem.tol else ()
 
     @property
     def distributions(self) -> dict[float | None, Distribution]:
@@ -102,10 +112,11 @@ class SteadyLikelihood:
     def _allowed(self) -> float:
         return max(self._problem.tol, _ROUNDING if self._underflows.any() else 0.0)
 
-    def _solve(self, least: list[int]) -> None:
+    def _solve(self, least: list[int], likely: bool = False) -> None:
         problem = self._problem
         try:
-            truncation = choose_and_solve(problem, least)
+            proved = proved_at(problem, least) if likely else None
+            truncation = proved or choose_and_solve(problem, least)
             if (np.array(truncation.space.sizes) < least).any():
                 raise StateSpaceTooLargeError("Check the largest counts, or allow more states.")
         except StateSpaceTooLargeError as error:

@@ -15,7 +15,7 @@ from sbml_dcme.analysis.studies.executors import as_executor, outcomes
 from sbml_dcme.analysis.studies.grid import Grid, planned, read_grid
 from sbml_dcme.analysis.studies.observables import distinct, observables
 from sbml_dcme.analysis.studies.points import Job, Outcome
-from sbml_dcme.errors import AccuracyWarning, ModelWarning, warn
+from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, warn
 from sbml_dcme.importer.model import load, network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.progress import showing, stage
@@ -69,6 +69,8 @@ def sweep(
         "method": check_method(method),
         "max_states": check_max_states(max_states),
     }
+    if method == "petsc":
+        raise ModelError('A sweep cannot use the method "petsc". Share its points with `executor`.')
     job = Job(model, tuple(texts.values()), options)
     finished: dict[int, Outcome] = {}
     try:

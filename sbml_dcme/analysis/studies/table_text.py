@@ -55,6 +55,8 @@ def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
             header, *rows = islice(_rows(text, separator), place, None)
     except csv.Error as error:
         raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
+    if separator == " " and header.cells[0] == "#" and rows:  # as numpy.savetxt writes it
+        del header.cells[: len(header.cells) > len(rows[0].cells)]
     for row in rows:
         _check_width(name, header.cells, row, separator)
     return RawTable(name, header.cells, rows, separator)
@@ -92,12 +94,12 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
     """The rows that hold something. With no separator, each line is one cell."""
     if separator == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", text).replace("\t", " ")
-    lines = io.StringIO(text, newline=None)
+    lines = io.StringIO(text, newline=None).readlines()
     reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
     for raw in reader:
         cells = [cell.strip() for cell in raw]
         # A lone "" is how a missing value of a single column is written.
-        is_missing = raw == [""] and text.count('""') > 0
+        is_missing = not separator and lines[reader.line_num - 1].strip() == '""'
         if is_missing or re.search(r"[^\s,;|]", "".join(cells)):
             yield Row(f"row {reader.line_num}", cells)
 

@@ -13,6 +13,7 @@ import sbml_dcme as dcme
 from tests.analysis.studies.test_likelihood import poisson_beta
 from tests.cases import case
 
+TOO_HIGH, TOO_LOW = (3, 1 / 3, 3), (1 / 3, 3, 1 / 3)
 TRUTH = pd.Series({"kon": 0.5, "koff": 1.5, "ktx": 60.0})
 
 
@@ -29,7 +30,7 @@ def simulated_cells():
 
 
 @cache
-def telegraph_fit(factors=(3, 1 / 3, 3)):
+def telegraph_fit(factors):
     return dcme.fit(case("telegraph"), simulated_cells(), TRUTH * factors)
 
 
@@ -38,7 +39,7 @@ def poisson_cells(mean):
     return pd.DataFrame({"X": np.random.default_rng(1).poisson(mean, 400)})
 
 
-@pytest.mark.parametrize("factors", [(3, 1 / 3, 3), (1 / 3, 3, 1 / 3)])
+@pytest.mark.parametrize("factors", [TOO_HIGH, TOO_LOW])
 def test_the_telegraph_rates_are_recovered_from_a_start_three_times_off(factors):
     result = telegraph_fit(factors)
     estimate, error = result.parameters["estimate"], result.parameters["standard_error"]
@@ -48,7 +49,7 @@ def test_the_telegraph_rates_are_recovered_from_a_start_three_times_off(factors)
 
 
 def test_the_maximum_and_its_errors_are_those_of_the_closed_form():
-    result = telegraph_fit()
+    result = telegraph_fit(TOO_LOW)
     estimate = result.parameters["estimate"].to_numpy()
     counts, cells = np.arange(200), np.bincount(simulated_cells()["M"].astype(int), minlength=200)
     logs = poisson_beta(counts, *estimate)
@@ -63,7 +64,7 @@ def test_freeing_the_decay_rate_too_names_what_cannot_be_told_apart():
     with pytest.warns(dcme.ModelWarning, match="cannot tell kon, koff, ktx, kd apart"):
         result = dcme.fit(case("telegraph"), simulated_cells(), ["kon", "koff", "ktx", "kd"])
     assert np.isinf(result.parameters["standard_error"]).all()
-    assert result.log_likelihood == pytest.approx(telegraph_fit().log_likelihood, abs=1e-4)
+    assert result.log_likelihood == pytest.approx(telegraph_fit(TOO_LOW).log_likelihood, abs=1e-4)
 
 
 @pytest.mark.parametrize("mean", [40, 4000])
@@ -113,12 +114,12 @@ def test_a_fit_that_runs_into_the_states_allowed_says_that_it_did_not_converge()
 
 
 def test_the_plot_lays_the_model_over_the_histogram():
-    ax = pickle.loads(pickle.dumps(telegraph_fit())).plot(ax=Figure().subplots())
+    ax = pickle.loads(pickle.dumps(telegraph_fit(TOO_LOW))).plot(ax=Figure().subplots())
     heights, edges, _ = ax.patches[0].get_data()
     assert heights @ np.diff(edges) == pytest.approx(1)
     assert np.abs(ax.lines[0].get_ydata() - heights) @ np.diff(edges) < 0.15
     with pytest.raises(dcme.ModelError, match="measured species 'On'"):
-        telegraph_fit().plot("On")
+        telegraph_fit(TOO_LOW).plot("On")
 
 
 @pytest.mark.parametrize(

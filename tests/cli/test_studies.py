@@ -1,0 +1,75 @@
+"""The command's --sweep and --fit."""
+
+import json
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sbml_dcme.analysis.studies.points import Job
+from sbml_dcme.cli.main import main
+from tests.cases import case
+
+
+def command(capsys, *words):
+    try:
+        status = main([*map(str, words), str(case("birth_death"))])
+    except SystemExit as stop:
+        status = stop.code
+    return status, *capsys.readouterr()
+
+
+def test_a_sweep_writes_its_table_and_picture(capsys, tmp_path):
+    questions = ["--observe", "X,low=min(X, 1)", "--probability", "X == 0"]
+    files = ["--output", tmp_path, "--plot", tmp_path / "sweep.png"]
+    status, out, _ = command(capsys, *questions, *files, "--sweep", "ks=1:4:3:log", "kd=1,-1")
+    table = pd.read_csv(tmp_path / "sweep.csv")
+    assert status == 0 and "3 of 6 points failed" in out and "At ks = 1, kd = -1" in out
+    exact = [[k, k, 1 - np.exp(-k), np.exp(-k)] for k in (1, 2, 4)]
+    np.testing.assert_allclose(table.loc[::2, ["ks", "X", "low", "P(X == 0)"]], exact, rtol=1e-8)
+    assert (tmp_path / "sweep.png").stat().st_size > 1000
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_sweep_keeps_the_rows_it_finished(capsys, tmp_path, monkeypatch, stop):
+    solve = Job.solve
+
+    def interrupted(job, point, reuse):
+        if point.row == 2:
+            signal.raise_signal(stop)
+        return solve(job, point, reuse)
+
+    monkeypatch.setattr(Job, "solve", interrupted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    status, out, _ = command(capsys, "--sweep", "ks=1:4:4", "--output", tmp_path, "--json")
+    signal.signal(signal.SIGINT, before)
+    assert status == 130 and json.loads(out)["interrupted"]
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "sweep.csv")["X"], [40, 80], rtol=1e-8)
+
+
+def test_a_fit_reports_its_estimates(capsys, tmp_path):
+    (tmp_path / "cells.csv").write_text("cell;x\n1;30,0\n2;41\n3;37\n")
+    options = ["--fit", tmp_path / "cells.csv", "--free", "ks", "--plot", tmp_path / "fit.png"]
+    status, out, _ = command(capsys, *options, "--json")
+    report = json.loads(out)
+    assert status == 0 and report["converged"] and (tmp_path / "fit.png").exists()
+    assert report["parameters"][0]["estimate"] == pytest.approx(36 * 0.025, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("--sweep ks=1:2", 2, "START:END:POINTS"),
+        ("--sweep ks=0:2:3:log", 2, "must be positive"),
+        ("--sweep ks=1 --time 5", 2, "cannot be combined"),
+        ("--observe X", 2, "needs --sweep"),
+        ("--fit cells.csv", 2, "go together"),
+        ("--sweep ks=1 --sweep ks=2", 1, "names ks twice"),
+        ("--sweep kd=-1", 1, "No point could be solved"),
+        ("--fit absent.csv --free ks", 1, "absent.csv cannot be read"),
+    ],
+)
+def test_wrong_usage_and_errors_are_short_messages(capsys, words, status, message):
+    found, _, error = command(capsys, *words.split())
+    assert found == status and message in error and "Traceback" not in error
