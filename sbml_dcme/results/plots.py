@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 _MOST_BARS = 120
+_DEPTH_TICKS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 300)
 _VISIBLE = 1e-5
 """On a linear scale, the share of the highest probability below which the margins are cut off."""
 
@@ -69,6 +71,7 @@ def _draw_bars(ax: Axes, counts: NDArray[Any], heights: NDArray[np.float64], log
         ax.plot(counts, np.where(heights > 0, heights, np.nan if log else 0), drawstyle="steps-mid")
     if log:
         ax.set_yscale("log")
+        ax.set_ylim(top=min(2.0, ax.get_ylim()[1]))
     else:
         ax.set_ylim(bottom=0)
     ax.set_ylabel("probability")
@@ -80,11 +83,18 @@ def _draw_map(
     (xs, columns), (ys, rows) = (np.unique(values, return_inverse=True) for values in (x, y))
     grid = np.zeros((len(ys), len(xs)))
     grid[rows, columns] = probabilities
-    colours = -np.ma.log10(grid) if log else grid
-    palette = "viridis_r" if log else "viridis"
-    mesh = ax.pcolormesh(_edges(xs), _edges(ys), colours, cmap=palette, rasterized=True)
-    label = r"$-\log_{10}$ probability" if log else "probability"
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    if not log:
+        mesh = ax.pcolormesh(_edges(xs), _edges(ys), grid, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label="probability")
+        return
+    # Far corners lie hundreds of decades down; stretch the colours so that the wells still show.
+    depths = -np.ma.log10(grid)
+    mesh = ax.pcolormesh(
+        _edges(xs), _edges(ys), depths, cmap="viridis_r", norm=PowerNorm(0.3), rasterized=True
+    )
+    ticks = [depth for depth in _DEPTH_TICKS if depths.min() <= depth <= depths.max()]
+    label = r"$-\log_{10}$ probability"
+    ax.figure.colorbar(mesh, ax=ax, label=label, ticks=ticks if len(ticks) > 2 else None)
 
 
 def plot_error_curves(curves: pd.DataFrame, axes: Axes | Sequence[Axes] | None) -> Any:
@@ -101,11 +111,11 @@ def plot_error_curves(curves: pd.DataFrame, axes: Axes | Sequence[Axes] | None) 
         shared = f" ({plain(meg)})" if len(panels) < len(megs) else ""
         for column, (label, style) in _CURVES.items():
             values = rows[column].where(rows[column] > 0)
-            if values.notna().any():
+            if values.iloc[1:].notna().any():
                 ax.plot(rows["size"], values, label=label + shared, **style)
         ax.set(yscale="log", ylabel="probability")
         ax.set_xlabel("size of the MEG" if shared else f"size of MEG {plain(meg)}")
-        solved = rows["boundary_probability"]
+        solved = rows["boundary_probability"].loc[rows["boundary_probability"].idxmax() :]
         ax.set_ylim(max(solved[solved > 0].min() / 100, 1e-305), 3)
         ax.legend(loc="lower left")
     return axes
