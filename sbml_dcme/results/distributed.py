@@ -83,7 +83,7 @@ class DistributedSteadyState(SteadyState):
                     beside = next(path for path in target.parents if path.exists())
                     hidden = Path(tempfile.mkdtemp(prefix=".sbml-dcme-", dir=beside))
                     (hidden / "new").mkdir()
-                draft = team.gather(hidden)[0] / "new"
+                draft = Path(team.on_root(lambda: str(hidden)), "new")
                 self._write_part(draft / PARTS.replace("*", f"{team.rank:05}"))
             with team.together():
                 team.on_root(lambda: move_into_place(draft, target))

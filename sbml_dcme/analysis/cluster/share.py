@@ -91,7 +91,7 @@ def assemble_share(share: Share) -> tuple[sparse.csr_array, Firings, dict[int, i
     program = rules.program(network, network.laws)
     rates, special, _ = ordinary_rates(rules, program, share.keys, known, expected)
     firings, starved = special_firings(rules, network, network.laws, share.states[special], special)
-    leaves = firings.passed.any(axis=1)
+    leaves = np.asarray(firings.passed.any(axis=1))
     if not leaves.all():
         events = firings.select(~leaves)
         ends = _places(known, rules.packing.pack(events.destination))
@@ -101,8 +101,8 @@ def assemble_share(share: Share) -> tuple[sparse.csr_array, Firings, dict[int, i
     ours = np.arange(share.first, share.first + len(share.keys))
     index_type = np.int32 if share.total < 2**31 else np.int64
     columns = np.concatenate([indices[:below], ours, indices[below:]], dtype=index_type)
-    entries = (rates.data, columns[rates.indices], rates.indptr)
-    return sparse.csr_array(entries, (len(ours), share.total)), firings.select(leaves), starved
+    rows = (rates.data, columns[rates.indices], rates.indptr)
+    return sparse.csr_array(rows, (len(ours), share.total)), firings.select(leaves), starved
 
 
 def _places(keys: Keys, wanted: Keys) -> NDArray[np.intp]:

@@ -21,7 +21,11 @@ def choose_and_solve(team: Team, problem: Problem) -> SharedTruncation:
     """Solve at the given sizes, choosing and enlarging the others until the error meets `tol`."""
     with problem.timing("sizes"):
         first = team.on_root(lambda: _first_sizes(problem))
-    current = solve_shared(team, problem, first)
+    try:
+        current = solve_shared(team, problem, first)
+    except StateSpaceTooLargeError:
+        refuse_growth(problem)
+        raise
     for _ in range(MOST_ROUNDS if None in problem.given else 0):
         with problem.timing("error"):
             sizes = _next_sizes(problem, current)
@@ -40,7 +44,6 @@ def choose_and_solve(team: Team, problem: Problem) -> SharedTruncation:
 
 
 def _first_sizes(problem: Problem) -> list[int]:
-    refuse_growth(problem)
     if None not in problem.given:
         return [size for size in problem.given if size is not None]
     chosen = first_sizes(problem.network, problem.groups, problem.tol * LOOSENESS)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from sbml_dcme.analysis.cluster.sizing import choose_and_solve
 from sbml_dcme.analysis.cluster.truncation import SharedTruncation
@@ -21,7 +22,8 @@ from sbml_dcme.version import __version__
 def distributed_steady_state(pose: Callable[[], Problem]) -> DistributedSteadyState:
     """Solve the problem that `pose` gives. Even a fault in reading the model ends all ranks."""
     team = world()
-    with team.quiet(), team.together():
+    # Each rank has one core, which threads of BLAS would fight over.
+    with team.quiet(), team.together(), threadpool_limits(1):
         problem = pose()
         _check_agreement(team, problem)
         truncation = choose_and_solve(team, problem)

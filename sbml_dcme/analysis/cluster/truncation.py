@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from sbml_dcme.analysis.beyond import dormant_conditions, waking_levels
 from sbml_dcme.analysis.cluster.share import Share, assemble_share, list_share
+from sbml_dcme.analysis.sizing import refuse_growth
 from sbml_dcme.analysis.tails import Tail, tail_of
 from sbml_dcme.analysis.truncation import Problem
 from sbml_dcme.meg.outlook import modes_beyond
@@ -146,7 +147,9 @@ def solve_shared(team: Team, problem: Problem, sizes: Sequence[int]) -> SharedTr
         share, start = list_share(team, problem, sizes)
     with problem.timing("assemble"):
         rates, exits, starved = assemble_share(share)
-        transitions = team.sum(rates.nnz)
+        transitions, blocked = team.sum([rates.nnz, len(exits)]).tolist()
+        if blocked and not problem.solves:
+            team.on_root(lambda: refuse_growth(problem))
         system = System(team, rates, share.first)
         del rates
     with closing(system), team.together():

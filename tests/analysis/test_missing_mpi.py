@@ -1,0 +1,20 @@
+"""Without the mpi extra. The tests that need it are in tests_mpi/."""
+
+import sys
+
+import pytest
+
+import sbml_dcme as dcme
+from sbml_dcme.cli.main import main
+from tests.cases import case
+
+REMEDY = 'pip install "sbml-dcme[mpi]"'
+
+
+def test_petsc_without_the_extra_says_how_to_install_it(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    with pytest.raises(dcme.ModelError) as caught:
+        dcme.steady_state(case("birth_death"), method="petsc")
+    assert REMEDY in str(caught.value)
+    assert main(["--example", "birth_death", "--method", "petsc"]) == 1
+    assert REMEDY in capsys.readouterr().err
