@@ -19,7 +19,9 @@ from sbml_dcme.errors import (
 from sbml_dcme.version import __version__
 
 if TYPE_CHECKING:
+    from sbml_dcme.analysis.first_passage import first_passage
     from sbml_dcme.analysis.megs import meg_sizes, moieties
+    from sbml_dcme.analysis.quasi_stationary import quasi_stationary
     from sbml_dcme.analysis.steady_state import steady_state
     from sbml_dcme.analysis.studies.fit import fit
     from sbml_dcme.analysis.studies.likelihood import log_likelihood
@@ -27,7 +29,9 @@ if TYPE_CHECKING:
     from sbml_dcme.analysis.time_course import time_course
     from sbml_dcme.importer.model import Model, example, load
     from sbml_dcme.results.distribution import Distribution
+    from sbml_dcme.results.first_passage import FirstPassage
     from sbml_dcme.results.fit import Fit
+    from sbml_dcme.results.quasi_stationary import QuasiStationary
     from sbml_dcme.results.steady_state import SteadyState
     from sbml_dcme.results.time_course import TimeCourse
 
@@ -46,6 +50,10 @@ _HOMES: dict[str, str] = {
     "moieties": "analysis.megs",
     "TimeCourse": "results.time_course",
     "time_course": "analysis.time_course",
+    "FirstPassage": "results.first_passage",
+    "first_passage": "analysis.first_passage",
+    "QuasiStationary": "results.quasi_stationary",
+    "quasi_stationary": "analysis.quasi_stationary",
 }
 
 __all__ = [
@@ -53,21 +61,25 @@ __all__ = [
     "ConvergenceError",
     "DcmeError",
     "Distribution",
+    "FirstPassage",
     "Fit",
     "Model",
     "ModelError",
     "ModelWarning",
     "NoSteadyStateError",
+    "QuasiStationary",
     "StateSpaceTooLargeError",
     "SteadyState",
     "TimeCourse",
     "__version__",
     "example",
+    "first_passage",
     "fit",
     "load",
     "log_likelihood",
     "meg_sizes",
     "moieties",
+    "quasi_stationary",
     "steady_state",
     "sweep",
     "time_course",

@@ -7,6 +7,7 @@ sinks and the steps' errors together bound the total variation distance from the
 
 from collections import Counter, deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from sbml_dcme.analysis.evolution.pieces import Piece, pieces
 from sbml_dcme.analysis.evolution.truncation import Limits, Truncation, filled
 from sbml_dcme.analysis.evolution.varying_laws import VaryingLaws
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import Stage, stage
 from sbml_dcme.solvers.transient.chain import Budget, Step, Vector
@@ -25,7 +26,7 @@ from sbml_dcme.solvers.transient.varying import VaryingStepper
 from sbml_dcme.statespace.events import counts_after
 from sbml_dcme.statespace.transitions import assemble, warn_of_starved_channels
 
-_LEAK_SHARE = 0.2
+_LEAK_SHARE = 0.3
 _REMEMBERED = 4
 
 
@@ -102,18 +103,26 @@ class Follower:
             step = walker.step(vector, now, times[done:])
             count = len(self._probabilities)
             leaks = (step.vectors[-1, count:] - self._sinks) * self._limits.free
-            if leaks.sum() > _LEAK_SHARE * self._budget.share(step.end - now) + step.error:
-                walker.move_to(walker.truncation.grown(filled(leaks)))
-                self._enter(walker.truncation)
-                self.record.growths += 1
+            allowed = _LEAK_SHARE * self._budget.share(step.end - now) + step.error
+            if leaks.sum() > allowed:
+                walker.retract()
+                self._grow(walker, leaks)
                 continue
             self._accept(step)
             passed = int(np.searchsorted(times, step.end, side="right"))
             for time, row in zip(due[done:passed], step.vectors, strict=False):
                 yield self._moment(piece, time, row[:count], row[count:])
             stepping.advance(step.end - now)
+            if walker.will_leak(leaks.sum() / allowed) and piece.end - step.end > step.end - now:
+                with suppress(StateSpaceTooLargeError):
+                    self._grow(walker, leaks)
             now, done = step.end, passed
         self._remember(walker.truncation, piece)
+
+    def _grow(self, walker: "_Walker", leaks: Vector) -> None:
+        walker.move_to(walker.truncation.grown(filled(leaks)))
+        self._enter(walker.truncation)
+        self.record.growths += 1
 
     def _accept(self, step: Step) -> None:
         self._probabilities, self._sinks = np.split(step.vectors[-1], [len(self._probabilities)])
@@ -192,14 +201,23 @@ class _Walker:
         self.move_to(truncation)
 
     def move_to(self, truncation: Truncation) -> None:
-        """Go on in this truncation; the last step, if there was one, does not count."""
-        self._constant.retract()
-        self._varying.retract()
+        """Go on in this truncation."""
+        self._leak = 0.0
         self.truncation, self._chain = truncation, truncation.chain(self._reflecting)
         self._laws = None
         if self._piece.network.depends_on_time:
             sinks = truncation.limits.free | (not self._reflecting)
             self._laws = VaryingLaws(truncation.space, self._piece.start, self._piece.end, sinks)
+
+    def retract(self) -> None:
+        """Learn that the last step does not count."""
+        self._constant.retract()
+        self._varying.retract()
+
+    def will_leak(self, leak: float) -> bool:
+        """Whether the next step is likely to leak too much, if this one used this share."""
+        earlier, self._leak = self._leak, leak
+        return leak > 1e-2 and leak * leak > earlier > 0
 
     def step(self, vector: Vector, now: float, times: Vector) -> Step:
         """One step from `now` towards the sorted later `times`."""

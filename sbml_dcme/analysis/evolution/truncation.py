@@ -22,7 +22,7 @@ from sbml_dcme.solvers.transient.chain import Chain, Vector
 from sbml_dcme.statespace.space import StateSpace, enumerate_states
 from sbml_dcme.statespace.transitions import Transitions, assemble
 
-_FIRST_STATES = 4000
+_FIRST_STATES = 256
 _FEW_STATES = 20_000
 
 
@@ -103,6 +103,11 @@ class Truncation:
         return self._fitting(
             space.network, self.limits, self.seeds, sizes + megs, (extra - 1) * megs
         )
+
+    def resized(self, sizes: Sequence[int]) -> Truncation:
+        """The truncation at exactly these sizes."""
+        least = np.array(sizes, np.int64)
+        return self._fitting(self.space.network, self.limits, self.seeds, least, 0 * least)
 
     @cached_property
     def transitions(self) -> Transitions:

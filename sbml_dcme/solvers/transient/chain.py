@@ -46,16 +46,13 @@ class Chain:
         self.flows.indices = self.flows.indices.astype(np.int32, copy=False)
         self.coordinates = coordinates
         self.states, self.length = self.flows.shape
+        self.outflow = self.flows @ np.ones(self.length)
+        self.fastest = float(self.outflow.max())
 
     @cached_property
     def inflows(self) -> Inflows:
         """The whole chain, listed by destination."""
         return self.restricted(np.arange(self.states), np.arange(self.length, dtype=np.int32))
-
-    @cached_property
-    def fastest(self) -> float:
-        """The largest total rate out of a state."""
-        return float(self.flows.sum(axis=1).max())
 
     def restricted(self, kept: NDArray[np.intp], places: NDArray[np.int32]) -> Inflows:
         """The flows out of the states `kept`, with each state or sink i renumbered `places[i]`."""
@@ -87,7 +84,6 @@ class Step:
     vectors: Vector
     error: float
     rounding: float
-    work: float
     method: str
 
 

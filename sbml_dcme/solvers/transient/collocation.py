@@ -80,7 +80,7 @@ def collocate(
         inside = vector[:, None] + changes @ values[:, :-1]
         residual = changes @ slopes[:, :-1] - generator.times(points, inside)
         error = np.sqrt(residual**2 @ (weights / 2)).sum() + np.abs(changes @ values[:, -1]).sum()
-    jumps = length * (chain.inflows.outflow[: chain.states] + rates.highest)
+    jumps = length * (chain.outflow + rates.highest)
     floor = float((_PRECISION * jumps + EPSILON) @ np.abs(vector[: chain.states]))
     return Collocated((vector + changes[:, -1]).astype(np.float64), float(error), floor)
 

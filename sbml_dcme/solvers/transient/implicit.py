@@ -85,10 +85,7 @@ class Resolvent:
 
 
 def laguerre(resolvent: Resolvent, vector: Vector, offsets: Vector, allowed: float) -> Sum:
-    """The vectors after the sorted `offsets`, or None for them where the terms do not fall.
-
-    The work is given as the number of terms.
-    """
+    """The vectors after the sorted `offsets`, or None for them where the terms do not fall."""
     points = offsets / resolvent.scale
     sums = np.zeros((len(points), len(vector)))
     earlier, weights = np.zeros_like(points), np.ones_like(points)
@@ -103,4 +100,4 @@ def laguerre(resolvent: Resolvent, vector: Vector, offsets: Vector, allowed: flo
             return Sum(sums, factor * norm, EPSILON * size * (8 + factor / 4), count)
         earlier, weights = weights, ((2 * count - 1 - points) * weights - (count - 1) * earlier)
         weights /= count
-    return Sum(None, math.inf, math.inf, _MOST_TERMS)
+    return Sum(None)

@@ -46,8 +46,10 @@ def list_by_destination(
 
 
 @kernel
-def widen(row_starts: Array, columns: Array, inside: Array, queue: Array, depth: int) -> None:
-    """Add to the states `inside` those that they reach in at most `depth` jumps."""
+def widen(
+    row_starts: Array, columns: Array, allowed: Array, inside: Array, queue: Array, depth: int
+) -> None:
+    """Add to the states `inside` those that they reach in `depth` jumps through `allowed` ones."""
     count = 0
     for state in range(len(queue)):
         if inside[state]:
@@ -60,7 +62,7 @@ def widen(row_starts: Array, columns: Array, inside: Array, queue: Array, depth:
             state = queue[head]
             head += 1
             for entry in range(row_starts[state], row_starts[state + 1]):
-                if not inside[columns[entry]]:
+                if not inside[columns[entry]] and allowed[columns[entry]]:
                     inside[columns[entry]] = True
                     queue[count] = columns[entry]
                     count += 1

@@ -31,9 +31,10 @@ class Sum(NamedTuple):
     """A series' value at each time. `growth` is the total size of its terms over that of v."""
 
     vectors: Vector | None
-    error: float
-    rounding: float
-    work: float
+    error: float = math.inf
+    rounding: float = math.inf
+    terms: int = 0
+    work: float = 0.0
     growth: float = 1.0
 
 
@@ -53,7 +54,7 @@ def uniformization(inflows: Inflows, vector: Vector, offsets: Vector, allowed: f
         series.add(count - series.done)
     size = series.norms[0]
     rounding = EPSILON * (4 + 2 * math.sqrt(count)) * size
-    return Sum(series.sums, 2 * math.exp(-logarithm) * size, rounding, series.work)
+    return Sum(series.sums, 2 * math.exp(-logarithm) * size, rounding, count, series.work)
 
 
 def _poisson_reach(mean: float, logarithm: float) -> int:
@@ -107,8 +108,8 @@ def chebyshev(inflows: Inflows, vector: Vector, offsets: Vector, allowed: float)
             grown = 2 * EPSILON * np.linalg.norm(integrals[:done] * norms[:done])
             if grown > max(allowed, 4 * rounding):
                 break
-            return Sum(series.sums, error, max(rounding, grown), series.work, growth)
-    return Sum(None, math.inf, math.inf, series.work)
+            return Sum(series.sums, error, max(rounding, grown), done, series.work, growth)
+    return Sum(None)
 
 
 class _Series:

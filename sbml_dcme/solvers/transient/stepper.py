@@ -1,11 +1,13 @@
 """Steps through time at constant rates, each by the method that costs least.
 
-Uniformization is used wherever the rest of the run is cheap that way. Otherwise Chebyshev steps on
+Uniformization is used wherever the whole run is cheap that way. Otherwise Chebyshev steps on
 a window go on until implicit steps, which lengthen as the distribution settles, cost less per unit
 of time. Work is counted, not timed, so that a run always gives the same result.
 """
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,18 +22,18 @@ CHEAP_WORK = 2e8
 AFFORDABLE_WORK = 3e10
 """What uniformization may cost where `tol` is too small for the other methods."""
 
-SMALLEST_SIGNED_TOL = 1e-11
+SMALLEST_SIGNED_TOL = 1e-13
 HOPELESS_WORK = 1e15
 
-_SERIES_SHARE, _WINDOW_SHARE, _IMPLICIT_SHARE = 0.002, 0.05, 0.3
-_MOST_JUMPS = 20_000
+_SERIES_SHARE, _WINDOW_SHARE, _IMPLICIT_SHARE = 0.002, 0.2, 0.3
+_MOST_JUMPS, _MOST_CHEBYSHEV_JUMPS = 20_000, 100_000
 _SMALLEST_WINDOWED = 2_000
 
 
 class Stepper:
     """Chooses each step from how the earlier ones went. The chain may grow between steps.
 
-    The steps' errors add up to at most 0.4 of the budget, unless rounding sets a higher floor.
+    The steps' errors add up to at most 0.3 of the budget, unless rounding sets a higher floor.
     """
 
     def __init__(self, start: float, budget: Budget) -> None:
@@ -47,7 +49,7 @@ class Stepper:
     def step(self, chain: Chain, vector: Vector, now: float, times: Vector) -> Step:
         """One step from `now` towards the sorted later `times`."""
         limit = CHEAP_WORK if self._budget.tol >= SMALLEST_SIGNED_TOL else AFFORDABLE_WORK
-        if uniformization_work(chain, times[-1] - now) <= limit:
+        if uniformization_work(chain, self._budget.duration) <= limit:
             return self._uniformized(chain, vector, now, times)
         while self._implicit_is_cheaper(chain, now, times[-1]):
             if step := self._implicit(vector, now, times):
@@ -57,7 +59,7 @@ class Stepper:
 
     def retract(self) -> None:
         """Learn that the last step was thrown away, so that the next is not longer."""
-        self._length /= 3
+        self._length /= 2
         self._scale = self._resolvent.scale if self._resolvent else 0.0
 
     def _uniformized(self, chain: Chain, vector: Vector, now: float, times: Vector) -> Step:
@@ -70,7 +72,7 @@ class Stepper:
 
     def _series(self, chain: Chain, vector: Vector, now: float, times: Vector) -> Step:
         self._length = self._length or 100 / chain.fastest
-        work, window = 0.0, None
+        window = None
         while True:
             ends = stops(now, self._length, times)
             length, share = ends[-1] - now, self._budget.share(ends[-1] - now)
@@ -79,22 +81,31 @@ class Stepper:
             jumps = series_rate(window.inflows) * length
             method = chebyshev if jumps > 20 else uniformization
             result = method(window.inflows, window.vector, ends - now, _SERIES_SHARE * share)
-            work += result.work
             if result.vectors is None:
                 self._length = length / 3
                 continue
             escaped = window.escaped(result.vectors)
             if escaped <= _WINDOW_SHARE * share / 2 + result.error:
                 break
-            self._depth, window = 2 * self._depth, None
-        if escaped < 1e-5 * share:
-            self._depth = max(2, self._depth - 1 - self._depth // 8)
-        factor = 2.0 if result.growth < 2 and jumps < 1e7 else 1.2 if result.growth < 10 else 0.8
-        self._length = min(self._length, 2 * length) * factor
-        self._series_cost = result.work / length
+            self._length, self._depth, window = 0.6 * length, self._depth * 3 // 2 + 1, None
+        self._length = min(self._length, 2 * length)
+        self._adapt(result, jumps, None if window.whole else escaped / share)
+        # A step whose rounding takes much of its share is worth avoiding at a price.
+        self._series_cost = result.work / length * max(1.0, min(30 * result.rounding / share, 30.0))
         error = result.error + window.dropped + escaped
         step = _step(ends, result, method.__name__)
-        return replace(step, vectors=window.expand(result.vectors), error=error, work=work)
+        return replace(step, vectors=window.expand(result.vectors), error=error)
+
+    def _adapt(self, result: Sum, jumps: float, escaped: float | None) -> None:
+        """Set the next step's length and depth. `escaped` is the share that left the window."""
+        factor = _lengthening(result, jumps)
+        if escaped is not None and escaped > 1e-3:
+            factor, self._depth = min(factor, 1.0), self._depth + 1 + self._depth // 8
+        elif escaped is not None and escaped > 1e-7:
+            factor = min(factor, 1.25)
+        elif factor < 2 or not escaped or escaped < 1e-12:
+            self._depth = max(4, self._depth - 1 - self._depth // 16)
+        self._length *= factor
 
     def _implicit_is_cheaper(self, chain: Chain, now: float, end: float) -> bool:
         if self._elimination is None or self._elimination.chain is not chain:
@@ -127,8 +138,8 @@ class Stepper:
             self._resolvent, self._calm_after = None, now + 100 * self._scale
             return None
         ahead = (times[-1] - ends[-1]) / self._scale
-        if result.work <= 14 and ahead > 3 * LONGEST and now >= self._calm_after:
-            self._scale *= min(64 if result.work <= 2 else 4, ahead / LONGEST)
+        if result.terms <= 14 and ahead > 3 * LONGEST and now >= self._calm_after:
+            self._scale *= min(64 if result.terms <= 2 else 4, ahead / LONGEST)
         return _step(ends, result, "implicit")
 
 
@@ -137,9 +148,18 @@ def uniformization_work(chain: Chain, duration: float) -> float:
     return chain.fastest * duration * (chain.flows.nnz + 3 * chain.length + 20)
 
 
+def _lengthening(result: Sum, jumps: float) -> float:
+    """By how much to lengthen series steps. It pays while their terms go as the root of it."""
+    if result.growth > 10 or jumps > _MOST_CHEBYSHEV_JUMPS:
+        return 0.8
+    if result.terms < 11 * math.sqrt(jumps) + 40 and result.growth < 2:
+        return 2.0
+    return 1.2 if result.terms < 14 * math.sqrt(jumps) + 40 else 1.0
+
+
 def _step(ends: Vector, result: Sum, method: str) -> Step:
     assert result.vectors is not None
-    return Step(float(ends[-1]), result.vectors, result.error, result.rounding, result.work, method)
+    return Step(float(ends[-1]), result.vectors, result.error, result.rounding, method)
 
 
 def _check_reach(chain: Chain, work: float) -> None:
@@ -152,25 +172,34 @@ def _check_reach(chain: Chain, work: float) -> None:
         )
 
 
-def propagate(
-    chain: Chain, vector: Vector, times: Vector, tol: float, read: Vector | None = None
-) -> tuple[Vector, Vector]:
-    """The vector at each of the sorted positive `times`, and a bound on the 1-norm of its error.
+class Run(NamedTuple):
+    """A row of `values` for each time, with the errors of `Step` summed up to it."""
 
-    With `read`, a matrix, each vector's product with it is kept in place of the vector.
-    """
+    values: Vector
+    error: Vector
+    rounding: Vector
+    subtraction_free: bool
+
+
+def propagate(
+    chain: Chain, vector: Vector, times: Vector, tol: float, readings: Vector | None = None
+) -> Run:
+    """The vector at each of the sorted positive `times`, or its product with `readings`."""
     budget = Budget(tol, float(times[-1]))
     stepper = Stepper(0.0, budget)
     rows: list[Vector] = []
-    errors: list[float] = []
-    now = error = 0.0
+    errors: list[Vector] = []
+    now, error, subtraction_free = 0.0, np.zeros(2), True
     with stage("Stepping through time", float(times[-1]), "time") as stepping:
         while len(rows) < len(times):
             step = stepper.step(chain, vector, now, times[len(rows) :])
             stepping.advance(step.end - now)
-            now, vector, error = step.end, step.vectors[-1], error + step.error + step.rounding
+            now, vector = step.end, step.vectors[-1]
+            error = error + np.array([step.error, step.rounding])
+            subtraction_free &= step.method == "uniformization"
             passed = step.vectors[: int(np.searchsorted(times, now, side="right")) - len(rows)]
-            rows.extend(passed if read is None else passed @ read)
+            rows.extend(passed if readings is None else passed @ readings)
             errors.extend([error] * len(passed))
             budget.steps += 1
-    return np.array(rows), np.array(errors)
+    bounds, roundings = np.transpose(errors)
+    return Run(np.array(rows), bounds, roundings, subtraction_free)

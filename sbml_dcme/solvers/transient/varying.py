@@ -24,7 +24,7 @@ from sbml_dcme.solvers.transient.stepper import CHEAP_WORK, Stepper
 
 _HIGHEST_DEGREE = 14
 _MOST_JUMPS = 400
-_STEP_OVERHEAD = 5e5
+_STEP_OVERHEAD = 1e6
 _RATE_SHARE, _SERIES_SHARE, _IMPLICIT_SHARE = 0.005, 1e-6, 0.3
 
 
@@ -89,7 +89,7 @@ class VaryingStepper:
             if polynomials is None:
                 self._length = length / 2
                 continue
-            rate = 1.02 * float((chain.inflows.outflow[: chain.states] + polynomials.highest).max())
+            rate = 1.02 * float((chain.outflow + polynomials.highest).max())
             if rate * length > 1.1 * _MOST_JUMPS:
                 self._length = max(_MOST_JUMPS / rate, min(length / 8, 1e6 / rate))
                 continue
@@ -102,7 +102,7 @@ class VaryingStepper:
         self._series_cost = result.work / length
         error = result.error + _effect(polynomials.error, length, vector)
         rounding = result.rounding + unproved
-        return Step(end, result.vectors, error, rounding, result.work, "power series")
+        return Step(end, result.vectors, error, rounding, "power series")
 
     def _instant(
         self, rates: VaryingRates, now: float, end: float
@@ -156,7 +156,7 @@ class VaryingStepper:
         factor = 1.2 if easy else age / (age + length)
         self._implicit_per_age = min(1.0, factor * self._implicit_per_age)
         error = result.error + _effect(polynomials.error, length, vector)
-        return Step(end, result.vector[None], error, 4 * EPSILON, 0.0, "collocation")
+        return Step(end, result.vector[None], error, 4 * EPSILON, "collocation")
 
 
 def _effect(rate_error: float, length: float, vector: Vector) -> float:
@@ -190,7 +190,7 @@ def _power_series(
     norms = np.zeros(int(3 * jumps) + 40 * orders + 200)
     norms[0] = size = np.abs(vector).sum()
     strength = 3 * jumps + 2 * length * np.abs(coefficients).max(axis=2).sum()
-    work = chain.inflows.work + coefficients.size / 3 + 2 * targets.size
+    work = chain.inflows.work + coefficients.size / 2 + 2 * targets.size
     arguments = (*chain.inflows, rate, length, targets, coefficients, terms, total)
     done, decay, flux = 0, math.exp(-jumps), np.zeros(chain.states)
     while done + 1 < len(norms):
@@ -204,5 +204,6 @@ def _power_series(
         error = decay * strength * norms[max(0, done + 1 - orders) : done + 1].sum()
         if done >= jumps and error <= _SERIES_SHARE * share:
             rounding = EPSILON * (4 + 2 * math.sqrt(done)) * growth * size
-            return Sum(decay * total[None], error, rounding, done * work + _STEP_OVERHEAD, growth)
-    return Sum(None, math.inf, math.inf, done * work)
+            work = done * work + _STEP_OVERHEAD
+            return Sum(decay * total[None], error, rounding, done, work, growth)
+    return Sum(None)

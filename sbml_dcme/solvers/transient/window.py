@@ -11,6 +11,8 @@ from sbml_dcme.solvers.transient import kernels
 from sbml_dcme.solvers.transient.chain import Chain, Vector
 
 _WORTHWHILE_SHARE = 0.9
+_LARGE_CORE = 5000
+"""Around a larger core, states much faster than its own are left out."""
 
 
 class Window:
@@ -20,12 +22,15 @@ class Window:
         sizes = np.abs(vector[: chain.states])
         inside = np.ones(chain.length, bool)
         inside[: chain.states] = sizes >= _threshold(sizes, negligible)
-        queue = np.empty(chain.states, np.int32)
-        kernels.widen(chain.flows.indptr, chain.flows.indices, inside, queue, depth)
+        core = chain.outflow[inside[: chain.states]]
+        ceiling = core.max() * (1.15 + (depth / 60) ** 2) if len(core) > _LARGE_CORE else np.inf
+        allowed, queue = chain.outflow <= ceiling, np.empty(chain.states, np.int32)
+        kernels.widen(chain.flows.indptr, chain.flows.indices, allowed, inside, queue, depth)
         self._kept, self._length = np.flatnonzero(inside), chain.length
         self.whole = len(self._kept) > _WORTHWHILE_SHARE * chain.length
-        self.inflows, self.vector, self.dropped = chain.inflows, vector, 0.0
-        if not self.whole:
+        if self.whole:
+            self.inflows, self.vector, self.dropped = chain.inflows, vector, 0.0
+        else:
             places = np.full(chain.length, len(self._kept), np.int32)
             places[self._kept] = np.arange(len(self._kept))
             self.inflows = chain.restricted(self._kept[self._kept < chain.states], places)

@@ -1,0 +1,135 @@
+"""The time until a condition on the counts first holds."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbml_dcme.analysis.evolution.times import check_times
+from sbml_dcme.analysis.evolution.truncation import Limits, Truncation
+from sbml_dcme.analysis.options import Sizes, check_tol
+from sbml_dcme.analysis.passage.cdf import (
+    cdf_table,
+    constant_cdf,
+    default_times,
+    varying_cdf,
+    warn_of_error,
+)
+from sbml_dcme.analysis.passage.fates import Passage
+from sbml_dcme.analysis.passage.settling import Verdict, settle_passage
+from sbml_dcme.analysis.passage.target import bearing_on, read_target, stopped_at
+from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, warn
+from sbml_dcme.importer.model import network_of
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import Expr
+from sbml_dcme.network.network import Network
+from sbml_dcme.progress import showing
+from sbml_dcme.results.first_passage import FirstPassage
+from sbml_dcme.solvers.transient.chain import Vector
+from sbml_dcme.statespace.events import starting_state
+from sbml_dcme.statespace.transitions import warn_of_starved_channels
+from sbml_dcme.version import __version__
+
+
+def first_passage(
+    source: Any,
+    target: str,
+    *,
+    times: Any = None,
+    tol: float = 1e-9,
+    sizes: Sizes = None,
+    max_states: int | None = None,
+    progress: bool | None = None,
+) -> FirstPassage:
+    """Whether and when a model first meets a condition, from its initial state.
+
+    Args:
+        source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
+            `Model`.
+        target: a condition on the counts, such as "X >= 80".
+        times: the times for `cdf`, in increasing order. By default they cover nearly all arrivals.
+        tol: the relative error allowed in the moments and in each probability.
+        sizes: MEG sizes by name, or in the order of `meg_sizes`. Missing ones grow as needed.
+        max_states: the most states to use; by default, what fits in memory.
+        progress: whether to show long work; by default, at a terminal or in a notebook.
+
+    A target that may never be reached has an infinite `mean`. One that can never be reached gives a
+    `ModelWarning` too. If the model depends on time, `times` is needed and only `cdf` is computed.
+    """
+    times, tol = None if times is None else check_times(times), check_tol(tol)
+    network = network_of(source)
+    condition = read_target(target, network)
+    if sizes is None:
+        network = bearing_on(network, condition)
+    limits = Limits.checked(network, sizes, max_states)
+    origin = starting_state(network)[None]
+    with showing(progress):
+        if evaluate_on_states(condition, network.species, origin)[0] != 0:
+            return _at_once(network, target, times)
+        if network.depends_on_time:
+            return _varying(network, limits, target, condition, times, tol)
+        truncation = Truncation.around(stopped_at(network, condition), limits, origin)
+        verdict = settle_passage(network, Passage(truncation, condition), tol)
+        result = _result(network, target, verdict, partial(_cdf, verdict, times, tol, progress))
+        if times is not None and not verdict.doubt:
+            warn_of_error(result.cdf, tol)
+    return result
+
+
+def _result(network: Network, target: str, verdict: Verdict, cdf: Any) -> FirstPassage:
+    passage, error = verdict.passage, verdict.error
+    space, reachable = passage.space, bool(passage.inside.any())
+    warn_of_starved_channels(space, passage.truncation.transitions)
+    if verdict.doubt:
+        note, error = verdict.doubt, error if reachable else 1.0
+        warn(note, AccuracyWarning)
+    elif not reachable:
+        note = f"The target {target[:80]!r} can never be reached from the initial state."
+        warn(f"{note} Check the condition, the initial counts and the rates.", ModelWarning)
+    elif math.isinf(verdict.mean):
+        note = "The target may never be reached, so the mean time is infinite."
+    else:
+        note = "The target is reached for certain."
+    sizes = dict(zip(space.groups.names, space.sizes, strict=True))
+    values = (verdict.probability, verdict.mean, verdict.sd, error)
+    info = _info(len(space), sizes, reachable)
+    return FirstPassage(network.name, target, values, note, cdf, info)
+
+
+def _cdf(verdict: Verdict, times: Vector | None, tol: float, progress: bool | None) -> pd.DataFrame:
+    passage, chosen = verdict.passage, times is not None
+    with showing(progress):
+        if not passage.inside.any() and (times is None or not verdict.doubt):
+            times = default_times(0, 0) if times is None else times
+            return cdf_table(times, 0.0, 0.0, np.where(times > 0, float(bool(verdict.doubt)), 0.0))
+        if times is None:
+            finite = math.isfinite(verdict.mean)
+            times = default_times(*((verdict.mean, verdict.sd) if finite else passage.arrivals()))
+        return constant_cdf(verdict, times, tol, chosen)
+
+
+def _at_once(network: Network, target: str, times: Vector | None) -> FirstPassage:
+    cdf = partial(cdf_table, default_times(0, 0) if times is None else times, 1.0, 0.0, 0.0)
+    note = "The target holds at the start, so the passage takes no time."
+    return FirstPassage(network.name, target, (1, 0, 0, 0), note, cdf, _info(1, {}, True))
+
+
+def _varying(
+    network: Network, limits: Limits, target: str, condition: Expr, times: Vector | None, tol: float
+) -> FirstPassage:
+    if times is None:
+        raise ModelError(
+            "This model depends on time, so a passage has only its probability by given times, "
+            "and no mean. Give them, as in times=[10, 100]."
+        )
+    table, record = varying_cdf(stopped_at(network, condition), limits, condition, times, tol)
+    warn_of_error(table.iloc[-1:], tol)
+    note = "The model depends on time, so only the probability by each time is computed."
+    info = _info(record.states, dict(zip(limits.groups.names, record.sizes, strict=False)), True)
+    return FirstPassage(network.name, target, (math.nan,) * 4, note, table.copy, info)
+
+
+def _info(states: int, sizes: dict[str, int], reachable: bool) -> dict[str, Any]:
+    return {"states": states, "sizes": sizes, "reachable": reachable, "version": __version__}

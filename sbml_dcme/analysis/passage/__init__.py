@@ -1,0 +1,1 @@
+"""The time until a condition on the state first holds."""

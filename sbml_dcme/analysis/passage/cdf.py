@@ -1,0 +1,118 @@
+"""The probability of having arrived, over time, with a proved error bound."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from sbml_dcme.analysis.evolution.follow import Follower, Moment, Record
+from sbml_dcme.analysis.evolution.truncation import Limits, filled
+from sbml_dcme.analysis.passage.fates import Passage
+from sbml_dcme.analysis.passage.settling import Verdict
+from sbml_dcme.errors import AccuracyWarning, warn
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import Expr
+from sbml_dcme.network.network import Network
+from sbml_dcme.solvers.transient.arrival import SMALLEST, arrival
+from sbml_dcme.solvers.transient.chain import Vector
+from sbml_dcme.statespace.events import settle, starting_state
+
+_POINTS = 51
+_MOST_RETRIES = 4
+_MOST_GROWN = 2_000_000
+
+
+def cdf_table(times: Vector, probability: object, density: object, bound: object) -> pd.DataFrame:
+    """The table of `FirstPassage.cdf`."""
+    columns = {"probability": probability, "density": density, "error_bound": bound}
+    return pd.DataFrame(columns, index=pd.Index(times, name="time"), dtype=float)
+
+
+def default_times(mean: float, sd: float) -> Vector:
+    """Round times that cover nearly all arrivals."""
+    reach = mean + 4 * sd
+    if not 0 < reach < 1e250:
+        return np.linspace(0, 1, _POINTS)
+    unit = 10.0 ** np.floor(np.log10(reach)) / 2
+    return np.linspace(0, np.ceil(reach / unit) * unit, _POINTS)
+
+
+def constant_cdf(verdict: Verdict, times: Vector, tol: float, chosen: bool) -> pd.DataFrame:
+    """The table for constant rates.
+
+    At `chosen` times `tol` is relative to each probability, and at the default ones to the last.
+    What runs away fills the sinks at any size. The bound must count it, but little of it comes
+    back, and the table then has an `error_estimate` too.
+    """
+    passage, later = verdict.passage, times > 0
+    returning = verdict.error * verdict.probability if math.isinf(verdict.mean) else 1.0
+    returning = 1.0 if verdict.doubt else returning
+    table = cdf_table(times, 0.0, 0.0, 0.0)
+    first_jumps = passage.truncation.transitions.rates[[passage.space.start]]
+    table.loc[~later, "density"] = (first_jumps @ passage.inside.astype(np.float64))[0]
+    while later.any():
+        truncation, start = passage.truncation, passage.space.start
+        result = arrival(passage.chain(), passage.inside, start, times[later], tol / 2, chosen)
+        scale = np.maximum(result.probability if chosen else result.probability[-1], SMALLEST / tol)
+        leaks = np.minimum(result.sinks - result.error[:, None], returning) / scale.reshape(-1, 1)
+        leaks = leaks.max(axis=0, initial=0.0) * truncation.limits.free
+        if leaks.sum() > tol / 2 and not verdict.doubt and len(passage.space) < _MOST_GROWN:
+            passage = Passage(truncation.grown(filled(leaks)), passage.target)
+            continue
+        sunk = result.sinks.sum(axis=1)
+        bound = np.minimum(sunk + result.error, 1.0)
+        table.loc[later] = np.column_stack([result.probability, result.density, bound])
+        if ((sunk > tol * scale) & (sunk > returning)).any():
+            table["error_estimate"] = 0.0
+            table.loc[later, "error_estimate"] = np.minimum(sunk, returning) + result.error
+        break
+    return table
+
+
+def varying_cdf(
+    network: Network, limits: Limits, target: Expr, times: Vector, tol: float
+) -> tuple[pd.DataFrame, Record]:
+    """The table for a network that stops at the target and depends on time, and what it took.
+
+    `tol` is relative to the last probability.
+    """
+    absolute, table = tol / 100, cdf_table(times, 0.0, 0.0, 1.0)
+    origin = starting_state(network)[None]
+    for _ in range(_MOST_RETRIES):
+        follower = Follower(network, limits, absolute)
+        moments = follower.moments(origin, np.ones(1), times)
+        rows = np.array([_reading(moment, target) for moment in moments])
+        improved = rows[:, 2].max() < table["error_bound"].max() / 10
+        table = cdf_table(times, *rows.T)
+        if rows[-1, 2] <= tol * rows[-1, 0] or not improved:
+            break
+        absolute = max(tol / 10 * rows[-1, 0], absolute**2, SMALLEST)
+    return table, follower.record
+
+
+def _reading(moment: Moment, target: Expr) -> tuple[float, float, float]:
+    network, states = moment.network, moment.states
+    probabilities = np.maximum(moment.probabilities, 0.0)
+    inside = evaluate_on_states(target, network.species, states) != 0
+    density = 0.0
+    for law, change in zip(network.laws, network.changes, strict=True):
+        rates = evaluate_on_states(law, network.species, states, moment.time)
+        fires = (rates > 0) & (probabilities > 0) & (states + change >= 0).all(axis=1)
+        ends = settle(network, states[fires], states[fires] + change)
+        arrives = evaluate_on_states(target, network.species, ends) != 0
+        density += float(probabilities[fires][arrives] @ rates[fires][arrives])
+    return min(1.0, float(probabilities[inside].sum())), density, min(1.0, moment.bound)
+
+
+def warn_of_error(table: pd.DataFrame, tol: float) -> None:
+    """Warn if an error is above `tol` times its probability."""
+    errors, chances = table.iloc[:, -1], table["probability"]
+    missed = table[errors > np.maximum(tol * chances, 1e10 * SMALLEST)]
+    if len(missed):
+        row = missed.iloc[-1]
+        warn(
+            f"The probability of having arrived by time {missed.index[-1]:g} is "
+            f"{row['probability']:.3g} with an error of up to {row.iloc[-1]:.1e}, which "
+            f"misses the relative tol={tol:g}. Raise the sizes if you gave any, or else tol.",
+            AccuracyWarning,
+        )
