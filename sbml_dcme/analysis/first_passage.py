@@ -125,7 +125,6 @@ def _varying(
             "and no mean. Give them, as in times=[10, 100]."
         )
     table, record = varying_cdf(stopped_at(network, condition), limits, condition, times, tol)
-    warn_of_error(table.iloc[-1:], tol)
     note = "The model depends on time, so only the probability by each time is computed."
     info = _info(record.states, dict(zip(limits.groups.names, record.sizes, strict=False)), True)
     return FirstPassage(network.name, target, (math.nan,) * 4, note, table.copy, info)

@@ -33,7 +33,7 @@ _REMEMBERED = 4
 class Moment(NamedTuple):
     """The solution at one time. Its `probabilities` lack what the `sinks` of the MEGs hold.
 
-    `error` bounds the 1-norm of the error of both together, with an allowance for rounding.
+    `error` bounds the 1-norm of the error of both together, and `rounding` allows for rounding.
     """
 
     time: float
@@ -42,11 +42,12 @@ class Moment(NamedTuple):
     probabilities: Vector
     sinks: Vector
     error: float
+    rounding: float
 
     @property
     def bound(self) -> float:
         """A bound on the total variation distance of the normalised probabilities."""
-        return float(np.abs(self.sinks).sum()) + self.error
+        return float(np.abs(self.sinks).sum()) + self.error + self.rounding
 
 
 @dataclass
@@ -68,7 +69,7 @@ class Follower:
         self._network, self._limits, self._tol, self._reflecting = network, limits, tol, reflecting
         self._earlier: deque[Truncation] = deque(maxlen=_REMEMBERED)
         self._sinks = np.zeros(len(limits.given))
-        self._error = 0.0
+        self._error = self._rounding = 0.0
         self._warned = reflecting
         self.record = Record()
 
@@ -126,12 +127,13 @@ class Follower:
 
     def _accept(self, step: Step) -> None:
         self._probabilities, self._sinks = np.split(step.vectors[-1], [len(self._probabilities)])
-        self._error += step.error + step.rounding
+        self._error += step.error
+        self._rounding += step.rounding
         self._budget.steps += 1
         self.record.steps[step.method] += 1
 
     def _moment(self, piece: Piece, time: float, probabilities: Vector, sinks: Vector) -> Moment:
-        values = (probabilities, sinks.copy(), self._error)
+        values = (probabilities, sinks.copy(), self._error, self._rounding)
         return Moment(float(time), piece.whole, self._states, *values)
 
     def _enter(self, truncation: Truncation) -> None:

@@ -74,23 +74,26 @@ def varying_cdf(
 ) -> tuple[pd.DataFrame, Record]:
     """The table for a network that stops at the target and depends on time, and what it took.
 
-    `tol` is relative to the last probability.
+    `tol` is relative to the last probability, and a miss by more than rounding gives a warning.
     """
-    absolute, table = tol / 100, cdf_table(times, 0.0, 0.0, 1.0)
+    absolute, earlier = tol / 100, math.inf
     origin = starting_state(network)[None]
     for _ in range(_MOST_RETRIES):
         follower = Follower(network, limits, absolute)
         moments = follower.moments(origin, np.ones(1), times)
-        rows = np.array([_reading(moment, target) for moment in moments])
-        improved = rows[:, 2].max() < table["error_bound"].max() / 10
-        table = cdf_table(times, *rows.T)
-        if rows[-1, 2] <= tol * rows[-1, 0] or not improved:
+        *columns, roundings = np.transpose([_reading(moment, target) for moment in moments])
+        chance, error = columns[0][-1], columns[2][-1] - roundings[-1]
+        if error <= tol * chance or error > earlier / 10:
             break
-        absolute = max(tol / 10 * rows[-1, 0], absolute**2, SMALLEST)
+        absolute, earlier = max(tol / 10 * chance, 0.0 if chance else absolute**4, SMALLEST), error
+    table = cdf_table(times, *columns)
+    if error > max(tol * chance, 1e-30 * (chance == 0)):
+        warn_of_error(table.iloc[-1:], tol)
     return table, follower.record
 
 
-def _reading(moment: Moment, target: Expr) -> tuple[float, float, float]:
+def _reading(moment: Moment, target: Expr) -> tuple[float, float, float, float]:
+    """The probability, its density, its error bound and the part of that for rounding."""
     network, states = moment.network, moment.states
     probabilities = np.maximum(moment.probabilities, 0.0)
     inside = evaluate_on_states(target, network.species, states) != 0
@@ -101,7 +104,8 @@ def _reading(moment: Moment, target: Expr) -> tuple[float, float, float]:
         ends = settle(network, states[fires], states[fires] + change)
         arrives = evaluate_on_states(target, network.species, ends) != 0
         density += float(probabilities[fires][arrives] @ rates[fires][arrives])
-    return min(1.0, float(probabilities[inside].sum())), density, min(1.0, moment.bound)
+    chance = min(1.0, float(probabilities[inside].sum()))
+    return chance, density, min(1.0, moment.bound), moment.rounding
 
 
 def warn_of_error(table: pd.DataFrame, tol: float) -> None:

@@ -43,6 +43,11 @@ def series_rate(inflows: Inflows) -> float:
     return 1.02 * float(inflows.outflow.max()) or 1e-300
 
 
+def mass_defect(vector: Vector, results: Vector) -> float:
+    """Twice the mass that rounding made or lost, which measures its part that does not cancel."""
+    return 2 * float(np.abs(results.sum(axis=1) - vector.sum()).max())
+
+
 def uniformization(inflows: Inflows, vector: Vector, offsets: Vector, allowed: float) -> Sum:
     """The vectors after the sorted `offsets`, with an error of at most `allowed`."""
     means = series_rate(inflows) * offsets
@@ -53,7 +58,7 @@ def uniformization(inflows: Inflows, vector: Vector, offsets: Vector, allowed: f
     while series.done < count:
         series.add(count - series.done)
     size = series.norms[0]
-    rounding = EPSILON * (4 + 2 * math.sqrt(count)) * size
+    rounding = EPSILON * (4 + 2 * math.sqrt(count)) * size + mass_defect(vector, series.sums)
     return Sum(series.sums, 2 * math.exp(-logarithm) * size, rounding, count, series.work)
 
 
@@ -108,7 +113,8 @@ def chebyshev(inflows: Inflows, vector: Vector, offsets: Vector, allowed: float)
             grown = 2 * EPSILON * np.linalg.norm(integrals[:done] * norms[:done])
             if grown > max(allowed, 4 * rounding):
                 break
-            return Sum(series.sums, error, max(rounding, grown), done, series.work, growth)
+            rounding = max(rounding, grown) + mass_defect(vector, series.sums)
+            return Sum(series.sums, error, rounding, done, series.work, growth)
     return Sum(None)
 
 

@@ -19,7 +19,7 @@ from sbml_dcme.solvers.transient.chain import EPSILON, Budget, Chain, Step, Vect
 from sbml_dcme.solvers.transient.collocation import STAGES, collocate
 from sbml_dcme.solvers.transient.implicit import Elimination
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials, VaryingRates
-from sbml_dcme.solvers.transient.series import WORK_PER_CALL, Sum
+from sbml_dcme.solvers.transient.series import WORK_PER_CALL, Sum, mass_defect
 from sbml_dcme.solvers.transient.stepper import CHEAP_WORK, Stepper
 
 _HIGHEST_DEGREE = 14
@@ -204,6 +204,7 @@ def _power_series(
         error = decay * strength * norms[max(0, done + 1 - orders) : done + 1].sum()
         if done >= jumps and error <= _SERIES_SHARE * share:
             rounding = EPSILON * (4 + 2 * math.sqrt(done)) * growth * size
-            work = done * work + _STEP_OVERHEAD
-            return Sum(decay * total[None], error, rounding, done, work, growth)
+            result = decay * total[None]
+            rounding += mass_defect(vector, result)
+            return Sum(result, error, rounding, done, done * work + _STEP_OVERHEAD, growth)
     return Sum(None)
