@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.files import Document
-from sbml_dcme.importer.limits import MOST_LEVELS, too_deep
+from sbml_dcme.importer.limits import MOST_ANTIMONY_OPERATORS, MOST_LEVELS, too_deep
 from sbml_dcme.importer.remarks import Remarks
 
 _PROSE = re.compile(r'"[^"]*"|```.*?```|/\*.*?(?:\*/|\Z)|(?:#|//)[^\n]*', re.DOTALL)
@@ -36,10 +36,20 @@ def cleaned(document: Document) -> str:
 
     text = _SPACES.sub(" ", document.text)
     code = _PROSE.sub(replace, text)
+    _check_formulas(_PROSE.sub("", code), document.label)
+    return code + "\n"
+
+
+def _check_formulas(code: str, label: str) -> None:
     steps = (1 if bracket[0] == "(" else -1 for bracket in re.finditer("[()]", code))
     if any(depth > MOST_LEVELS for depth in accumulate(steps)):
-        raise too_deep(document.label)
-    return code + "\n"
+        raise too_deep(label)
+    for statement in re.finditer(r"[^;\n]+", code):
+        if sum(map(statement[0].count, "+-*/^%!<>&|")) > MOST_ANTIMONY_OPERATORS:
+            raise ModelError(
+                f"{label} has a formula longer than the limit of {MOST_ANTIMONY_OPERATORS:,} "
+                "operators for Antimony. Break it into assignment rules, or load it as SBML."
+            )
 
 
 def syntax_error(document: Document, complaint: str) -> ModelError:
@@ -79,7 +89,8 @@ def remark_on(code: str, models: list[str], remarks: Remarks) -> None:
                 "of each name. Give each its own."
             )
     words = Counter(re.findall(r"\w+", code))
-    if unused := [name for name in models[1:] if words[name] == 1]:
+    defined = set(re.findall(r"\b(?:model|module) +(\w+)", code))
+    if unused := [name for name in models[1:] if name in defined and words[name] == 1]:
         read = "the text outside any model" if models[0] == "__main" else f"model {models[0]}"
         remarks.warn(
             f"Antimony reads {read} and leaves out {listing(unused)}. Put the model that you mean "

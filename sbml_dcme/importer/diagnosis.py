@@ -2,25 +2,25 @@
 
 from sbml_dcme.errors import listing
 from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.importer.terms import names_in
 from sbml_dcme.network.evaluation import evaluate
-from sbml_dcme.network.expression import depends_on_time, symbols
+from sbml_dcme.network.expression import depends_on_time
 from sbml_dcme.network.network import Channel, Network
 
 
 def diagnose(network: Network, remarks: Remarks) -> None:
     """Warn of placeholder species, and of an initial state that nothing can leave."""
     laws = [channel.law for channel in network.channels]
-    if placeholders := _placeholders(network, symbols(*laws)):
+    if placeholders := _placeholders(network, {name for law in laws for name in names_in(law)}):
         remarks.warn(
             f"Reactions use up {listing(placeholders)}, which no law reads. A dummy pool like this "
             "often stands for a source or sink, but as a species it runs out and stops them. To "
             f"make it endless, use fixed={placeholders[:8]}."
         )
     has_events = network.timed_events or any(e.fires_at_start for e in network.state_events)
-    if has_events or depends_on_time(*laws):
-        return
     values = {**network.parameters, **dict(zip(network.species, network.initial, strict=True))}
-    if not any(_can_fire(channel, values) for channel in network.channels):
+    can_move = any(_can_fire(channel, values) for channel in network.channels)
+    if not (can_move or has_events or depends_on_time(*laws)):
         remarks.warn(f"The model has only one state, because {_why_stuck(network)}")
 
 

@@ -8,7 +8,7 @@ from sbml_dcme.importer.ordering import in_order
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.importer.splitting import Directions, Splitter
-from sbml_dcme.importer.terms import has_minus
+from sbml_dcme.importer.terms import has_minus, names_in
 from sbml_dcme.network.expression import Expr, substitute, symbol, symbols
 
 
@@ -87,7 +87,7 @@ class DirectionFinder:
         formulas = self._scope.formulas
 
         def needs(formula: Expr) -> list[str]:
-            return [n for n in symbols(formula) if n in formulas and n not in self._derived]
+            return [n for n in names_in(formula) if n in formulas and n not in self._derived]
 
         direct = needs(law)
         for name in in_order(direct, lambda name: needs(formulas[name]), self._written_out):

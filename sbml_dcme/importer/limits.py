@@ -19,6 +19,9 @@ MOST_IMPORTS = 200
 MOST_TERMS = 100_000
 """The numbers, names and operators of one formula, with its functions and rules written out."""
 
+MOST_ANTIMONY_OPERATORS = 5_000
+"""The operators of one Antimony statement. Antimony's time grows with their square."""
+
 MOST_ADDED_TERMS = 1_000_000
 """The terms that writing out functions, or rules, may add to a whole model."""
 

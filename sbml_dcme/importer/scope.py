@@ -15,6 +15,7 @@ from sbml_dcme.importer.limits import TermCounter
 from sbml_dcme.importer.memo import Memo
 from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.ordering import in_order
+from sbml_dcme.importer.terms import names_in, over, times
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import (
     ONE,
@@ -27,16 +28,6 @@ from sbml_dcme.network.expression import (
     symbols,
 )
 from sbml_dcme.network.functions import call
-
-
-def times(value: Expr, factor: Expr) -> Expr:
-    """A product that leaves out a factor of 1."""
-    return value if factor is ONE else factor if value is ONE else value * factor
-
-
-def over(value: Expr, divisor: Expr) -> Expr:
-    """A quotient that leaves out a divisor of 1."""
-    return value if divisor is ONE else value / divisor
 
 
 class Scope:
@@ -75,8 +66,11 @@ class Scope:
 
     def resolve(self, formula: Expr, label: str) -> Expr:
         """A formula of the file in the network's symbols. It may name values that are missing."""
-        for name in in_order(sorted(symbols(formula)), self._needs, self._meaning):
+        names = names_in(formula)
+        for name in in_order(names, self._needs, self._meaning):
             self._meaning[name] = self._mean(name)
+        if all(self._meaning[name].name == name for name in names):
+            return formula
         result = substitute(formula, self._meaning)
         self._counter.check(result, label)
         return result
@@ -84,10 +78,12 @@ class Scope:
     def complete(self, formula: Expr, label: str) -> Expr:
         """Like `resolve`, but refuses a formula that needs a missing value."""
         result = self.resolve(formula, label)
-        terms = self._counter.check(result, label) - self._counter.check(formula, label)
-        self._counter.add(terms, label)
-        if name := self.missing(result):
-            raise self._no_value(name, label)
+        if result is not formula:
+            terms = self._counter.check(result, label) - self._counter.check(formula, label)
+            self._counter.add(terms, label)
+        for used in names_in(formula):
+            if name := self.missing(self._meaning[used]):
+                raise self._no_value(name, label)
         return result
 
     def missing(self, resolved: Expr) -> str:
@@ -121,7 +117,7 @@ class Scope:
 
     def start_value(self, formula: Expr) -> float:
         """The value of a formula of the file at time 0. It is NaN where a value is missing."""
-        for name in in_order(sorted(symbols(formula)), self._start_needs, self._start):
+        for name in in_order(names_in(formula), self._start_needs, self._start):
             self._begin(name)
         return float(evaluate(formula, self._start_values))
 
@@ -131,7 +127,7 @@ class Scope:
 
     def check_start(self, formula: Expr, label: str) -> None:
         """Refuse a formula of the file whose value at time 0 needs a missing value."""
-        for name in in_order(sorted(symbols(formula)), self._start_needs):
+        for name in in_order(names_in(formula), self._start_needs):
             if not self._start_needs(name) and math.isnan(self._start_values[name]):
                 raise self._no_value(name, label)
 
@@ -184,7 +180,7 @@ class Scope:
     def _start_needs(self, name: str) -> set[str]:
         if name in self.formulas:
             return symbols(self.formulas[name])
-        needs = symbols(self._own_formula(name) or ONE)
+        needs = set(names_in(self._own_formula(name) or ONE))
         if name in self.description.species and self.size(name) is not self._own_size(name):
             needs |= symbols(self.size(name), self._own_size(name))
         return needs

@@ -141,14 +141,16 @@ def _convert_once(code: str, label: str) -> Reply:
 def _converted(document: Document, root: Element, remarks: Remarks) -> Element:
     """A document of Level 1, or with submodels, as libSBML rewrites it."""
     is_old = root.get("level") == "1"
+    if not is_old:
+        remarks.note("Submodels are flattened: X of submodel A is named A__X.")
+        for model in filter(None, [root.child("model"), *root.items("listOfModelDefinitions")]):
+            check_grammar(model, remarks)
     reply = convert("sbml", *with_imports(document), document.label)
     if not reply.succeeded:
         task = "convert it from Level 1" if is_old else "flatten its submodels"
         raise ModelError(
             f"{document.label} is faulty, and libSBML cannot {task}: {reply.text[:600]}"
         )
-    if not is_old:
-        remarks.note("Submodels are flattened: X of submodel A is named A__X.")
     return parse_xml(reply.text, document.label)
 
 

@@ -106,14 +106,22 @@ def _refused(package: str, evidence: str) -> ModelError:
 
 
 def check_grammar(model: Element, remarks: Remarks) -> None:
-    """Refuse elements that SBML does not have, and warn of such attributes."""
+    """Refuse elements that SBML does not have, and warn of such attributes.
+
+    Elements of other namespaces, such as a layout, are taken out of the tree.
+    """
     unknown = []
     pending = [model]
     for element in pending:
-        children, attributes = _ALLOWED[element.tag]
+        children, attributes = _ALLOWED["model" if element is model else element.tag]
         odd = [key for key in element.attributes if key not in attributes and " " not in key]
         unknown += [f"{key} of the {describe(element)}" for key in odd]
-        content = [child for child in element.content() if not _package(child.namespace)]
+        own = (element.namespace, model.namespace, "")
+        content = element.children = [
+            child
+            for child in element.content()
+            if child.tag in children or (child.namespace in own and not _package(child.namespace))
+        ]
         single = [child.tag for child in content if not child.tag.startswith("listOf")]
         if not element.tag.startswith("listOf") and len(set(single)) < len(single):
             raise ModelError(f"The {describe(element)} has a part twice. Remove one of them.")

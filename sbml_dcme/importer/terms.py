@@ -1,12 +1,30 @@
-"""A formula taken apart into the terms of a sum, or the factors of a product."""
+"""Formulas taken apart into terms, factors and names, and put together again."""
 
 from collections.abc import Container, Iterable
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
-from sbml_dcme.importer.scope import over, times
-from sbml_dcme.network.expression import ONE, ZERO, Expr, number, walk
+from sbml_dcme.network.expression import ONE, ZERO, Expr, number, symbols, walk
 from sbml_dcme.network.functions import call
+
+_REMEMBERED = 4096
+"""Sweeps and fits build one model many times, so answers about its formulas are kept."""
+
+
+def times(value: Expr, factor: Expr) -> Expr:
+    """A product that leaves out a factor of 1."""
+    return value if factor is ONE else factor if value is ONE else value * factor
+
+
+def over(value: Expr, divisor: Expr) -> Expr:
+    """A quotient that leaves out a divisor of 1."""
+    return value if divisor is ONE else value / divisor
+
+
+@lru_cache(_REMEMBERED)
+def names_in(formula: Expr) -> tuple[str, ...]:
+    """The symbols of a formula, sorted."""
+    return tuple(sorted(symbols(formula)))
 
 
 class Product(NamedTuple):
@@ -52,6 +70,7 @@ def factors(formula: Expr, whole: Container[Expr] = ()) -> Product:
     return Product(sign, *sides)
 
 
+@lru_cache(_REMEMBERED)
 def has_minus(formula: Expr) -> bool:
     """Whether anything in a formula is subtracted or negative."""
     return any(node.op in ("sub", "neg") or node.value < 0 for node in walk(formula))

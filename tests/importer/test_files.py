@@ -21,7 +21,7 @@ COMP = """<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" 
 </comp:listOfSubmodels></model><comp:listOfExternalModelDefinitions>
 <comp:externalModelDefinition comp:id="part" comp:source="{}" comp:modelRef="birth_death"/>
 </comp:listOfExternalModelDefinitions></sbml>"""
-PART = example_files()["birth_death"].read_text().replace("default_compartment", "cell")
+PART = example_files()["birth_death"].read_text()
 IMPORTER = 'import "{}"\nmodel top\n A: birth_death()\nend'
 
 

@@ -70,6 +70,7 @@ def test_depth_and_length_within_the_limits_load():
         (lambda: sbml(nested(100_000)), "1,000 levels"),
         (lambda: sbml(more="<annotation>" + "<a>" * 2000), "1,000 levels"),
         (lambda: "=> X; " + "(" * 100_000 + "1" + ")" * 100_000, "1,000 levels"),
+        (lambda: "=> X; " + "2^" * 100_000 + "1", "5,000 operators"),
         (lambda: doubling_functions(60), "100,000 terms"),
         (lambda: chained_rules(60, uses=2), "100,000 terms"),
         (lambda: '<!DOCTYPE sbml [<!ENTITY a "1">]><sbml level="3">&a;</sbml>', "entity"),

@@ -145,7 +145,8 @@ def test_what_does_not_touch_the_mathematics_is_ignored():
         root=f'xmlns:l="{layout}" l:required="false"',
         model='timeUnits="undefined" sboTerm="wrong"',
         parameters='<parameter id="unused"/>',
-        more=f"""<l:listOfLayouts/><annotation><species id="Y"/></annotation><listOfConstraints>
+        more=f"""<l:listOfLayouts/><extra xmlns="urn:a-tool"/>
+        <annotation><species id="Y"/></annotation><listOfConstraints>
         <constraint>{MATH.format("<false/>")}</constraint></listOfConstraints>
         <listOfFunctionDefinitions><functionDefinition id="f"/></listOfFunctionDefinitions>""",
     )
