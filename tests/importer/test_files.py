@@ -139,7 +139,7 @@ def test_imports_come_only_from_the_models_folder(tmp_path, template):
         (folder / "top").write_text(template.format(reference), encoding="utf-8")
         return load(folder / "top")
 
-    assert rates(importing("parts/ä part.xml"), A__X=40) == [1, 1]
+    assert rates(importing("parts/ä part.xml"), A__X=40, A_X=40) == [1, 1]
     outside = tmp_path / "outside.xml"
     for reference in (
         "../outside.xml",
