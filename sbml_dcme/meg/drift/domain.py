@@ -41,6 +41,9 @@ class Domain:
     channel never fires. `lowest` and `highest` limit each free count, and `caps` each MEG's level.
     """
 
+    configurations: NDArray[np.int64]
+    successors: NDArray[np.intp]
+
     def __init__(self, network: Network, groups: Groups) -> None:
         self.network, self.weights = network, groups.open_weights
         self.caps = np.array([np.inf if cap is None else cap for cap in law_caps(network, groups)])
@@ -52,7 +55,7 @@ class Domain:
         if len(self.free) > _MOST_FREE_SPECIES or len(network.channels) > _MOST_CHANNELS:
             raise NoProofError("The network has too many reactions or unlimited species.")
         self.highest = highest[self.free]
-        self.lowest = np.array([self._floor(species) for species in self.free], float)
+        self.lowest = np.array([self._floor(species) for species in self.free.tolist()], np.float64)
         self._list_configurations(highest[self.confined])
         self._expand_laws()
         reached = self.reachable(0)
@@ -73,7 +76,7 @@ class Domain:
         return breadth_first_order(graph, start, return_predecessors=False)
 
     def locate(self, states: NDArray[Any]) -> NDArray[np.intp]:
-        """The configuration of each row of counts. Raises `NoProofError` for one not in the domain."""
+        """The configuration of each row of counts. One outside the domain stops the proof."""
         confined = states[:, self.confined]
         places = np.searchsorted(self._keys, confined @ self._salt)
         found = self._by_key.take(places, mode="clip")
@@ -101,7 +104,7 @@ class Domain:
     ) -> NDArray[np.bool_]:
         """Whether each state respects the caps and passes a size."""
         levels = self.levels(configurations, free)
-        return (levels <= self.caps).all(axis=1) & (levels > sizes).any(axis=1)
+        return np.asarray((levels <= self.caps).all(axis=1) & (levels > sizes).any(axis=1))
 
     def room(self, sizes: Sequence[int]) -> Floats:
         """By configuration, the most that each free count can be within the sizes."""

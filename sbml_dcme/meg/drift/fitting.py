@@ -78,10 +78,10 @@ class Fit:
         if best is None:
             return None
         coefficients, margin = best
-        whole = np.round(_RESOLUTION * coefficients / self._spans)
+        whole: Floats = np.round(_RESOLUTION * coefficients / self._spans)
         forms, count = self._family.forms, len(self._family.forms)
         linear, products, offsets = np.split(whole, [count, count + len(self._first)])
-        square = (forms[self._first].T * products) @ forms[self._second]
+        square: Floats = (forms[self._first].T * products) @ forms[self._second]
         if not self._offsets:
             offsets = np.zeros(len(self._domain.configurations))
         function = DriftFunction(self._domain, square, linear @ forms, offsets)
@@ -130,7 +130,8 @@ def _best_coefficients(rows: Floats, farness: Floats) -> tuple[Floats, float] | 
     widest = program.maximise(margin)
     if widest is None:
         return None
-    program.limit(margin, _KEPT_MARGIN * widest[margin], _KEPT_MARGIN * widest[margin])
+    kept = _KEPT_MARGIN * widest.item(margin)
+    program.limit(margin, kept, kept)
     program.limit(slack, 0, 1)
     safest = program.maximise(slack)
     best = widest if safest is None else safest
@@ -138,7 +139,7 @@ def _best_coefficients(rows: Floats, farness: Floats) -> tuple[Floats, float] | 
 
 
 class _Program:
-    """`rows @ x <= 0` with x from -1 to 1. A row is passed to the solver once an answer breaks it."""
+    """`rows @ x <= 0` with x from -1 to 1. The solver gets a row once an answer breaks it."""
 
     def __init__(self, rows: Floats, first: NDArray[np.intp]) -> None:
         import highspy

@@ -38,7 +38,7 @@ class DriftFunction:
         is_whole = not any((part % 1).any() for part in (self.square, self.linear, self.offsets))
         return is_whole and largest + np.abs(self.offsets).max() < 2.0**50
 
-    def values(self, configurations: NDArray[np.intp], states: NDArray[Any]) -> Floats:
+    def values(self, configurations: NDArray[Any], states: NDArray[Any]) -> Floats:
         """V at rows of counts."""
         counts = states.astype(np.float64)
         values = counts @ self.linear + self.offsets[configurations]
