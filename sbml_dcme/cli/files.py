@@ -72,8 +72,13 @@ def assist(report: Report, output: str | None, plot: str | None) -> None:
         report.draw(Figure().subplots())
 
 
-def write_all(writers: Mapping[Path, Writer], inputs: list[str]) -> None:
-    """Write each file in a hidden folder beside its place, then move them all in."""
+def write_all(
+    writers: Mapping[Path, Writer], inputs: list[str], ready: Callable[[], None] | None = None
+) -> None:
+    """Write each file in a hidden folder beside its place, then move them all in.
+
+    `ready` is called in between, and may still raise.
+    """
     for target in writers:
         if target.name == _PARTS:
             check_replaceable(target)
@@ -88,6 +93,8 @@ def write_all(writers: Mapping[Path, Writer], inputs: list[str]) -> None:
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
             drafts[target] = Path(folder, target.name)
             write(drafts[target])
+        if ready:
+            ready()
         for target, draft in drafts.items():
             move_into_place(draft, target)
 

@@ -39,7 +39,7 @@ def _command(words: Sequence[str], team: "Team | None" = None) -> int:
         with team.together() if team else nullcontext():
             options = parse_arguments(words)
             with warnings.catch_warnings(), showing(None):
-                _run(options, _collect_warnings(), leading=team is None or team.is_root)
+                _run(options, _collect_warnings(), team)
     except KeyboardInterrupt:
         _tell("interrupted")
         return 130
@@ -55,8 +55,8 @@ def _command(words: Sequence[str], team: "Team | None" = None) -> int:
     return 0
 
 
-def _run(options: Namespace, warned: list[str], leading: bool) -> None:
-    """Of several MPI ranks, all do the task and the `leading` one reports on it."""
+def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
+    """Of several MPI ranks, all do the task and the first reports on it."""
     from sbml_dcme.cli import files, studies, tasks
     from sbml_dcme.cli.report import to_json
 
@@ -64,8 +64,9 @@ def _run(options: Namespace, warned: list[str], leading: bool) -> None:
     model = _load(options)
     task = task_of(options)
     report = getattr(studies if task in ("sweep", "fit") else tasks, task)(model, options)
-    if not leading:
+    if team and not team.is_root:
         files.assist(report, options.output, options.plot)
+        team.wait()
         return
     about = {"task": task, "model": model.name, "version": dcme.__version__, "tol": options.tol}
     remarks = {"notes": model.notes, "warnings": warned}
@@ -76,7 +77,11 @@ def _run(options: Namespace, warned: list[str], leading: bool) -> None:
     }
     run = to_json({**about, "options": _given(options), **figures, **remarks})
     writers = files.writers_for(report, run, options.output, options.plot)
-    files.write_all(writers, inputs=[path for path in (options.model, options.fit) if path])
+    files.write_all(
+        writers,
+        inputs=[path for path in (options.model, options.fit) if path],
+        ready=team.wait if team else None,
+    )
     if model.notes and task != "describe":
         report.say(f"--describe shows {len(model.notes)} note(s) on how the model was read.")
     if writers:

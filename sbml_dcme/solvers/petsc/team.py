@@ -75,6 +75,10 @@ class Team:
             self._roll_call(error, _PATIENCE_SECONDS * (1 + self.rank / self.size))
         self._roll_call()
 
+    def wait(self) -> None:
+        """Go on only once every rank has come here without an error."""
+        self._roll_call()
+
     def on_root(self, work: Callable[[], Value]) -> Value:
         """What `work` returns on the root, which alone does it."""
         value = work() if self.is_root else None
