@@ -5,12 +5,12 @@ negative drift at samples beyond the sizes, some of them very far. It only propo
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.meg.drift.domain import Domain
+from sbml_dcme.meg.drift.families import Family
 from sbml_dcme.meg.drift.function import DriftFunction
 from sbml_dcme.meg.drift.polynomials import Floats
 
@@ -26,16 +26,6 @@ _TOLERANCE = 1e-10
 _LEAST_MARGIN = 1e-9
 _KEPT_MARGIN = 0.8
 """The rest is traded for *slack*: a drift at the far samples that is negative beyond rounding."""
-
-
-class Family(NamedTuple):
-    """The combinations of `forms`, rows of whole weights on the species, and of some products.
-
-    `products` has a row for each: the numbers of its two forms.
-    """
-
-    forms: NDArray[np.int64]
-    products: NDArray[np.intp]
 
 
 class Fit:

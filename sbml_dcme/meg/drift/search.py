@@ -5,16 +5,16 @@ minus a positive *margin* at every state of the domain beyond those sizes.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sbml_dcme.meg.drift.domain import Domain, NoProofError
-from sbml_dcme.meg.drift.fitting import Family, Fit
+from sbml_dcme.meg.drift.families import families
+from sbml_dcme.meg.drift.fitting import Fit
 from sbml_dcme.meg.drift.function import DriftFunction
 from sbml_dcme.meg.drift.proof import prove
 from sbml_dcme.meg.groups import Groups
@@ -23,8 +23,6 @@ from sbml_dcme.network.network import Network
 Sizes = tuple[int, ...]
 
 _MOST_REFITS = 8
-_MOST_PRODUCTS = 100
-_MOST_QUADRATIC_SPECIES = 4
 _MOST_WORK = 1.5e6
 _GROWTHS = (1.3, 2.0, 4.0, 30.0, 1000.0)
 _CLOSE_ENOUGH = 1.1
@@ -131,7 +129,7 @@ def _domain(network: Network, groups: Groups) -> Domain:
 def _certify(domain: Domain, sizes: Sizes) -> Certificate | None:
     if domain in _hopeless_up_to and np.less_equal(sizes, _hopeless_up_to[domain]).all():
         raise NoProofError(_NONE_FOUND)
-    for family in _families(domain):
+    for family in families(domain):
         fit, work_left = Fit(domain, sizes, family), _MOST_WORK
         for _ in range(_MOST_REFITS):
             candidate = fit.solve()
@@ -146,29 +144,3 @@ def _certify(domain: Domain, sizes: Sizes) -> Certificate | None:
                 break
             fit.add(failures.configurations, failures.low)
     return None
-
-
-def _families(domain: Domain) -> Iterator[Family]:
-    """The families to try, simplest first.
-
-    A conversion and its reverse may both be fast at large counts, and then V must not feel them at
-    all. So there is a family of MEG levels alone, and complexes enter products only through levels.
-    """
-    weights, network = domain.weights, domain.network
-    changing = np.flatnonzero(network.changes.any(axis=0))
-    species = np.eye(len(network.species), dtype=np.int64)[changing]
-    no_products = np.zeros((0, 2), np.intp)
-    yield Family(species, no_products)
-    if (np.count_nonzero(weights[:, domain.free], axis=1) > 1).any():
-        yield Family(weights, no_products)
-    monomers = species[weights[:, changing].sum(axis=0) <= 1]
-    places: dict[tuple[int, ...], int] = {}
-    numbers = [
-        {places.setdefault(tuple(form), len(places)) for form in kind.tolist() if any(form)}
-        for kind in (species, monomers, weights)
-    ]
-    products = {
-        pair for kind in numbers[1:] for pair in combinations_with_replacement(sorted(kind), 2)
-    }
-    if 1 < len(domain.free) <= _MOST_QUADRATIC_SPECIES and len(products) <= _MOST_PRODUCTS:
-        yield Family(np.array(list(places)), np.array(sorted(products)))
