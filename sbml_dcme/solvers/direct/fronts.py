@@ -16,7 +16,7 @@ from sbml_dcme.solvers.direct.dissection import Dissection
 from sbml_dcme.solvers.direct.graph import Graph
 from sbml_dcme.solvers.direct.native import pointers
 
-_MOST_PIVOTS = 512
+_MOST_PIVOTS = 256
 _POSITIONS_PER_CALL = 1 << 17
 
 
