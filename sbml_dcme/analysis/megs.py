@@ -15,8 +15,8 @@ from sbml_dcme.meg.sizes import a_priori_sizes
 def moieties(source: Any) -> pd.DataFrame:
     """The weight of each species (columns) in each moiety (rows).
 
-    The index has the levels `kind` and `name`. The kind is "open" for a MEG, which needs a size, and
-    "closed" for a conservation law.
+    The index has the levels `kind` and `name`. The kind is "open" for a MEG, which needs a size,
+    and "closed" for a conservation law.
     """
     groups = find_groups(network_of(source))
     kinds = ["open"] * len(groups.open) + ["closed"] * len(groups.closed)

@@ -5,7 +5,7 @@ It stays above the MEG's level. The *lower chain* does the opposite. Cut at a si
 the boundary probability of the truncated network. Left whole, the upper chain's *tail* bounds the
 probability beyond the size.
 
-Where all jumps are multiples of one *stride*, the chains visit only the levels that those can reach.
+Where all jumps are multiples of one *stride*, the chains visit only the levels a stride apart.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.meg.caps import law_caps
+from sbml_dcme.meg.caps import law_caps, species_ceilings
 from sbml_dcme.meg.chain import birth_death
 from sbml_dcme.meg.configurations import Floats, ceilings
 from sbml_dcme.meg.groups import Groups
@@ -33,8 +33,8 @@ _HIGHEST_POWER = 4
 class APriori:
     """What the laws say about one MEG at its size.
 
-    `lower` and `upper` enclose the boundary probability for each size from 0 on, with the other MEGs
-    at theirs; they are NaN where nothing is known. `tail_bound` bounds the untruncated probability
+    `lower` and `upper` enclose the boundary probability for each size from 0 on, with the other
+    MEGs at theirs, or are NaN where nothing is known. `tail_bound` bounds the true probability
     beyond the size if `basis` is "proved", and is NaN otherwise. "conditional" says that such a
     bound exists while the other MEGs stay within their sizes, and "estimate" that none is known.
     """
@@ -60,7 +60,7 @@ def a_priori(network: Network, groups: Groups, sizes: list[int]) -> list[APriori
 def whole_chains(network: Network, groups: Groups) -> tuple["Chains", ...]:
     """Each MEG's chains in the untruncated network."""
     caps = law_caps(network, groups)
-    highest = ceilings(network, groups, caps)
+    highest = species_ceilings(network, groups)
     megs = [MegChannels(network, groups, meg, highest) for meg in range(len(caps))]
     return tuple(
         Chains(network, meg, cap, np.zeros(len(meg.jumps), bool), len(caps))
@@ -78,7 +78,7 @@ def cut_chains(network: Network, groups: Groups, sizes: list[int]) -> list["Chai
     chains = list(whole_chains(network, groups))
     for index, whole in enumerate(chains):
         blocked = np.delete(raises[whole.meg.indices], index, axis=1).any(axis=1)
-        limits = np.where(whole.meg.weights > 0, whole.meg.ceilings, highest)
+        limits = np.minimum(whole.meg.ceilings, np.where(whole.meg.weights > 0, np.inf, highest))
         if blocked.any() or (limits < whole.meg.ceilings)[whole.meg.read].any():
             meg = MegChannels(network, groups, index, limits)
             chains[index] = Chains(network, meg, caps[index], blocked, len(caps))
@@ -132,7 +132,7 @@ class Chains:
         return float(tails[min(place, len(tails) - 1)]) if len(tails) and place >= 0 else np.nan
 
     def size_for(self, tol: float, at_most: float = np.inf) -> int | None:
-        """The least size that holds the initial state and has a tail within `tol`, if it is found."""
+        """The least size that holds the initial state and has a tail within `tol`, if found."""
         count = 128
         while len(tails := self._tails_to(count)):
             place = int(np.count_nonzero(tails > tol))
@@ -140,7 +140,7 @@ class Chains:
                 if place < len(tails):
                     return max(self.first + place * self.stride, self.meg.start)
                 break
-            count = 2 * len(tails)
+            count = 4 * len(tails)
         return self.cap if self.applies else None
 
     def _place(self, level: float) -> int:
@@ -173,8 +173,12 @@ class Chains:
         ratios = np.full(len(horizons), np.inf)
         for power in range(_HIGHEST_POWER + 1):
             cells = Cells(self.meg, horizons, np.full(len(horizons), np.inf), power)
-            with np.errstate(all="ignore"):
-                ratios = np.fmin(ratios, self._rises(cells).sum(axis=0) / self._falls(cells))
+            falls = self._falls(cells)
+            if falls.any():
+                with np.errstate(all="ignore"):
+                    ratios = np.fmin(ratios, self._rises(cells).sum(axis=0) / falls)
+            elif power and len(self.meg.free) > 1:
+                break  # some free species never decays, which no higher power mends
             if ratios[-1] < 0.99 or not self.meg.read[self.meg.free].any():
                 break
         return np.minimum.accumulate(ratios)

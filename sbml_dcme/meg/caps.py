@@ -1,16 +1,18 @@
 """Levels that the laws themselves keep a MEG from passing.
 
 A *cap* is a level that is never passed from the initial state, at any time. A MEG has one where
-nothing raises it, or where every law that does has fallen to 0, as `k*(1 - G)` has at G = 1.
+nothing raises it, or where every law that does has fallen to 0, as `k*(1 - G)` has at G = 1. It
+also has one where each of its species does.
 """
 
 from dataclasses import replace
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
-from sbml_dcme.meg.configurations import ceilings
-from sbml_dcme.meg.groups import Groups
+from sbml_dcme.meg.configurations import Floats, ceilings
+from sbml_dcme.meg.groups import Groups, Moiety
 from sbml_dcme.meg.levels import Cells, MegChannels
 from sbml_dcme.network.expression import symbol, symbols
 from sbml_dcme.network.intervals import enclose
@@ -23,26 +25,46 @@ _PASSES = 3
 
 def law_caps(network: Network, groups: Groups) -> list[int | None]:
     """A cap per MEG, or None where none is proved."""
-    return list(_caps(network, groups))
+    return list(_limits(network, groups)[0])
+
+
+def species_ceilings(network: Network, groups: Groups) -> Floats:
+    """The most of each species that conservation laws and caps allow, which may be infinite."""
+    return _limits(network, groups)[1].copy()
 
 
 @lru_cache(maxsize=8)
-def _caps(network: Network, groups: Groups) -> list[int | None]:
+def _limits(network: Network, groups: Groups) -> tuple[list[int | None], Floats]:
     changing = {name for event in network.timed_events for name, _ in event.assignments}
     if changing & network.parameters.keys():
         steady = {name: value for name, value in network.parameters.items() if name not in changing}
         network = replace(network, parameters=steady)
-    caps: list[int | None] = [None] * len(groups.open)
-    for _ in range(_PASSES):  # one MEG's cap can give another its own
-        highest = ceilings(network, groups, caps)
+    wider = replace(groups, open=groups.open + _single_species(groups))
+    caps: list[int | None] = [None] * len(wider.open)
+    highest = ceilings(network, wider, caps)
+    for _ in range(_PASSES):  # one cap can give another
         found = [
-            _cap(network, MegChannels(network, groups, meg, highest)) if cap is None else cap
+            _cap(network, MegChannels(network, wider, meg, highest)) if cap is None else cap
             for meg, cap in enumerate(caps)
         ]
         if found == caps:
             break
-        caps = found
-    return caps
+        caps, highest = found, ceilings(network, wider, found)
+    for meg, weights in enumerate(groups.open_weights):
+        full = weights[weights > 0] @ highest[weights > 0]
+        if caps[meg] is None and full < _FAR[-1]:
+            caps[meg] = int(full)
+    return caps[: len(groups.open)], highest
+
+
+def _single_species(groups: Groups) -> tuple[Moiety, ...]:
+    """Each unbounded species that is only a part of a MEG, since a law may cap it alone."""
+    present = groups.open_weights > 0
+    parts = ~present[present.sum(axis=1) == 1].any(axis=0) & ~groups.closed_weights.any(axis=0)
+    return tuple(
+        Moiety(name, tuple(int(other == name) for other in groups.species), name)
+        for name in compress(groups.species, parts)
+    )
 
 
 def _cap(network: Network, meg: MegChannels) -> int | None:
@@ -52,7 +74,7 @@ def _cap(network: Network, meg: MegChannels) -> int | None:
     rising = meg.jumps > 0
     if not rising.any():
         return int(start)
-    if start > _FAR[-1]:
+    if start > _FAR[-1] or not all(map(meg.reads_level, np.flatnonzero(rising).tolist())):
         return None
     # From a level at which nothing rises, the last jump may have come from just below it.
     jump = int(meg.jumps.max())

@@ -45,8 +45,8 @@ class Chain(NamedTuple):
 def birth_death(rises: Floats, falls: Floats) -> Chain:
     """The chain that falls at rate `falls[n]`, and rises by more than j at rate `rises[j, n]`.
 
-    Long jumps are made likelier where a lower level could otherwise overtake a higher one. The chain
-    then stays above any process that rises no faster and falls no slower.
+    Long jumps are made likelier where a lower level could otherwise overtake a higher one. The
+    chain then stays above any process that rises no faster and falls no slower.
     """
     weights, restarts = (_by_steps if len(rises) == 1 else _by_jumps)(rises, falls)
     sums = weights.copy()

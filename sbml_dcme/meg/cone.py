@@ -32,7 +32,7 @@ class _Cone:
     def rays(self) -> Integers:
         return self.table[:, : self.width]
 
-    def impose(self, priorities: Integers, needed: Flags) -> None:
+    def impose(self, ranks: Integers, needed: Flags) -> None:
         """Impose the rows, but skip each that would leave a needed place in no support."""
         while True:
             values = self.table[:, self.width :]
@@ -40,15 +40,17 @@ class _Cone:
             if not (above + below).any():
                 return
             pending = np.flatnonzero(above + below)
-            order = np.lexsort(((above * below - above - below)[pending], priorities[pending]))
-            for done, row in enumerate(pending[order], start=1):  # noqa: B007
+            order = np.lexsort(((above * below - above - below)[pending], ranks[pending]))
+            done = 0
+            for row in pending[order]:
+                done += 1
                 table = self._cut(self.width + row)
-                if table[:, : self.width].any(axis=0)[needed].all():
+                if support(table[:, : self.width])[needed].all():
                     self.table = table
                     break
             rest = np.sort(pending[order[done:]])
             self.table = self.table[:, np.r_[: self.width, self.width + rest]]
-            priorities = priorities[rest]
+            ranks = ranks[rest]
 
     def _cut(self, column: int) -> Integers:
         values = self.table[:, column]
@@ -59,7 +61,7 @@ class _Cone:
         self.complete = False
         supports = table[:, : self.width] > 0
         keep = np.argsort(supports.sum(axis=1), kind="stable")[: self.width + _SPARE_RAYS // 2]
-        return table[np.union1d(keep, cover(supports, supports.any(axis=0)))]
+        return table[sorted({*keep.tolist(), *cover(supports, support(table[:, : self.width]))})]
 
     def _neighbours(self, above: Integers, below: Integers) -> tuple[Integers, Integers]:
         """The pairs of rays, one on each side, whose joint support contains no third ray's."""
@@ -94,17 +96,22 @@ class _Cone:
 
 
 def exact_rays(rows: Integers) -> Integers:
-    """Rays that satisfy every row: all of them, or else enough to reach each place that any does."""
+    """Rays that satisfy every row: all, or else enough to reach each place that any does."""
     cone = _Cone(rows, _HEAVIEST)
     cone.impose(np.zeros(len(rows), np.int64), np.zeros(cone.width, bool))
     return cone.rays if cone.complete else _completed(rows, cone.rays)
 
 
-def covering_rays(rows: Integers, priorities: Integers, needed: Flags, heaviest: int) -> Integers:
-    """Few rays that reach every needed place. They satisfy what rows they can, lowest priority first."""
+def covering_rays(rows: Integers, ranks: Integers, needed: Flags, heaviest: int) -> Integers:
+    """Few rays that reach every needed place. They satisfy what rows they can, by rising rank."""
     cone = _Cone(rows, heaviest)
-    cone.impose(priorities, needed)
+    cone.impose(ranks, needed)
     return cone.rays[cover(cone.rays > 0, needed)]
+
+
+def support(rays: Integers) -> Flags:
+    """The places that some ray reaches."""
+    return np.count_nonzero(rays, axis=0) > 0
 
 
 def cover(supports: Flags, needed: Flags) -> list[int]:
@@ -127,12 +134,12 @@ def cover(supports: Flags, needed: Flags) -> list[int]:
 
 
 def _completed(rows: Integers, rays: Integers) -> Integers:
-    """Add rays for the places that `rays` miss. A linear program proposes each; it is then checked."""
+    """Add rays for the places that `rays` miss. A linear program proposes each for checking."""
     from scipy.optimize import linprog
     from scipy.sparse import csr_array, vstack
 
     equations = csr_array(rows.astype(float))
-    missing = ~rays.any(axis=0)
+    missing = ~support(rays)
     while missing.any():
         solution = linprog(
             np.ones(len(missing)),
@@ -146,10 +153,10 @@ def _completed(rows: Integers, rays: Integers) -> Integers:
         ratios = [Fraction(weight / unit).limit_denominator(1000) for weight in solution.x]
         scale = lcm(*(ratio.denominator for ratio in ratios))
         ray = np.array([int(ratio * scale) for ratio in ratios], object)
-        support = np.flatnonzero(ray)
-        if ray.max() <= _HEAVIEST and not (rows[:, support].astype(object) @ ray[support]).any():
+        places = np.flatnonzero(ray)
+        if ray.max() <= _HEAVIEST and not (rows[:, places].astype(object) @ ray[places]).any():
             rays = np.vstack([rays, ray.astype(np.int64)])
-        if not missing[support].any():
+        if not missing[places].any():
             break
-        missing[support] = False
+        missing[places] = False
     return rays

@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 
 
 def highest_counts(weights: NDArray[np.int64], levels: Any) -> Floats:
-    """The most of each species that moieties at these levels can hold; infinite if it is in none."""
+    """The most of each species that moieties at these levels can hold; infinite if in none."""
     counts = np.asarray(levels, float)[:, None] // np.maximum(weights, 1)
     return np.where(weights > 0, counts, np.inf).min(axis=0, initial=np.inf)
 

@@ -61,7 +61,7 @@ class RateEquations:
         return rates[:, 0] @ changes, changes.T @ slopes @ self.expansion.T
 
     def variances(self, state: Floats, weights: Floats) -> Floats | None:
-        """The linear-noise variance of weighted counts at a fixed point; None unless it is stable."""
+        """The linear-noise variance of weighted counts at a fixed point; None if unstable."""
         jacobian = self.linearized(state[None])[1][0]
         changes = self.changes[:, self.independent]
         noise = changes.T * self.rates(state[None]) @ changes

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sbml_dcme.meg.configurations import Floats
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.meg.modes import Flow, flow_of
+from sbml_dcme.meg.modes import Flow, flow_of, rough_numerics
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.network import Network
 
@@ -33,7 +33,7 @@ def growing_species(network: Network, groups: Groups) -> list[str]:
     """The species that grow without end, at least with some probability; [] if none is found."""
     if not groups.open or network.depends_on_time or network.state_events:
         return []
-    with np.errstate(all="ignore"):
+    with rough_numerics(network):
         flow = flow_of(network, groups)
         tried: set[bytes] = set()
         for start, suspects in _suspects(network, groups, flow):

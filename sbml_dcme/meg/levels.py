@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sbml_dcme.meg.cone import support
 from sbml_dcme.meg.configurations import Floats, configurations
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.affine import linear_terms
@@ -41,9 +42,17 @@ class MegChannels:
         if len(members) > 1:
             terms = {symbol(self.species[i]): float(self.weights[i]) for i in members}
             self.laws = [_with_level(law, terms) for law in self.laws]
-        self.names = symbols(*self.laws)
-        self.read = self.needs.any(axis=0) | np.isin(self.species, list(self.names))
+        self.names = [symbols(law) for law in self.laws]
+        self.all_names = set().union(*self.names)
+        self.read = np.array([name in self.all_names for name in self.species]) | support(
+            self.needs
+        )
         self._network, self._groups = network, groups
+
+    def reads_level(self, channel: int) -> bool:
+        """Whether a channel's law depends on the level or on a species that counts towards it."""
+        members = (self.species[i] for i in np.flatnonzero(self.weights))
+        return not self.names[channel].isdisjoint([_LEVEL, *members])
 
     @cached_property
     def configurations(self) -> tuple[NDArray[np.bool_], Floats]:
@@ -89,7 +98,7 @@ class Cells:
             self.high - bound,
         )
         self.possible = self.rest.high >= 0
-        self.box: dict[str, Any] = dict.fromkeys(meg.names, (-np.inf, np.inf))
+        self.box: dict[str, Any] = dict.fromkeys(meg.all_names, (-np.inf, np.inf))
         self.box[_LEVEL] = (self.low, self.high)
         for i in np.flatnonzero(meg.read):
             ends = (rows[:, i, None],) * 2 if listed[i] else (0.0, meg.ceilings[i])
@@ -120,15 +129,14 @@ class Cells:
         return np.where(self.possible, total, np.inf).min(axis=0)
 
     def _sums(self, channels: NDArray[np.bool_], end: int, scale: Floats) -> tuple[Any, Any, Any]:
-        """One end of the total, and of the same as `rest + sum(slope * (weight * count)**power)`."""
+        """One end of the total, also as `rest + sum(slope * (weight * count)**power)`."""
         zero = np.zeros(self.possible.shape)
         total = rest = zero
-        slopes = dict.fromkeys(self.meg.free, zero) if self.power else {}
-        for channel in np.flatnonzero(channels):
+        slopes = dict.fromkeys(self.meg.free.tolist(), zero) if self.power else {}
+        for channel in np.flatnonzero(channels).tolist():
             rate = self._rate(channel, None)[end] / scale**self.power
             total = total + rate
-            names = symbols(self.meg.laws[channel]) if slopes else set()
-            owners = [i for i in slopes if self.meg.species[i] in names]
+            owners = [i for i in slopes if self.meg.species[i] in self.meg.names[channel]]
             if owners:
                 owner = max(owners, key=lambda i: self.meg.needs[channel, i])
                 slope = self._rate(channel, owner)[end]

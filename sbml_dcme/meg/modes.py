@@ -6,13 +6,16 @@ the skew of bursts. All of this is an estimate.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from sbml_dcme.meg.caps import law_caps
-from sbml_dcme.meg.configurations import Floats, ceilings
+from sbml_dcme.meg.caps import species_ceilings
+from sbml_dcme.meg.configurations import Floats
 from sbml_dcme.meg.equations import RateEquations
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.trajectories import Trajectories, follow
@@ -21,7 +24,8 @@ from sbml_dcme.network.network import Network
 LARGEST_SIZE = 2**53
 _BOUNDLESS = 1e12
 _MOST_STEPS = 300
-_MOST_WORK = 6e7
+_MOST_WORK = 3e7
+_MANY_SPECIES = 20
 _MOST_STARTS = 128
 _FANO_WITHOUT_REST = 1.5
 
@@ -38,19 +42,19 @@ class Mode(NamedTuple):
 
 
 class Flow:
-    """A network's rate equations as its MEGs see them. Call it with NumPy's warnings off."""
+    """A network's rate equations as its MEGs see them. Use it inside `rough_numerics`."""
 
     def __init__(self, network: Network, groups: Groups, start: Floats) -> None:
         self.equations = RateEquations(network, start)
         self.weights = groups.open_weights.astype(float)
-        self.ceilings = ceilings(network, groups, law_caps(network, groups))
+        self.ceilings = species_ceilings(network, groups)
         self.jumps = self.equations.changes @ self.weights.T
         self.escape = max(_BOUNDLESS, 1e6 * start.max())
         """A count past which a trajectory is taken to grow without end."""
         self.loose = np.isinf(self.ceilings) & (self.equations.changes != 0).any(axis=0)
         """The species that change and that nothing is known to limit."""
         work = _MOST_WORK / (self.equations.cost + 1)
-        self.most_steps = int(np.clip(work, 60, _MOST_STEPS))
+        self.most_steps = int(np.clip(work, 40, _MOST_STEPS))
         self.most_starts = int(np.clip(work / _MOST_STEPS, 1, _MOST_STARTS))
 
     @cached_property
@@ -71,9 +75,8 @@ class Flow:
 
     def follow(self, starts: Floats, escape: float | None = None) -> Trajectories:
         """The trajectories from as many of the starts as are affordable."""
-        return follow(
-            self.equations, starts[: self.most_starts], self.most_steps, escape or self.escape
-        )
+        starts = starts[: self.most_starts]
+        return follow(self.equations, starts, self.most_steps, escape or self.escape)
 
     def stable_modes(self, paths: Trajectories) -> list[Mode | None]:
         """The stable fixed point that each trajectory ends in, if any."""
@@ -99,6 +102,17 @@ class Flow:
         rates = self.equations.rates(states[-1:])[0] + 1e-300
         jump = rates @ self.jumps**2 / (rates @ abs(self.jumps))
         return Mode(levels, _FANO_WITHOUT_REST * np.where(jump > 1, jump, 1.0))
+
+
+@contextmanager
+def rough_numerics(network: Network) -> Iterator[None]:
+    """Let counts overflow in silence, and keep BLAS to one thread.
+
+    It would share out a large network's many small products, at a great loss on a busy machine.
+    """
+    large = len(network.species) > _MANY_SPECIES
+    with np.errstate(all="ignore"), threadpool_limits(1) if large else nullcontext():
+        yield
 
 
 @lru_cache(maxsize=4)

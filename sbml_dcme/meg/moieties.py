@@ -3,7 +3,7 @@
 A closed moiety is a minimal set of weights that every channel and event conserves. The species that
 are in none are *unbounded*, and MEGs must cover them. A MEG is conserved by the *conversions*, the
 channels that both use up and make something. Where conversions gain or lose mass, some are set
-aside like syntheses and degradations: reversible ones and those of few molecules are the last to go.
+aside like syntheses and degradations: reversible ones and those of few molecules go last.
 """
 
 from collections import defaultdict
@@ -12,7 +12,7 @@ from itertools import count
 
 import numpy as np
 
-from sbml_dcme.meg.cone import Flags, Integers, cover, covering_rays, exact_rays
+from sbml_dcme.meg.cone import Flags, Integers, cover, covering_rays, exact_rays, support
 from sbml_dcme.meg.groups import Groups, Moiety
 from sbml_dcme.network.affine import linear_terms
 from sbml_dcme.network.expression import Expr, symbol
@@ -37,11 +37,11 @@ def _groups(species: tuple[str, ...], change_bytes: bytes, event_bytes: bytes) -
         for data in (change_bytes, event_bytes)
     )
     closed = exact_rays(np.vstack([changes, events]))
-    bounded = closed.any(axis=0)
+    bounded = support(closed)
     if len(closed) > 2 * len(species):
         closed = closed[cover(closed > 0, bounded)]
     megs = closed[:0] if bounded.all() else _megs(changes, ~bounded)
-    made = (changes[(changes >= 0).all(axis=1)] > 0).any(axis=0)
+    made = support(changes[(changes >= 0).all(axis=1)])
     mass = closed.sum(axis=0) + megs.sum(axis=0)
     taken: set[str] = set()
     open_moieties = _named(species, megs, [~made, mass], bounded, taken)

@@ -11,7 +11,7 @@ import numpy as np
 from sbml_dcme.meg.a_priori import whole_chains
 from sbml_dcme.meg.configurations import Floats, configurations
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.meg.modes import Flow, Mode, flow_of
+from sbml_dcme.meg.modes import Flow, Mode, flow_of, rough_numerics
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.network import Network
 
@@ -25,13 +25,13 @@ _SMALL_POOL = 4
 def modes_beyond(
     network: Network, groups: Groups, sizes: Sequence[int], tol: float
 ) -> list[int] | None:
-    """Larger sizes that cover the modes and the outward drift past `sizes`; None if none is seen."""
+    """Larger sizes that cover the modes and outward drift past `sizes`; None if none is seen."""
     chains = whole_chains(network, groups)
     pairs = list(zip(chains, sizes, strict=True))
     doubtful = np.array([not chain.tail(size) <= tol for chain, size in pairs], bool)
     if not doubtful.any():
         return None
-    with np.errstate(all="ignore"):
+    with rough_numerics(network):
         modes = list(_modes(network, groups, np.array(sizes, float)))
     beyond = [mode for mode in modes if (mode.levels > sizes)[doubtful].any()]
     if not beyond:
@@ -106,5 +106,7 @@ def _lasting(flow: Flow, paths: Trajectories, index: int) -> Mode:
         late = times >= 2 * times[-1] / 3
         earlier = levels[~late & (times > times[-1] / 3)].max(axis=0, initial=0)
         mode = flow.peak(states[late])
-        kept = (mode.levels > 0.9 * earlier) & (earlier > 0)
+        losses = flow.equations.rates(states[late]) @ np.maximum(-flow.jumps, 0)
+        renewed = np.diff(times[late]) @ losses[1:] > 0.5 * levels[late].min(axis=0)
+        kept = renewed & (mode.levels > 0.9 * earlier) & (earlier > 0)
     return Mode(np.where(kept, mode.levels, 0.0), mode.fano)

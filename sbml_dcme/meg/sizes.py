@@ -1,10 +1,10 @@
-"""The sizes to try first: the smaller of what the laws prove and what the rate equations suggest."""
+"""The sizes to try first: what the laws prove or, if less, what the rate equations suggest."""
 
 import numpy as np
 
 from sbml_dcme.meg.a_priori import Chains, cut_chains, whole_chains
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.meg.modes import Flow, Mode, flow_of
+from sbml_dcme.meg.modes import Flow, Mode, flow_of, rough_numerics
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.network import Network
 
@@ -65,7 +65,7 @@ def _estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
     """The sizes that cover each mode of the rate equations up to a tail of `tol`."""
     if not groups.open:
         return []
-    with np.errstate(all="ignore"):
+    with rough_numerics(network):
         flow = flow_of(network, groups)
         start = flow.equations.start
         paths = flow.follow(np.vstack([start, start + _HIGH_START * flow.directions]))
@@ -78,7 +78,7 @@ def _estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
 
 
 def _first_mode(flow: Flow, paths: Trajectories, stable: Mode | None) -> Mode:
-    """Where the initial state leads. A MEG that dies out, or has no one resting place, needs its peak."""
+    """Where the initial state leads. A MEG that dies out or has no stable end needs its peak."""
     times, states = paths.path(0)
     if stable is None:
         mode = flow.peak(states if paths.at_rest[0] else states[times >= times[-1] / 2])

@@ -51,14 +51,14 @@ def follow(
     """Follow each start until it rests or a count passes `escape`."""
     states, times = starts.astype(float), np.zeros(len(starts))
     paths, clocks = [states.copy()], [times.copy()]
-    at_rest = np.ones(len(starts), bool)
-    if not (len(starts) and len(equations.independent)):
+    at_rest = np.full(len(starts), not len(equations.independent))
+    if at_rest.all():
         return Trajectories(np.array(paths), np.array(clocks), at_rest)
     front = _Front(equations, states.copy())
     active = np.arange(len(starts))
     while len(active) and len(paths) <= most_steps:
         times[active] += front.advance()
-        at_rest[active] = rests = front.settle()
+        at_rest[active] = rests = front.settle() if len(paths) % 3 == 1 else at_rest[active]
         states[active] = front.states
         paths.append(states.copy())
         clocks.append(times.copy())
@@ -106,7 +106,7 @@ class _Front:
         return gained
 
     def settle(self) -> NDArray[np.bool_]:
-        """Move to the fixed point where Newton's method shows one close by, however slow the way."""
+        """Jump to a fixed point that Newton's method shows close by, however slow the way."""
         solve = _solver(self.jacobian, _FOR_EVER)
         step = _FOR_EVER * solve(self.drift) @ self.equations.expansion
         scale = 0.1 * self.states + 1e-3

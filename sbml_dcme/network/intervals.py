@@ -4,9 +4,9 @@ A *box* gives each symbol a lowest and a highest value. These may be infinite, a
 which broadcast: many boxes are then done at once. The result holds every value but NaN that the
 expression takes in the box, up to the rounding of its arithmetic.
 
-Plain interval arithmetic forgets that a symbol occurs twice, so `X/(K + X)` would have no upper end.
-Each such quotient is also multiplied out and divided through, here to `1/(K/X + 1)`. This makes the
-range exact for Michaelis-Menten and Hill laws.
+Plain interval arithmetic forgets that a symbol occurs twice, so `X/(K + X)` would have no upper
+end. Each such quotient is also multiplied out and divided through, here to `1/(K/X + 1)`. This
+makes the range exact for Michaelis-Menten and Hill laws.
 """
 
 from collections.abc import Mapping

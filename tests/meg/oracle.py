@@ -7,12 +7,14 @@ from sbml_dcme.network.evaluation import evaluate_on_states
 
 def firings(network, states):
     """The rate of each channel (columns) in each state; 0 where a count would turn negative."""
-    rates = np.column_stack([evaluate_on_states(law, network.species, states) for law in network.laws])
+    rates = np.column_stack(
+        [evaluate_on_states(law, network.species, states) for law in network.laws]
+    )
     return rates * (states[:, None] + network.changes >= 0).all(axis=2)
 
 
 def steady_levels(network, groups, sizes):
-    """Each state's MEG levels, and its probability in the reflecting chain, which is irreducible."""
+    """Each state's MEG levels, and its probability in the irreducible, reflecting chain."""
     places, frontier, jumps = {network.initial: 0}, [network.initial], []
     while frontier:
         states, frontier = np.array(frontier), []
@@ -23,7 +25,9 @@ def steady_levels(network, groups, sizes):
                 if tuple(target) not in places:
                     places[tuple(target)] = len(places)
                     frontier.append(tuple(target))
-                jumps.append((places[tuple(states[row])], places[tuple(target)], rates[row, channel]))
+                jumps.append(
+                    (places[tuple(states[row])], places[tuple(target)], rates[row, channel])
+                )
     matrix = np.zeros((len(places), len(places)))
     for source, target, rate in jumps:
         matrix[source, target] += rate

@@ -101,7 +101,9 @@ def random_model(random):
         extra.format(n=random.integers(1, 4), k=random.integers(1, 9) / 4)
         for extra in random.choice(extras, 3, replace=False)
     ]
-    return "; ".join(["=> X; 1; X => ; 2*X", random.choice(frames), *chosen, "X = 0; Off = 1; On = 0"])
+    return "; ".join(
+        ["=> X; 1; X => ; 2*X", random.choice(frames), *chosen, "X = 0; Off = 1; On = 0"]
+    )
 
 
 @pytest.mark.filterwarnings("ignore::sbml_dcme.errors.ModelWarning")

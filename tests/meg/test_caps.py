@@ -22,6 +22,7 @@ GENE = "=> G; k*(n - G); G => ; G; G = 0; k = 2; n = 1"
         ("=> 2 X; (X - 5)^2; X => ; X; X = 0", [None]),
         ("=> A; 2*(10 - A - B); A => B; A; B => ; B; A = 0; B = 0", [10]),
         (GENE + "; => X; piecewise(1, X < 7*G, 0); X = 0", [1, 7]),
+        ("=> A; 3 - A; A => B; A*(7 - B); B => ; B; A = 0; B = 0", [10]),
         ("=> X; k; X => ; X; X = 4; k = 0", [4]),
         ("=> X; k; X => ; X; X = 4; k = 0; at (time >= 1): k = 1", [None]),
         ("=> X; piecewise(1, time > 9, 0); X = 4", [None]),

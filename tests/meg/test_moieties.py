@@ -32,7 +32,11 @@ SWITCH = "A => B; A; B => A; B; A = 4; B = 0; "
         (case("epidemic"), ["S + I"], []),
         (case("pairs"), ["X"], []),
         ("A => 2 B; A; B => A; B; A = 1; B = 0", ["A + B"], []),
-        ("On => Off + M; On; Off => On; Off; M => ; M; On = 1; Off = 0; M = 0", ["M"], ["On + Off"]),
+        (
+            "On => Off + M; On; Off => On; Off; M => ; M; On = 1; Off = 0; M = 0",
+            ["M"],
+            ["On + Off"],
+        ),
         ("D => 2 A; D; 2 A => D; A*(A - 1); => A; 1; D = 0; A = 0", ["A + 2 D"], []),
         ("A => 5000 B; A; => A; 1; B => ; B; A = 0; B = 0", ["A", "B"], []),
         (SWITCH + "at (time >= 1): A = A + B, B = 0", [], ["A + B"]),

@@ -29,7 +29,10 @@ def test_quantiles_are_those_of_the_negative_binomial(mean, fano):
         (case("isomerization"), []),
         (case("epidemic"), [3]),
         ("=> X; 1; X => ; X; X = 500", [501]),
-        ("On => Off; 1e-9*On; Off => On; Off; => X; 1e4*On; X => ; X; On = 1; Off = 0; X = 0", [10606]),
+        (
+            "On => Off; 1e-9*On; Off => On; Off; => X; 1e4*On; X => ; X; On = 1; Off = 0; X = 0",
+            [10606],
+        ),
     ],
 )
 def test_sizes_are_a_little_above_the_need(source, needed):
