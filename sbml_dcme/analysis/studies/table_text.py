@@ -6,7 +6,7 @@ import io
 import os
 import re
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import dropwhile, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,8 +51,8 @@ def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
             return RawTable(name, first.cells, [])
         header, *rows = islice(_rows(text, separator), place, None)
         if len(header.cells) == 1:
-            separator = ""
-            header, *rows = islice(_rows(text, separator), place, None)
+            separator, label = "", header.label
+            header, *rows = dropwhile(lambda row: row.label != label, _rows(text, separator))
     except csv.Error as error:
         raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
     if separator == " " and header.cells[0] == "#" and rows:  # as numpy.savetxt writes it
