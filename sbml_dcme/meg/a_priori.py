@@ -131,6 +131,11 @@ class Chains:
         tails = self._tails_to(2 * place + 32)
         return float(tails[min(place, len(tails) - 1)]) if len(tails) and place >= 0 else np.nan
 
+    @property
+    def has_tail(self) -> bool:
+        """Whether some bound on the tail is proved."""
+        return len(self._tails_to(1)) > 0
+
     def size_for(self, tol: float, at_most: float = np.inf) -> int | None:
         """The least size that holds the initial state and has a tail within `tol`, if found."""
         count = 128

@@ -12,10 +12,11 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from sbml_dcme.meg.caps import species_ceilings
-from sbml_dcme.meg.configurations import Floats
+from sbml_dcme.meg.configurations import Floats, configurations
 from sbml_dcme.meg.equations import RateEquations
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.trajectories import Trajectories, follow
@@ -27,6 +28,8 @@ _MOST_STEPS = 300
 _MOST_WORK = 3e7
 _MANY_SPECIES = 20
 _MOST_STARTS = 128
+_MOST_CONFIGURATIONS = 32
+_SMALL_POOL = 4
 _FANO_WITHOUT_REST = 1.5
 
 
@@ -36,22 +39,22 @@ class Mode(NamedTuple):
     levels: Floats
     fano: Floats
 
-    def sizes(self, tol: float) -> list[int]:
-        """For each MEG, the level that is passed with probability `tol`."""
-        return [quantile(*pair, tol) for pair in zip(self.levels, self.fano, strict=True)]
-
 
 class Flow:
     """A network's rate equations as its MEGs see them. Use it inside `rough_numerics`."""
 
     def __init__(self, network: Network, groups: Groups, start: Floats) -> None:
+        self.network, self.groups = network, groups
         self.equations = RateEquations(network, start)
         self.weights = groups.open_weights.astype(float)
         self.ceilings = species_ceilings(network, groups)
         self.jumps = self.equations.changes @ self.weights.T
         self.escape = max(_BOUNDLESS, 1e6 * start.max())
         """A count past which a trajectory is taken to grow without end."""
-        self.loose = np.isinf(self.ceilings) & (self.equations.changes != 0).any(axis=0)
+        changing = np.count_nonzero(self.equations.changes, axis=0) > 0
+        self.switches = changing & (self.ceilings <= _SMALL_POOL)
+        """The species of small pools, such as a promoter's states."""
+        self.loose = changing & np.isinf(self.ceilings)
         """The species that change and that nothing is known to limit."""
         work = _MOST_WORK / (self.equations.cost + 1)
         self.most_steps = int(np.clip(work, 40, _MOST_STEPS))
@@ -72,6 +75,17 @@ class Flow:
         found = np.round(wanted @ axes.T @ axes, 9)
         found = found[(found >= 0).all(axis=1) & found.any(axis=1)]
         return found / found.max(axis=1)[:, None]
+
+    def switched(self, base: Floats) -> Floats:
+        """`base` with the switches in each of their configurations, or one of them at its cap."""
+        listed, rows = configurations(
+            self.network, self.groups, self.switches, _MOST_CONFIGURATIONS
+        )
+        rows = rows[~rows[:, ~self.equations.present].any(axis=1) & listed.any()]
+        made = (self.equations.changes > 0).any(axis=0)
+        capped = self.switches & made & ~self.groups.closed_weights.any(axis=0)
+        at_cap = np.where(np.eye(len(base), dtype=bool)[capped], self.ceilings, base)
+        return np.vstack([np.where(listed, rows, base), at_cap])
 
     def follow(self, starts: Floats, escape: float | None = None) -> Trajectories:
         """The trajectories from as many of the starts as are affordable."""
@@ -119,6 +133,14 @@ def rough_numerics(network: Network) -> Iterator[None]:
 def flow_of(network: Network, groups: Groups) -> Flow:
     """The flow from the initial state."""
     return Flow(network, groups, np.array(network.initial, float))
+
+
+def covering_sizes(modes: list[Mode], tol: float) -> NDArray[np.int64]:
+    """For each MEG, the level that no mode passes with a probability above `tol`."""
+    distinct = {id(mode): mode for mode in modes}.values()
+    return np.max(
+        [[quantile(*pair, tol) for pair in zip(*mode, strict=True)] for mode in distinct], 0
+    )
 
 
 def quantile(mean: float, fano: float, tol: float) -> int:

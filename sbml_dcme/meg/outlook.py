@@ -9,17 +9,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sbml_dcme.meg.a_priori import whole_chains
-from sbml_dcme.meg.configurations import Floats, configurations
+from sbml_dcme.meg.configurations import Floats
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.meg.modes import Flow, Mode, flow_of, rough_numerics
+from sbml_dcme.meg.modes import Flow, Mode, covering_sizes, flow_of, rough_numerics
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.network import Network
 
 _DISTANCES = (1e3, 2.0, 30.0, 1e6)
 """The multiples of a size to start from, in the order in which work is spent on them."""
-
-_MOST_CONFIGURATIONS = 32
-_SMALL_POOL = 4
 
 
 def modes_beyond(
@@ -37,7 +34,7 @@ def modes_beyond(
     if not beyond:
         return None
     wanted = []
-    for (chain, size), need in zip(pairs, np.max([m.sizes(tol) for m in beyond], 0), strict=True):
+    for (chain, size), need in zip(pairs, covering_sizes(beyond, tol), strict=True):
         proved = chain.size_for(tol, at_most=need)
         limits = [limit for limit in (need, proved, chain.cap) if limit is not None]
         wanted.append(int(max(size, min(limits))))
@@ -49,7 +46,7 @@ def _modes(network: Network, groups: Groups, sizes: Floats) -> Iterator[Mode]:
     start = flow.equations.start
     base = flow.follow(start[None]).ends[0].clip(min=0)
     base = base if base.max() < flow.escape / 1e3 else start
-    switched = _switched(network, groups, flow, base)
+    switched = flow.switched(base)
     # A gene that is rarely on but then stays on has no fixed point, so its peak is what counts.
     paths = flow.follow(switched)
     for index in np.flatnonzero(paths.states.max(axis=(0, 2)) < flow.escape / 1e3):
@@ -62,20 +59,6 @@ def _modes(network: Network, groups: Groups, sizes: Floats) -> Iterator[Mode]:
         row + far * step for far in _DISTANCES[::2] for step in steps[:1] for row in switched
     ]
     yield from _modes_from(flow, np.vstack([base, *starts]))
-
-
-def _switched(network: Network, groups: Groups, flow: Flow, base: Floats) -> Floats:
-    """`base` with the small pools put into each of their configurations."""
-    small = (flow.ceilings <= _SMALL_POOL) & (flow.equations.changes != 0).any(axis=0)
-    listed, rows = configurations(network, groups, small, _MOST_CONFIGURATIONS)
-    rows = rows[~rows[:, ~flow.equations.present].any(axis=1)]
-    capped = small & ~groups.closed_weights.any(axis=0) & (flow.equations.changes > 0).any(axis=0)
-    return np.vstack(
-        [
-            np.where(listed, rows, base)[: None if listed.any() else 0],
-            np.where(np.eye(len(base), dtype=bool)[capped], flow.ceilings, base),
-        ]
-    )
 
 
 def _modes_from(flow: Flow, starts: Floats) -> Iterator[Mode]:

@@ -3,12 +3,15 @@
 import numpy as np
 
 from sbml_dcme.meg.a_priori import Chains, cut_chains, whole_chains
+from sbml_dcme.meg.configurations import Floats
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.meg.modes import Flow, Mode, flow_of, rough_numerics
+from sbml_dcme.meg.modes import Flow, Mode, covering_sizes, flow_of, rough_numerics
 from sbml_dcme.meg.trajectories import Trajectories
+from sbml_dcme.network.expression import ZERO
 from sbml_dcme.network.network import Network
 
 _MARGIN = 1.02
+_BURSTY = 2.0
 _PASSES = 5
 _HIGH_START = 1e4
 _UNGUIDED = 30.0
@@ -71,10 +74,33 @@ def _estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
         paths = flow.follow(np.vstack([start, start + _HIGH_START * flow.directions]))
         stable = flow.stable_modes(paths)
         modes = [_first_mode(flow, paths, stable[0]), *filter(None, stable[1:])]
-    distinct = {id(mode): mode for mode in modes}.values()
-    sizes = np.max([mode.sizes(tol) for mode in distinct], axis=0)
+        sizes = covering_sizes(modes, tol)
+        chains = whole_chains(network, groups)
+        bursty = np.flatnonzero(np.max([mode.fano for mode in modes], axis=0) > _BURSTY)
+        if flow.switches.any() and not all(chains[meg].has_tail for meg in bursty):
+            rests = {id(mode): end for mode, end in zip(stable, paths.ends, strict=True) if mode}
+            held = _held_modes(flow, list(rests.values()))
+            sizes = np.minimum(sizes, covering_sizes(held, tol)) if held else sizes
     longest = flow.jumps.max(axis=0, initial=0)
     return [int(size) for size in np.ceil(np.maximum(_MARGIN * sizes, 2 * longest))]
+
+
+def _held_modes(flow: Flow, rests: list[Floats]) -> list[Mode]:
+    """The modes with the switches held still in each configuration; [] unless all are stable.
+
+    A slow promoter gives a large variance but no long tail: counts stop at those of its on state.
+    """
+    starts = [row for rest in rests for row in (rest, *flow.switched(rest))]
+    if not len(rests) < len(starts) <= flow.most_starts:
+        return []
+    network = flow.network
+    flips = np.count_nonzero(network.changes[:, flow.switches], axis=1)
+    still = network.with_laws(
+        ZERO if flip else law for law, flip in zip(network.laws, flips, strict=True)
+    )
+    held = Flow(still, flow.groups, np.max(starts, axis=0))
+    modes = held.stable_modes(held.follow(np.array(starts)))
+    return [] if any(mode is None for mode in modes) else list(filter(None, modes))
 
 
 def _first_mode(flow: Flow, paths: Trajectories, stable: Mode | None) -> Mode:

@@ -52,6 +52,12 @@ def test_every_stable_fixed_point_is_covered():
     assert 600 < sizes(text)[1] < 900
 
 
+def test_a_slow_promoter_needs_only_the_room_of_its_on_state():
+    promoter = "Off => On; 0.01*Off; On => Off; 0.01*On; Off = 1; On = 0; "
+    gene = "=> M; 10*On; M => ; M; => P; 3*M; P => ; 0.5*P; M = 0; P = 0"
+    assert 165 < sizes(promoter + gene)[1] < 190
+
+
 def test_a_cycle_is_covered():
     text = "=> X; 50; 2 X + Y => 3 X; X^2*Y/2500; X => Y; 3*X; X => ; X; X = 0; Y = 0"
     assert 350 < sizes(text)[0] < 500
