@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from sbml_dcme.analysis.reentry import BLOCK, margin_with_unlisted
 from sbml_dcme.meg.drift.domain import NoProofError
 from sbml_dcme.meg.drift.polynomials import ROUNDING, Floats
-from sbml_dcme.meg.drift.search import Certificate, certify, roomy_sizes
+from sbml_dcme.meg.drift.search import Certificate, certify
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import StateSpace
@@ -72,6 +72,8 @@ def error_bound(
 
 
 class _Proof:
+    """The steps of the proof for one solution. Any of them may raise `NoProofError`."""
+
     def __init__(
         self, space: StateSpace, transitions: Transitions, solution: Stationary, network: Network
     ) -> None:
@@ -91,15 +93,14 @@ class _Proof:
         per_meg, needs_room = np.zeros(len(self._space.sizes)), False
         if len(self._exits):
             try:
-                if not self._has_one_class:
-                    raise NoProofError
-                self._margin(self._certificate())
+                self._check_absorption_certain()
             except NoProofError as refusal:
                 per_meg, needs_room = self._early_exits(), isinstance(refusal, _TooTightError)
         iteration = 0.0 if self._is_exact else self._imbalance(self._until_reference[0])
         return _summed(per_meg, iteration, needs_room)
 
     def _with_lasting_exits(self) -> Bound:
+        """The bound where a closed class has exits. Logarithms keep tiny flows from vanishing."""
         certificate = self._certificate()
         if not self._has_one_class:
             self._check_classes_apart(certificate)
@@ -125,10 +126,9 @@ class _Proof:
         return _summed(per_meg, iteration, needs_room=bool(per_meg.sum() >= 1))
 
     def _certificate(self) -> Certificate:
-        groups, sizes = self._space.groups, self._space.sizes
-        certificate = certify(self._network, groups, sizes)
+        """The drift function. Also notes each state's configuration, for the later steps."""
+        certificate = certify(self._network, self._space.groups, self._space.sizes)
         if certificate is None:
-            roomy_sizes(self._network, groups, sizes, [False] * len(sizes))
             raise _TooTightError("The counts may still tend to rise beyond these sizes.")
         domain, states = certificate.function.domain, self._space.states
         self._configurations = np.empty(len(states), np.int16)
@@ -143,6 +143,12 @@ class _Proof:
                 "Some states within these sizes are reached only from beyond them."
             )
         return margin
+
+    def _check_absorption_certain(self) -> None:
+        """Make sure that the network ends in the one closed class, whatever exits it takes."""
+        if not self._has_one_class:
+            raise NoProofError("An exit can change which outcome is reached.")
+        self._margin(self._certificate())
 
     def _check_classes_apart(self, certificate: Certificate) -> None:
         """Make sure that no path from a class with exits leads to another class."""

@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 
 from sbml_dcme.meg.drift.function import DriftFunction
 from sbml_dcme.meg.drift.polynomials import ROUNDING, Exponents, Floats, Monomials
-from sbml_dcme.network.expression import ONE, Expr
+from sbml_dcme.network.expression import ONE, Expr, walk
 from sbml_dcme.network.intervals import enclose
 
 _BOXES_PER_CALL = 200
 """Bounding fewer boxes at once is no quicker."""
-_WORK_PER_FACTOR = 15
+_WORK_PER_OPERATION = 5
 
 
 class Boxes(NamedTuple):
@@ -61,7 +61,9 @@ class Ceiling:
             for exponents, coefficient in parts:
                 signed[:, self._monomials.place[exponents]] += coefficient
                 absolute[:, self._monomials.place[exponents]] += np.abs(coefficient)
-        self.work, self.work_per_box = 0, len(summands) * (len(self._monomials) + _WORK_PER_FACTOR)
+        operations = sum(1 for factor in summands for _ in walk(factor.expression))
+        self.work_per_box = len(summands) * len(self._monomials) + _WORK_PER_OPERATION * operations
+        self.work = 0
 
     def on(self, boxes: Boxes) -> Floats:
         """The bound on each box, or -inf where it has no state of the domain beyond the sizes."""

@@ -35,6 +35,10 @@ USUAL = {
         "=> A; 2; => B; 1; A => ; 5*A/(3 + A + B); B => ; 5*B/(3 + A + B); A = 0; B = 0",
         [20, 20],
     ),
+    "saturated decay": (
+        "=> M; 3; M => ; 9*M/(5 + M); M => M + P; 2*M; P => ; P; M = 0; P = 0",
+        [40, 120],
+    ),
     "sequestration": ("=> A; 20; => B; 15; A + B => ; 2*A*B; A => ; A/2; A = 0; B = 0", [90, 30]),
     "many enzymes": (
         "=> S; 30; S + E => C; 0.01*S*E; C => S + E; C; C => E; C; S = 0; E = 200; C = 0",
