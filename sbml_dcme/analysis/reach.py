@@ -28,16 +28,18 @@ def first_within_reach(problem: Problem, error: StateSpaceTooLargeError) -> list
     """After the first sizes did not fit: tighter ones that may meet `tol`, or the refusal."""
     if error.limit is None or None not in problem.given:
         raise error
-    tried = None
-    for tol in np.geomspace(problem.tol, max(problem.tol, 1e-2), 8):
-        chosen = first_sizes(problem.network, problem.groups, float(tol))
+    best = None
+    for tol in np.geomspace(max(problem.tol, 1e-2), problem.tol, 8).tolist():
+        chosen = first_sizes(problem.network, problem.groups, tol)
         sizes = [a if b is None else b for a, b in zip(chosen, problem.given, strict=True)]
-        if sizes != tried and _fits(problem, sizes, error.limit):
-            if tol <= 10 * problem.tol or error.limit <= _QUICK_TO_LIST:
-                return sizes
-            raise _with_reach(error, problem, 10 * tol)
-        tried = sizes
-    raise _with_reach(error, problem, 1.0)
+        if not _fits(problem, sizes, error.limit):
+            break
+        best = tol, sizes
+    if best is None:
+        raise _with_reach(error, problem, 1.0)
+    if best[0] > 10 * problem.tol and error.limit > _QUICK_TO_LIST:
+        raise _with_reach(error, problem, 10 * best[0])
+    return best[1]
 
 
 def last_within_reach(

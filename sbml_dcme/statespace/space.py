@@ -123,12 +123,15 @@ def enumerate_states(
     search = Search(rules, rules.program(network, laws))
     search.add(rules.packing.pack(origins))
     capacity = Capacity(rules, max_states)
+    settled = 0
     with stage("Listing states", unit="states") as listing:
         while search.head < search.count:
             head = search.head
             search.advance()
-            if network.state_events:
-                search.add(event_destinations(rules, laws, search.keys[head : search.head]))
+            # Events are followed outside the kernels, and so in large batches.
+            if network.state_events and search.head >= min(search.count, settled + _ROWS_AT_ONCE):
+                search.add(event_destinations(rules, laws, search.keys[settled : search.head]))
+                settled = search.head
             capacity.check(search.count, search.followed / search.head)
             listing.advance(search.head - head)
     return StateSpace(rules, sort_keys(search.keys), origins, search.followed)
