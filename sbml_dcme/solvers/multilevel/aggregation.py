@@ -21,11 +21,11 @@ from sbml_dcme.solvers.multilevel.team import Team
 Keys = NDArray[np.int64]
 
 FARTHEST_KEY = 1 << 62
-WEAKEST_TIE = 0.02
-SHARE_OF_BEST = 0.1
-MOST_ROUNDS = 4
-FLAT_DEGREE = 4.5
-FLAT_SHRINKAGE, SHRINKAGE = 3.3, 6.0
+_WEAKEST_TIE = 0.05
+_SHARE_OF_BEST = 0.1
+_MOST_ROUNDS = 4
+_FLAT_DEGREE = 4.5  # up to here, as in two dimensions, smaller groups converge sooner
+_FLAT_SHRINKAGE, _SHRINKAGE = 3.3, 6.0
 _FREE = 2**32 - 1
 
 
@@ -51,20 +51,18 @@ def lattice_keys(coordinates: np.ndarray) -> Keys:
 def aggregate(graph: Graph, x: Floats, throughput: Floats, keys: Keys, team: Team) -> Grouping:
     """Pair the nodes, then the pairs, and so on, until few enough groups are left."""
     size = graph.size
-    flat = len(graph.sources) <= FLAT_DEGREE * size
-    wanted = size / (FLAT_SHRINKAGE if flat else SHRINKAGE)
+    flat = len(graph.sources) <= _FLAT_DEGREE * size
+    wanted = size / (_FLAT_SHRINKAGE if flat else _SHRINKAGE)
     group = np.arange(size, dtype=np.uint32)
-    for done in range(1, MOST_ROUNDS + 1):
+    for done in range(1, _MOST_ROUNDS + 1):
         pairs = np.full(graph.size, _FREE, np.uint32)
         totals, joined = np.empty(graph.size), np.zeros(graph.size, np.bool_)
         ties = np.empty(np.diff(graph.starts).max())
         # A single node's best tie is always good enough, however many neighbours share its flow.
-        weakest = WEAKEST_TIE if done > 1 else 0.0
-        count = _pair(
-            *graph, x, throughput, keys, weakest, pairs, totals, joined, ties, SHARE_OF_BEST
-        )
+        weakest = _WEAKEST_TIE if done > 1 else 0.0
+        count = _pair(*graph, x, throughput, keys, weakest, pairs, totals, joined, ties)
         group = pairs.take(group)
-        if count <= wanted or done == MOST_ROUNDS:
+        if count <= wanted or done == _MOST_ROUNDS:
             break
         pairing = grouping_of(pairs, count)
         graph = contract(graph, x, pairing, team, lasting=False).coarse
@@ -85,7 +83,6 @@ def _pair(
     totals: Floats,
     joined: NDArray[np.bool_],
     ties: Floats,
-    SHARE_OF_BEST: float,
 ) -> int:
     """Give each node a free partner, else let it join a pair, else leave it alone.
 
@@ -103,7 +100,7 @@ def _pair(
             flow = weights[first + place] * x[other]
             total = throughput[other] if group[other] == _FREE else totals[group[other]]
             ties[place] = flow / throughput[node] + flow / total
-            enough = max(enough, SHARE_OF_BEST * ties[place])
+            enough = max(enough, _SHARE_OF_BEST * ties[place])
         partner, nearest = node, np.inf
         for place in range(degree):
             other = sources[first + place]

@@ -24,10 +24,10 @@ FLOOR = 1e-200
 SMALLEST = 1e-130
 """An entry below this is a probability below the range of a double."""
 
-ACCEPTABLE = 1e-8
+_ACCEPTABLE = 1e-8
 """Where rounding stops the error from falling as far as was asked, this much is still an answer."""
 
-FIRST_SWEEPS = 4
+_FIRST_SWEEPS = 10
 _ROUNDING = 4e-15
 _RATE_WINDOW = 6
 _SLOWEST_RATE = 0.999
@@ -65,14 +65,14 @@ class Iteration:
             feed[node] = TOTAL * min(level.outflow[node], 1.0)
             spread(feed)
         x *= TOTAL / x.sum()
-        level.smooth(x, (False, True) * FIRST_SWEEPS)
+        level.smooth(x, (False, True) * _FIRST_SWEEPS)
 
     def settle(self, accuracy: float, is_enough: Callable[[], bool] = lambda: True) -> None:
         """Cycle until the error is within `accuracy` and `is_enough`, or rounding has set in."""
         for _ in self.cycles():
             if self.error <= accuracy and is_enough():
                 break
-        if not self.error <= max(accuracy, ACCEPTABLE):
+        if not self.error <= max(accuracy, _ACCEPTABLE):
             raise ConvergenceError(
                 "The multilevel solver does not converge on this model"
                 + (f" (estimated error {self.error:.1g})" if self.error < 1 else "")
@@ -100,7 +100,7 @@ class Iteration:
                 sizes.append(max(change, mixer.mix(self.x, before)))
                 unreviewed += sizes[-1]
                 bar.advance()
-                if unreviewed > 0.5 and (change < 0.5 or (count > 3 and count.bit_count() == 1)):
+                if unreviewed > 0.5 and (change < 0.5 or (count > 7 and count.bit_count() == 1)):
                     unreviewed = 0.0
                     if level.drop_stale(self.x):
                         mixer, sizes, unreviewed = None, [], math.inf
@@ -110,7 +110,7 @@ class Iteration:
                 if sizes[-1] <= _ROUNDING and self.error < math.inf:
                     return
                 if progress.has_stalled(change):
-                    if self.error <= ACCEPTABLE or progress.stalls > 2:
+                    if self.error <= _ACCEPTABLE or progress.stalls > 2:
                         return
                     mixer, sizes, unreviewed = None, [], math.inf
                     level.drop_all()
@@ -125,7 +125,7 @@ class Iteration:
         level.cycle(trial)
         level.scale_feed(2.0**-60)
         trial *= TOTAL / trial.sum()
-        moved = ~(np.abs(trial - x) <= 100 * ACCEPTABLE * x)
+        moved = ~(np.abs(trial - x) <= 100 * _ACCEPTABLE * x)
         if (moved & (x > SMALLEST)).any() or (also is not None and moved[also]):
             raise ConvergenceError(
                 "The answer depends on states whose probabilities are below 1e-350, which is "

@@ -18,6 +18,7 @@ from sbml_dcme.solvers.multilevel.team import Team
 
 _LOOSEST = 1e-9  # the relative error allowed in any probability, however large `tol` is
 _SHARE_OF_TOL = 0.25
+_BLUR = 1e-3
 
 
 class MultilevelLandscape:
@@ -58,9 +59,12 @@ class MultilevelLandscape:
         return self._system.occupation(b)
 
     def accumulated(self, b: np.ndarray) -> np.ndarray:
-        """A proved upper bound on u with M u = b, or infinity where none is found."""
+        """A proved upper bound on u with M u = b, or infinity where none is found.
+
+        If no state is transient, entries far below the largest are not worked out.
+        """
         try:
-            return self._system.accumulated_bound(b)
+            return self._system.accumulated_bound(b, blur=_BLUR * self._is_irreducible)
         except ConvergenceError:
             unknown = np.full(np.shape(b), np.inf)
             unknown[self.references] = 0

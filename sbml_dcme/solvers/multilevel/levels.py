@@ -20,12 +20,12 @@ from sbml_dcme.solvers.multilevel.smoothing import Smoother
 from sbml_dcme.solvers.multilevel.team import Team
 
 # Sweeps before and after the correction; True is backward.
-FINE_SWEEPS = ((False,), (False, True, False, True, False))
-COARSE_SWEEPS = ((False,), (False, True, False))
-CHEAP_RATIO = 2.2  # a level with this many times fewer edges is visited twice
-OVERSHOOT = 0.3
-STALE_SPREAD = 20.0
-MOST_LEVELS = 40
+_FINE_SWEEPS = ((False,), (False, False, True, False, True, False, False))
+_COARSE_SWEEPS = ((False,), (False, True, False))
+_CHEAP_RATIO = 2.2  # a level with this many times fewer edges is visited twice
+_OVERSHOOT = 0.3
+_STALE_SPREAD = 50.0  # groups are chosen anew once their members' flows have shifted this much
+_MOST_LEVELS = 40
 
 
 class Level:
@@ -45,7 +45,7 @@ class Level:
         if self.graph.size <= MOST_NODES:
             solve_exactly(self.graph, self.feed, self.mass, x)
             return
-        before, after = COARSE_SWEEPS if self.depth else FINE_SWEEPS
+        before, after = _COARSE_SWEEPS if self.depth else _FINE_SWEEPS
         self.smooth(x, before)
         if self._link is None:
             self._link = _Link(self, x)
@@ -103,7 +103,7 @@ class _Link:
     """The way from a level to the next."""
 
     def __init__(self, fine: Level, x: Floats) -> None:
-        if fine.depth == MOST_LEVELS:
+        if fine.depth == _MOST_LEVELS:
             raise ConvergenceError(
                 'The multilevel solver finds no way to group these states. Use method="direct".'
             )
@@ -113,7 +113,7 @@ class _Link:
         graph, feed = self._contraction.coarse, grouping.total(fine.feed)
         keys, mass = grouping.first(fine.keys), np.empty(graph.size)
         self.coarse = Level(graph, feed, mass, keys, fine.team, fine.depth + 1)
-        cheap = len(graph.sources) * CHEAP_RATIO <= len(fine.graph.sources)
+        cheap = len(graph.sources) * _CHEAP_RATIO <= len(fine.graph.sources)
         self._visits = 2 if cheap and graph.size > MOST_NODES else 1
 
     def correct(self, fine: Level, x: Floats) -> None:
@@ -125,12 +125,12 @@ class _Link:
         factors = np.ones(size)
         for _ in range(self._visits):
             coarse.cycle(factors)
-        team.over(_overshoot, size, OVERSHOOT if size > MOST_NODES else 0.0, factors)
+        team.over(_overshoot, size, _OVERSHOOT if size > MOST_NODES else 0.0, factors)
         team.over(_multiply, len(x), group, factors, x)
 
     def is_stale(self, throughput: Floats) -> bool:
         _, starts, members = self.grouping
-        return not _widest_spread(starts, members, self._throughput, throughput) < STALE_SPREAD
+        return not _widest_spread(starts, members, self._throughput, throughput) < _STALE_SPREAD
 
 
 @kernel

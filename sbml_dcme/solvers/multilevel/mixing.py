@@ -16,9 +16,10 @@ from sbml_dcme.solvers.multilevel.team import Team
 
 Singles = NDArray[np.float32]
 
-DEPTH = 4
-NONLINEAR = 3.0  # larger changes say nothing about the next ones
+_DEPTH = 4
+_NONLINEAR = 3.0  # larger changes say nothing about the next ones
 _LARGEST_LEAP = 3.0
+_SMALL = 0.1
 
 
 class Mixer:
@@ -27,28 +28,44 @@ class Mixer:
     def __init__(self, size: int, team: Team) -> None:
         self._team = team
         self._change, self._step = np.zeros(size, np.float32), np.zeros(size, np.float32)
-        self._changes, self._outputs = (np.zeros((DEPTH, size), np.float32) for _ in range(2))
-        self._products = np.zeros((DEPTH, DEPTH))
+        self._changes, self._outputs = (np.zeros((_DEPTH, size), np.float32) for _ in range(2))
+        self._products = np.zeros((_DEPTH, _DEPTH))
         self._known = -1  # the differences between cycles taken so far
 
     def record(self, before: Floats, after: Floats, scale: float) -> float:
         """Multiply a cycle's output by `scale`, take note of it, and return its largest change."""
-        row = max(self._known, 0) % DEPTH
+        row = max(self._known, 0) % _DEPTH
         history = (self._change, self._step, self._changes[row], self._outputs[row])
-        largest = float(
-            np.max(self._team.over(_record, len(after), before, after, scale, *history))
-        )
-        self._known = self._known + 1 if largest < NONLINEAR else -1
+
+        def record_share(first: int, end: int) -> float:
+            change, step, changes, outputs = (vector[first:end] for vector in history)
+            np.negative(change, out=changes)
+            _logarithms(before[first:end], after[first:end], scale, change)
+            changes += change
+            np.add(changes, step, out=outputs)
+            return _largest(change)
+
+        largest = float(np.max(self._team.over(record_share, len(after))))
+        self._known = self._known + 1 if largest < _NONLINEAR else -1
         return largest
 
     def mix(self, after: Floats, following: Floats) -> float:
         """Put the next input in `following`, and return the longest step from the last input."""
         weights = self._weights() if self._known > 0 else np.zeros(0)
-        common = (weights, self._outputs, self._change, self._step, after, following)
-        return max(self._team.over(_mix, len(after), *common))
+
+        def mix_share(first: int, end: int) -> float:
+            step = self._step[first:end]
+            step[:] = 0
+            for weight, outputs in zip(weights, self._outputs, strict=False):
+                _add_multiple(-weight, outputs[first:end], step)
+            _leap(after[first:end], step, following[first:end])
+            step += self._change[first:end]
+            return _largest(step)
+
+        return max(self._team.over(mix_share, len(after)))
 
     def _weights(self) -> Floats:
-        count, row = min(self._known, DEPTH), (self._known - 1) % DEPTH
+        count, row = min(self._known, _DEPTH), (self._known - 1) % _DEPTH
 
         def products(first: int, end: int) -> Floats:
             sums = np.zeros((2, count))
@@ -62,34 +79,39 @@ class Mixer:
         return np.linalg.lstsq(system, wanted / norms, rcond=1e-10)[0] / norms
 
 
+def _largest(values: Singles) -> float:
+    """The largest magnitude, or NaN if any value is."""
+    return float(max(values.max(), -values.min()))
+
+
 @kernel
-def _record(
-    first: int,
-    end: int,
-    before: Floats,
-    after: Floats,
-    scale: float,
-    change: Singles,
-    step: Singles,
-    change_difference: Singles,
-    output_difference: Singles,
-) -> float:
-    """Returns the largest change, or NaN if any is."""
-    largest = check = 0.0
-    for signed in range(first, end):
-        node = np.uint64(signed)
+def _logarithms(before: Floats, after: Floats, scale: float, change: Singles) -> None:
+    """Small changes, which soon are all of them, take a series that the compiler vectorizes."""
+    for node in range(len(after)):
         after[node] *= scale
         half = (after[node] - before[node]) / (after[node] + before[node])
-        check += half
-        if abs(half) < 0.02:
-            value = 2 * half * (1 + half * half / 3)
-        else:
-            value = math.log(min(max(after[node] / before[node], 1e-300), 1e300))
-        change_difference[node] = value - change[node]
-        output_difference[node] = value - change[node] + step[node]
-        change[node] = value
-        largest = max(largest, abs(value))
-    return largest + 0 * check
+        change[node] = 2 * half * (1 + half * half * (1 / 3))
+    for node in range(len(after)):
+        if abs(change[node]) > _SMALL:
+            change[node] = math.log(min(max(after[node] / before[node], 1e-300), 1e300))
+
+
+@kernel
+def _add_multiple(weight: float, values: Singles, totals: Singles) -> None:
+    for node in range(len(totals)):
+        totals[node] += weight * values[node]
+
+
+@kernel
+def _leap(after: Floats, leaps: Singles, following: Floats) -> None:
+    """Multiply by the exponentials of the leaps, cutting the longest ones short."""
+    for node in range(len(after)):
+        leap = np.float64(leaps[node])
+        following[node] = after[node] * (1 + leap * (1 + leap * (1 / 2 + leap * (1 / 6))))
+    for node in range(len(after)):
+        if abs(leaps[node]) > _SMALL:
+            leaps[node] = min(max(leaps[node], -_LARGEST_LEAP), _LARGEST_LEAP)
+            following[node] = after[node] * math.exp(leaps[node])
 
 
 @kernel
@@ -105,31 +127,3 @@ def _multiply_out(
             with_newest += value * rows[newest, node]
             with_change += value * change[node]
         sums[0, row], sums[1, row] = with_newest, with_change
-
-
-@kernel
-def _mix(
-    first: int,
-    end: int,
-    weights: Floats,
-    outputs: Singles,
-    change: Singles,
-    step: Singles,
-    after: Floats,
-    following: Floats,
-) -> float:
-    longest = 0.0
-    for signed in range(first, end):
-        node = np.uint64(signed)
-        leap = 0.0
-        for row in range(len(weights)):
-            leap -= weights[row] * outputs[row, node]
-        if abs(leap) < 0.02:
-            factor = 1 + leap * (1 + leap * (1 / 2 + leap * (1 / 6)))
-        else:
-            leap = min(max(leap, -_LARGEST_LEAP), _LARGEST_LEAP)
-            factor = math.exp(leap)
-        following[node] = after[node] * factor
-        step[node] = change[node] + leap
-        longest = max(longest, abs(change[node] + leap))
-    return longest

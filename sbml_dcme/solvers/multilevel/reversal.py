@@ -26,6 +26,7 @@ _LEAST_SHARE = 1e-200  # of the largest b, which is added everywhere to keep u f
 _EVEN = 1e-3
 _SLACK = 0.05
 _TIGHT = 1.25
+_MOST_JUMPS = 1e15  # before the exit; with more, b is lost in the rounding of M u
 
 
 class Times(NamedTuple):
@@ -67,8 +68,10 @@ class Reversed:
         for _ in iteration.cycles():
             if iteration.change < 0.3:
                 break
-        self._add_slack(even=b.min() >= _EVEN)
         best, least = np.full(len(b), np.inf), np.inf
+        if not self._totals @ iteration.x[:-1] < _MOST_JUMPS * TOTAL * iteration.x[-1]:
+            return best
+        self._add_slack(even=b.min() >= _EVEN)
         for _ in iteration.cycles():
             if iteration.change < 1e-2 and (factor := shortfall(u := self._u())) < least:
                 best, least = u * factor, factor

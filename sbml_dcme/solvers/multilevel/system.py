@@ -59,17 +59,26 @@ class MultilevelSystem:
             reverse = self._reverser(team)
             return self._by_column(b, lambda part, accuracy: reverse().solve(part, accuracy))
 
-    def accumulated_bound(self, b: np.ndarray) -> np.ndarray:
-        """For b >= 0, a proved upper bound on u, usually within a third of it; else infinity."""
+    def accumulated_bound(self, b: np.ndarray, blur: float = 0.0) -> np.ndarray:
+        """For b >= 0, a proved upper bound on u, usually within a third of it; else infinity.
+
+        It may be higher still by `blur` times the largest entry of u, which saves time.
+        """
+
+        def bound(part: Floats) -> Floats:
+            return reverse().bound(part, lambda u: self._shortfall(u, part))
+
+        def mean_times() -> Floats:
+            if self._mean_time_bound is None:
+                self._mean_time_bound = bound(np.ones(len(self._keys)))
+            return self._mean_time_bound
 
         def solve(part: Floats, _: float) -> Floats:
-            constant = part.min() == 1
-            if constant and self._mean_time_bound is not None:
-                return self._mean_time_bound
-            bound = reverse().bound(part, lambda u: self._shortfall(u, part))
-            if constant:
-                self._mean_time_bound = bound
-            return bound
+            if part.min() == 1:
+                return mean_times()
+            if blur:
+                part = np.maximum(part, blur * (part / self._totals).max() / mean_times().max())
+            return bound(part)
 
         with Team() as team:
             reverse = self._reverser(team)

@@ -35,7 +35,7 @@ class Team:
         return [work(*shares[0], *common), *(other.result() for other in others)]
 
     def over(self, work: Callable[..., Any], count: int, *common: Any, rows: int = 0) -> list[Any]:
-        """`work(first, end, *common)` on even shares of `count` items that stand for `rows` rows."""
+        """`work(first, end, *common)` on even shares of `count` items, worth `rows` rows."""
         hands = self.hands(rows or count)
         if hands == 1:
             return [work(0, count, *common)]
