@@ -105,6 +105,15 @@ def test_a_barrier_below_the_floor_is_refused(tilt):
         stationary(*two_wells(500, tilt), 0, method="multilevel")
 
 
+@pytest.mark.parametrize("unit", [1e-250, 1e-110, 1e-60, 1e60, 1e110, 1e250])
+def test_an_extreme_unit_of_time_is_right_or_refused(unit):
+    rates, coordinates = birth_death(400, lambda x: 40.0, lambda x: x)
+    try:
+        both(rates * unit, coordinates)
+    except ConvergenceError:
+        assert not 1e-100 < unit < 1e100
+
+
 def test_an_unfinished_iteration_is_refused(monkeypatch):
     monkeypatch.setattr(iteration, "_MOST_CYCLES", 8)
     with pytest.raises(ConvergenceError, match="does not converge"):
@@ -129,6 +138,13 @@ def test_any_guess_leads_to_the_same_landscape(kept):
     guess = stationary(rates, coordinates, 0, method="direct").probabilities * coordinates[:, 0]
     guess[kept:] = 0 if kept is not None else guess
     both(rates, coordinates, guess=guess)
+
+
+def test_states_that_the_first_sweeps_do_not_reach(monkeypatch):
+    monkeypatch.setattr(iteration, "_FIRST_SWEEPS", 0)
+    rates, coordinates = gene_expression(20, 150)
+    order = np.random.default_rng(0).permutation(len(coordinates))
+    both(rates[order][:, order].sorted_indices(), coordinates[order])
 
 
 def test_transient_states_and_several_classes():

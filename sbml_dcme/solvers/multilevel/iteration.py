@@ -41,6 +41,11 @@ class Iteration:
     def __init__(self, graph: Graph, keys: Keys, team: Team, floor: float = FLOOR) -> None:
         self.level = Level(graph, np.empty(0), np.ones(graph.size), keys, team)
         self.level.feed = self.level.outflow * floor
+        if not self.level.feed.min() > 1e-300:
+            raise ConvergenceError(
+                "Some rates are too small for the multilevel solver. Use a longer unit of time, "
+                'or method="direct".'
+            )
         self.x = np.zeros(graph.size)
         self.error = self.change = math.inf
 
@@ -64,6 +69,10 @@ class Iteration:
             feed = level.feed.copy()
             feed[node] = TOTAL * min(level.outflow[node], 1.0)
             spread(feed)
+        unreached = math.inf
+        while 0 < (left := self._count_near_floor()) < 0.9 * unreached:
+            unreached = left
+            spread(level.feed)
         x *= TOTAL / x.sum()
         level.smooth(x, (False, True) * _FIRST_SWEEPS)
 
@@ -118,7 +127,7 @@ class Iteration:
     def check_floor(self, also: int | None = None) -> None:
         """Raise unless the entries within a double's range, and `also`, are free of the feed."""
         level, x = self.level, self.x
-        if (x * level.outflow > 1e30 * level.feed).all():
+        if not self._count_near_floor():
             return
         trial = x.copy()
         level.scale_feed(2.0**60)
@@ -131,6 +140,9 @@ class Iteration:
                 "The answer depends on states whose probabilities are below 1e-350, which is "
                 'beyond the multilevel solver. Use method="direct".'
             )
+
+    def _count_near_floor(self) -> int:
+        return np.count_nonzero(self.x * self.level.outflow < 1e30 * self.level.feed)
 
 
 class _Progress:

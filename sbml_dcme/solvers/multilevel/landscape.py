@@ -50,7 +50,7 @@ class MultilevelLandscape:
             else:
                 self._x = self._settle_each(guess, team)
         self.within_classes = self._x / TOTAL
-        self.references = likeliest(classes, self._x)
+        self.references = likeliest(classes, self.within_classes)
         self.weights = self._weights(start)
         self.seconds = {"iterate": time.perf_counter() - began}
 

@@ -54,8 +54,9 @@ class Level:
 
     def smooth(self, x: Floats, directions: tuple[bool, ...]) -> None:
         """One sweep for each direction."""
+        limit = LARGEST_FACTOR**2 if self.depth else np.inf  # a factor could overflow otherwise
         for backward in directions:
-            self._smoother.sweep(x, self.outflow, self.feed, backward=backward)
+            self._smoother.sweep(x, self.outflow, self.feed, backward=backward, limit=limit)
 
     def drop_stale(self, x: Floats | None = None) -> bool:
         """Forget the levels whose groups were chosen under flows unlike today's; True if any."""
@@ -103,12 +104,12 @@ class _Link:
     """The way from a level to the next."""
 
     def __init__(self, fine: Level, x: Floats) -> None:
-        if fine.depth == _MOST_LEVELS:
+        self._throughput = fine.outflow * x
+        self.grouping = grouping = aggregate(fine.graph, x, self._throughput, fine.keys, fine.team)
+        if grouping.size == len(x) or fine.depth == _MOST_LEVELS:
             raise ConvergenceError(
                 'The multilevel solver finds no way to group these states. Use method="direct".'
             )
-        self._throughput = fine.outflow * x
-        self.grouping = grouping = aggregate(fine.graph, x, self._throughput, fine.keys, fine.team)
         self._contraction = contract(fine.graph, x, grouping, fine.team, lasting=True)
         graph, feed = self._contraction.coarse, grouping.total(fine.feed)
         keys, mass = grouping.first(fine.keys), np.empty(graph.size)

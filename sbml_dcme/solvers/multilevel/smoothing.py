@@ -22,10 +22,12 @@ class Smoother:
         self._graph, self._team = graph, team
         self._schedule = _schedule(graph, team.hands(graph.size // 2) if threaded else 1)
 
-    def sweep(self, x: Floats, outflow: Floats, feed: Floats, *, backward: bool) -> None:
-        """Give each node in turn the value at which its outflow equals its inflow and feed."""
+    def sweep(
+        self, x: Floats, outflow: Floats, feed: Floats, *, backward: bool, limit: float = np.inf
+    ) -> None:
+        """Give each node in turn the value that balances it, kept from `1 / limit` to `limit`."""
         for shares in reversed(self._schedule) if backward else self._schedule:
-            self._team.each(_sweep, shares, backward, *self._graph, outflow, feed, x)
+            self._team.each(_sweep, shares, backward, limit, *self._graph, outflow, feed, x)
 
 
 def _schedule(graph: Graph, hands: int) -> list[list[tuple[np.ndarray]]]:
@@ -74,6 +76,7 @@ def _mark_touching(starts: Indices, sources: Indices, bits: int, touching: np.nd
 def _sweep(
     blocks: np.ndarray,
     backward: bool,
+    limit: float,
     starts: Indices,
     sources: Indices,
     weights: Floats,
@@ -82,6 +85,7 @@ def _sweep(
     x: Floats,
 ) -> None:
     """Sweep the nodes from `blocks[k, 0]` up to `blocks[k, 1]`, for each `k`."""
+    least = 1 / limit
     for block in range(len(blocks)):
         first, end = blocks[block, 0], blocks[block, 1]
         for step in range(end - first):
@@ -92,3 +96,5 @@ def _sweep(
                 inflow += weights[edge] * x[sources[edge]]
                 edge += np.uint64(1)
             x[node] = inflow * (1 / outflow[node])
+            if not least <= x[node] <= limit:
+                x[node] = limit if x[node] > limit else least
