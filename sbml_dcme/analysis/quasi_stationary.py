@@ -98,6 +98,10 @@ def _settled(truncation: Truncation, tol: float) -> _Mode:
         space = truncation.space
         alive = closed_classes(truncation.transitions.rates) < 0
         blocking = truncation.transitions.exits.passed.any(axis=0) & limits.free
+        if (cornered := _cornered(truncation, alive) & limits.free).any():
+            _refuse_growth(truncation, len(space) > _SEARCHED_STATES)
+            truncation = truncation.grown(cornered)
+            continue
         if not alive[space.start]:
             wanted = _sizes_to_search(truncation, blocking, tol)
             truncation = truncation.grown(blocking, wanted)
@@ -119,6 +123,14 @@ def _settled(truncation: Truncation, tol: float) -> _Mode:
                 _refuse_growth(truncation, max(space.sizes) > 20 * _SEARCHED_STATES)
             truncation = truncation.grown(megs)
         earlier = mode
+
+
+def _cornered(truncation: Truncation, alive: Any) -> Any:
+    """The MEGs at whose size alone the model seems absorbed: it is only blocked there."""
+    space, exits = truncation.space, truncation.transitions.exits
+    blocked = exits.passed[~alive[exits.source]].any(axis=0)
+    levels = [space.levels(meg)[~alive] for meg in range(len(space.sizes))]
+    return blocked & np.array([np.ptp(level) == 0 for level in levels], bool)
 
 
 def _sizes_to_search(truncation: Truncation, blocking: Any, tol: float) -> Any:

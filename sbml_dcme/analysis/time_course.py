@@ -19,6 +19,9 @@ from sbml_dcme.results.time_course import Snapshot, TimeCourse
 from sbml_dcme.solvers.transient.chain import Vector
 from sbml_dcme.version import __version__
 
+_HARMLESS_ROUNDING = 1e-12
+"""So much rounding gives no warning: a `tol` below it is a way to ask for the far tails."""
+
 
 def time_course(
     source: Any,
@@ -67,7 +70,9 @@ def time_course(
             moments = _collect(Follower(network, limits, ours, reflecting=True), origin, times)
             bounds += [moment.bound for moment in moments]
     bounds = np.minimum(bounds + origin.bound, 1.0)
-    _warn_of_error(bounds, times, tol, origin, limits, blocked)
+    harmless = np.minimum([moment.rounding for moment in moments], _HARMLESS_ROUNDING)
+    if (bounds + origin.estimate > (tol + harmless) * (1 + 1e-12)).any():
+        _warn_of_error(bounds, times, tol, origin, limits, blocked)
     snapshots = [_snapshot(*pair, origin.estimate) for pair in zip(moments, bounds, strict=True)]
     record = follower.record
     info = {
@@ -112,8 +117,6 @@ def _warn_of_error(
     bounds: Vector, times: Vector, tol: float, origin: Start, limits: Limits, blocked: Vector
 ) -> None:
     errors = np.minimum(bounds + origin.estimate, 1.0)
-    if errors.max() <= tol:
-        return
     inherited = origin.bound + origin.estimate
     if blocked.sum() > max(inherited, errors.max() / 10):
         names = listing(np.array(limits.groups.names)[filled(blocked)])

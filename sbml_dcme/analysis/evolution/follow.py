@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.analysis.evolution.foresight import refuse_hopeless_growth
 from sbml_dcme.analysis.evolution.pieces import Piece, pieces
 from sbml_dcme.analysis.evolution.truncation import Limits, Truncation, filled
 from sbml_dcme.analysis.evolution.varying_laws import VaryingLaws
@@ -106,6 +107,7 @@ class Follower:
             leaks = (step.vectors[-1, count:] - self._sinks) * self._limits.free
             allowed = _LEAK_SHARE * self._budget.share(step.end - now) + step.error
             if leaks.sum() > allowed:
+                refuse_hopeless_growth(walker.truncation, step.vectors[-1], step.end, piece.end)
                 walker.retract()
                 self._grow(walker, leaks)
                 continue
@@ -115,6 +117,7 @@ class Follower:
                 yield self._moment(piece, time, row[:count], row[count:])
             stepping.advance(step.end - now)
             if walker.will_leak(leaks.sum() / allowed) and piece.end - step.end > step.end - now:
+                refuse_hopeless_growth(walker.truncation, step.vectors[-1], step.end, piece.end)
                 with suppress(StateSpaceTooLargeError):
                     self._grow(walker, leaks)
             now, done = step.end, passed

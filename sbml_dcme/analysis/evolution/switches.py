@@ -33,7 +33,7 @@ Times = NDArray[np.float64]
 _CHOICES = (*COMPARISONS, *WHOLE_PARTS, "min", "max", "abs", "rem")
 _ROUNDING = 2.0**-51
 _PARTS = 4
-_MOST_INTERVALS = 4_000_000
+_MOST_INTERVALS = 2_000_000
 
 
 def switch_times(
@@ -49,7 +49,7 @@ def switch_times(
         if set(names) <= set(counts):
             rows = np.unique(np.array([counts[name] for name in names], float).T, axis=0)
             cases = dict(zip(names, rows.T, strict=True))
-            borders = _merged(borders, *_undecided(choice, borders, cases, max(1, len(rows))))
+            borders = _merged(borders, _undecided(choice, borders, cases, max(1, len(rows))))
     return borders
 
 
@@ -79,13 +79,14 @@ def _choices(laws: Sequence[Expr]) -> Iterator[Expr]:
     return (node for node in walk(*laws) if node.op in _CHOICES and depends_on_time(node))
 
 
-def _undecided(
-    choice: Expr, borders: Times, cases: dict[str, Times], count: int
-) -> tuple[Times, Times]:
-    """The ends of the intervals, as narrow as rounding allows, in which a choice may switch."""
+def _undecided(choice: Expr, borders: Times, cases: dict[str, Times], count: int) -> Times:
+    """The intervals, as narrow as rounding allows, in which a choice may switch.
+
+    Each column holds the two ends, then the time of the switch, or infinity if none is seen.
+    """
     low, high = np.repeat(borders[:-1], count), np.repeat(borders[1:], count)
     case = np.tile(np.arange(count), len(borders) - 1)
-    lows, highs = [], []
+    found = []
     while len(low):
         if len(low) > _MOST_INTERVALS:
             raise ModelError(
@@ -93,56 +94,50 @@ def _undecided(
                 f"{borders[-1]:g} to be followed. Choose an earlier end, or average the rate."
             )
         counts = {name: values[case] for name, values in cases.items()}
-        may_switch, blurred = _examine(choice, counts, low, high)
+        cuts = np.linspace(low, high, _PARTS + 1)
+        may_switch, blurred, seen = _examine(choice, counts, cuts)
         narrow = high - low <= _ROUNDING * np.maximum(high, 1e-20 * borders[-1])
         done = may_switch & (narrow | blurred)
-        lows.append(low[done])
-        highs.append(high[done])
+        found.append(np.array([low[done], high[done], seen[done]]))
         split = may_switch & ~done
-        cuts = np.linspace(low[split], high[split], _PARTS + 1, axis=1)
-        low, high, case = cuts[:, :-1].ravel(), cuts[:, 1:].ravel(), case[split].repeat(_PARTS)
-    return np.concatenate(lows), np.concatenate(highs)
+        low, high = cuts[:-1, split].ravel(), cuts[1:, split].ravel()
+        case = np.tile(case[split], _PARTS)
+    return np.hstack(found)
 
 
-def _examine(choice: Expr, counts: dict[str, Times], low: Times, high: Times) -> tuple[Any, Any]:
-    """Whether a choice may switch in each interval, and whether it moves only by rounding there."""
+def _examine(choice: Expr, counts: dict[str, Times], cuts: Times) -> tuple[Any, Any, Times]:
+    """For each column of `cuts`: whether a choice may switch between its first and last time.
+
+    Also whether the choice moves only by rounding there, and the first cut with a new outcome.
+    """
+    low, high = cuts[0], cuts[-1]
     time = Disc((low + high) / 2, (high - low) / 2 + _ROUNDING * high)
     whole = choice.op in (*WHOLE_PARTS, "rem")
     sides = (choice.args[0] / choice.args[1],) if choice.op == "rem" else choice.args
     sides = (*sides, ZERO)[:2]
     left, right = (enclosing_disc(side, counts, time) for side in sides)
-    outcome = apply("floor", sides[0]) if whole else _sign(*sides)
     with np.errstate(all="ignore"):
+        values = [evaluate(side, counts, cuts) for side in sides]
+        outcomes = np.floor(values[0]) if whole else np.sign(values[0] - values[1])
+        changed = abs(outcomes - outcomes[0]) > 0
         gap = abs(left.centre - (np.rint(left.centre) if whole else right.centre))
-        noise = _ROUNDING * (abs(left.centre) + abs(right.centre))
+        noise = np.nan_to_num(_ROUNDING * (abs(left.centre) + abs(right.centre)), posinf=0.0)
         radius = left.radius + right.radius + np.zeros(len(low))
-        noise = np.where(np.isfinite(noise), noise, 0.0)
-        may_switch = (radius > 0) & ~(gap > radius + noise)
-        first, last = (evaluate(outcome, counts, end) for end in (low, high))
-        # Rounding in the arguments can move a switch out of the disc, but not out of the ends.
-        may_switch |= np.isfinite(first - last) & (first != last)
-        # A branch that is not taken may be undefined.
-        may_switch &= ~(np.isnan(gap) & np.isnan(first) & np.isnan(last))
-    return may_switch, (radius <= noise) & (first == last)
+        # Rounding in the arguments can move a switch out of the disc, but not out of the cuts.
+        may_switch = ((radius > 0) & ~(gap > radius + noise)) | changed.any(axis=0)
+    may_switch &= ~np.isnan(outcomes).all(axis=0)  # a branch that is not taken may be undefined
+    seen = np.where(changed, cuts, np.inf).min(axis=0)
+    return may_switch, (radius <= noise) & np.isinf(seen), seen
 
 
-def _sign(left: Expr, right: Expr) -> Expr:
-    """1 where left is the larger, -1 where right is, 0 at a tie and NaN where one is undefined."""
-    return apply("gt", left, right) - apply("lt", left, right) + 0 * apply("arctan", left + right)
-
-
-def _merged(borders: Times, lows: Times, highs: Times) -> Times:
+def _merged(borders: Times, intervals: Times) -> Times:
     """The borders with one more in each run of touching intervals that holds none."""
-    if not len(lows):
+    if not intervals.size:
         return borders
-    order = np.argsort(lows)
-    lows, highs = lows[order], np.maximum.accumulate(highs[order])
+    lows, highs, seen = intervals[:, np.argsort(intervals[0])]
+    highs = np.maximum.accumulate(highs)
     firsts = np.flatnonzero(np.append(True, lows[1:] > highs[:-1] * (1 + 4 * _ROUNDING)))
     lows, highs = lows[firsts], highs[np.append(firsts[1:] - 1, -1)]
+    seen = np.minimum.reduceat(seen, firsts)
     new = np.searchsorted(borders, lows) == np.searchsorted(borders, highs, side="right")
-    added = []
-    for low, high in zip(lows[new], highs[new], strict=True):
-        middle = (low + high) / 2
-        short = float(f"{middle:.14g}")
-        added.append(short if low <= short <= high else middle)
-    return np.union1d(borders, added)
+    return np.union1d(borders, np.where(np.isinf(seen), (lows + highs) / 2, seen)[new])

@@ -12,7 +12,7 @@ import numpy as np
 from sbml_dcme.analysis.evolution.truncation import Truncation, filled
 from sbml_dcme.analysis.passage.fates import Fates, Passage
 from sbml_dcme.analysis.passage.target import levels_named
-from sbml_dcme.errors import listing
+from sbml_dcme.errors import StateSpaceTooLargeError, listing
 from sbml_dcme.meg.growth import growing_species
 from sbml_dcme.meg.outlook import modes_beyond
 from sbml_dcme.network.network import Network
@@ -55,7 +55,11 @@ def settle_passage(network: Network, passage: Passage, tol: float) -> Verdict:
             if escaping.any() and not growing:
                 wanted = modes_beyond(network, limits.groups, sizes, tol) or sizes
             megs = escaping & (np.array(wanted) > sizes)
-            if growing and not falls and not passage.can_strand:
+            if (
+                growing
+                and not (falls and len(passage.space) >= _RUNAWAY_STATES)
+                and not passage.can_strand
+            ):
                 megs = escaping
             if not megs.any():
                 return _verdict(passage, fates, errors, tol, doubt, bool(growing))
@@ -166,5 +170,10 @@ def _search(passage: Passage) -> tuple[tuple[int, ...], int]:
             return passage.space.sizes, len(probe.space)
         turn += 1
         favoured = short if short.any() else blocking & (named > 0)
-        probe = probe.grown(favoured if favoured.any() and turn % 3 else blocking, named)
+        try:
+            probe = probe.grown(favoured if favoured.any() and turn % 3 else blocking, named)
+        except StateSpaceTooLargeError:
+            if short.any():
+                raise
+            return passage.space.sizes, len(probe.space)
     return probe.space.sizes, len(probe.space)

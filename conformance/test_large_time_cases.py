@@ -1,0 +1,28 @@
+"""Published values over time that take too long for the quick tests."""
+
+import pytest
+
+import sbml_dcme as dcme
+from tests.cases import case
+
+
+def cascade(copies):
+    return dcme.load(case("mapk_cascade"), parameters={"N": copies})
+
+
+def test_the_cascade_with_three_copies_at_time_30():
+    course = dcme.time_course(cascade(3), times=[30])
+    assert course.mean.loc[30, "kpp"] == pytest.approx(1.145641, rel=1e-6)
+    assert course.errors.loc[30, "error_bound"] <= 1e-9
+
+
+@pytest.mark.parametrize(("copies", "mean"), [(3, 46.88725), (4, 40.67650)])
+def test_the_cascade_reaches_full_activity_in_the_published_time(copies, mean):
+    assert dcme.first_passage(cascade(copies), "kpp == N").mean == pytest.approx(mean, rel=1e-6)
+
+
+def test_goutsias_at_time_100():
+    course = dcme.time_course(case("goutsias"), times=[100])
+    means = course.mean.loc[100, ["M", "D", "RNA"]].tolist()
+    assert means == pytest.approx([7.420114, 4.447661, 1.604845], abs=1e-6)
+    assert course.errors.loc[100, "error_bound"] <= 1e-9
