@@ -110,7 +110,7 @@ class TimeCourse:
             names = self._snapshots[0]._species_asked(species)
         else:
             spread = self.sd.max() + self.mean.max() - self.mean.min()
-            varying = spread[spread > 0] if (spread > 0).any() else spread
+            varying = spread[spread >= spread.max() / 20]
             names = [name for name in self.mean if name in varying.nlargest(_MOST_CURVES).index]
         return plot_means(self.mean[names], self.sd[names], ax)
 

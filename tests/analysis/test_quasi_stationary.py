@@ -54,12 +54,13 @@ def test_a_size_that_is_too_small_warns():
     ("model", "error", "words"),
     [
         ("=> X; 1; X => ; X; X = 0", dcme.ModelError, "never absorbed"),
-        ("X => ; X; X = 0", dcme.ModelError, "absorbing already"),
+        ("X => ; X*(X - 1); X = 1", dcme.ModelError, "absorbing already"),
         ("X => 2 X; 2*X; X => ; X; X = 5", dcme.NoSteadyStateError, "X grows"),
         ("=> X; 1; X = 0", dcme.NoSteadyStateError, "X grows"),
         ("X => ; time*X; X = 5", dcme.NoSteadyStateError, "depends on time"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::sbml_dcme.errors.ModelWarning")
 def test_models_without_such_a_limit_are_refused(model, error, words):
     with pytest.raises(error, match=words):
         dcme.quasi_stationary(model)

@@ -33,6 +33,7 @@ class Fates(NamedTuple):
     weighted: Vector
     mean: float
     sd: float
+    method: str = "direct"
 
 
 class Passage:
@@ -89,7 +90,9 @@ class Passage:
             if ends[:, 2:].any():
                 weighted = np.fmax(weighted, solver.occupation(again / again.sum()) @ ends[:, 2:])
         sd = mean * math.sqrt(max(0.0, 2 * again.sum() / mean - 1))
-        return Fates(float(chances[0]), float(chances[1]), chances[2:], weighted, mean, sd)
+        return Fates(
+            float(chances[0]), float(chances[1]), chances[2:], weighted, mean, sd, solver.method
+        )
 
     def arrivals(self) -> tuple[float, float]:
         """The mean and sd of the time, among the paths that arrive within the sizes."""

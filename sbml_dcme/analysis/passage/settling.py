@@ -40,29 +40,23 @@ def settle_passage(network: Network, passage: Passage, tol: float) -> Verdict:
     passage, doubt = _with_paths_found(passage)
     limits, earlier = passage.truncation.limits, None
     exact = not len(passage.truncation.transitions.exits)
-    growing = [] if exact else growing_species(network, limits.groups)
+    growing = not exact and bool(growing_species(network, limits.groups))
     while True:
         fates = passage.fates()
-        errors = _errors(passage, fates)
-        free_errors, sizes = errors * limits.free, passage.space.sizes
-        wanted, megs = sizes, filled(free_errors)
-        if earlier is not None and _has_run_away(passage, fates, earlier, tol, bool(growing)):
+        if earlier is not None and _has_run_away(passage, fates, earlier, tol, growing):
             change = abs(fates.arrives / earlier.arrives - 1)
             return Verdict(passage, fates.arrives, math.inf, math.inf, change, doubt)
-        if free_errors.sum() <= _MARGIN * tol:
-            escaping = limits.free & (fates.escapes > 0)
-            falls = earlier is not None and (fates.escapes <= earlier.escapes / 2)[escaping].all()
-            if escaping.any() and not growing:
-                wanted = modes_beyond(network, limits.groups, sizes, tol) or sizes
-            megs = escaping & (np.array(wanted) > sizes)
-            if (
-                growing
-                and not (falls and len(passage.space) >= _RUNAWAY_STATES)
-                and not passage.can_strand
-            ):
-                megs = escaping
+        errors, wanted = _errors(passage, fates, tol), passage.space.sizes
+        megs = filled(errors * limits.free)
+        if (errors * limits.free).sum() <= _MARGIN * tol:
+            megs = limits.free & (fates.escapes > 0)
+            if growing:
+                megs &= not (passage.can_strand or _has_faded(passage, fates, earlier))
+            elif megs.any():
+                wanted = tuple(modes_beyond(network, limits.groups, wanted, tol) or wanted)
+                megs &= np.array(wanted) > passage.space.sizes
             if not megs.any():
-                return _verdict(passage, fates, errors, tol, doubt, bool(growing))
+                return _verdict(passage, fates, errors, tol, doubt, growing)
         far = len(passage.space) > 5 * _SEARCHED_STATES
         if far and earlier is not None and _is_slow(fates, earlier):
             return _unsettled(passage, fates)
@@ -71,10 +65,27 @@ def settle_passage(network: Network, passage: Passage, tol: float) -> Verdict:
         passage, doubt = _with_paths_found(larger)
 
 
-def _errors(passage: Passage, fates: Fates) -> np.ndarray:
+def _errors(passage: Passage, fates: Fates, tol: float) -> np.ndarray:
     """The relative error that each size may cause."""
     errors = fates.escapes / max(fates.arrives, 1e-300)
-    return errors if passage.can_strand else np.maximum(errors, fates.weighted)
+    if passage.can_strand:
+        return errors
+    errors = np.maximum(errors, fates.weighted)
+    if not 0 < errors.sum() <= tol or math.isinf(fates.mean):
+        return errors
+    # An escape cuts short the stay in a mode that is rarely entered. Reflection does not.
+    reflected = passage.fates(reflecting=True)
+    change = max(abs(1 - fates.mean / reflected.mean), abs(1 - fates.sd / reflected.sd))
+    noise = 1e-11 if fates.method == reflected.method == "direct" else 1e-7
+    return errors / errors.sum() * max(errors.sum(), change if change > noise else 0.0)
+
+
+def _has_faded(passage: Passage, fates: Fates, earlier: Fates | None) -> bool:
+    """Whether the escapes of a network that can grow without end still fall at large sizes."""
+    large, free = len(passage.space) >= _RUNAWAY_STATES, passage.truncation.limits.free
+    return (
+        large and earlier is not None and bool((fates.escapes <= earlier.escapes / 2)[free].all())
+    )
 
 
 def _verdict(
