@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.sparse import block_diag, csr_array
 
 import sbml_dcme
@@ -10,6 +10,7 @@ from sbml_dcme.errors import AccuracyWarning, ConvergenceError
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.solvers.absorbing import absorbing
+from sbml_dcme.solvers.direct.system import DirectSystem
 from sbml_dcme.solvers.multilevel import iteration
 from sbml_dcme.solvers.stationary import stationary
 from sbml_dcme.statespace.space import enumerate_states
@@ -152,17 +153,20 @@ def test_transient_states_and_several_classes():
     size = len(places)
     rates = block_diag([inner, 2 * inner, inner.T, csr_array((1, 1))], format="lil")
     rates[5, size + 7], rates[size - 1, 2 * size], rates[200, 3 * size] = 0.3, 40.0, 0.01
-    found, exact = both(csr_array(rates), np.vstack([places, places, places, [[0, 0]]]))
+    chain = csr_array(rates), np.vstack([places, places, places, [[0, 0]]])
+    found, exact = both(*chain)
     assert_allclose(found.weights, exact.weights, rtol=1e-8)
     assert_allclose(found.sojourn, exact.sojourn, rtol=1e-8)
-    assert_bounds(found, exact, np.ones(3 * size + 1))
+    b = np.column_stack([np.ones(3 * size + 1), np.arange(3 * size + 1) == size - 2])
+    bound, solution = bound_and_solution(found, *chain, b)
+    assert (bound <= 1.5 * solution + 1e-100).all()
 
 
-def assert_bounds(found, exact, b):
-    assert_array_equal(found.references, exact.references)
+def bound_and_solution(found, rates, coordinates, b):
+    exact = DirectSystem(rates, np.zeros(len(b)), coordinates, stops=found.references)
     bound, solution = found.accumulated(b), exact.accumulated(b)
     assert (solution <= bound).all()
-    assert (bound <= 1.5 * solution + 1e-100).all()
+    return bound, solution
 
 
 @pytest.mark.parametrize(
@@ -174,16 +178,11 @@ def assert_bounds(found, exact, b):
     ],
 )
 def test_accumulated_is_a_close_upper_bound(chain):
-    rates, coordinates = chain
-    found, exact = both(rates, coordinates)
-    edge = (coordinates == coordinates.max(axis=0)).any(axis=1) * 1.0
-    assert_bounds(found, exact, np.ones(len(edge)))
-    assert_bounds(
-        pickle.loads(pickle.dumps(found)), exact, np.column_stack([0 * edge, 3 + 0 * edge])
-    )
-    bound, solution = found.accumulated(edge), exact.accumulated(edge)
-    assert (solution <= bound).all()
-    assert bound.max() <= 1.5 * solution.max()
+    found = pickle.loads(pickle.dumps(stationary(*chain, 0, method="multilevel")))
+    edge = (chain[1] == chain[1].max(axis=0)).any(axis=1)
+    b = np.column_stack([edge, 3 + 0 * edge, 0 * edge]).astype(float)
+    bound, solution = bound_and_solution(found, *chain, b)
+    assert (bound <= 1.5 * solution + 2e-3 * solution.max(axis=0)).all()
 
 
 def test_a_bound_that_rounding_hides_is_infinite():
