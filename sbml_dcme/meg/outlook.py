@@ -5,6 +5,7 @@ promoters and other small pools. A MEG whose tail is proved small needs no look.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,8 +16,11 @@ from sbml_dcme.meg.modes import Flow, Mode, covering_sizes, flow_of, rough_numer
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.network import Network
 
-_DISTANCES = (1e3, 2.0, 30.0, 1e6)
-"""The multiples of a size to start from, in the order in which work is spent on them."""
+_DISTANCES = (1e3, 5.0, 40.0, 1e6)
+"""The multiples of a *scale* to start from, in the order in which work is spent on them.
+
+A scale is a size rounded down to a power of 4, so that growing sizes seldom need a new look.
+"""
 
 
 def modes_beyond(
@@ -29,7 +33,8 @@ def modes_beyond(
     if not doubtful.any():
         return None
     with rough_numerics(network):
-        modes = list(_modes(network, groups, np.array(sizes, float)))
+        scales = tuple(4.0 ** np.floor(np.log2(np.maximum(sizes, 16)) / 2))
+        modes = _near_modes(network, groups)[2] + _far_modes(network, groups, scales)
     beyond = [mode for mode in modes if (mode.levels > sizes)[doubtful].any()]
     if not beyond:
         return None
@@ -41,24 +46,33 @@ def modes_beyond(
     return wanted if wanted != list(sizes) else None
 
 
-def _modes(network: Network, groups: Groups, sizes: Floats) -> Iterator[Mode]:
+@lru_cache(maxsize=4)
+def _near_modes(network: Network, groups: Groups) -> tuple[Floats, Floats, list[Mode]]:
+    """Where the initial state leads, that state in each configuration, and the modes from these."""
     flow = flow_of(network, groups)
     start = flow.equations.start
-    base = flow.follow(start[None]).ends[0].clip(min=0)
+    base = flow.follow(start[None]).ends[0]
     base = base if base.max() < flow.escape / 1e3 else start
     switched = flow.switched(base)
     # A gene that is rarely on but then stays on has no fixed point, so its peak is what counts.
     paths = flow.follow(switched)
-    for index in np.flatnonzero(paths.states.max(axis=(0, 2)) < flow.escape / 1e3):
-        yield flow.peak(paths.states[:, index])
+    finite = np.flatnonzero(paths.states.max(axis=(0, 2)) < flow.escape / 1e3)
+    return base, switched, [flow.peak(paths.states[:, index]) for index in finite]
+
+
+@lru_cache(maxsize=8)
+def _far_modes(network: Network, groups: Groups, scales: tuple[float, ...]) -> list[Mode]:
+    flow = flow_of(network, groups)
+    base, switched, _ = _near_modes(network, groups)
     rises = flow.directions @ flow.weights.T
-    reach = np.where(rises > 0, np.maximum(sizes, 10) / rises, 0.0).max(axis=1)
-    steps = reach[:, None] * flow.directions
+    steps = (
+        np.where(rises > 0, np.array(scales) / rises, 0.0).max(axis=1)[:, None] * flow.directions
+    )
     starts = [base + distance * step for distance in _DISTANCES for step in steps]
     starts += [
         row + far * step for far in _DISTANCES[::2] for step in steps[:1] for row in switched
     ]
-    yield from _modes_from(flow, np.vstack([base, *starts]))
+    return list(_modes_from(flow, np.vstack([base, *starts])))
 
 
 def _modes_from(flow: Flow, starts: Floats) -> Iterator[Mode]:

@@ -1,5 +1,7 @@
 """The sizes to try first: what the laws prove or, if less, what the rate equations suggest."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from sbml_dcme.meg.a_priori import Chains, cut_chains, whole_chains
@@ -68,21 +70,27 @@ def _estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
     """The sizes that cover each mode of the rate equations up to a tail of `tol`."""
     if not groups.open:
         return []
+    modes, held, longest = _modes(network, groups)
+    sizes = covering_sizes(modes, tol)
+    sizes = np.minimum(sizes, covering_sizes(held, tol)) if held else sizes
+    return [int(size) for size in np.ceil(np.maximum(_MARGIN * sizes, 2 * longest))]
+
+
+@lru_cache(maxsize=4)
+def _modes(network: Network, groups: Groups) -> tuple[list[Mode], list[Mode], Floats]:
+    """The modes, those with the switches held where that may help, and each MEG's longest jump."""
     with rough_numerics(network):
         flow = flow_of(network, groups)
         start = flow.equations.start
         paths = flow.follow(np.vstack([start, start + _HIGH_START * flow.directions]))
         stable = flow.stable_modes(paths)
         modes = [_first_mode(flow, paths, stable[0]), *filter(None, stable[1:])]
-        sizes = covering_sizes(modes, tol)
-        chains = whole_chains(network, groups)
+        chains, held = whole_chains(network, groups), []
         bursty = np.flatnonzero(np.max([mode.fano for mode in modes], axis=0) > _BURSTY)
         if flow.switches.any() and not all(chains[meg].has_tail for meg in bursty):
             rests = {id(mode): end for mode, end in zip(stable, paths.ends, strict=True) if mode}
             held = _held_modes(flow, list(rests.values()))
-            sizes = np.minimum(sizes, covering_sizes(held, tol)) if held else sizes
-    longest = flow.jumps.max(axis=0, initial=0)
-    return [int(size) for size in np.ceil(np.maximum(_MARGIN * sizes, 2 * longest))]
+    return modes, held, flow.jumps.max(axis=0, initial=0)
 
 
 def _held_modes(flow: Flow, rests: list[Floats]) -> list[Mode]:
