@@ -10,7 +10,7 @@ MOST_BYTES = 100_000_000
 MOST_LEVELS = 1_000
 """The nesting of XML elements, or of brackets in a formula."""
 
-MOST_ELEMENTS = 2_000_000
+MOST_ELEMENTS = 1_000_000
 """The XML elements of a file, apart from those within notes and annotations."""
 
 MOST_IMPORTS = 200
@@ -48,6 +48,14 @@ def too_deep(label: str) -> ModelError:
     )
 
 
+def too_many_terms(label: str) -> ModelError:
+    """The error for a formula that is too large."""
+    return ModelError(
+        f"With functions and rules written out, {label} is larger than the limit of "
+        f"{MOST_TERMS:,} terms. Simplify it, or the definitions that it uses."
+    )
+
+
 class TermCounter:
     """Counts the terms of formulas as if written out in full, without writing them out."""
 
@@ -58,10 +66,7 @@ class TermCounter:
     def check(self, formula: Expr, label: str) -> int:
         """A formula's number of terms. Refuses more than `MOST_TERMS`."""
         if self._terms(formula) > MOST_TERMS:
-            raise ModelError(
-                f"With functions and rules written out, {label} is larger than the limit of "
-                f"{MOST_TERMS:,} terms. Simplify the definitions that it uses."
-            )
+            raise too_many_terms(label)
         return self._terms(formula)
 
     def add(self, terms: int, label: str) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.attributes import ID
-from sbml_dcme.importer.limits import TermCounter
+from sbml_dcme.importer.limits import MOST_TERMS, TermCounter, too_many_terms
 from sbml_dcme.importer.ordering import in_order
 from sbml_dcme.importer.xml_tree import Element
 from sbml_dcme.network.expression import TIME, Expr, number, substitute, symbol
@@ -30,12 +30,14 @@ class MathReader:
         math = holder.child("math") if holder else None
         if math is None or not math.content():
             return None
+        if sum(node.tag in ("apply", "ci", "cn") for node in math.descendants()) > MOST_TERMS:
+            raise too_many_terms(label)
         for name in in_order(self._calls(math), self._called_by, self._bodies):
             self._bodies[name] = self._define(name, label)
         return self._convert(math, label, local or {})
 
     def _calls(self, root: Element) -> set[str]:
-        heads = [node.content()[:1] for node in _upward(root) if node.tag == "apply"]
+        heads = [node.content()[:1] for node in root.descendants() if node.tag == "apply"]
         names = {head[0].text for head in heads if head and head[0].tag == "ci"}
         return {name for name in names if name in self._functions}
 
@@ -59,8 +61,10 @@ class MathReader:
     def _convert(self, root: Element, label: str, local: Mapping[str, Expr]) -> Expr:
         results: dict[Element, list[Expr]] = {}
         for node in _upward(root):
-            _check_operands(node, label)
-            args = [arg for operand in _operands(node) for arg in results.pop(operand)]
+            operands = _operands(node)
+            if operands:
+                _check_operands(node, operands, label)
+            args = [arg for operand in operands for arg in results.pop(operand)]
             if node.tag == "piece" and len(args) == 2:
                 results[node] = args
             elif node.tag == "ci" and ID.fullmatch(node.text):
@@ -104,10 +108,10 @@ def _operands(node: Element) -> list[Element]:
     return sorted(children, key=lambda child: _ORDER.get(child.tag, 0))
 
 
-def _check_operands(node: Element, label: str) -> None:
+def _check_operands(node: Element, operands: list[Element], label: str) -> None:
     """Refuse a piece, base or degree that is out of its place."""
-    tag = node.content()[0].tag if node.tag == "apply" and node.content() else node.tag
-    for operand in _operands(node):
+    tag = node.content()[0].tag if node.tag == "apply" else node.tag
+    for operand in operands:
         is_part = operand.tag in _PARENTS or tag == "piecewise"
         if is_part and _PARENTS.get(operand.tag) != tag:
             raise _unreadable(operand, label)

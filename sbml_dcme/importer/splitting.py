@@ -13,6 +13,8 @@ from sbml_dcme.importer.terms import Product, factors, signed_terms, total
 from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, symbol, symbols
 
 _DEEPEST = 20
+_MOST_FACTORS = 100
+"""A net rate is not looked for within more nested products, or among more factors, than these."""
 
 
 class Directions(NamedTuple):
@@ -56,7 +58,8 @@ class Splitter:
 
     def _product(self, term: Expr, depth: int, insist: bool) -> Directions:
         product = factors(term)
-        for place, factor in enumerate(product.above if depth else ()):
+        is_searched = depth and len(product.above) <= _MOST_FACTORS
+        for place, factor in enumerate(product.above if is_searched else ()):
             if factor.op not in ("add", "sub", "if"):
                 continue
             others = product.above[:place] + product.above[place + 1 :]

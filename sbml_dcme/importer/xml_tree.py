@@ -59,7 +59,8 @@ class Element:
         while pending:
             element = pending.pop()
             yield element
-            pending += reversed(element.content())
+            if element.children:
+                pending += reversed(element.content())
 
 
 def without_declaration(text: str) -> str:
