@@ -66,9 +66,8 @@ def main():
             f"{reactions:9} {len(text) / 1e6:6.2f} {ours:9.2f} {per_megabyte[-1]:9.2f} "
             f"{ours / theirs:22.1f}"
         )
-    print(
-        f"At ten times the size, a megabyte takes {per_megabyte[-1] / per_megabyte[0]:.2f} times as long."
-    )
+    growth = per_megabyte[-1] / per_megabyte[0]
+    print(f"At ten times the size, a megabyte takes {growth:.2f} times as long.")
 
 
 if __name__ == "__main__":
