@@ -21,7 +21,7 @@ MOST_MEMORY_SHARE = 0.4
 
 
 def main(size=199, ranks=(1, 2, 4)):
-    """Print a Markdown table for `size` molecules of each protein. Returns whether both aims hold."""
+    """Print a Markdown table for MEGs of this size. Returns whether both aims are met."""
     runs = {count: launch(count, size) for count in ranks}
     first = runs[ranks[0]]
     print(f"`repressilator`, {first['states']:,} states, {os.cpu_count()} cores\n")

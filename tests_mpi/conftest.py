@@ -1,4 +1,4 @@
-"""Runs the command, or a function of `on_ranks.py`, under mpiexec. These tests need the mpi extra."""
+"""Runs the command, or a function of `on_ranks.py`, under mpiexec. That needs the mpi extra."""
 
 import os
 import pickle

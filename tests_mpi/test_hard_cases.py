@@ -37,6 +37,7 @@ CASES = METASTABLE | {
     "chosen": (case("enzymatic_decay"), {}),
     "partly chosen": (case("heterodimer"), {"sizes": {"A": 45}}),
     "bursts": ("=> 30 X; 0.1; X => ; X; X = 0", {}),
+    "just fitting": (BIRTH_DEATH, {"max_states": 39}),
     "too many": (case("repressilator"), {"sizes": [30] * 3, "max_states": 1000}),
     "tol below rounding": (BIRTH_DEATH, {"tol": 1e-30}),
     "tol below the proof": (SLOW_GENE.format(1e-5), {"sizes": [70], "tol": 3e-10}),
@@ -111,6 +112,7 @@ def test_all_ranks_raise_the_same_error(ranks, name, kind, words):
         ("hidden_mode at 22", dcme.AccuracyWarning, "far beyond the sizes"),
         ("dormant", dcme.AccuracyWarning, "far beyond the sizes"),
         ("fork", dcme.AccuracyWarning, "before it settles"),
+        ("just fitting", dcme.AccuracyWarning, "too close to call"),
         ("pairs", dcme.AccuracyWarning, "MEG X, at size 15"),
         ("starved", dcme.ModelWarning, "X = 1"),
     ],
@@ -125,6 +127,11 @@ def test_what_a_size_hides_is_warned_of(ranks, name, kind, words):
 def test_chosen_sizes_meet_tol(ranks, name):
     assert gap(ranks, name, tol=1e-13) <= 1e-9
     assert not ranks[0][name].warnings
+
+
+def test_tighter_sizes_are_tried_where_the_first_do_not_fit(ranks):
+    assert gap(ranks, "just fitting", tol=1e-13) <= 1e-9
+    assert ranks[0]["just fitting"].info["states"] <= 39
 
 
 def test_the_options_of_petsc_choose_the_solver(ranks):

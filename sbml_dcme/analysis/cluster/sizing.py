@@ -19,13 +19,8 @@ from sbml_dcme.solvers.petsc.team import Team
 
 def choose_and_solve(team: Team, problem: Problem) -> SharedTruncation:
     """Solve at the given sizes, choosing and enlarging the others until the error meets `tol`."""
-    with problem.timing("sizes"):
-        first = team.on_root(lambda: _first_sizes(problem))
-    try:
-        current = solve_shared(team, problem, first)
-    except StateSpaceTooLargeError:
-        refuse_growth(problem)
-        raise
+    current = _first_solve(team, problem)
+    first = list(current.share.rules.sizes)
     for _ in range(MOST_ROUNDS if None in problem.given else 0):
         with problem.timing("error"):
             sizes = _next_sizes(problem, current)
@@ -43,10 +38,24 @@ def choose_and_solve(team: Team, problem: Problem) -> SharedTruncation:
     return current
 
 
-def _first_sizes(problem: Problem) -> list[int]:
+def _first_solve(team: Team, problem: Problem) -> SharedTruncation:
+    """A solve at generous sizes or, if they do not fit, at those that `tol` just needs."""
+    generous = _first_sizes(team, problem, problem.tol * LOOSENESS)
+    try:
+        return solve_shared(team, problem, generous)
+    except StateSpaceTooLargeError:
+        refuse_growth(problem)
+        tight = _first_sizes(team, problem, problem.tol)
+        if tight == generous:
+            raise
+    return solve_shared(team, problem, tight)
+
+
+def _first_sizes(team: Team, problem: Problem, tol: float) -> list[int]:
     if None not in problem.given:
         return [size for size in problem.given if size is not None]
-    chosen = first_sizes(problem.network, problem.groups, problem.tol * LOOSENESS)
+    with problem.timing("sizes"):
+        chosen = team.on_root(lambda: first_sizes(problem.network, problem.groups, tol))
     return with_given(problem, chosen)
 
 
