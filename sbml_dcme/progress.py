@@ -3,6 +3,7 @@
 An analysis switches progress on or off with `showing`; the code below it only opens a `stage`.
 """
 
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from contextvars import ContextVar
 from typing import Any
 
 _QUIET_SECONDS = 1.0
+_BRIEF_SECONDS = 0.2
 _started: ContextVar[float | None] = ContextVar("started", default=None)
 
 
@@ -27,11 +29,14 @@ def showing(progress: bool | None) -> Iterator[None]:
 
 
 class Stage:
-    """One bar. It appears only once the whole analysis has run for a second."""
+    """One bar. It appears once the analysis has run for a second, unless the stage is brief."""
 
     def __init__(self, label: str, total: float | None, unit: str) -> None:
         self._options = {"desc": label, "total": total, "unit": f" {unit}"}
-        self._started = _started.get()
+        started = _started.get()
+        self._due = math.inf
+        if started is not None:
+            self._due = max(started + _QUIET_SECONDS, time.monotonic() + _BRIEF_SECONDS)
         self._done: float = 0
         self._bar: Any = None
 
@@ -40,7 +45,7 @@ class Stage:
         self._done += amount
         if self._bar is not None:
             self._bar.update(amount)
-        elif self._started is not None and time.monotonic() - self._started > _QUIET_SECONDS:
+        elif time.monotonic() > self._due:
             from tqdm import tqdm
 
             self._bar = tqdm(initial=self._done, leave=False, unit_scale=True, **self._options)
