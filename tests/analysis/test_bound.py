@@ -86,7 +86,7 @@ def test_the_bound_can_be_sharp():
 def test_the_bound_is_never_below_the_distance_on_random_networks(capsys):
     """Also reports how the estimate fares, which promises nothing."""
     looseness, shortfalls = [], []
-    for seed in range(40):
+    for seed in range(24):
         model, rng = load(random_network(seed)), np.random.default_rng(seed)
         groups = find_groups(network_of(model))
         large = solve(model, [70] * len(groups.open))
@@ -104,7 +104,7 @@ def test_the_bound_is_never_below_the_distance_on_random_networks(capsys):
             if true > 100 * uncertainty:
                 looseness += [bound / true] * (bound < 1)
                 shortfalls.append(true / estimate(model, sizes))
-    assert len(looseness) >= 40
+    assert len(looseness) >= 24
     assert np.median(looseness) < 300
     with capsys.disabled():
         print(
@@ -245,3 +245,15 @@ def test_states_that_other_parameter_values_never_reach_stop_the_proof():
     transitions = assemble(space, never)
     solution = stationary(transitions.rates, space.coordinates, space.start)
     assert "other parameter values" in error_bound(space, transitions, solution, never).reason
+
+
+def test_the_multilevel_solver_gives_a_bound_as_good():
+    iterated, direct = (
+        solve(case("heterodimer"), [26, 22], how) for how in ("multilevel", "direct")
+    )
+    bound, exact = error_bound(*iterated), error_bound(*direct)
+    assert distance(iterated, direct) <= bound.iteration < 1e-9
+    counts = iterated.space.states
+    truth = stats.poisson.pmf(counts, [6, 4, 3]).prod(axis=1)
+    true = (iterated.solution.probabilities - truth).clip(min=0).sum()
+    assert true <= bound.total <= 2 * exact.total

@@ -5,9 +5,10 @@ A species is *confined* if a conservation law or a small cap limits it, and othe
 that the channels can reach, each with all free counts that respect the caps and floors.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import count
+from operator import add, le
 from typing import Any
 
 import numpy as np
@@ -148,22 +149,21 @@ class Domain:
     def _list_configurations(self, highest: Floats) -> None:
         changes = self.network.changes[:, self.confined]
         steps, step_of_channel = np.unique(changes, axis=0, return_inverse=True)
-        layer = np.array([self.network.initial], np.int64)[:, self.confined]
-        place = {tuple(layer[0].tolist()): 0}
-        successors = []
-        while len(layer):
-            known = len(place)
-            ends = (layer[:, None] + steps).reshape(len(layer) * len(steps), len(self.confined))
-            valid = ((ends >= 0) & (ends <= highest)).all(axis=1)
-            found = np.full(len(ends), -1)
-            found[valid] = [place.setdefault(end, len(place)) for end in _rows(ends[valid])]
-            if len(place) > _MOST_CONFIGURATIONS:
+        moves, limits = steps.tolist(), highest.tolist()
+        listed = [tuple(self.network.initial[species] for species in self.confined.tolist())]
+        place, successors = {listed[0]: 0}, []
+        for counts in listed:
+            for move in moves:
+                end = tuple(map(add, counts, move))
+                if end not in place and min(end) >= 0 and all(map(le, end, limits)):
+                    place[end] = len(listed)
+                    listed.append(end)
+                successors.append(place.get(end, -1))
+            if len(listed) > _MOST_CONFIGURATIONS:
                 raise NoProofError("The conserved species can be arranged in too many ways.")
-            successors.append(found.reshape(len(layer), len(steps)))
-            numbers, firsts = np.unique(found, return_index=True)
-            layer = ends[firsts[numbers >= known]]
-        self.configurations = np.array(list(place), np.int64).reshape(len(place), len(highest))
-        self.successors = np.vstack(successors).T[step_of_channel.ravel()]
+        self.configurations = np.array(listed, np.int64).reshape(len(listed), len(limits))
+        by_step = np.array(successors, np.intp).reshape(len(listed), len(moves)).T
+        self.successors = by_step[step_of_channel.ravel()]
 
     def _expand_laws(self) -> None:
         names = np.array(self.network.species)
@@ -182,7 +182,3 @@ class Domain:
             self._keys, self._by_key = np.unique(sums, return_index=True)
             if len(self._keys) == len(sums):
                 return
-
-
-def _rows(matrix: NDArray[np.int64]) -> Iterable[tuple[int, ...]]:
-    return map(tuple, matrix.tolist())

@@ -68,7 +68,7 @@ class Fit:
         if best is None:
             return None
         coefficients, margin = best
-        whole: Floats = np.round(_RESOLUTION * coefficients / self._spans)
+        whole: Floats = (_RESOLUTION * coefficients / self._spans).round()
         forms, count = self._family.forms, len(self._family.forms)
         linear, products, offsets = np.split(whole, [count, count + len(self._first)])
         square: Floats = (forms[self._first].T * products) @ forms[self._second]
