@@ -13,6 +13,11 @@ ROOT = Path(__file__).resolve().parent.parent
 PUBLIC = Path(os.environ.get("SBML_DCME_PUBLIC", ROOT.parent / "shared" / "public"))
 FILES = sorted((PUBLIC / "stochastic-suite").glob("*/*-sbml-*.xml"))
 LAST_DISCRETE_CASE = 39
+CLOSED_FORMS = {
+    "00005": lambda t: (1e4 * np.exp(-t / 100), -21e4 * np.exp(-t / 100) * np.expm1(-t / 100)),
+    "00023": lambda t: (-1e4 * np.expm1(-t / 10),) * 2,
+}
+LARGE = [file for file in FILES if file.parent.name in CLOSED_FORMS]
 
 
 def cases(discrete):
@@ -26,9 +31,7 @@ def settings_of(file):
 
 
 def allowed(values):
-    """2e-5, or one unit in the last place for files that give only seven significant digits."""
-    if not all(float(f"{value:.7g}") == value for value in values):
-        return 2e-5
+    """2e-5, but the published values above 100 are right to only seven significant digits."""
     return np.maximum(2e-5, 10.0 ** (np.floor(np.log10(values.clip(lower=1))) - 6))
 
 
@@ -45,6 +48,14 @@ def test_means_and_standard_deviations_are_the_published_ones(file):
         excess = abs(ours.to_numpy() - published[column]) - allowed(published[column])
         assert (excess <= 0).all(), f"{column} at time {excess.idxmax()}"
     assert course.errors["error_bound"].max() <= 1e-9
+
+
+@pytest.mark.parametrize("file", LARGE, ids=lambda file: file.stem)
+def test_large_counts_match_their_closed_forms(file):
+    course = dcme.time_course(file, 0, 50)
+    mean, variance = CLOSED_FORMS[file.parent.name](course.mean.index.to_numpy())
+    np.testing.assert_allclose(course.mean["X"], mean, rtol=0, atol=2e-5)
+    np.testing.assert_allclose(course.sd["X"], np.sqrt(variance), rtol=0, atol=2e-5)
 
 
 @cases(discrete=False)
