@@ -76,7 +76,7 @@ def time_course(
     snapshots = [_snapshot(*pair, origin.estimate) for pair in zip(moments, bounds, strict=True)]
     record = follower.record
     info = {
-        "states": record.states,
+        "states": max(record.states, len(origin.states)),
         "sizes": dict(zip(limits.groups.names, record.sizes, strict=False)),
         "growths": record.growths,
         "steps": dict(record.steps),

@@ -55,6 +55,12 @@ def test_the_model_starts_at_zero_whatever_is_reported_first():
     )
 
 
+def test_time_zero_alone_gives_the_initial_state():
+    course = dcme.time_course(BIRTH_DEATH, times=[0])
+    assert course.at(0).landscape.to_numpy().tolist() == [[0, 1]]
+    assert course.info["states"] == 1
+
+
 def test_small_probabilities_keep_their_digits():
     landscape = dcme.time_course(BIRTH_DEATH, times=[100], tol=1e-60).at(100).landscape
     tail = landscape[landscape["X"] <= 140]
