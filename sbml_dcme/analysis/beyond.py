@@ -26,7 +26,9 @@ def sizes_beyond(truncation: Truncation, tol: float) -> list[int] | None:
     space = truncation.space
     wanted = [space.sizes, *(_waking_levels(truncation, leak) for leak in _leaking(truncation))]
     if len(truncation.transitions.exits):
-        wanted.append(modes_beyond(space.network, space.groups, space.sizes, tol) or space.sizes)
+        wanted.append(
+            tuple(modes_beyond(space.network, space.groups, space.sizes, tol) or space.sizes)
+        )
     sizes = np.max(wanted, axis=0).tolist()
     return sizes if tuple(sizes) != space.sizes else None
 

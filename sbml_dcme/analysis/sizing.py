@@ -36,16 +36,16 @@ def choose_and_solve(problem: Problem, least: Sequence[int] = ()) -> Truncation:
     The chosen sizes start from no less than `least`, if that fits.
     """
     with problem.timing("sizes"):
-        sizes = first = starting_sizes(problem, least)
+        first = starting_sizes(problem, least)
     try:
-        current = solve_truncation(problem, sizes)
+        current = solve_truncation(problem, first)
     except StateSpaceTooLargeError as error:
         refuse_growth(problem)
         current = solve_truncation(problem, first_within_reach(problem, error))
     for round_ in range(MOST_ROUNDS):
         with problem.timing("error"):
-            sizes = _next_sizes(problem, current)
-        if sizes is None:
+            wanted = _next_sizes(problem, current)
+        if wanted is None:
             return current
         if round_ == 0 and current.may_escape:
             refuse_growth(problem)
@@ -53,9 +53,9 @@ def choose_and_solve(problem: Problem, least: Sequence[int] = ()) -> Truncation:
             errors = current.estimates + current.escapes
             refuse_fruitless_growth(problem, current.tails, errors, len(current.space), first)
         try:
-            current = solve_truncation(problem, sizes, current)
+            current = solve_truncation(problem, wanted, current)
         except StateSpaceTooLargeError as error:
-            return last_within_reach(problem, current, sizes, error)
+            return last_within_reach(problem, current, wanted, error)
     return current
 
 
@@ -110,9 +110,9 @@ def _next_sizes(problem: Problem, current: Truncation) -> list[int] | None:
         return None
     if current.has_proof:
         budget = max(problem.tol - bound.iteration, problem.tol / 2)
-        wanted = enlarged(problem, current.tails, bound.per_meg, budget)
+        wanted = enlarged(problem, current.tails, bound.per_meg.tolist(), budget)
     else:
-        wanted = enlarged(problem, current.tails, current.cautious_estimates, problem.tol)
+        wanted = enlarged(problem, current.tails, current.cautious_estimates.tolist(), problem.tol)
         for meg in trapping_megs(current):
             wanted[meg] = max(wanted[meg], 2 * sizes[meg] + current.tails[meg].jump)
         wanted = np.maximum(wanted, sizes_beyond(current, problem.tol) or sizes).tolist()

@@ -45,7 +45,7 @@ def measure_tails(
             tail_of(
                 size,
                 lowest,
-                np.bincount(levels - lowest, probabilities),
+                np.asarray(np.bincount(levels - lowest, probabilities), np.float64),
                 boundary=float(probabilities[on_boundary].sum()),
                 flow=float(probabilities[blocked.source] @ blocked.rate),
                 jump=int((ends - levels[blocked.source]).max(initial=0)),

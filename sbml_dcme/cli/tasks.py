@@ -67,7 +67,7 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
         )
     if len(result.errors):
         table = result.errors[["size", "boundary_probability", "tail_estimate", "a_priori_upper"]]
-        formulas = _moiety_table(model).loc["open", "formula"]
+        formulas = _moiety_table(model).xs("open")["formula"]
         table.insert(0, "formula", formulas)
         report.show("Molecular equivalence groups (MEGs), each cut off at its size", table, 3)
     report.show("Molecule counts", result.moments)
@@ -176,7 +176,7 @@ def _error_in_words(result: Any, tol: float) -> list[str]:
 
 def _moiety_table(model: dcme.Model) -> pd.DataFrame:
     weights = dcme.moieties(model)
-    formulas = [weighted_sum(zip(weights, row, strict=True)) for row in weights.to_numpy().tolist()]
+    formulas = [weighted_sum(zip(weights.columns, row, strict=True)) for row in weights.to_numpy().tolist()]
     starts = weights.to_numpy() @ model.species["initial"].to_numpy()
     return pd.DataFrame({"formula": formulas, "initial": starts}, index=weights.index)
 

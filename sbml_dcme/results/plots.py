@@ -15,7 +15,7 @@ _DEPTH_TICKS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 300)
 _VISIBLE = 1e-5
 """On a linear scale, the share of the highest probability below which the margins are cut off."""
 
-_CURVES = {
+_CURVES: dict[str, tuple[str, dict[str, Any]]] = {
     "a_priori_upper": ("a priori upper", {"color": "tab:red"}),
     "a_priori_lower": ("a priori lower", {"color": "tab:orange", "linestyle": "-."}),
     "boundary_probability": ("boundary probability", {"color": "tab:green", "linestyle": "--"}),

@@ -52,7 +52,7 @@ def assemble(space: StateSpace, network: Network | None = None, time: float = 0.
         space.rules, program, space.keys, space.keys, space.expected_transitions
     )
     firings, starved = special_firings(space.rules, network, laws, space.states[special], special)
-    leaves = firings.passed.any(axis=1)
+    leaves = np.asarray(firings.passed.any(axis=1))
     if not leaves.all():
         events = firings.select(~leaves)
         ends = space.locate(events.destination)
