@@ -86,10 +86,10 @@ class Firings:
 
     def opening(self, parameter: Slopes) -> Iterator[Firing]:
         """Those of the firings that open."""
-        for channel, *columns in self(parameter):
-            closed = self._space.evaluate(self._space.network.laws[channel])[columns[0]] == 0
+        for channel, sources, slopes, targets in self(parameter):
+            closed = self._space.evaluate(self._space.network.laws[channel])[sources] == 0
             if closed.any():
-                yield Firing(channel, *(column[closed] for column in columns))
+                yield Firing(channel, sources[closed], slopes[closed], targets[closed])
 
 
 class Response(NamedTuple):
@@ -113,9 +113,6 @@ def response(truncation: Truncation, parameters: Sequence[Slopes], firings: Firi
         for flow, weight in zip(flows[:, column], weights, strict=True):
             cut = np.maximum(cut, _add_flows(flow, weight, changed, space, parameter.name))
     changes = solution.response(*(flow.T for flow in flows))
-    if len(solution.weights) == 1 and (solution.classes < 0).any():
-        # What opening firings park in transient states is missing from the closed class.
-        changes -= np.outer(solution.probabilities, changes.sum(axis=0))
     totals = np.abs(changes).sum(axis=0)
     for meg in range(len(space.sizes)):
         edge = np.abs(changes[np.unique(exits.source[exits.passed[:, meg]])]).sum(axis=0)

@@ -28,6 +28,7 @@ CONVERGED = 1e-2
 """The distance from the maximum, in standard errors, within which a fit has converged."""
 
 _POLISHED = 1e-4
+_NEGLIGIBLE_GAIN = 1e-7
 _SHORT_STEP, _LONGEST_STEP = 0.3, 2.0
 _SCORING_STEPS, _SECANT_STEPS, _MATCHING_STEPS = 40, 40, 15
 _FEW_STATES, _MOST_GROWTH = 200_000, 20
@@ -135,7 +136,8 @@ class Search:
 
         def stop_when_done(_: Floats) -> None:
             nonlocal previous
-            stalled, previous = self.best is previous, self.best
+            stalled = self.best.log_likelihood - previous.log_likelihood < _NEGLIGIBLE_GAIN
+            previous = self.best
             if self.best.information.distance <= (CONVERGED if stalled else _POLISHED):
                 raise StopIteration
 

@@ -42,7 +42,11 @@ def parameter_names(model: Model, given: Any) -> list[str]:
 def made_independent(model: Model, names: Iterable[str]) -> Model:
     """The same model, in which these parameters no longer follow their formulas."""
     defined = [name for name in names if name not in network_of(model).parameters]
-    return load(model, parameters=model.parameters[defined]) if defined else model
+    return (
+        load(model, parameters={name: model.parameters[name] for name in defined})
+        if defined
+        else model
+    )
 
 
 class Roles:

@@ -90,7 +90,7 @@ def _slopes(model: Model, names: list[str], texts: list[str], space: StateSpace)
     groups: dict[Model, list[str]] = {}
     for name in names:
         groups.setdefault(made_independent(model, [name]), []).append(name)
-    found = {}
+    found: dict[str, Slopes] = {}
     for own, group in groups.items():
         roles, network = Roles(own), network_of(own)
         expressions = [parse(text, network) for text in texts]

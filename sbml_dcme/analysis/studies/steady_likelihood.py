@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sbml_dcme.analysis.sizing import choose_and_solve
 from sbml_dcme.analysis.steady_state import result_of
@@ -75,7 +74,7 @@ class SteadyLikelihood:
                 searches += 1
                 if searches > _MOST_SEARCHES or self.states > _MOST_SEARCHED_STATES:
                     return
-                exposure = np.maximum(exposure, self._leaking())
+                exposure = np.maximum(exposure, self._exit_rates().any(axis=0))
             if not (exposure > self._allowed).any():
                 return
             self._solve(self._grown(exposure), likely=bool(self.proved_sizes))
@@ -140,9 +139,6 @@ class SteadyLikelihood:
         exits, count = self._truncation.transitions.exits, self.states
         columns = [exits.select(passed).total(count) for passed in exits.passed.T]
         return np.array(columns).reshape(-1, count).T
-
-    def _leaking(self) -> NDArray[np.bool_]:
-        return self._exit_rates().any(axis=0)
 
     def _exposure(self) -> Floats:
         """For each MEG, the largest exposure of an observed outcome."""

@@ -51,7 +51,9 @@ def test_every_form_gives_the_cells_of_the_clean_table(data):
     assert cells.counts.tolist() == [[12, 1200], [0, 7]]
 
 
-@pytest.mark.parametrize("text", ["M\n12,0\n\n3\n", 'Counts of M\n""\nM\n12\n3', "M;\n12,0;\n3,0;\n"])
+@pytest.mark.parametrize(
+    "text", ["M\n12,0\n\n3\n", 'Counts of M\n""\nM\n12\n3', "M;\n12,0;\n3,0;\n"]
+)
 def test_a_single_column_may_have_decimal_commas_and_a_title(text):
     assert read(text).counts.tolist() == [[12], [3]]
 
