@@ -32,6 +32,7 @@ _NEGLIGIBLE_GAIN = 1e-7
 _SHORT_STEP, _LONGEST_STEP = 0.3, 2.0
 _SCORING_STEPS, _SECANT_STEPS, _MATCHING_STEPS = 40, 40, 15
 _FEW_STATES, _MOST_GROWTH = 200_000, 20
+_MOST_REFUSALS = 8
 _FAR_OFF = 2.0
 """Means that are further apart than this many standard deviations are matched first."""
 
@@ -65,7 +66,7 @@ class Search:
         self._tol, self._given_states, self._max_states = tol, max_states, max_states
         self._start = np.array([network_of(model).parameters[name] for name in names])
         self._trials: dict[bytes, Trial | None] = {}
-        self.obstacle = ""
+        self._refusals, self.obstacle = 0, ""
 
     @property
     def evaluations(self) -> int:
@@ -81,7 +82,7 @@ class Search:
         self._limit_states(self.best.states)
         if self.best.information.distance > _POLISHED:
             self._score()
-        if self.best.information.distance > CONVERGED:
+        if self.best.information.distance > CONVERGED and self._refusals < _MOST_REFUSALS:
             self._follow_secants()
         return self.best
 
@@ -120,7 +121,7 @@ class Search:
                 try:
                     trial = self._trials[key] = self._solve(position, known)
                 except DcmeError as error:
-                    self.obstacle = str(error)
+                    self._refusals, self.obstacle = self._refusals + 1, str(error)
                 else:
                     self.best = max(self.best, trial, key=lambda one: one.log_likelihood)
         return self._trials[key]
@@ -138,7 +139,8 @@ class Search:
             nonlocal previous
             stalled = self.best.log_likelihood - previous.log_likelihood < _NEGLIGIBLE_GAIN
             previous = self.best
-            if self.best.information.distance <= (CONVERGED if stalled else _POLISHED):
+            arrived = self.best.information.distance <= (CONVERGED if stalled else _POLISHED)
+            if arrived or self._refusals >= _MOST_REFUSALS:
                 raise StopIteration
 
         optimize.minimize(

@@ -31,7 +31,7 @@ def simulated_cells():
 
 @cache
 def telegraph_fit(factors):
-    return dcme.fit(case("telegraph"), simulated_cells(), TRUTH * factors)
+    return dcme.fit(case("telegraph"), simulated_cells(), TRUTH * np.array(factors))
 
 
 @cache
@@ -127,7 +127,7 @@ def test_the_plot_lays_the_model_over_the_histogram():
     [
         ([], {"M": [1]}, "Name the parameters"),
         ("Kon", {"M": [1]}, "Did you mean 'kon'"),
-        ({"kon": 0}, {"M": [1]}, "positive start"),
+        ({"koff": 0}, {"M": [1]}, "positive start"),
         ("kon", {"On": [0, 2]}, r"no probability.*row 1 \(On = 2\)"),
     ],
 )
