@@ -1,9 +1,10 @@
 """Chooses between the direct and the multilevel solver, by their predicted time and memory.
 
 The direct solver is exact, and its further solves are nearly free. So it is preferred wherever it
-fits in memory and either takes a few seconds or is not much slower.
+fits in memory and is quick, or not much slower.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -24,8 +25,9 @@ METHODS = ("auto", "direct", "multilevel")
 _PER_FLOP = 1e-10
 _PER_TRANSITION = 1.2e-6
 
-_FEW_SECONDS = 3.0
-_SMALL_FACTOR = 3.0  # the error bound's solves alone double the multilevel solver's time
+# The direct solver is chosen if it is within both the seconds and the factor of any one pair.
+# The error bound's solves alone nearly double the multilevel solver's time.
+_ALLOWANCES = ((1.0, math.inf), (4.0, 10.0), (math.inf, 3.0))
 _FEW_STATES = 3000
 _LITTLE_MEMORY = 1 << 26
 
@@ -40,7 +42,8 @@ def choose(rates: csr_array, coordinates: np.ndarray, plan: object = None) -> Pl
 
 
 def _is_worthwhile(rates: csr_array, flops: float, memory: float) -> bool:
-    allowed = max(_FEW_SECONDS * thread_count(), _SMALL_FACTOR * _PER_TRANSITION * rates.nnz)
+    cores, multilevel = max(2, thread_count()), _PER_TRANSITION * max(1, rates.nnz)
+    allowed = max(min(seconds * cores, factor * multilevel) for seconds, factor in _ALLOWANCES)
     return flops * _PER_FLOP <= allowed and _fits(memory)
 
 

@@ -1,0 +1,169 @@
+"""The steady-state suites. `quick` shrinks the large models, to check that everything runs."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+from benchmarks.harness import ROOT, fastest, measure
+
+PAPER = {"toggle_switch": [120, 80], "gene_expression": [64, 2580], "phage_lambda": [80, 38]}
+_SOLVE_HEADER = [
+    "Model",
+    "States",
+    "Solver",
+    "Seconds",
+    "Peak MB",
+    "Error of a mean",
+    "Error of a boundary probability",
+    "Negative entries",
+]
+_PEER_LIMIT, _STORM_LIMIT, _OUR_LIMIT = 90, 20, 400
+# Both are far faster than Storm's default settings.
+_STORM_GMM, _STORM_EIGEN = ("GMMXX", "EQUATION_SYSTEM"), ("EIGEN", "EXPECTED_VISITING_TIMES")
+
+
+def _solve_row(name, solver, run):
+    figures = [run.text("mean", ".0e"), run.text("rare", ".0e"), run.text("negative", ",")]
+    states, seconds = run.text("states", ","), run.text("seconds")
+    return [f"`{name}`", states, solver, seconds, run.megabytes(), *figures]
+
+
+def paper(report, quick):
+    """The direct solver and the whole call beside SuperLU, Pardiso and Storm."""
+    models = dict(list(PAPER.items())[:1]) if quick else PAPER
+    runs = {}
+
+    def rows():
+        for name, sizes in models.items():
+            for solver, limit, *measurement in [
+                ("ours, direct", _OUR_LIMIT, "ours.solve", name, sizes, "direct"),
+                ("ours, whole call", _OUR_LIMIT, "ours.call", name, sizes),
+                ("Pardiso", _PEER_LIMIT, "peers.pardiso", name, sizes),
+                ("SciPy splu", _PEER_LIMIT, "peers.splu", name, sizes),
+                ("Storm, gmm++", _STORM_LIMIT, "storm.solve", name, sizes, *_STORM_GMM),
+                ("Storm, Eigen", _STORM_LIMIT, "storm.solve", name, sizes, *_STORM_EIGEN),
+            ]:
+                runs[name, solver] = measure(*measurement, limit=limit)
+                yield _solve_row(name, solver, runs[name, solver])
+
+    report.table(_SOLVE_HEADER, rows())
+    for name in models:
+        direct, call = runs[name, "ours, direct"], runs[name, "ours, whole call"]
+        gain = runs[name, "Pardiso"]["seconds"] / direct["seconds"]
+        report.aim(f"`{name}`, direct solve, times as fast as Pardiso", gain, least=1)
+        gain = runs[name, "SciPy splu"]["seconds"] / call["seconds"]
+        least = 2 if name == "phage_lambda" else 1
+        report.aim(f"`{name}`, whole call, times as fast as splu alone", gain, least=least)
+        report.aim(f"`{name}`, whole call, peak GB", call["peak"] / 1e9, most=1.5)
+
+
+def building(report, quick):
+    """Enumeration and assembly beside Storm's model building."""
+    sizes = [39 if quick else 99] * 3
+    ours = measure("ours.build", "repressilator", sizes, limit=_OUR_LIMIT)
+    storm = measure("storm.build", "repressilator", sizes, limit=_PEER_LIMIT)
+    rows = [
+        ["`repressilator`", run.text("states", ","), tool, run.text("seconds"), run.megabytes()]
+        for tool, run in [("ours", ours), ("Storm", storm)]
+    ]
+    report.table(["Model", "States", "Tool", "Seconds", "Peak MB"], rows)
+    report.aim("Times as fast as Storm", storm["seconds"] / ours["seconds"], least=4)
+
+
+def multilevel(report, quick):
+    """The multilevel solver beside BiCGSTAB, and with ten times the states."""
+    name, small, large = "repressilator", [39 if quick else 99] * 3, [85 if quick else 215] * 3
+    runs = []
+
+    def rows():
+        for solver, limit, *measurement in [
+            ("ours, multilevel", _OUR_LIMIT, "ours.solve", name, small, "multilevel"),
+            ("SciPy BiCGSTAB", _PEER_LIMIT, "peers.bicgstab", name, small),
+            ("ours, multilevel", _OUR_LIMIT, "ours.solve", name, large, "multilevel"),
+        ]:
+            runs.append(measure(*measurement, limit=limit))
+            yield _solve_row(name, solver, runs[-1])
+
+    report.table(_SOLVE_HEADER, rows())
+    ours, theirs, larger = runs
+    report.aim("Times as fast as BiCGSTAB", theirs["seconds"] / ours["seconds"], least=3)
+    report.aim("Negative entries", ours["negative"] + larger["negative"], most=0)
+    report.aim("Ten times the states, times as long", larger["seconds"] / ours["seconds"], most=15)
+    report.aim("Peak bytes per state of the larger", larger["peak"] / larger["states"], most=400)
+
+
+def large(report, quick):
+    """Whole calls on the large models, checked against what is known of each."""
+    molecules = 3 if quick else 6
+    cascade = f"`mapk_cascade`, N = {molecules}"
+    checks = [
+        ("`three_way_switch`", "asymmetry", 1e-6, "ours.three_way_switch", 55 if quick else 99),
+        ("`busy_gene`", "error of the moments", 1e-7, "ours.busy_gene"),
+        (cascade, "imbalance of fluxes", 1e-7, "ours.cascade", molecules),
+        (f"{cascade}, mean time", "gap to Storm", 1e-5, "ours.cascade_passage", molecules),
+        (
+            "`triple_repressor`",
+            "gap to Gillespie runs in standard errors",
+            4,
+            "ours.triple_repressor",
+            *((2, 3) if quick else (7, 9)),
+        ),
+    ]
+    runs = []
+
+    def rows():
+        for model, check, _, *measurement in checks:
+            runs.append(run := measure(*measurement, limit=_OUR_LIMIT))
+            cost = [run.get("method", ""), run.text("seconds"), run.megabytes()]
+            errors = [run.text("bound", ".1e"), f"{check}: {run.text('error', '.2g')}"]
+            yield [model, run.text("states", ","), *cost, *errors]
+
+    header = ["Model", "States", "Method", "Seconds", "Peak MB", "Proved bound", "Check"]
+    report.table(header, rows())
+    for (model, check, most, *_), run in zip(checks, runs, strict=True):
+        report.aim(f"{model}, {check}", run["error"], most=most)
+    report.aim("`busy_gene`, proved bound", runs[1]["bound"], most=1e-9)
+
+
+def sizing(report, quick):
+    """The default call, which chooses its sizes, beside one plain solve at those sizes."""
+    names = ["gene_expression"] if quick else list(PAPER)
+    runs = {name: measure("ours.default_call", name, limit=_OUR_LIMIT) for name in names}
+    columns = {"states": ",", "solves": "d", "bound": ".1e", "seconds": ".3g", "plain": ".3g"}
+    rows = [
+        [f"`{name}`", *(run.text(*column) for column in columns.items())]
+        for name, run in runs.items()
+    ]
+    report.table(["Model", "States", "Solves", "Proved bound", "Seconds", "Plain solve"], rows)
+    run = runs["gene_expression"]
+    report.aim("`gene_expression`, times the plain solve", run["seconds"] / run["plain"], most=4)
+    report.aim("`gene_expression`, states", run["states"], most=110_000)
+
+
+def startup(report, quick):
+    """The command on the toggle switch, with and without its compiled kernels."""
+    command = ["-m", "sbml_dcme", "--example", "toggle_switch"]
+    with tempfile.TemporaryDirectory() as cache:
+
+        def seconds(arguments, most):
+            options = {"cwd": ROOT, "env": {**os.environ, "NUMBA_CACHE_DIR": cache}}
+            options.update(check=True, capture_output=True, timeout=_OUR_LIMIT)
+            return fastest(
+                lambda: subprocess.run([sys.executable, *arguments], **options), 20, most
+            )
+
+        repeats = 1 if quick else 5
+        first, warm = seconds(command, 1)[0], seconds(command, repeats)[0]
+        imports = seconds(["-c", "import numba, scipy.sparse, pandas, libsbml"], repeats)[0]
+    rows = {
+        "`sbml-dcme --example toggle_switch`, first run": first,
+        "The same, warm": warm,
+        "Importing numba, scipy.sparse, pandas and libsbml": imports,
+    }
+    report.table(["Command", "Seconds"], ([name, f"{time:.3g}"] for name, time in rows.items()))
+    report.aim("The warm command, times the imports", warm / imports, most=2)
+    report.aim("Seconds of compilation", first - warm, most=30)
+
+
+SUITES = {suite.__name__: suite for suite in (paper, building, multilevel, large, sizing, startup)}
