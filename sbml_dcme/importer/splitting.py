@@ -120,12 +120,16 @@ class Splitter:
 
 
 def _is_falling_factorial(directions: Directions, others: list[Expr]) -> bool:
-    """Whether a difference is the `X - 1` of `X*(X - 1)`, or is `X^2 - X`."""
+    """Whether a difference is the `X - 1` of `X*(X - 1)`, or is `X^2 - X`.
+
+    The X may be one of a sum of counts, as in the competition `X*(X + Y - 1)`.
+    """
     forward, backward = directions
     if forward.op == "symbol" and symbol(forward.name) in others:
         return True
-    if forward.op == "symbol" and backward.op == "number":
-        return forward.name in symbols(*others)
+    counts = [term for _, term in signed_terms(forward)]
+    if backward.op == "number" and all(count.op == "symbol" for count in counts):
+        return not symbols(*others).isdisjoint(count.name for count in counts)
     square, single = factors(forward), factors(backward)
     above = [part for f in square.above for part in ([f.args[0]] * 2 if _is_square(f) else [f])]
     extra = [factor for factor in single.above if above.count(factor) == 2]

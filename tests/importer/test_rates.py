@@ -56,6 +56,7 @@ def test_a_net_rate_is_split(reaction, forward, backward):
         "2 A -> B; kf*A*(A - 1)/2",
         "2 A -> B; kf*A^2 - kf*A",
         "2 A -> ; kf*(A - 1)*A",
+        "A -> ; kf*A*(A + B - 1)",
         "2 A -> A; kf*A*(A - 1/V)",
         "2 A -> 3 A; kf*(A^2 - A)",
         "3 A -> 2 A; kf*A*(A - 1)*(A - 2)/6",
