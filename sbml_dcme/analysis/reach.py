@@ -8,7 +8,7 @@ import numpy as np
 from sbml_dcme.analysis.beyond import sizes_beyond, trapping_megs
 from sbml_dcme.analysis.truncation import Problem, Truncation, solve_truncation
 from sbml_dcme.errors import StateSpaceTooLargeError
-from sbml_dcme.meg.sizes import first_sizes
+from sbml_dcme.meg.sizes import estimated_sizes, first_sizes
 from sbml_dcme.statespace.capacity import most_states
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.rules import Rules
@@ -94,10 +94,24 @@ def _fits(problem: Problem, sizes: list[int], limit: int, filled: float = 1.0) -
     return True
 
 
+def _started_high(problem: Problem) -> str:
+    """The name of a MEG whose size only its initial level calls for; empty if there is none."""
+    network, groups = problem.network, problem.groups
+    starts = groups.open_weights @ starting_state(network)
+    needs = estimated_sizes(network, groups, problem.tol)
+    triples = zip(groups.names, starts, needs, strict=True)
+    return next((name for name, start, need in triples if start > 2 * need), "")
+
+
 def _with_reach(
     error: StateSpaceTooLargeError, problem: Problem, reach: float, sizes: Sequence[int] = ()
 ) -> StateSpaceTooLargeError:
-    if reach >= 0.5:
+    if reach >= 0.5 and (high := _started_high(problem)):
+        outlook = (
+            f"MEG {high} must hold its initial count, which is far above where it settles: "
+            "start lower with `initial`."
+        )
+    elif reach >= 0.5:
         outlook = "No useful error is within reach: even the bulk of the landscape does not fit."
     else:
         pairs = ",".join(

@@ -73,6 +73,7 @@ def _extrapolate(marginal: NDArray[np.float64], jump: int) -> tuple[float, float
 
     The boundary distorts the levels next to it. Where it thins them, the series from one of the
     windows further in is the larger and counts; where it piles mass up, the windows are widened.
+    A tail that flattens is continued as a power too, and the larger mass counts.
     """
     spread = len(marginal) - int(marginal.argmax())
     width = jump * max(1, spread // (_WINDOWS_PER_RANGE * jump))
@@ -91,4 +92,21 @@ def _extrapolate(marginal: NDArray[np.float64], jump: int) -> tuple[float, float
         if near >= _CLEAR_FALL * far:
             break
         estimate = max(estimate, near * (near / far) ** (back + 1) / (1 - near / far))
+    if _flattens(masses, spread / width):
+        estimate = max(estimate, _power_tail(masses, spread / width))
     return min(1.0, estimate), math.log(masses[1] / masses[0]) / width
+
+
+def _flattens(masses: list[float], end: float) -> bool:
+    """Whether the fall slows down towards the size, which lies `end` windows past the peak."""
+    if len(masses) < 3 or end < 3 or not masses[2] > 0:
+        return False
+    return masses[0] / masses[1] > masses[1] / masses[2]
+
+
+def _power_tail(masses: list[float], end: float) -> float:
+    """The mass beyond the size if the marginal falls as a power of the distance from its peak."""
+    exponent = math.log(masses[1] / masses[0]) / math.log((end - 0.5) / (end - 1.5))
+    if exponent <= 1:
+        return 1.0
+    return masses[0] * (1 - 0.5 / end) ** exponent * end / (exponent - 1)

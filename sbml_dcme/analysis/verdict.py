@@ -21,6 +21,7 @@ CLOSE_CALL = 30
 
 _SECOND_OPINION_STATES = 300_000
 _ROUNDING = 1e-12
+_RARE_PATH = "The sizes may cut a rare path between modes, or a long stay beyond them."
 
 
 def judge(problem: Problem, truncation: Truncation) -> Accuracy:
@@ -31,6 +32,8 @@ def judge(problem: Problem, truncation: Truncation) -> Accuracy:
     if not bound <= problem.tol and problem.given.count(None) < len(problem.given):
         estimate, second_bound, doubt = _check_given_sizes(problem, truncation, estimate)
         bound = float(np.fmin(bound, second_bound))
+    elif not bound <= problem.tol and _is_slow(truncation, estimate, problem.tol):
+        estimate, doubt = _caution(truncation), _RARE_PATH  # the states ran out
     estimate = float(np.fmin(min(1.0, estimate), bound))
     if math.isnan(bound):
         note = f"The error is an estimate, not a proved bound. {reason}"
@@ -40,11 +43,23 @@ def judge(problem: Problem, truncation: Truncation) -> Accuracy:
         note = "The bound is proved for the whole landscape, up to rounding."
     if estimate > problem.tol or doubt:
         iterating = truncation.solution.iteration_error > max(problem.tol, estimate / 2)
-        meg = None if iterating else int(truncation.estimates.argmax())
+        shares = truncation.cautious_estimates if doubt == _RARE_PATH else truncation.estimates
+        meg = None if iterating else int(shares.argmax())
         warn_of_error(problem, truncation.space.sizes, estimate, doubt, meg)
     elif bound > problem.tol:
         note = f"The proof reaches only {rounded_up(bound)}; any smaller error is an estimate."
     return Accuracy(problem.groups, tuple(truncation.tails), estimate, bound, note)
+
+
+def _caution(truncation: Truncation) -> float:
+    """The error due to the sizes by the proof, or without one by the cautious estimate."""
+    shares = truncation.bound.per_meg if truncation.has_proof else truncation.cautious_estimates
+    return float(shares.sum())
+
+
+def _is_slow(truncation: Truncation, estimate: float, tol: float) -> bool:
+    """Whether the estimate meets `tol`, but blocked firings take too long to forget to trust it."""
+    return estimate <= tol and _caution(truncation) > max(tol, USUAL_LOOSENESS * estimate)
 
 
 def _check_given_sizes(
@@ -62,7 +77,7 @@ def _check_given_sizes(
             raise trap_error(problem, truncation.space.sizes, meg)
         beyond = sizes_beyond(truncation, problem.tol)
     caution = float(np.fmin(truncation.cautious_estimates.sum(), truncation.bound.total))
-    slow = estimate <= problem.tol < caution and caution > USUAL_LOOSENESS * estimate
+    slow = _is_slow(truncation, estimate, problem.tol)
     close = estimate <= problem.tol < min(caution, CLOSE_CALL * estimate)
     if not (beyond or slow or close):
         return estimate, math.nan, ""
@@ -74,7 +89,7 @@ def _check_given_sizes(
     except StateSpaceTooLargeError:
         if beyond:
             return 1.0, math.nan, "The rates point to more probability far beyond the sizes."
-        return estimate, math.nan, "The sizes may cut a rare path between modes." if slow else ""
+        return estimate, math.nan, _RARE_PATH if slow else ""
     ours, theirs = truncation.carried_to(larger.space), larger.solution.probabilities
     if (larger.solution.classes[ours > 0] < 0).all() and ours.sum() > 0.5:
         pairs = zip(larger.space.sizes, truncation.space.sizes, strict=True)
@@ -84,7 +99,9 @@ def _check_given_sizes(
     if problem.tol < distance < _ROUNDING:
         return estimate, math.nan, ""
     bound = float(np.minimum(1.0, distance + larger.bound.total))
-    return distance + float(larger.estimates.sum()), bound, ""
+    rest = float(larger.estimates.sum())
+    doubtful = not bound <= problem.tol and _is_slow(larger, rest, problem.tol)
+    return distance + rest, bound, _RARE_PATH if doubtful else ""
 
 
 def trap_error(problem: Problem, sizes: Sequence[int], meg: int) -> ModelError:
@@ -109,5 +126,9 @@ def warn_of_error(
         doubt, remedy = "", 'The iteration gets no closer: use method="direct" or a larger tol.'
     else:
         name, size = problem.groups.names[meg], sizes[meg]
-        remedy = f"MEG {name}, at size {size}, cuts off the most: enlarge it, or give no sizes."
+        remedy = f"MEG {name}, at size {size}, cuts off the most: "
+        if problem.given[meg] is None:
+            remedy += "it needs more states than max_states or the memory allows."
+        else:
+            remedy += "enlarge it, or give no sizes."
     warn(" ".join(filter(None, [finding, doubt, remedy])), AccuracyWarning)

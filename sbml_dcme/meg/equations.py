@@ -70,8 +70,9 @@ class RateEquations:
         growth = np.linalg.eigvals(jacobian).real
         if growth.max() >= -1e-13 * abs(jacobian).max():
             return None
-        reduced = weights @ self.expansion.T
-        return (reduced @ solve_continuous_lyapunov(jacobian, -noise) * reduced).sum(axis=1)
+        reduced, pace = weights @ self.expansion.T, abs(jacobian).max()
+        covariance = solve_continuous_lyapunov(jacobian / pace, -noise / pace)
+        return (reduced @ covariance * reduced).sum(axis=1)
 
 
 def _live_channels(

@@ -25,7 +25,7 @@ def first_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
     chains = whole_chains(network, groups)
     share = _share([chain.cap for chain in chains], tol)
     sizes = []
-    for chain, guess in zip(chains, _estimated_sizes(network, groups, share), strict=True):
+    for chain, guess in zip(chains, estimated_sizes(network, groups, share), strict=True):
         proved = chain.size_for(share, at_most=guess)
         sizes.append(_with_room(chain, guess if proved is None else min(guess, proved)))
     return sizes
@@ -37,7 +37,7 @@ def a_priori_sizes(network: Network, groups: Groups, tol: float) -> tuple[list[i
     share = _share([chain.cap for chain in chains], tol)
     proved = [chain.size_for(share) for chain in chains]
     bases = ["estimate" if size is None else "proved" for size in proved]
-    guesses = _estimated_sizes(network, groups, share) if None in proved else [0] * len(chains)
+    guesses = estimated_sizes(network, groups, share) if None in proved else [0] * len(chains)
     sizes = [
         _with_room(chain, guess) if size is None else size
         for chain, guess, size in zip(chains, guesses, proved, strict=True)
@@ -66,7 +66,7 @@ def _share(caps: list[int | None], tol: float) -> float:
     return max(tol / max(caps.count(None), 1), 1e-300)
 
 
-def _estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
+def estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
     """The sizes that cover each mode of the rate equations up to a tail of `tol`."""
     if not groups.open:
         return []

@@ -88,6 +88,9 @@ def _check_rates(
             "If it is a forward rate minus a backward rate, write two reactions or load the model "
             f"with split={{{reaction!r}: True}}; otherwise keep it at 0 there with max(0, ...)."
         )
+    elif np.isfinite(rate[row]):
+        fault = f"too large ({rate[row]:g})"
+        remedy = "Rates must be below 1e300: choose a shorter unit of time."
     else:
         fault = "not a number (NaN)" if np.isnan(rate[row]) else "infinite"
         remedy = "Look for a division by a count that can be 0, and guard it with piecewise(...)."

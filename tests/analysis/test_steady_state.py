@@ -167,6 +167,40 @@ def test_a_limit_on_states_never_hides_a_mode():
         dcme.steady_state(case("hidden_mode"), max_states=100)
 
 
+@pytest.mark.parametrize("sizes", [None, [26]])
+def test_a_limit_on_states_never_hides_a_rare_path(sizes):
+    text = """=> X; 5; X => ; X; X = 0; Off = 1; On = 0
+        Off => On; Off*(1e-40 + (X/40)^200/(1 + (X/40)^200)); On => Off; 1e-26*On"""
+    assert dcme.steady_state(text).probability("On == 1") > 0.999
+    with pytest.warns(dcme.AccuracyWarning, match="rare path"):
+        dcme.steady_state(text, sizes=sizes, max_states=56)
+
+
+def test_a_long_flat_tail_beyond_a_given_size_is_not_passed_over():
+    text = "=> X; 5; X => ; piecewise(X, X <= 30, 5.000001); X = 0"
+    with pytest.warns(dcme.AccuracyWarning):
+        result = dcme.steady_state(text, sizes=[30], max_states=1000)
+    assert result.error_bound > poisson.pmf(30, 5) * 5e6 > 1e-9
+
+
+def test_a_tail_that_falls_as_a_power_is_not_taken_for_a_geometric_one():
+    text = "=> X; X + 1; X => ; piecewise(X + 1.5, X > 0, 0); X = 0"
+    with pytest.warns(dcme.AccuracyWarning):
+        result = dcme.steady_state(text, sizes=[2000], max_states=2001)
+    beyond = np.prod([n / (n + 0.5) for n in range(1, 2002)])
+    assert result.error_estimate == pytest.approx(beyond, rel=0.1)
+
+
+def test_a_refusal_that_the_initial_count_causes_says_so():
+    with pytest.raises(dcme.StateSpaceTooLargeError, match="start lower with `initial`"):
+        dcme.steady_state("=> X; 5; X => ; X; X = 1e7", max_states=1000)
+
+
+def test_the_unit_of_time_does_not_matter():
+    result = dcme.steady_state("=> X; 5e-300; X => ; 1e-300*X; X = 0")
+    assert distance_to_poissons(result, X=5) < 1e-9
+
+
 def test_a_firing_that_lacks_molecules_warns_and_is_no_error():
     with pytest.warns(dcme.ModelWarning, match="J0 has a positive rate at X = 0"):
         result = dcme.steady_state("J0: X => ; 1; X = 3")
