@@ -18,7 +18,8 @@ from sbml_dcme.statespace.special import Firings
 
 _CLASSES_EXAMINED = 8
 _RAYS = 64
-_DISTANCES = np.unique(np.geomspace(1, 1e6, 60).astype(np.int64)) - 1
+_DISTANCES = np.r_[np.arange(1024), np.geomspace(1024, 1e6, 30).astype(np.int64)]
+"""Near the size every step is tried, since a condition such as `X == 100` holds at just one."""
 
 
 def sizes_beyond(truncation: Truncation, tol: float) -> list[int] | None:
@@ -73,11 +74,17 @@ def _waking_levels(truncation: Truncation, closed_class: int) -> tuple[int, ...]
 
 
 def waking_levels(rules: Rules, exits: Firings, dormant: list[Expr]) -> tuple[int, ...]:
-    """Follow blocked firings straight on; the levels at which what was dormant first wakes."""
+    """The levels at which what was dormant first wakes.
+
+    Blocked firings are followed straight on, each by itself and all the syntheses together.
+    """
     if not dormant or not len(exits):
         return rules.sizes
     rays = np.unique(np.linspace(0, len(exits) - 1, _RAYS).astype(int))
     steps = rules.network.changes[exits.channel[rays]]
+    blocked = rules.network.changes[np.unique(exits.channel)]
+    together = blocked[(blocked >= 0).all(axis=1)].sum(axis=0)
+    rays, steps = np.r_[rays, rays[-1]], np.vstack([steps, together])
     points = exits.destination[rays] + _DISTANCES[:, None, None] * steps
     points = points[(points >= 0).all(axis=2)]
     sizes = np.array(rules.sizes)

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from sbml_dcme.analysis.beyond import sizes_beyond, trapping_megs
+from sbml_dcme.analysis.counters import endless_counters
 from sbml_dcme.analysis.reach import count_at, first_within_reach, last_within_reach
 from sbml_dcme.analysis.tails import Tail
 from sbml_dcme.analysis.truncation import Problem, Truncation, solve_truncation
@@ -47,6 +48,7 @@ def choose_and_solve(problem: Problem, least: Sequence[int] = ()) -> Truncation:
             wanted = _next_sizes(problem, current)
         if wanted is None:
             return current
+        refuse_species(endless_counters(current))
         if round_ == 0 and current.may_escape:
             refuse_growth(problem)
         if current.may_escape:
@@ -61,7 +63,11 @@ def choose_and_solve(problem: Problem, least: Sequence[int] = ()) -> Truncation:
 
 def refuse_growth(problem: Problem) -> None:
     """Raise `NoSteadyStateError` if the rates show that some count grows without end."""
-    growing = growing_species(problem.network, problem.groups)
+    refuse_species(growing_species(problem.network, problem.groups))
+
+
+def refuse_species(growing: Sequence[str]) -> None:
+    """Raise `NoSteadyStateError` for these species that grow without end, if there are any."""
     if growing:
         raise NoSteadyStateError(
             f"There is no steady state: {listing(growing)} can grow without end. Add or strengthen "

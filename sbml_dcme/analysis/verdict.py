@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from sbml_dcme.analysis.beyond import sizes_beyond, trapping_megs
-from sbml_dcme.analysis.sizing import choose_and_solve, refuse_growth
+from sbml_dcme.analysis.counters import endless_counters
+from sbml_dcme.analysis.sizing import choose_and_solve, refuse_growth, refuse_species
 from sbml_dcme.analysis.truncation import Problem, Truncation
 from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, warn
 from sbml_dcme.network.text import rounded_up
@@ -21,12 +22,18 @@ CLOSE_CALL = 30
 
 _SECOND_OPINION_STATES = 300_000
 _ROUNDING = 1e-12
+_FAINT = 1e-250
+"""A rate this far below the fastest suggests that the laws of nearby states underflow to 0."""
+
 _RARE_PATH = "The sizes may cut a rare path between modes, or a long stay beyond them."
 
 
 def judge(problem: Problem, truncation: Truncation) -> Accuracy:
     """The estimated and the proved error. Warns where they do not show that `tol` is met."""
     bound, reason = truncation.bound.total, truncation.bound.reason
+    if underflow := _underflow(truncation):
+        warn(underflow, AccuracyWarning)
+        return Accuracy(problem.groups, tuple(truncation.tails), 1.0, math.nan, underflow)
     estimate = float(truncation.estimates.sum()) + truncation.solution.iteration_error
     doubt = ""
     if not bound <= problem.tol and problem.given.count(None) < len(problem.given):
@@ -51,6 +58,23 @@ def judge(problem: Problem, truncation: Truncation) -> Accuracy:
     return Accuracy(problem.groups, tuple(truncation.tails), estimate, bound, note)
 
 
+def _underflow(truncation: Truncation) -> str:
+    """A warning if the chain may end in a class only because its laws underflow; else empty."""
+    rates, classes = truncation.transitions.rates, truncation.solution.classes
+    if classes[truncation.space.start] >= 0:
+        return ""
+    faint = np.flatnonzero(rates.data < _FAINT * min(1.0, rates.data.max()))
+    sources = np.searchsorted(rates.indptr, faint, side="right") - 1
+    for source, target in zip(sources, rates.indices[faint], strict=True):
+        if classes[source] < 0 <= classes[target] and rates[[source]].max() < _FAINT:
+            state = truncation.space.network.describe_state(truncation.space.states[target])
+            return (
+                f"The network ends at {state}, perhaps only because its rates there are too small "
+                "for a float and count as 0. Keep them above 1e-250, as with max(1e-250, ...)."
+            )
+    return ""
+
+
 def _caution(truncation: Truncation) -> float:
     """The error due to the sizes by the proof, or without one by the cautious estimate."""
     shares = truncation.bound.per_meg if truncation.has_proof else truncation.cautious_estimates
@@ -69,6 +93,7 @@ def _check_given_sizes(
 
     Where there is cause for doubt, a solve at sizes of our own gives a second opinion.
     """
+    refuse_species(endless_counters(truncation))
     if truncation.may_escape:
         refuse_growth(problem)
     beyond = None

@@ -88,6 +88,8 @@ def test_random_networks_agree_with_a_dense_elimination(text):
         ("=> A; 1; A => B; A; A = 0; B = 0", "B"),
         ("=> S; 2; S => ; S/(3 + S); S = 0", "S"),
         ("X => 2 X; 1.1*X; X => ; X; X = 10", "X"),
+        ("=> X; 1; X = 0; species N = 0; at (X >= 5): X = 0, N = N + 1", "N"),
+        ("=> X; 1; X => ; X; => N; piecewise(1, X == 0, 0); X = 0; N = 0", "N"),
     ],
 )
 def test_growth_without_end_is_refused_by_name(text, species):
@@ -95,6 +97,30 @@ def test_growth_without_end_is_refused_by_name(text, species):
         dcme.steady_state(text)
     with pytest.raises(dcme.NoSteadyStateError):
         dcme.steady_state(text, sizes=[50] * len(dcme.meg_sizes(text)))
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [
+        ("X => ; X; X => X + N; 3*X; X = 1; N = 0", 3),
+        ("X => N; 0.01*X; X => 2 N; 0.01*X; X = 40; N = 0", 60),
+        ("X => ; X; X = 1; species N = 0; at (X < 1): N = N + 500", 500),
+    ],
+)
+def test_a_counter_whose_source_runs_out_settles(text, mean):
+    assert dcme.steady_state(text).expectation("N") == pytest.approx(mean)
+
+
+@pytest.mark.parametrize("condition", ["X == 100", "X > 30 && Y > 30"])
+def test_an_event_at_one_far_count_or_at_two_is_found(condition):
+    text = "=> X; 2; X => ; X; => Y; 2; Y => ; Y; X = 0; Y = 0; species G = 1"
+    assert dcme.steady_state(f"{text}; at ({condition}): G = 0").probability("G == 1") == 0
+
+
+def test_an_end_that_only_underflow_makes_is_not_called_exact():
+    with pytest.warns(dcme.AccuracyWarning, match="too small for a float"):
+        result = dcme.steady_state("=> X; 2*exp(-X); X => ; X*exp(-X); X = 0")
+    assert math.isnan(result.error_bound)
 
 
 def test_rates_that_depend_on_time_have_no_steady_state():
