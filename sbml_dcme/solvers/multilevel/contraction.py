@@ -37,8 +37,8 @@ def contract(
 
     def contract_share(first: int, end: int) -> tuple[slice, slice]:
         places = np.zeros(grouping.size, np.uint32)
-        outputs = (degrees, sources, weights, sizes, edges)
-        base, filled, listed = _contract(first, end, lasting, *fine, x, *grouping, places, *outputs)
+        arguments = (*fine, x, *grouping, places, degrees, sources, weights, sizes, edges)
+        base, filled, listed = _contract(first, end, lasting, *arguments)
         return slice(base, filled), slice(base, listed)
 
     used, bundled = zip(*team.over(contract_share, grouping.size, rows=fine.size), strict=True)
