@@ -95,7 +95,11 @@ def _check_state_event(event: Event, scope: Scope) -> None:
         raise _refusal(event, "its trigger mixes the time and the state")
     for name, value in event.assignments:
         if name not in scope.state:
-            raise _refusal(event, f"the state triggers it, and it changes the parameter {name}")
+            raise _refusal(
+                event,
+                f"the state triggers it, and it changes the parameter {name} (if {name} holds a "
+                "whole number, declare it as a species)",
+            )
         if depends_on_time(value):
             raise _refusal(event, f"the state triggers it, and its value for {name} reads the time")
 

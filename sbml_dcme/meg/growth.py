@@ -7,9 +7,13 @@ only if it passes 10^12 from the initial state or a high one, and
   so that a source that can run out has;
 - does not come back from a count 10^15 times higher still;
 - does not lose its drift to the noise of the other species.
+
+The rate equations know nothing of events on the state. With these, a species is named only if it is
+always made and never removed.
 """
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +22,7 @@ from sbml_dcme.meg.configurations import Floats
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.modes import Flow, flow_of, rough_numerics
 from sbml_dcme.meg.trajectories import Trajectories
+from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
 
 Flags = NDArray[np.bool_]
@@ -31,8 +36,10 @@ _DRAINING_PASSES = 30
 
 def growing_species(network: Network, groups: Groups) -> list[str]:
     """The species that grow without end, at least with some probability; [] if none is found."""
-    if not groups.open or network.depends_on_time or network.state_events:
+    if not groups.open or network.depends_on_time:
         return []
+    if network.state_events:
+        return _never_removed(network)
     with rough_numerics(network):
         flow = flow_of(network, groups)
         tried: set[bytes] = set()
@@ -45,6 +52,19 @@ def growing_species(network: Network, groups: Groups) -> list[str]:
             if len(tried) >= min(_MOST_SUSPECTS, flow.most_starts):
                 break
     return []
+
+
+def _never_removed(network: Network) -> list[str]:
+    """The species that are made in every state, and that no channel or event takes away."""
+    box = dict.fromkeys(network.species, (0.0, np.inf))
+    sources = [
+        (change >= 0).all() and enclose(law, box).low > 0
+        for law, change in zip(network.laws, network.changes, strict=True)
+    ]
+    rising = network.changes[np.array(sources, bool)].any(axis=0)
+    rising &= (network.changes >= 0).all(axis=0)
+    assigned = {name for event in network.state_events for name, _ in event.assignments}
+    return [name for name in compress(network.species, rising) if name not in assigned]
 
 
 def _suspects(network: Network, groups: Groups, flow: Flow) -> Iterator[tuple[Floats, Flags]]:

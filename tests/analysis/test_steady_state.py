@@ -89,6 +89,7 @@ def test_random_networks_agree_with_a_dense_elimination(text):
         ("=> S; 2; S => ; S/(3 + S); S = 0", "S"),
         ("X => 2 X; 1.1*X; X => ; X; X = 10", "X"),
         ("=> X; 1; X = 0; species N = 0; at (X >= 5): X = 0, N = N + 1", "N"),
+        ("=> N; 1; => X; 1/(1 + N); X = 0; N = 0; at (X >= 5): X = 0", "N"),
         ("=> X; 1; X => ; X; => N; piecewise(1, X == 0, 0); X = 0; N = 0", "N"),
     ],
 )
