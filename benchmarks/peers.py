@@ -25,8 +25,8 @@ def splu(name, sizes):
     return _best_of([solve], "csc", name, sizes)
 
 
-def bicgstab(name, sizes):
-    """BiCGSTAB with the Jacobi preconditioner."""
+def bicgstab(name, sizes, counts):
+    """BiCGSTAB with the Jacobi preconditioner. The `counts` of the fixed state sway its speed."""
 
     def solve(matrix, b):
         inverse = 1 / matrix.diagonal()
@@ -36,7 +36,7 @@ def bicgstab(name, sizes):
             raise RuntimeError("no convergence")
         return x
 
-    return _best_of([solve], "csr", name, sizes)
+    return _best_of([solve], "csr", name, sizes, counts)
 
 
 def pardiso(name, sizes):
@@ -58,10 +58,12 @@ def pardiso(name, sizes):
     return _best_of(map(solver_with, _PARDISO_ORDERINGS), "csr", name, sizes)
 
 
-def _best_of(solvers, layout, name, sizes):
+def _best_of(solvers, layout, name, sizes, counts=None):
     problem = Problem(name, sizes)
     space, rates = problem.build()
     (fixed,) = likely_states(rates, closed_classes(rates), space.start)
+    if counts is not None:
+        (fixed,) = space.locate([counts])
     others = np.arange(len(space)) != fixed
     b = rates[[fixed]].toarray()[0, others]
     matrix = sparse.csr_matrix((sparse.diags_array(rates.sum(axis=1)) - rates).T)

@@ -18,6 +18,7 @@ _SOLVE_HEADER = [
     "Error of a boundary probability",
     "Negative entries",
 ]
+_CENTRE = [17, 17, 17]  # fixing this state of the repressilator nearly halves BiCGSTAB's steps
 _PEER_LIMIT, _STORM_LIMIT, _OUR_LIMIT = 90, 20, 400
 # Both are far faster than Storm's default settings.
 _STORM_GMM, _STORM_EIGEN = ("GMMXX", "EQUATION_SYSTEM"), ("EIGEN", "EXPECTED_VISITING_TIMES")
@@ -79,7 +80,7 @@ def multilevel(report, quick):
     def rows():
         for solver, limit, *measurement in [
             ("ours, multilevel", _OUR_LIMIT, "ours.solve", name, small, "multilevel"),
-            ("SciPy BiCGSTAB", _PEER_LIMIT, "peers.bicgstab", name, small),
+            ("SciPy BiCGSTAB", _PEER_LIMIT, "peers.bicgstab", name, small, _CENTRE),
             ("ours, multilevel", _OUR_LIMIT, "ours.solve", name, large, "multilevel"),
         ]:
             runs.append(measure(*measurement, limit=limit))

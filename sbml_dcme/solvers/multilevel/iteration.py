@@ -142,7 +142,7 @@ class Iteration:
             )
 
     def _count_near_floor(self) -> int:
-        return np.count_nonzero(self.x * self.level.outflow < 1e30 * self.level.feed)
+        return int((self.x * self.level.outflow < 1e30 * self.level.feed).sum())
 
 
 class _Progress:

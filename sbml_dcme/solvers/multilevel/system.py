@@ -88,7 +88,7 @@ class MultilevelSystem:
         """Solve for the positive and the negative part of each column, scaled to a top of 1."""
         columns = np.reshape(b, (len(b), -1))
         solutions = np.zeros(columns.shape)
-        for column, solution in zip(columns.T, solutions.T, strict=True):
+        for index, column in enumerate(columns.T):
             signs = [sign for sign in (1, -1) if (sign * column[self._kept] > 0).any()]
             for sign in signs:
                 part = np.maximum(sign * column[self._kept], 0.0)
@@ -96,7 +96,7 @@ class MultilevelSystem:
                 with np.errstate(all="ignore"):
                     part /= top
                     solved = solve(part, _ACCURACY if len(signs) == 1 else SIGNED_ACCURACY)
-                    solution[self._kept] += sign * top * solved
+                    solutions[self._kept, index] += sign * top * solved
         return solutions.reshape(np.shape(b))
 
     def _forward(self, b: Floats, accuracy: float) -> Times:
