@@ -13,6 +13,7 @@ from sbml_dcme.solvers.multilevel.team import Team
 
 _PIECE_BITS = 9  # a block is a run of pieces, of which there are at most 2 to this power
 _BUSY_ENOUGH = 0.8
+_ONE = np.uint64(1)
 
 
 class Smoother:
@@ -92,9 +93,15 @@ def _sweep(
             node = np.uint32(end - 1 - step if backward else first + step)
             inflow = feed[node]
             edge, last = np.uint64(starts[node]), np.uint64(starts[node + 1])
-            while edge < last:
+            # Two sums halve the chain of additions that waits for the node just swept.
+            other = 0.0
+            while edge + _ONE < last:
                 inflow += weights[edge] * x[sources[edge]]
-                edge += np.uint64(1)
-            x[node] = inflow * (1 / outflow[node])
-            if not least <= x[node] <= limit:
-                x[node] = limit if x[node] > limit else least
+                other += weights[edge + _ONE] * x[sources[edge + _ONE]]
+                edge += _ONE + _ONE
+            if edge < last:
+                inflow += weights[edge] * x[sources[edge]]
+            value = (inflow + other) * (1 / outflow[node])
+            x[node] = value
+            if not least <= value <= limit:
+                x[node] = limit if value > limit else least
