@@ -123,7 +123,8 @@ def _next_sizes(problem: Problem, current: Truncation) -> list[int] | None:
             wanted[meg] = max(wanted[meg], 2 * sizes[meg] + current.tails[meg].jump)
         wanted = np.maximum(wanted, sizes_beyond(current, problem.tol) or sizes).tolist()
         wanted = with_given(problem, wanted)
-        if bound.needs_room and wanted == sizes and problem.solves < 6:
+        is_cheap = problem.solves < 6 and len(current.space) <= _FEW_STATES
+        if bound.needs_room and wanted == sizes and is_cheap:
             wanted = with_given(problem, [size + 2 + size // 5 for size in sizes])
     wanted = with_given(problem, wanted)
     wanted = _provable(problem, wanted, None if wanted != sizes else len(current.space)) or wanted

@@ -23,6 +23,9 @@ from sbml_dcme.solvers.stationary import Stationary, stationary
 from sbml_dcme.statespace.space import StateSpace, enumerate_states
 from sbml_dcme.statespace.transitions import Transitions, assemble
 
+_UNVERIFIABLE_JUMPS = 1e14
+"""A time that rounding keeps a solver from bounding spans about this many jumps, or more."""
+
 _DISPLACEMENT = 4
 """In several dimensions a size also moves mass within the landscape: a few times its tail."""
 
@@ -119,8 +122,10 @@ class Truncation:
         if flows.any():
             times = self.solution.accumulated(np.ones(len(self.space)))
             longest = times[self.solution.classes >= 0].max()
-            if np.isfinite(longest):
-                flows = flows * longest
+            if not np.isfinite(longest):
+                turnover = self.solution.probabilities @ self.transitions.rates.sum(axis=1)
+                longest = _UNVERIFIABLE_JUMPS / turnover
+            flows = flows * longest
         return np.minimum(1.0, np.maximum(self.estimates, flows + self.escapes))
 
     def carried_to(self, space: StateSpace) -> NDArray[np.float64]:

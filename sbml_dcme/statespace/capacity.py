@@ -9,7 +9,7 @@ from sbml_dcme.statespace.basis import independent_columns
 from sbml_dcme.statespace.rules import Rules
 
 _BYTES_PER_STATE = 180
-_BYTES_PER_TRANSITION = 30
+_BYTES_PER_TRANSITION = 45
 """What the leanest whole solve takes beside the counts, not only the enumeration."""
 
 _LARGEST_INDEX = 2**31 - 2
