@@ -176,7 +176,9 @@ def _error_in_words(result: Any, tol: float) -> list[str]:
 
 def _moiety_table(model: dcme.Model) -> pd.DataFrame:
     weights = dcme.moieties(model)
-    formulas = [weighted_sum(zip(weights.columns, row, strict=True)) for row in weights.to_numpy().tolist()]
+    formulas = [
+        weighted_sum(zip(weights.columns, row, strict=True)) for row in weights.to_numpy().tolist()
+    ]
     starts = weights.to_numpy() @ model.species["initial"].to_numpy()
     return pd.DataFrame({"formula": formulas, "initial": starts}, index=weights.index)
 
