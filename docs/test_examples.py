@@ -3,9 +3,12 @@
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+
+from conformance.test_megs import PUBLIC
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -14,7 +17,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    (tmp_path / "examples.py").write_text("\n".join(blocks), "utf-8")
+    script = "\n".join(blocks)
+    if "mpi4py" in script and not find_spec("mpi4py"):
+        pytest.skip("needs the mpi extra; .ci/mpi runs it")
+    for name in re.findall(r"BIOMD\d+\.xml", script):
+        if not (PUBLIC / "biomodels" / name).exists():
+            pytest.skip(f"needs {name} from BioModels")
+        (tmp_path / name).symlink_to(PUBLIC.resolve() / "biomodels" / name)
+    (tmp_path / "examples.py").write_text(script, "utf-8")
     monkeypatch.setenv("MPLBACKEND", "Agg")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     done = subprocess.run([sys.executable, "examples.py"], cwd=tmp_path, capture_output=True)
