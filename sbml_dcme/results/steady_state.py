@@ -14,11 +14,13 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import AccuracyWarning, ModelError, warn
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network
+from sbml_dcme.network.parser import parse
 from sbml_dcme.network.text import rounded_up
 from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.statespace.space import weighted_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,6 +117,20 @@ class SteadyState(Distribution):
         """
         return self._solve.sensitivities(parameters, of, landscape)
 
+    def expectation(self, expression: str) -> float:
+        """The mean of an expression such as `"A*B"`. Warns if the sizes cut off much of it."""
+        values = self._values(parse(expression, self._network))
+        on_edge = np.zeros(len(values), bool)
+        groups, megs = self._accuracy.groups, self._accuracy.megs
+        for weights, meg in zip(groups.open_weights, megs, strict=True):
+            if meg.tail_estimate > 0:
+                levels = weighted_counts(self._states, weights)
+                on_edge |= levels == meg.lowest + len(meg.marginal) - 1
+        at_edge = self._average(np.where(on_edge, np.abs(values), 0.0))
+        if leans_on_edge(at_edge, self._average(np.abs(values)), self.error_estimate):
+            warn_of_edge(expression)
+        return self._average(values)
+
     def error_curves(self) -> pd.DataFrame:
         """The errors that each smaller size would have, with one row per `meg` and `size`.
 
@@ -163,3 +179,17 @@ class SteadyState(Distribution):
 _CURVE_COLUMNS = [
     "meg", "size", "true_error", "boundary_probability", "a_priori_lower", "a_priori_upper",
 ]  # fmt: skip
+
+
+def leans_on_edge(at_edge: float, whole: float, expected_share: float) -> bool:
+    """Whether the boundary states add a visible part to a sum, far beyond their probability."""
+    return at_edge > max(1e-6, 1e4 * expected_share) * max(1.0, whole)
+
+
+def warn_of_edge(expression: str) -> None:
+    """Warn that an expression grows too fast for `tol` to say much about its mean."""
+    warn(
+        f"{expression[:80]!r} is so large at the sizes that the states beyond them matter to its "
+        "mean, which tol does not cover. Solve with a far smaller tol.",
+        AccuracyWarning,
+    )

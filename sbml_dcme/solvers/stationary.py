@@ -110,8 +110,9 @@ class Stationary:
             sizes = np.fmax(np.abs(change).sum(axis=0), natural)
         if not (np.isfinite(sizes) & (errors <= _RESPONSE_ACCURACY * sizes)).all():
             warn(
-                "The model switches between its modes so rarely that rounding spoils the "
-                "derivatives. Compare steady states at nearby parameter values instead.",
+                "The model switches between its modes so rarely, or its rates differ so widely, "
+                "that rounding spoils the derivatives. "
+                "Compare steady states at nearby parameter values instead.",
                 AccuracyWarning,
             )
 

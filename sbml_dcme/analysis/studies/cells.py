@@ -20,8 +20,14 @@ from sbml_dcme.results.distribution import column_name
 
 _TIME = "time"
 _DECORATION = re.compile(r"^#\s*|\s*(\(.*\)|(?<=.)\[.*\])$")
-_LIKE_TIME = re.compile(r"t|times|time[\W_]*points?|(t|time)[\W_]+(s|sec|min|h|hr|d)|hours|minutes")
-_LIKE_FREQUENCY = re.compile(r"freq(uency)?|(n|number of)?[\W_]*cells|n|counts?|probability")
+_LIKE_TIME = re.compile(
+    r"t([\W_]+(s|sec|min|h|hr|d))?|time.*"
+    r"|(.*[\W_])?(time|hour|hr|minute|day|second)s?([\W_].*)?"
+)
+_LIKE_FREQUENCY = re.compile(
+    r"freq(uency)?|(n|no|num|number([\W_]of)?)?[\W_]*cells|n|(cell[\W_]*)?counts?"
+    r"|weights?|probability"
+)
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 
 
@@ -69,6 +75,7 @@ def read_cells(data: Any, network: Network) -> Cells:
         [row.label for row in table.rows],
     )
     _warn_of_unused(table, places, headings, cells)
+    _warn_of_chance_matches(table, places)
     return cells
 
 
@@ -163,3 +170,16 @@ def _warn_of_unused(
         else:
             continue
         warn(f"{table.name}: the column {heading[:60]!r} is not used. {advice}", ModelWarning)
+
+
+def _warn_of_chance_matches(table: RawTable, places: dict[str, int]) -> None:
+    """A single letter in the other case, such as the time t or a position x, may be no species."""
+    spelt = {name: _plain(table.header[place]) for name, place in places.items() if name != _TIME}
+    has_exact = any(name == heading for name, heading in spelt.items())
+    for name, heading in spelt.items():
+        if len(name) == 1 and heading != name and (has_exact or heading == "t"):
+            warn(
+                f"{table.name}: the column {heading!r} is read as counts of the species {name}. "
+                f"If it is, name it {name}; if not, give it another name, such as time.",
+                ModelWarning,
+            )

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from itertools import product
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -76,7 +76,7 @@ def _axis(name: str, given: Any) -> list[float]:
     if not values:
         raise ModelError(f"The grid has no value for {name}. Give at least one.")
     for value in values:
-        if not isinstance(value, Real) or not math.isfinite(value):
+        if not isinstance(value, Real) or not -1e308 < cast(float, value) < 1e308:
             raise ModelError(f"A value of {name} must be a finite number, not {repr(value)[:60]}.")
     return [float(value) for value in values]
 

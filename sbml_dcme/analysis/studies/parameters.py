@@ -16,6 +16,7 @@ from sbml_dcme.network.expression import ZERO, symbols
 
 def parameter_names(model: Model, given: Any) -> list[str]:
     """One name or several as a list, each a parameter of the model and named once."""
+    given = given.tolist() if hasattr(given, "tolist") else given
     several = isinstance(given, Iterable) and not isinstance(given, str)
     names = list(given) if several else [given]
     network, known = network_of(model), list(model.parameters.index)

@@ -39,6 +39,7 @@ from sbml_dcme.network.algebra import derivative
 from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.parser import parse
 from sbml_dcme.results.distribution import column_name
+from sbml_dcme.results.steady_state import leans_on_edge, warn_of_edge
 from sbml_dcme.statespace.space import StateSpace, enumerate_states
 
 _NUMBERS_AT_ONCE = 1 << 23
@@ -147,6 +148,8 @@ class _Derivatives:
                 break
             values, cut = self._compute()
         self._judge(cut)
+        for text in sorted(self._edge_heavy):
+            warn_of_edge(text)
         names = [parameter.name for parameter in self._parameters]
         if self._landscape:
             return self._landscape_table(values, names)
@@ -162,6 +165,7 @@ class _Derivatives:
         space = self._truncation.space
         values = np.empty((len(space if self._landscape else self._texts), len(self._parameters)))
         cut = np.zeros(len(space.sizes))
+        self._edge_heavy: set[str] = set()
         width = max(1, _NUMBERS_AT_ONCE // len(space))
         for first in range(0, len(self._parameters), width):
             some = self._parameters[first : first + width]
@@ -175,13 +179,22 @@ class _Derivatives:
     def _means(self, parameters: list[Slopes], changes: Floats) -> Floats:
         """d E[f] = sum of (f - E[f]) dp, plus E[df] where f itself reads the parameter."""
         space, chances = self._truncation.space, self._truncation.solution.probabilities
-        possible = chances > 0
+        possible, edge = chances > 0, np.unique(self._truncation.transitions.exits.source)
         matters = possible | changes.any(axis=1)
         means = np.empty((len(self._texts), len(parameters)))
         networks = {parameter.network for parameter in parameters} | {space.network}
         for row, text in zip(means, self._texts.values(), strict=True):
             forms = {network: parse(text, network) for network in networks}
             values = np.where(matters, space.evaluate(forms[space.network]), 0.0)
+            for state in np.flatnonzero(~np.isfinite(values))[:1]:
+                raise ModelError(
+                    f"{text[:80]!r} is not finite at "
+                    f"{space.network.describe_state(space.states[state])}, so its mean has no "
+                    "derivative. Guard it with piecewise(...)."
+                )
+            at_edge, whole = np.abs(values[edge]) @ chances[edge], np.abs(values) @ chances
+            if leans_on_edge(at_edge, whole, chances[edge].sum()):
+                self._edge_heavy.add(text)
             with np.errstate(all="ignore"):
                 row[:] = (values - values[possible] @ chances[possible]) @ changes
                 for column, (name, network, _) in enumerate(parameters):

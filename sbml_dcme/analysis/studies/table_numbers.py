@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -43,7 +44,7 @@ class Column:
 
     def _numbers(self, kind: str, point_is_decimal: bool) -> NDArray[np.float64]:
         texts = {cell for cell in self._cells if isinstance(cell, str)}
-        decimal = {mark for mark in ".," if _is_decimal_mark(mark, texts)}
+        decimal = {mark for mark in ".," if _is_decimal_mark(mark, texts, kind)}
         decimal |= {"."} if point_is_decimal else set()
         values = np.array([self._number(row, kind, decimal) for row in range(len(self._cells))])
         for row in np.flatnonzero(values < 0)[:1]:
@@ -62,7 +63,8 @@ class Column:
                 self._refuse(row, f"could mean {readings}. Write the one that you mean")
             value = _parse(cell)
         elif isinstance(cell, Real):
-            value = float(cell)
+            with suppress(OverflowError):
+                value = float(cell)
         if not math.isfinite(value):
             self._refuse(row, f"is not a number. Give the {kind} alone, or remove the row")
         return value
@@ -81,9 +83,10 @@ def _bare(cell: Any) -> Any:
     return "" if np.ndim(cell) == 0 and pd.isna(cell) else cell
 
 
-def _is_decimal_mark(mark: str, texts: set[str]) -> bool:
+def _is_decimal_mark(mark: str, texts: set[str], kind: str) -> bool:
     """Whether a column shows that its `mark` does not separate thousands."""
-    if all(text.endswith(f"{mark}000") for text in texts):
+    # Times are often round thousands; the counts of all cells are not.
+    if kind == "count" and all(text.endswith(f"{mark}000") for text in texts):
         return True
     marked = (text for text in texts if mark in text and _NUMBER.fullmatch(text))
     return any(not _TWO_READINGS.fullmatch(text) for text in marked)

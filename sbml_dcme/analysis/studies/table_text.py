@@ -68,7 +68,7 @@ def _content(source: Any) -> tuple[str, str | bytes]:
     is_path = isinstance(source, str | os.PathLike)
     name = os.fspath(source) if is_path else "The data"
     try:
-        return name, Path(name).expanduser().read_bytes() if is_path else source.read()
+        return name, Path(os.path.expanduser(name)).read_bytes() if is_path else source.read()
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ModelError(f"{name} cannot be read: {cause}. Give the path of a CSV file.") from None
@@ -117,14 +117,18 @@ def _candidates(
         for place in headers:
             below = [cells for cells in rows[place + 1 : place + 6] if not is_comment(cells)]
             first = below[0] if below else []
-            has_numbers = any(re.fullmatch(r"[-+]?\d[\d.,eE+-]*", cell) for cell in first)
-            has_numbers &= not recognised(first)
+            has_numbers = _has_number(first) and not recognised(first)
+            has_numbers &= not any(recognised(cells) and not _has_number(cells) for cells in below)
             fits = len(first) == len(rows[place]) or len(rows[place]) == 1
             yield (
                 (has_numbers, -place * has_numbers, recognised(rows[place]), fits, -order),
                 separator,
                 place,
             )
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(re.fullmatch(r"[-+]?\d[\d.,]*([eE][-+]?\d+)?", cell) for cell in cells)
 
 
 def is_comment(cells: list[Any]) -> bool:
