@@ -111,7 +111,9 @@ class TimeCourse:
         else:
             spread = self.sd.max() + self.mean.max() - self.mean.min()
             varying = spread[spread >= spread.max() / 20]
-            names = [name for name in self.mean if name in varying.nlargest(_MOST_CURVES).index]
+            names = [
+                name for name in self.mean.columns if name in varying.nlargest(_MOST_CURVES).index
+            ]
         return plot_means(self.mean[names], self.sd[names], ax)
 
     def __repr__(self) -> str:

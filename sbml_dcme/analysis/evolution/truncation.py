@@ -134,7 +134,8 @@ class Truncation:
 
     def spread(self, states: NDArray[Any], probabilities: Vector) -> Vector:
         """The probability of each of our states, from that of some rows of counts among them."""
-        return np.bincount(self.space.locate(states), probabilities, len(self.space))
+        sums = np.bincount(self.space.locate(states), probabilities, len(self.space))
+        return np.asarray(sums, np.float64)
 
 
 def filled(leaks: Vector) -> NDArray[np.bool_]:

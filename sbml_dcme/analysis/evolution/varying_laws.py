@@ -153,7 +153,7 @@ def _law(space: StateSpace, channel: int, targets: NDArray[np.int32]) -> _Law:
 
 
 @cache
-def _interpolation(degree: int) -> tuple[Vector, Vector, Vector, Vector]:
+def _interpolation(degree: int) -> tuple[NDArray[Any], ...]:
     """The points in [0, 1], and the matrices that lead from values there to a Chebyshev series.
 
     The other two lead from the series to powers of s and to values at the `_CHECKED` points.

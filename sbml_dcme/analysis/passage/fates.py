@@ -84,7 +84,7 @@ class Passage:
             mean = float(times.sum())
             if not mean < 1e300:
                 chances = solver.accumulated(ends)[start]
-                return Fates(*chances[:2], chances[2:], chances[2:], math.inf, math.inf)
+                return Fates(chances[0], chances[1], chances[2:], chances[2:], math.inf, math.inf)
             chances, again = times @ ends, solver.occupation(times / mean)
             weighted = again @ ends[:, 2:]
             if ends[:, 2:].any():

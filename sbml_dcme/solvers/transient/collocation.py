@@ -20,6 +20,8 @@ from scipy import sparse
 from sbml_dcme.solvers.transient.chain import EPSILON, Chain, Vector
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
 
+_Extended = NDArray[Any]  # in long doubles, which NumPy's annotations do not carry through
+
 STAGES = 10
 _MOST_SWEEPS = 30
 _PRECISION = float(np.finfo(np.longdouble).eps)
@@ -51,7 +53,7 @@ class _Generator:
         ]
         self._states_of = leave.T
 
-    def times(self, points: Vector, columns: Vector) -> Vector:
+    def times(self, points: _Extended, columns: _Extended) -> _Extended:
         """Each column's product with the matrix at its point."""
         powers = points ** np.arange(self._coefficients.shape[1])[:, None]
         product = self._constant @ columns
@@ -85,7 +87,7 @@ def collocate(
     return Collocated((vector + changes[:, -1]).astype(np.float64), float(error), floor)
 
 
-def _solve(generator: _Generator, vector: Vector) -> Vector:
+def _solve(generator: _Generator, vector: Vector) -> _Extended:
     """The change of the vector up to each Radau point, by corrections with the middle's matrix."""
     from scipy.sparse.linalg import splu
 
@@ -113,12 +115,12 @@ def _solve(generator: _Generator, vector: Vector) -> Vector:
 
 
 @cache
-def _radau_points() -> Vector:
+def _radau_points() -> _Extended:
     roots = legendre.legroots([*[0] * (STAGES - 1), -1, 1])
     return np.append((np.sort(roots)[:-1] + 1) / 2, 1.0).astype(np.longdouble)
 
 
-def _lagrange(nodes: Vector, points: Vector) -> tuple[Vector, Vector]:
+def _lagrange(nodes: _Extended, points: _Extended) -> tuple[_Extended, _Extended]:
     """Values and slopes at `points` (columns) of the polynomials that are 1 at one node each."""
     values = np.ones((len(nodes), len(points)), np.longdouble)
     slopes = np.zeros_like(values)
