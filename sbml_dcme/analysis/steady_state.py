@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from sbml_dcme.analysis.options import Sizes, check_max_states, check_method, check_tol, given_sizes
-from sbml_dcme.analysis.sizing import choose_and_solve
-from sbml_dcme.analysis.truncation import Problem, Truncation
-from sbml_dcme.analysis.verdict import judge
+from sbml_dcme.analysis.steady.sizing import choose_and_solve
+from sbml_dcme.analysis.steady.truncation import Problem, Truncation
+from sbml_dcme.analysis.steady.verdict import judge
 from sbml_dcme.errors import NoSteadyStateError
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.meg.moieties import find_groups

@@ -13,17 +13,17 @@ from typing import Any
 from urllib.parse import unquote
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.antimony_text import remark_on, syntax_error
-from sbml_dcme.importer.converter import Reply, convert
-from sbml_dcme.importer.decoding import read_within_limit
 from sbml_dcme.importer.description import Description
-from sbml_dcme.importer.files import Document, from_content, from_path
-from sbml_dcme.importer.imports import with_imports
-from sbml_dcme.importer.reader import read_model
+from sbml_dcme.importer.documents.antimony_text import remark_on, syntax_error
+from sbml_dcme.importer.documents.converter import Reply, convert
+from sbml_dcme.importer.documents.decoding import read_within_limit
+from sbml_dcme.importer.documents.files import Document, from_content, from_path
+from sbml_dcme.importer.documents.imports import with_imports
+from sbml_dcme.importer.documents.xml_tree import Element, parse_xml
 from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.importer.sbml.reader import read_model
+from sbml_dcme.importer.sbml.structure import check_document, check_grammar
 from sbml_dcme.importer.simulator import is_simulator, with_current_values
-from sbml_dcme.importer.structure import check_document, check_grammar
-from sbml_dcme.importer.xml_tree import Element, parse_xml
 from sbml_dcme.network.expression import symbols
 
 _ANTIMONY_COMPARTMENT = "default_compartment"

@@ -6,7 +6,8 @@ import re
 import pytest
 
 import sbml_dcme as dcme
-from sbml_dcme.importer import converter, decoding, limits, xml_tree
+from sbml_dcme.importer import limits
+from sbml_dcme.importer.documents import converter, decoding, xml_tree
 from sbml_dcme.importer.model import example_files
 from tests.cases import case
 from tests.importer.building import MATH, load, rates, sbml

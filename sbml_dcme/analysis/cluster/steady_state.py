@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from sbml_dcme.analysis.cluster.sizing import choose_and_solve
 from sbml_dcme.analysis.cluster.truncation import SharedTruncation
-from sbml_dcme.analysis.truncation import Problem
-from sbml_dcme.analysis.verdict import CLOSE_CALL, USUAL_LOOSENESS, trap_error, warn_of_error
+from sbml_dcme.analysis.steady.truncation import Problem
+from sbml_dcme.analysis.steady.verdict import CLOSE_CALL, USUAL_LOOSENESS, trap_error, warn_of_error
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.text import rounded_up
 from sbml_dcme.results.distributed import DistributedSteadyState

@@ -1,7 +1,7 @@
 """One distributed solve at fixed sizes, and what it says about its own error.
 
-The terms are those of `analysis/truncation.py` and `analysis/beyond.py`. The solver has verified
-that the chain has one closed class.
+The terms are those of `analysis/steady/`. The solver has verified that the chain has one closed
+class.
 """
 
 import math
@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.analysis.beyond import dormant_conditions, waking_levels
 from sbml_dcme.analysis.cluster.share import Share, assemble_share, list_share
-from sbml_dcme.analysis.sizing import refuse_growth
-from sbml_dcme.analysis.tails import Tail, tail_of
-from sbml_dcme.analysis.truncation import Problem
+from sbml_dcme.analysis.steady.beyond import dormant_conditions, waking_levels
+from sbml_dcme.analysis.steady.sizing import refuse_growth
+from sbml_dcme.analysis.steady.tails import Tail, tail_of
+from sbml_dcme.analysis.steady.truncation import Problem
 from sbml_dcme.meg.outlook import modes_beyond
 from sbml_dcme.solvers.petsc.stationary import Solution, accumulated, stationary
 from sbml_dcme.solvers.petsc.system import System

@@ -1,1 +1,1 @@
-"""Studies of a model's parameters: sweeps, sensitivities, likelihoods and fits."""
+"""How the steady state depends on the parameters: sweeps and sensitivities."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.analysis.truncation import Truncation
+from sbml_dcme.analysis.steady.truncation import Truncation
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.algebra import derivative
 from sbml_dcme.network.expression import ZERO, Expr, symbols

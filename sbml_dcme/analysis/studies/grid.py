@@ -16,10 +16,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.analysis.reach import count_at
-from sbml_dcme.analysis.sizing import starting_sizes
+from sbml_dcme.analysis.steady.reach import count_at
+from sbml_dcme.analysis.steady.sizing import starting_sizes
+from sbml_dcme.analysis.steady.truncation import Problem
 from sbml_dcme.analysis.studies.parameters import parameter_names
-from sbml_dcme.analysis.truncation import Problem
 from sbml_dcme.errors import ModelError, collecting
 from sbml_dcme.importer.model import Model
 from sbml_dcme.meg.drift.search import provable_sizes

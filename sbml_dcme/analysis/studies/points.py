@@ -7,11 +7,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from sbml_dcme.analysis.reuse import Reuse
-from sbml_dcme.analysis.sizing import choose_and_solve
+from sbml_dcme.analysis.steady.reuse import Reuse
+from sbml_dcme.analysis.steady.sizing import choose_and_solve
+from sbml_dcme.analysis.steady.truncation import Problem, Truncation, solve_truncation
 from sbml_dcme.analysis.steady_state import pose, result_of
 from sbml_dcme.analysis.studies.grid import Point
-from sbml_dcme.analysis.truncation import Problem, Truncation, solve_truncation
 from sbml_dcme.errors import AccuracyWarning, DcmeError, collecting
 from sbml_dcme.importer.model import Model, load
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbml_dcme.analysis.steady.truncation import Problem, Truncation, solve_space
 from sbml_dcme.analysis.studies.corners import corner, has_switch
 from sbml_dcme.analysis.studies.derivatives import (
     Firing,
@@ -25,7 +26,6 @@ from sbml_dcme.analysis.studies.derivatives import (
 )
 from sbml_dcme.analysis.studies.observables import distinct, observables
 from sbml_dcme.analysis.studies.parameters import Roles, made_independent, parameter_names
-from sbml_dcme.analysis.truncation import Problem, Truncation, solve_space
 from sbml_dcme.errors import (
     AccuracyWarning,
     ModelError,

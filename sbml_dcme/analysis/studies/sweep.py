@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.analysis.options import Sizes, check_max_states, check_method, check_tol, given_sizes
-from sbml_dcme.analysis.reuse import Reuse
+from sbml_dcme.analysis.steady.reuse import Reuse
 from sbml_dcme.analysis.studies.executors import as_executor, outcomes
 from sbml_dcme.analysis.studies.grid import Grid, planned, read_grid
 from sbml_dcme.analysis.studies.observables import distinct, observables

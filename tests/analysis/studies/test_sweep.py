@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import sbml_dcme as dcme
-from sbml_dcme.analysis import truncation
+from sbml_dcme.analysis.steady import truncation
 from sbml_dcme.analysis.studies.points import Job
 from tests.cases import case
 

@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import accumulate
 
 from sbml_dcme.errors import ModelError, listing
-from sbml_dcme.importer.files import Document
+from sbml_dcme.importer.documents.files import Document
 from sbml_dcme.importer.limits import MOST_ANTIMONY_OPERATORS, MOST_LEVELS, too_deep
 from sbml_dcme.importer.remarks import Remarks
 

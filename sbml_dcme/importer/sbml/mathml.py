@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.attributes import ID
+from sbml_dcme.importer.documents.xml_tree import Element
 from sbml_dcme.importer.limits import MOST_TERMS, TermCounter, too_many_terms
 from sbml_dcme.importer.ordering import in_order
-from sbml_dcme.importer.xml_tree import Element
+from sbml_dcme.importer.sbml.attributes import ID
 from sbml_dcme.network.expression import TIME, Expr, number, substitute, symbol
 from sbml_dcme.network.functions import CONSTANTS, call
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from sbml_dcme import DcmeError, load, steady_state
-from sbml_dcme.analysis.bound import error_bound
+from sbml_dcme.analysis.steady.bound import error_bound
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.solvers.stationary import Stationary, stationary

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from sbml_dcme.analysis.fitting.cells import Cells, read_cells
+from sbml_dcme.analysis.fitting.steady_likelihood import SteadyLikelihood
+from sbml_dcme.analysis.fitting.time_likelihood import TimeLikelihood
 from sbml_dcme.analysis.options import check_max_states, check_tol
 from sbml_dcme.analysis.steady_state import pose
-from sbml_dcme.analysis.studies.cells import Cells, read_cells
-from sbml_dcme.analysis.studies.steady_likelihood import SteadyLikelihood
-from sbml_dcme.analysis.studies.time_likelihood import TimeLikelihood
 from sbml_dcme.errors import ModelWarning, NoSteadyStateError, warn
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.progress import showing

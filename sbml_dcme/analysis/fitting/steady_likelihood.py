@@ -12,11 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbml_dcme.analysis.sizing import choose_and_solve
-from sbml_dcme.analysis.steady_state import result_of
-from sbml_dcme.analysis.studies.cells import Cells
-from sbml_dcme.analysis.studies.derivatives import Firings, Floats, response, slopes_of
-from sbml_dcme.analysis.studies.outcomes import (
+from sbml_dcme.analysis.fitting.cells import Cells
+from sbml_dcme.analysis.fitting.outcomes import (
     NOTICEABLE,
     SMALLEST,
     Outcomes,
@@ -24,8 +21,11 @@ from sbml_dcme.analysis.studies.outcomes import (
     measured_counts,
     warn_of_rare_cell,
 )
+from sbml_dcme.analysis.steady.sizing import choose_and_solve
+from sbml_dcme.analysis.steady.truncation import Problem
+from sbml_dcme.analysis.steady_state import result_of
+from sbml_dcme.analysis.studies.derivatives import Firings, Floats, response, slopes_of
 from sbml_dcme.analysis.studies.points import proved_at
-from sbml_dcme.analysis.truncation import Problem
 from sbml_dcme.errors import StateSpaceTooLargeError, collecting
 from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.solvers.direct.system import DirectSystem

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbml_dcme.analysis.beyond import sizes_beyond, trapping_megs
-from sbml_dcme.analysis.counters import endless_counters
-from sbml_dcme.analysis.sizing import choose_and_solve, refuse_growth, refuse_species
-from sbml_dcme.analysis.truncation import Problem, Truncation
+from sbml_dcme.analysis.steady.beyond import sizes_beyond, trapping_megs
+from sbml_dcme.analysis.steady.counters import endless_counters
+from sbml_dcme.analysis.steady.sizing import choose_and_solve, refuse_growth, refuse_species
+from sbml_dcme.analysis.steady.truncation import Problem, Truncation
 from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, warn
 from sbml_dcme.network.text import rounded_up
 from sbml_dcme.results.steady_state import Accuracy

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import optimize
 
 import sbml_dcme as dcme
-from tests.analysis.studies.test_likelihood import poisson_beta
+from tests.analysis.fitting.test_likelihood import poisson_beta
 from tests.cases import case
 
 TOO_HIGH, TOO_LOW = (3, 1 / 3, 3), (1 / 3, 3, 1 / 3)

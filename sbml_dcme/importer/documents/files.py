@@ -15,9 +15,9 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from sbml_dcme.errors import ModelError, listing
-from sbml_dcme.importer.decoding import as_text, damaged, read_within_limit, unpacked
+from sbml_dcme.importer.documents.decoding import as_text, damaged, read_within_limit, unpacked
+from sbml_dcme.importer.documents.xml_tree import parse_xml
 from sbml_dcme.importer.limits import check_bytes
-from sbml_dcme.importer.xml_tree import parse_xml
 
 Folder = Callable[[str], bytes | None]
 """Gives a file by its relative path; None for one that is not within the folder."""

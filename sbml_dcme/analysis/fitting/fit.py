@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbml_dcme.analysis.fitting.cells import Cells
+from sbml_dcme.analysis.fitting.information import Information
+from sbml_dcme.analysis.fitting.likelihood import cells_for
+from sbml_dcme.analysis.fitting.optimiser import CONVERGED, Search
 from sbml_dcme.analysis.options import check_max_states, check_tol
-from sbml_dcme.analysis.studies.cells import Cells
-from sbml_dcme.analysis.studies.information import Information
-from sbml_dcme.analysis.studies.likelihood import cells_for
-from sbml_dcme.analysis.studies.optimiser import CONVERGED, Search
 from sbml_dcme.analysis.studies.parameters import Roles, made_independent, parameter_names
 from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, listing, warn
 from sbml_dcme.importer.model import Model, load, network_of

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sbml_dcme.analysis.fitting.table_numbers import Column
+from sbml_dcme.analysis.fitting.table_text import RawTable, Row, is_comment, read_table
 from sbml_dcme.analysis.studies.observables import measurable_species
-from sbml_dcme.analysis.studies.table_numbers import Column
-from sbml_dcme.analysis.studies.table_text import RawTable, Row, is_comment, read_table
 from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.distribution import column_name

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sbml_dcme.analysis.studies.table_text import RawTable
+from sbml_dcme.analysis.fitting.table_text import RawTable
 from sbml_dcme.errors import ModelError
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")

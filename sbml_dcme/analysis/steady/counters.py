@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.analysis.beyond import dormant_conditions
-from sbml_dcme.analysis.truncation import Truncation
+from sbml_dcme.analysis.steady.beyond import dormant_conditions
+from sbml_dcme.analysis.steady.truncation import Truncation
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.affine import linear_terms
 from sbml_dcme.network.expression import symbol, symbols

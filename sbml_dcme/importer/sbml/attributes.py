@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.xml_tree import Element
+from sbml_dcme.importer.documents.xml_tree import Element
 from sbml_dcme.network.functions import AVOGADRO
 
 ID = re.compile(r"[^\W\d]\w*")

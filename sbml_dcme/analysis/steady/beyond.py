@@ -8,7 +8,7 @@ is *dormant* in it, never firing there, may wake beyond the size and lead away f
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.analysis.truncation import Truncation
+from sbml_dcme.analysis.steady.truncation import Truncation
 from sbml_dcme.meg.outlook import modes_beyond
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr, apply

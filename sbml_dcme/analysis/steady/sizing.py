@@ -10,11 +10,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from sbml_dcme.analysis.beyond import sizes_beyond, trapping_megs
-from sbml_dcme.analysis.counters import endless_counters
-from sbml_dcme.analysis.reach import count_at, first_within_reach, last_within_reach
-from sbml_dcme.analysis.tails import Tail
-from sbml_dcme.analysis.truncation import Problem, Truncation, solve_truncation
+from sbml_dcme.analysis.steady.beyond import sizes_beyond, trapping_megs
+from sbml_dcme.analysis.steady.counters import endless_counters
+from sbml_dcme.analysis.steady.reach import count_at, first_within_reach, last_within_reach
+from sbml_dcme.analysis.steady.tails import Tail
+from sbml_dcme.analysis.steady.truncation import Problem, Truncation, solve_truncation
 from sbml_dcme.errors import NoSteadyStateError, StateSpaceTooLargeError, listing
 from sbml_dcme.meg.drift.search import provable_sizes
 from sbml_dcme.meg.growth import growing_species

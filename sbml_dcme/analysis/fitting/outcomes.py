@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.analysis.studies.cells import Cells
+from sbml_dcme.analysis.fitting.cells import Cells
 from sbml_dcme.errors import AccuracyWarning, warn
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.network import Network

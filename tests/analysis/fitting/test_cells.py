@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import sbml_dcme as dcme
-from sbml_dcme.analysis.studies.cells import read_cells
+from sbml_dcme.analysis.fitting.cells import read_cells
 from sbml_dcme.importer.model import network_of
 
 NETWORK = network_of("=> M; 1; M => Protein; M; Protein => ; Protein; M = 0; Protein = 0")

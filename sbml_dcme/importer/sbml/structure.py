@@ -6,9 +6,9 @@ A misspelt element or attribute would otherwise be the same as a missing one.
 import re
 
 from sbml_dcme.errors import ModelError, listing
-from sbml_dcme.importer.attributes import describe
+from sbml_dcme.importer.documents.xml_tree import Element
 from sbml_dcme.importer.remarks import Remarks
-from sbml_dcme.importer.xml_tree import Element
+from sbml_dcme.importer.sbml.attributes import describe
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d/(\w+)/")
 _REFUSED = ("distrib", "fbc", "qual", "multi", "spatial", "arrays", "dyn")

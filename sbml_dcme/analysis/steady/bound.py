@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.analysis.reentry import BLOCK, margin_with_unlisted
+from sbml_dcme.analysis.steady.reentry import BLOCK, margin_with_unlisted
 from sbml_dcme.meg.drift.domain import NoProofError
 from sbml_dcme.meg.drift.polynomials import ROUNDING, Floats
 from sbml_dcme.meg.drift.search import Certificate, certify

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.analysis.bound import Bound, error_bound
-from sbml_dcme.analysis.reuse import Reuse
-from sbml_dcme.analysis.tails import Tail, measure_tails
+from sbml_dcme.analysis.steady.bound import Bound, error_bound
+from sbml_dcme.analysis.steady.reuse import Reuse
+from sbml_dcme.analysis.steady.tails import Tail, measure_tails
 from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network

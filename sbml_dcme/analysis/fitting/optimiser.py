@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from sbml_dcme.analysis.fitting.cells import Cells
+from sbml_dcme.analysis.fitting.information import Information
+from sbml_dcme.analysis.fitting.likelihood import impossibility, likelihood_of
+from sbml_dcme.analysis.fitting.outcomes import SMALLEST, Floats
+from sbml_dcme.analysis.fitting.steady_likelihood import SteadyLikelihood
 from sbml_dcme.analysis.steady_state import steady_state
-from sbml_dcme.analysis.studies.cells import Cells
-from sbml_dcme.analysis.studies.information import Information
-from sbml_dcme.analysis.studies.likelihood import impossibility, likelihood_of
-from sbml_dcme.analysis.studies.outcomes import SMALLEST, Floats
-from sbml_dcme.analysis.studies.steady_likelihood import SteadyLikelihood
 from sbml_dcme.analysis.time_course import time_course
 from sbml_dcme.errors import DcmeError, ModelError, collecting
 from sbml_dcme.importer.model import Model, load, network_of

@@ -1,0 +1,1 @@
+"""Measured cells, their likelihood under a model, and the parameters that fit them best."""

@@ -1,0 +1,1 @@
+"""From files, archives and Antimony text to one tree of flat SBML."""

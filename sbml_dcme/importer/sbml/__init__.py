@@ -1,0 +1,1 @@
+"""From a tree of SBML to a description of its model."""
