@@ -20,6 +20,7 @@ from sbml_dcme.analysis.passage.cdf import (
 from sbml_dcme.analysis.passage.fates import Passage
 from sbml_dcme.analysis.passage.settling import Verdict, settle_passage
 from sbml_dcme.analysis.passage.target import bearing_on, read_target, stopped_at
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, warn
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.network.evaluation import evaluate_on_states
@@ -27,7 +28,6 @@ from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import showing
 from sbml_dcme.results.first_passage import FirstPassage
-from sbml_dcme.solvers.transient.chain import Vector
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
 from sbml_dcme.version import __version__
@@ -98,7 +98,7 @@ def _result(network: Network, target: str, verdict: Verdict, cdf: Any) -> FirstP
     return FirstPassage(network.name, target, values, note, cdf, info)
 
 
-def _cdf(verdict: Verdict, times: Vector | None, tol: float, progress: bool | None) -> pd.DataFrame:
+def _cdf(verdict: Verdict, times: Floats | None, tol: float, progress: bool | None) -> pd.DataFrame:
     passage, chosen = verdict.passage, times is not None
     with showing(progress):
         if not passage.inside.any() and (times is None or not verdict.doubt):
@@ -110,14 +110,14 @@ def _cdf(verdict: Verdict, times: Vector | None, tol: float, progress: bool | No
         return constant_cdf(verdict, times, tol, chosen)
 
 
-def _at_once(network: Network, target: str, times: Vector | None) -> FirstPassage:
+def _at_once(network: Network, target: str, times: Floats | None) -> FirstPassage:
     cdf = partial(cdf_table, default_times(0, 0) if times is None else times, 1.0, 0.0, 0.0)
     note = "The target holds at the start, so the passage takes no time."
     return FirstPassage(network.name, target, (1, 0, 0, 0), note, cdf, _info(1, {}, True))
 
 
 def _varying(
-    network: Network, limits: Limits, target: str, condition: Expr, times: Vector | None, tol: float
+    network: Network, limits: Limits, target: str, condition: Expr, times: Floats | None, tol: float
 ) -> FirstPassage:
     if times is None:
         raise ModelError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from sbml_dcme.analysis.evolution.truncation import Limits, Truncation, filled
 from sbml_dcme.analysis.options import Sizes, check_tol
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, ModelError, NoSteadyStateError, listing, warn
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.growth import growing_species
@@ -17,7 +18,6 @@ from sbml_dcme.meg.outlook import modes_beyond
 from sbml_dcme.progress import showing
 from sbml_dcme.results.quasi_stationary import QuasiStationary
 from sbml_dcme.solvers.classes import closed_classes
-from sbml_dcme.solvers.transient.chain import Vector
 from sbml_dcme.solvers.transient.decay import slowest_mode
 from sbml_dcme.solvers.transient.graph import among
 from sbml_dcme.statespace.events import starting_state
@@ -81,7 +81,7 @@ class _Mode:
         self.probabilities, self.rate, self.iteration_error = slowest_mode(
             among(rates, alive), absorbed, space.coordinates[alive], start, _MARGIN * tol
         )
-        self.errors: Vector = self.probabilities @ (truncation.exits[alive] > 0)
+        self.errors: Floats = self.probabilities @ (truncation.exits[alive] > 0)
 
     def distance(self, smaller: "_Mode") -> float:
         """The total variation distance from the mode of a smaller truncation."""

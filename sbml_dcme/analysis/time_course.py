@@ -10,13 +10,13 @@ from sbml_dcme.analysis.evolution.start import Start, start_of
 from sbml_dcme.analysis.evolution.times import time_grid
 from sbml_dcme.analysis.evolution.truncation import Limits, filled
 from sbml_dcme.analysis.options import Sizes, check_tol
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, StateSpaceTooLargeError, listing, warn
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.machine import usable_memory
 from sbml_dcme.network.text import rounded_up
 from sbml_dcme.progress import showing
 from sbml_dcme.results.time_course import Snapshot, TimeCourse
-from sbml_dcme.solvers.transient.chain import Vector
 from sbml_dcme.version import __version__
 
 _HARMLESS_ROUNDING = 1e-12
@@ -86,7 +86,7 @@ def time_course(
     return TimeCourse(network, snapshots, info)
 
 
-def _collect(follower: Follower, origin: Start, times: Vector) -> list[Moment]:
+def _collect(follower: Follower, origin: Start, times: Floats) -> list[Moment]:
     moments: list[Moment] = []
     checked = 0
     for moment in follower.moments(origin.states, origin.probabilities, times):
@@ -114,7 +114,7 @@ def _snapshot(moment: Moment, bound: float, inherited: float) -> Snapshot:
 
 
 def _warn_of_error(
-    bounds: Vector, times: Vector, tol: float, origin: Start, limits: Limits, blocked: Vector
+    bounds: Floats, times: Floats, tol: float, origin: Start, limits: Limits, blocked: Floats
 ) -> None:
     errors = np.minimum(bounds + origin.estimate, 1.0)
     inherited = origin.bound + origin.estimate

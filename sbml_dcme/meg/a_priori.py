@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.meg.caps import law_caps, species_ceilings
 from sbml_dcme.meg.chain import birth_death
-from sbml_dcme.meg.configurations import Floats, ceilings
+from sbml_dcme.meg.configurations import ceilings
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.levels import Cells, MegChannels
 from sbml_dcme.network.expression import walk
@@ -93,7 +93,7 @@ class Chains:
         network: Network,
         meg: MegChannels,
         cap: int | None,
-        blocked: NDArray[np.bool_],
+        blocked: Flags,
         sharing: int,
     ) -> None:
         self.meg, self.cap, self.blocked = meg, cap, blocked

@@ -11,7 +11,8 @@ from itertools import compress
 
 import numpy as np
 
-from sbml_dcme.meg.configurations import Floats, ceilings
+from sbml_dcme.arrays import Floats
+from sbml_dcme.meg.configurations import ceilings
 from sbml_dcme.meg.groups import Groups, Moiety
 from sbml_dcme.meg.levels import Cells, MegChannels
 from sbml_dcme.network.expression import symbol, symbols

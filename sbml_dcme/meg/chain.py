@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbml_dcme.meg.configurations import Floats
+from sbml_dcme.arrays import Floats
 
 
 class Chain(NamedTuple):

@@ -9,10 +9,8 @@ from fractions import Fraction
 from math import lcm
 
 import numpy as np
-from numpy.typing import NDArray
 
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+from sbml_dcme.arrays import Flags, Integers
 
 _MOST_PAIRS = 600
 _SPARE_RAYS = 200

@@ -7,15 +7,13 @@ their moieties keep their levels, such as one state of a promoter.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network
 
-Floats = NDArray[np.float64]
 
-
-def highest_counts(weights: NDArray[np.int64], levels: Any) -> Floats:
+def highest_counts(weights: Integers, levels: Any) -> Floats:
     """The most of each species that moieties at these levels can hold; infinite if in none."""
     counts = np.asarray(levels, float)[:, None] // np.maximum(weights, 1)
     return np.where(weights > 0, counts, np.inf).min(axis=0, initial=np.inf)
@@ -32,8 +30,8 @@ def ceilings(network: Network, groups: Groups, levels: list[int | None]) -> Floa
 
 
 def configurations(
-    network: Network, groups: Groups, wanted: NDArray[np.bool_], most: int
-) -> tuple[NDArray[np.bool_], Floats]:
+    network: Network, groups: Groups, wanted: Flags, most: int
+) -> tuple[Flags, Floats]:
     """The species that are listed, and a row of counts per configuration with 0 for the others.
 
     Lists the moieties that hold a wanted species, smallest first, but skips each that would bring
@@ -51,7 +49,7 @@ def configurations(
 
 
 def _extended(
-    rows: Floats, weights: NDArray[np.int64], total: float, listed: NDArray[np.bool_], most: int
+    rows: Floats, weights: Integers, total: float, listed: Flags, most: int
 ) -> Floats | None:
     """The rows with every way to share the rest of a moiety among its unlisted species."""
     if total > 2**50:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import qr, solve_continuous_lyapunov, solve_triangular
 
-from sbml_dcme.meg.configurations import Floats
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.network.expression import Expr, symbol, symbols
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
@@ -76,8 +76,8 @@ class RateEquations:
 
 
 def _live_channels(
-    network: Network, table: Table, reads: NDArray[np.bool_], present: NDArray[np.bool_]
-) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    network: Network, table: Table, reads: Flags, present: Flags
+) -> tuple[Flags, Flags]:
     """The live channels, and the species that can be present."""
     live = np.zeros(len(network.laws), bool)
     examined = np.full(len(live), -1)
@@ -97,7 +97,7 @@ def _live_channels(
         present = present | (network.changes[fires] > 0).any(axis=0)
 
 
-def _fading(network: Network, table: Table, live: NDArray[np.bool_]) -> list[Expr]:
+def _fading(network: Network, table: Table, live: Flags) -> list[Expr]:
     """The live laws, each made to fall to 0 with any species that it uses up.
 
     The factor x/(x + 1) gives the right mean and variance for removal at a constant rate.
@@ -123,7 +123,7 @@ def _independent(changes: Floats) -> tuple[NDArray[np.intp], Floats]:
     return order[:rank], np.where(abs(expansion - rounded) < 1e-11, rounded, expansion)
 
 
-def _colours(reads: NDArray[np.bool_]) -> NDArray[np.intp]:
+def _colours(reads: Flags) -> NDArray[np.intp]:
     """A small number per species, such that no channel reads two species with the same one."""
     together = reads.T.astype(np.float32) @ reads > 0
     colours = np.full(len(together), -1)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+
+from sbml_dcme.arrays import Integers
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,15 @@ class Groups:
         return [moiety.name for moiety in self.open]
 
     @cached_property
-    def open_weights(self) -> NDArray[np.int64]:
+    def open_weights(self) -> Integers:
         """A row of weights per MEG."""
         return self._matrix(self.open)
 
     @cached_property
-    def closed_weights(self) -> NDArray[np.int64]:
+    def closed_weights(self) -> Integers:
         """A row of weights per conservation law."""
         return self._matrix(self.closed)
 
-    def _matrix(self, moieties: tuple[Moiety, ...]) -> NDArray[np.int64]:
+    def _matrix(self, moieties: tuple[Moiety, ...]) -> Integers:
         weights = np.array([moiety.weights for moiety in moieties], np.int64)
         return weights.reshape(len(moieties), len(self.species))

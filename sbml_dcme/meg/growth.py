@@ -16,16 +16,13 @@ from collections.abc import Iterator
 from itertools import compress
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sbml_dcme.meg.configurations import Floats
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.modes import Flow, flow_of, rough_numerics
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
-
-Flags = NDArray[np.bool_]
 
 _HIGH_STARTS = (1e3, 1e7)
 _FURTHER = 1e15

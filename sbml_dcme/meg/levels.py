@@ -10,10 +10,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.meg.cone import support
-from sbml_dcme.meg.configurations import Floats, configurations
+from sbml_dcme.meg.configurations import configurations
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.affine import linear_terms
 from sbml_dcme.network.expression import ZERO, Expr, apply, fold, symbol, symbols
@@ -55,7 +56,7 @@ class MegChannels:
         return not self.names[channel].isdisjoint([_LEVEL, *members])
 
     @cached_property
-    def configurations(self) -> tuple[NDArray[np.bool_], Floats]:
+    def configurations(self) -> tuple[Flags, Floats]:
         """The listed species and their counts; one row stands for all that the laws see alike."""
         wanted = self.read | (self.weights > 0)
         listed, rows = configurations(self._network, self._groups, wanted, _MOST_CONFIGURATIONS)
@@ -110,14 +111,14 @@ class Cells:
             self.box[meg.species[i]] = (np.minimum(least, most), most)
         self._known: dict[tuple[int, int | None], Interval] = {}
 
-    def most(self, channels: NDArray[np.bool_]) -> Floats:
+    def most(self, channels: Flags) -> Floats:
         """The highest total rate of some channels, per range of levels."""
         with np.errstate(all="ignore"):
             total, rest, slopes = self._sums(channels, 1, np.maximum(self.low, 1))
             total = np.fmin(total, rest + np.max(slopes, axis=0)) if slopes else total
         return np.where(self.possible, total, 0.0).max(axis=0)
 
-    def least(self, channels: NDArray[np.bool_]) -> Floats:
+    def least(self, channels: Flags) -> Floats:
         """The lowest total rate of some channels, per range of levels."""
         with np.errstate(all="ignore"):
             total, rest, slopes = self._sums(channels, 0, np.maximum(self.high, 1))
@@ -128,7 +129,7 @@ class Cells:
                 total = np.fmax(total, rest + np.min(slopes, axis=0) * spread)
         return np.where(self.possible, total, np.inf).min(axis=0)
 
-    def _sums(self, channels: NDArray[np.bool_], end: int, scale: Floats) -> tuple[Any, Any, Any]:
+    def _sums(self, channels: Flags, end: int, scale: Floats) -> tuple[Any, Any, Any]:
         """One end of the total, also as `rest + sum(slope * (weight * count)**power)`."""
         zero = np.zeros(self.possible.shape)
         total = rest = zero

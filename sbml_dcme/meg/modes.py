@@ -12,11 +12,11 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.meg.caps import species_ceilings
-from sbml_dcme.meg.configurations import Floats, configurations
+from sbml_dcme.meg.configurations import configurations
 from sbml_dcme.meg.equations import RateEquations
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.trajectories import Trajectories, follow
@@ -135,7 +135,7 @@ def flow_of(network: Network, groups: Groups) -> Flow:
     return Flow(network, groups, np.array(network.initial, float))
 
 
-def covering_sizes(modes: list[Mode], tol: float) -> NDArray[np.int64]:
+def covering_sizes(modes: list[Mode], tol: float) -> Integers:
     """For each MEG, the level that no mode passes with a probability above `tol`."""
     distinct = {id(mode): mode for mode in modes}.values()
     return np.max(

@@ -12,7 +12,8 @@ from itertools import count
 
 import numpy as np
 
-from sbml_dcme.meg.cone import Flags, Integers, cover, covering_rays, exact_rays, support
+from sbml_dcme.arrays import Flags, Integers
+from sbml_dcme.meg.cone import cover, covering_rays, exact_rays, support
 from sbml_dcme.meg.groups import Groups, Moiety
 from sbml_dcme.network.affine import linear_terms
 from sbml_dcme.network.expression import Expr, symbol

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.a_priori import Chains, cut_chains, whole_chains
-from sbml_dcme.meg.configurations import Floats
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.modes import Flow, Mode, covering_sizes, flow_of, rough_numerics
 from sbml_dcme.meg.trajectories import Trajectories

@@ -9,9 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sbml_dcme.meg.configurations import Floats
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.meg.equations import RateEquations
 
 _GAMMA = 1 - 0.5**0.5
@@ -25,7 +24,7 @@ class Trajectories:
 
     states: Floats
     times: Floats
-    at_rest: NDArray[np.bool_]
+    at_rest: Flags
 
     @property
     def ends(self) -> Floats:
@@ -79,7 +78,7 @@ class _Front:
         speeds += (abs(self.drift) / (1 + states[:, equations.independent])).max(axis=1)
         self.lengths = 0.5 / (speeds + 1 / _FOR_EVER)
 
-    def keep(self, which: NDArray[np.bool_]) -> None:
+    def keep(self, which: Flags) -> None:
         """Drop the other trajectories."""
         self.states, self.lengths = self.states[which], self.lengths[which]
         self.drift, self.jacobian = self.drift[which], self.jacobian[which]
@@ -105,7 +104,7 @@ class _Front:
         self.lengths = self.lengths * np.fmin(np.fmax(0.85 / np.cbrt(error), 0.2), 10.0)
         return gained
 
-    def settle(self) -> NDArray[np.bool_]:
+    def settle(self) -> Flags:
         """Jump to a fixed point that Newton's method shows close by, however slow the way."""
         solve = _solver(self.jacobian, _FOR_EVER)
         step = _FOR_EVER * solve(self.drift) @ self.equations.expansion

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.network.expression import TIME, Expr, walk
 from sbml_dcme.network.operators import OPERATORS
 
@@ -19,7 +20,7 @@ def evaluate(root: Expr, values: Mapping[str, ArrayLike], time: ArrayLike = 0.0)
 
 def evaluate_on_states(
     root: Expr, species: Sequence[str], states: NDArray[Any], time: float = 0.0
-) -> NDArray[np.float64]:
+) -> Floats:
     """The value at each row of counts. Works in blocks, so only the result takes memory."""
     nodes = list(walk(root))
     names = {node.name for node in nodes if node.op == "symbol"}

@@ -14,8 +14,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Integers
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.expression import Expr, depends_on_time, substitute
 from sbml_dcme.network.text import weighted_sum
@@ -86,7 +86,7 @@ class Network:
     name: str = "model"
 
     @cached_property
-    def changes(self) -> NDArray[np.int64]:
+    def changes(self) -> Integers:
         """The net change of each species (columns) by each channel (rows)."""
         column = {name: index for index, name in enumerate(self.species)}
         changes = np.zeros((len(self.channels), len(self.species)), np.int64)

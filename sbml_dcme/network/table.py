@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.network.expression import Expr, walk
 from sbml_dcme.network.operators import OPERATORS
 
@@ -37,7 +37,7 @@ class Table:
             self.height += len(nodes)
         self._results = np.array([rows[root] for root in roots], np.intp)
 
-    def __call__(self, states: NDArray[np.float64]) -> NDArray[np.float64]:
+    def __call__(self, states: Floats) -> Floats:
         """A row of values for each row of counts. Call it with NumPy's warnings off."""
         count, width = states.shape
         values = np.empty((self.height, count))

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.folders import PARTS, check_replaceable, move_into_place
@@ -47,7 +48,7 @@ class DistributedSteadyState(SteadyState):
         team: Team,
         network: Network,
         states: NDArray[Any],
-        probabilities: NDArray[np.float64],
+        probabilities: Floats,
         accuracy: Accuracy,
         info: dict[str, Any],
     ) -> None:
@@ -106,12 +107,10 @@ class DistributedSteadyState(SteadyState):
         with self._team.together():
             return super().expectation(expression)
 
-    def _average(self, values: NDArray[np.float64]) -> float:
+    def _average(self, values: Floats) -> float:
         return self._team.sum(super()._average(values))
 
-    def _tally(
-        self, columns: Sequence[NDArray[Any]]
-    ) -> tuple[list[NDArray[Any]], NDArray[np.float64]]:
+    def _tally(self, columns: Sequence[NDArray[Any]]) -> tuple[list[NDArray[Any]], Floats]:
         """Each rank adds up some of the distinct rows, so that none gathers a row twice."""
         team = self._team
         whole = np.all(team.gather([column.dtype.kind == "i" for column in columns]), axis=0)
@@ -141,7 +140,7 @@ class DistributedSteadyState(SteadyState):
                 writer.write_table(pa.Table.from_pandas(rows, schema, preserve_index=False))
 
 
-def _tallied(columns: Sequence[NDArray[Any]], weights: NDArray[np.float64]) -> NDArray[np.float64]:
+def _tallied(columns: Sequence[NDArray[Any]], weights: Floats) -> Floats:
     """`tally` as one array, with the sums last. A rank may have no rows."""
     if len(weights):
         columns, weights = tally(columns, weights)

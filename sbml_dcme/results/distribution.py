@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError, listing, unknown_name
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr, depends_on_time, symbols
@@ -51,7 +52,7 @@ class Distribution:
         self,
         network: Network,
         states: NDArray[Any],
-        probabilities: NDArray[np.float64],
+        probabilities: Floats,
         time: float | None = None,
     ) -> None:
         self._network, self._states, self._probabilities = network, states, probabilities
@@ -131,19 +132,17 @@ class Distribution:
     def _summary(self) -> str:
         return f"{len(self._probabilities):,} states of {listing(self._network.species, 4)}"
 
-    def _average(self, values: NDArray[np.float64]) -> float:
+    def _average(self, values: Floats) -> float:
         """The mean of a value per state. States of probability 0 do not count, even at NaN."""
         possible = self._probabilities > 0
         with np.errstate(all="ignore"):
             terms = np.multiply(values, self._probabilities, np.zeros(len(values)), where=possible)
             return float(terms.sum())
 
-    def _tally(
-        self, columns: Sequence[NDArray[Any]]
-    ) -> tuple[list[NDArray[Any]], NDArray[np.float64]]:
+    def _tally(self, columns: Sequence[NDArray[Any]]) -> tuple[list[NDArray[Any]], Floats]:
         return tally(columns, self._probabilities)
 
-    def _values(self, expression: Expr) -> NDArray[np.float64]:
+    def _values(self, expression: Expr) -> Floats:
         if self._time is None and depends_on_time(expression):
             raise ModelError("This distribution belongs to no one time, so nothing may use `time`.")
         bound = self._network.bind(expression)
@@ -170,7 +169,7 @@ class Distribution:
         return list(species)
 
     def _table(
-        self, names: Sequence[str], counts: Sequence[NDArray[Any]], sums: NDArray[np.float64]
+        self, names: Sequence[str], counts: Sequence[NDArray[Any]], sums: Floats
     ) -> pd.DataFrame:
         columns = [column_name(name, self._network) for name in names]
         data = dict(zip([*columns, "probability"], [*counts, sums], strict=True))

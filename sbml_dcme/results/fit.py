@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Integers
 from sbml_dcme.errors import ModelError, listing, unknown_name
 from sbml_dcme.importer.model import Model
 
@@ -21,7 +20,7 @@ class Layer(NamedTuple):
     """One species at one time, or None for the steady state: the cells' counts and the model."""
 
     time: float | None
-    counts: NDArray[np.int64]
+    counts: Integers
     marginal: pd.DataFrame
 
 

@@ -10,6 +10,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
+
 _MOST_BARS = 120
 _DEPTH_TICKS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 300)
 _VISIBLE = 1e-5
@@ -55,7 +57,7 @@ def plot_marginal(table: pd.DataFrame, names: Sequence[str], ax: Axes | None, lo
     return ax
 
 
-def _edges(values: NDArray[Any]) -> NDArray[np.float64]:
+def _edges(values: NDArray[Any]) -> Floats:
     """The borders of cells around sorted distinct values."""
     if len(values) == 1:
         return values[0] + np.array([-0.5, 0.5])
@@ -63,7 +65,7 @@ def _edges(values: NDArray[Any]) -> NDArray[np.float64]:
     return np.concatenate([[2 * values[0] - middles[0]], middles, [2 * values[-1] - middles[-1]]])
 
 
-def _draw_bars(ax: Axes, counts: NDArray[Any], heights: NDArray[np.float64], log: bool) -> None:
+def _draw_bars(ax: Axes, counts: NDArray[Any], heights: Floats, log: bool) -> None:
     edges = _edges(counts)
     if len(counts) <= _MOST_BARS and not log:
         ax.bar(counts, heights, width=0.9 * np.diff(edges).min())
@@ -77,9 +79,7 @@ def _draw_bars(ax: Axes, counts: NDArray[Any], heights: NDArray[np.float64], log
     ax.set_ylabel("probability")
 
 
-def _draw_map(
-    ax: Axes, x: NDArray[Any], y: NDArray[Any], probabilities: NDArray[np.float64], log: bool
-) -> None:
+def _draw_map(ax: Axes, x: NDArray[Any], y: NDArray[Any], probabilities: Floats, log: bool) -> None:
     (xs, columns), (ys, rows) = (np.unique(values, return_inverse=True) for values in (x, y))
     grid = np.zeros((len(ys), len(xs)))
     grid[rows, columns] = probabilities

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.distribution import Distribution
 
@@ -20,7 +20,7 @@ class QuasiStationary(Distribution):
         self,
         network: Network,
         states: NDArray[Any],
-        probabilities: NDArray[np.float64],
+        probabilities: Floats,
         decay_rate: float,
         error_estimate: float,
     ) -> None:

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, ModelError, warn
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network
@@ -32,7 +33,7 @@ class MegError:
 
     size: int
     lowest: int
-    marginal: NDArray[np.float64]
+    marginal: Floats
     boundary_probability: float
     tail_estimate: float
 
@@ -69,7 +70,7 @@ class SteadyState(Distribution):
         self,
         network: Network,
         states: NDArray[Any],
-        probabilities: NDArray[np.float64],
+        probabilities: Floats,
         accuracy: Accuracy,
         info: dict[str, Any],
         solve: Solve,

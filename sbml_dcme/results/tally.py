@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
+
 _LARGEST_GRID = 1 << 24
 
 
-def tally(
-    columns: Sequence[NDArray[Any]], weights: NDArray[np.float64]
-) -> tuple[list[NDArray[Any]], NDArray[np.float64]]:
+def tally(columns: Sequence[NDArray[Any]], weights: Floats) -> tuple[list[NDArray[Any]], Floats]:
     """The distinct rows of `columns`, sorted, and the total weight of each."""
     if all(column.dtype.kind == "i" for column in columns):
         lows = [int(column.min()) for column in columns]
@@ -31,8 +31,8 @@ def tally(
 
 
 def _tally_on_grid(
-    columns: Sequence[NDArray[Any]], weights: NDArray[np.float64], lows: list[int], spans: list[int]
-) -> tuple[list[NDArray[Any]], NDArray[np.float64]]:
+    columns: Sequence[NDArray[Any]], weights: Floats, lows: list[int], spans: list[int]
+) -> tuple[list[NDArray[Any]], Floats]:
     cells = np.zeros(len(weights), np.int64)
     for column, low, span in zip(columns, lows, spans, strict=True):
         cells *= span

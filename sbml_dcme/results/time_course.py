@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.text import rounded_up
@@ -34,7 +35,7 @@ class Snapshot(Distribution):
         self,
         network: Network,
         states: NDArray[Any],
-        probabilities: NDArray[np.float64],
+        probabilities: Floats,
         time: float,
         error_bound: float,
         error_estimate: float,

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Integers
+
 _PRIME = 2**31 - 1
 
 
@@ -24,9 +26,7 @@ def independent_columns(matrix: NDArray[Any]) -> list[int]:
     return chosen
 
 
-def coordinate_weights(
-    moves: NDArray[np.int64], meg_weights: NDArray[np.int64], limits: NDArray[np.int64]
-) -> NDArray[np.int64]:
+def coordinate_weights(moves: Integers, meg_weights: Integers, limits: Integers) -> Integers:
     """Rows of weights on the species whose values determine any sum of `moves`.
 
     MEG levels are preferred, because few reactions change them, which gives solvers thin cuts; then

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Flags, Integers
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.evaluation import evaluate, evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, apply, substitute, symbol
@@ -30,14 +31,14 @@ def sets_off_event(network: Network, change: Sequence[int]) -> Expr:
     return reduce(lambda left, right: apply("or", left, right), turns)
 
 
-def starting_state(network: Network) -> NDArray[np.int64]:
+def starting_state(network: Network) -> Integers:
     """The initial counts, after the events that fire at the start."""
     counts = np.array([network.initial], np.int64)
     at_start = np.array([event.fires_at_start for event in network.state_events], bool)
     return _cascade(network, counts, _triggers(network, counts) & at_start)[0]
 
 
-def settle(network: Network, before: NDArray[Any], after: NDArray[Any]) -> NDArray[np.int64]:
+def settle(network: Network, before: NDArray[Any], after: NDArray[Any]) -> Integers:
     """Where each jump from a row of `before` to that of `after` ends, once all events have run."""
     turned = _triggers(network, after) & ~_triggers(network, before)
     return _cascade(network, np.array(after, np.int64), turned)
@@ -56,7 +57,7 @@ def parameters_after(network: Network, event: TimedEvent) -> Network:
     return replace(network, parameters={**network.parameters, **values})
 
 
-def counts_after(network: Network, event: TimedEvent, before: NDArray[Any]) -> NDArray[np.int64]:
+def counts_after(network: Network, event: TimedEvent, before: NDArray[Any]) -> Integers:
     """Each row of counts after a timed event and the state events that it sets off."""
     assignments = tuple(
         (name, substitute(formula, {}, event.time))
@@ -68,16 +69,14 @@ def counts_after(network: Network, event: TimedEvent, before: NDArray[Any]) -> N
     return _cascade(changed, after, _triggers(changed, after) & ~_triggers(network, before))
 
 
-def _triggers(network: Network, counts: NDArray[Any]) -> NDArray[np.bool_]:
+def _triggers(network: Network, counts: NDArray[Any]) -> Flags:
     holds = np.empty((len(counts), len(network.state_events)), bool)
     for column, event in enumerate(network.state_events):
         holds[:, column] = evaluate_on_states(network.bind(event.trigger), network.species, counts)
     return holds
 
 
-def _cascade(
-    network: Network, counts: NDArray[np.int64], pending: NDArray[np.bool_]
-) -> NDArray[np.int64]:
+def _cascade(network: Network, counts: Integers, pending: Flags) -> Integers:
     """Run each row's pending events one at a time, and those that they set off, in place."""
     for _ in range(_LONGEST_CASCADE):
         if not pending.any():
@@ -96,7 +95,7 @@ def _cascade(
     )
 
 
-def _assigned(network: Network, event: StateEvent, before: NDArray[np.int64]) -> NDArray[np.int64]:
+def _assigned(network: Network, event: StateEvent, before: Integers) -> Integers:
     after = before.copy()
     for name, formula in event.assignments:
         values = evaluate_on_states(network.bind(formula), network.species, before)

@@ -14,12 +14,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import kernel, subroutine
 from sbml_dcme.network.operators import CANCELLATION
 from sbml_dcme.statespace.program import BLOCK
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 Indices = NDArray[np.int32]
 
 # The order is that of network.operators.OPERATORS.
@@ -203,7 +202,7 @@ def fill_rows(
     ends: Indices,
     columns: Indices,
     rates: Floats,
-    special: NDArray[np.bool_],
+    special: Flags,
 ) -> bool:
     """Write the CSR rows of `sources`, with columns that number `keys`; both are sorted.
 

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Integers
+
 _WORD_BITS = 63
 _ROWS_AT_ONCE = 1 << 15
 
@@ -31,14 +33,14 @@ class Packing:
         self.fields = np.array(rows, np.int64).reshape(-1, 3)
         self.count_type = np.min_scalar_type(-int(max(limits, default=0)) - 1)
 
-    def pack(self, counts: NDArray[Any]) -> NDArray[np.int64]:
+    def pack(self, counts: NDArray[Any]) -> Integers:
         """The key of each row of counts; for a row of changes, what it adds to a key."""
         keys = np.zeros((len(counts), self.words), np.int64)
         for column, (word, shift, _) in zip(counts.T, self.fields, strict=True):
             keys[:, word] += column.astype(np.int64) << shift
         return keys
 
-    def unpack(self, keys: NDArray[np.int64]) -> NDArray[Any]:
+    def unpack(self, keys: Integers) -> NDArray[Any]:
         """The counts of each key, in the smallest signed type that holds them."""
         counts = np.empty((len(keys), len(self.fields)), self.count_type)
         for start in range(0, len(keys), _ROWS_AT_ONCE):
@@ -48,14 +50,14 @@ class Packing:
         return counts
 
 
-def comparable(keys: NDArray[np.int64]) -> NDArray[Any]:
+def comparable(keys: Integers) -> NDArray[Any]:
     """One value per key, which NumPy can sort and search in the keys' order."""
     if keys.shape[1] == 1:
         return keys[:, 0]
     return np.ascontiguousarray(keys, ">i8").view(f"S{8 * keys.shape[1]}")[:, 0]
 
 
-def sort_keys(keys: NDArray[np.int64]) -> NDArray[np.int64]:
+def sort_keys(keys: Integers) -> Integers:
     """A sorted copy."""
     if keys.shape[1] == 1:
         return np.sort(keys[:, 0])[:, None]

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.network.expression import Expr, apply, fold, walk
 from sbml_dcme.network.operators import OPERATORS
 
@@ -21,11 +21,11 @@ _LARGEST_UNROLLED_POWER = 16
 class Program(NamedTuple):
     """Rows of (code, result, three arguments), and the registers that hold the outputs."""
 
-    instructions: NDArray[np.int64]
-    outputs: NDArray[np.int64]
-    presets: NDArray[np.float64]
+    instructions: Integers
+    outputs: Integers
+    presets: Floats
 
-    def registers(self) -> NDArray[np.float64]:
+    def registers(self) -> Floats:
         """Working space for one thread, with the constants in place."""
         return np.repeat(self.presets[:, None], BLOCK, axis=1)
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Flags, Integers
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.expression import ONE, TIME, ZERO, Expr, apply, fold, symbol
@@ -29,7 +30,7 @@ class Rules:
     """What the kernels need to know of a network, its sizes and the conserved totals of `seeds`."""
 
     def __init__(
-        self, network: Network, groups: Groups, sizes: Sequence[int], seeds: NDArray[np.int64]
+        self, network: Network, groups: Groups, sizes: Sequence[int], seeds: Integers
     ) -> None:
         self.network, self.groups, self.sizes = network, groups, tuple(map(int, sizes))
         totals = (seeds.astype(object) @ groups.closed_weights.T).max(axis=0)
@@ -60,7 +61,7 @@ class Rules:
             if moiety.weights[species]
         ]
 
-    def passed(self, counts: NDArray[Any]) -> NDArray[np.bool_]:
+    def passed(self, counts: NDArray[Any]) -> Flags:
         """Whether each row of counts is above the size of each MEG."""
         return counts @ self.groups.open_weights.T > np.array(self.sizes, np.int64)
 

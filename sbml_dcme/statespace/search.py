@@ -3,8 +3,8 @@
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Integers
 from sbml_dcme.machine import in_threads, thread_count
 from sbml_dcme.statespace import kernels
 from sbml_dcme.statespace.program import BLOCK, Program
@@ -26,11 +26,11 @@ class Search:
         self.head = self.count = self.followed = 0
 
     @property
-    def keys(self) -> NDArray[np.int64]:
+    def keys(self) -> Integers:
         """The keys listed so far, in the order in which they were found."""
         return self._keys[: self.count]
 
-    def add(self, keys: NDArray[np.int64]) -> None:
+    def add(self, keys: Integers) -> None:
         """List those of `keys` that are new."""
         self._reserve(len(keys))
         self.count = kernels.insert(self._table, self._keys, self.count, keys, len(keys))
@@ -47,7 +47,7 @@ class Search:
         self.head, self.count, _, followed = self._explore(self.head, self.head + states, 0, True)
         self.followed += followed
 
-    def successors(self) -> NDArray[np.int64]:
+    def successors(self) -> Integers:
         """Follow the jumps from some waiting keys; the unlisted keys they reach, with repeats."""
         states = min(self.count - self.head, max(BLOCK, _FIRINGS_PER_ROUND // self._jumps))
         threads = min(len(self._registers), 1 + states * self._jumps // _FIRINGS_PER_THREAD)
@@ -57,12 +57,12 @@ class Search:
         self.followed += sum(followed for _, followed in parts)
         return np.concatenate([found for found, _ in parts])
 
-    def _explore_part(self, cuts: list[int], part: int) -> tuple[NDArray[np.int64], int]:
+    def _explore_part(self, cuts: list[int], part: int) -> tuple[Integers, int]:
         return self._explore(cuts[part], cuts[part + 1], part, False)[2:]
 
     def _explore(
         self, start: int, stop: int, thread: int, growing: bool
-    ) -> tuple[int, int, NDArray[np.int64], int]:
+    ) -> tuple[int, int, Integers, int]:
         rows = (BLOCK if growing else stop - start) * self._jumps
         found = np.empty((rows, self._keys.shape[1]), np.int64)
         head, count, used, followed = kernels.explore(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.evaluation import evaluate_on_states
@@ -28,9 +29,7 @@ _ROWS_AT_ONCE = 1 << 16
 class StateSpace:
     """The states, sorted by their counts. `start` is the index of the first seed."""
 
-    def __init__(
-        self, rules: Rules, keys: NDArray[np.int64], seeds: NDArray[np.int64], transitions: int
-    ) -> None:
+    def __init__(self, rules: Rules, keys: Integers, seeds: Integers, transitions: int) -> None:
         self.rules, self.keys, self.expected_transitions = rules, keys, transitions
         self.network, self.groups, self.sizes = rules.network, rules.groups, rules.sizes
         self.states = rules.packing.unpack(keys)
@@ -54,11 +53,11 @@ class StateSpace:
             coordinates[:, column] = values - values.min()
         return coordinates
 
-    def levels(self, meg: int) -> NDArray[np.int64]:
+    def levels(self, meg: int) -> Integers:
         """The level of a MEG at each state."""
         return weighted_counts(self.states, self.groups.open_weights[meg])
 
-    def evaluate(self, expression: Expr, time: float = 0.0) -> NDArray[np.float64]:
+    def evaluate(self, expression: Expr, time: float = 0.0) -> Floats:
         """An expression's value at each state."""
         bound = self.network.bind(expression)
         return evaluate_on_states(bound, self.network.species, self.states, time)
@@ -94,7 +93,7 @@ class StateSpace:
         return comparable(self.keys)
 
 
-def weighted_counts(states: NDArray[Any], weights: NDArray[np.int64]) -> NDArray[np.int64]:
+def weighted_counts(states: NDArray[Any], weights: Integers) -> Integers:
     """`states @ weights` without a wide copy of the states."""
     total = np.zeros(len(states), np.int64)
     for column in np.flatnonzero(weights):
@@ -137,7 +136,7 @@ def enumerate_states(
     return StateSpace(rules, sort_keys(search.keys), origins, search.followed)
 
 
-def check_seeds(rules: Rules, seeds: NDArray[np.int64]) -> None:
+def check_seeds(rules: Rules, seeds: Integers) -> None:
     """Raise `ModelError` if a size is below the level at which its MEG starts."""
     levels = (seeds @ rules.groups.open_weights.T).max(axis=0)
     for moiety, size, level in zip(rules.groups.open, rules.sizes, levels, strict=True):
@@ -148,9 +147,7 @@ def check_seeds(rules: Rules, seeds: NDArray[np.int64]) -> None:
             )
 
 
-def event_destinations(
-    rules: Rules, laws: Sequence[Expr], keys: NDArray[np.int64]
-) -> NDArray[np.int64]:
+def event_destinations(rules: Rules, laws: Sequence[Expr], keys: Integers) -> Integers:
     """The keys within the sizes at which firings from `keys` end after setting off an event."""
     counts = rules.packing.unpack(keys)
     firings, _ = special_firings(rules, rules.network, laws, counts, np.arange(len(keys)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
@@ -24,18 +25,18 @@ class Firings:
 
     source: NDArray[np.int32]
     channel: NDArray[np.int32]
-    rate: NDArray[np.float64]
-    destination: NDArray[np.int64]
-    passed: NDArray[np.bool_]
+    rate: Floats
+    destination: Integers
+    passed: Flags
 
     def __len__(self) -> int:
         return len(self.source)
 
-    def select(self, chosen: NDArray[np.bool_]) -> "Firings":
+    def select(self, chosen: Flags) -> "Firings":
         """The chosen firings."""
         return Firings(*(column[chosen] for column in vars(self).values()))
 
-    def total(self, states: int) -> NDArray[np.float64]:
+    def total(self, states: int) -> Floats:
         """The summed rate from each of the states."""
         return np.bincount(self.source, self.rate, states).astype(np.float64, copy=False)
 
@@ -74,9 +75,7 @@ def special_firings(
     return Firings(origins, channel, np.concatenate(rates), ends, rules.passed(ends)), starved
 
 
-def _check_rates(
-    network: Network, channel: int, rate: NDArray[np.float64], counts: NDArray[Any]
-) -> None:
+def _check_rates(network: Network, channel: int, rate: Floats, counts: NDArray[Any]) -> None:
     wrong = ~((rate >= 0) & (rate < 1e300))
     if not wrong.any():
         return

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sbml_dcme.arrays import Flags, Integers
 from sbml_dcme.errors import ModelWarning, warn
 from sbml_dcme.machine import in_threads
 from sbml_dcme.network.expression import substitute
@@ -67,8 +68,8 @@ def assemble(space: StateSpace, network: Network | None = None, time: float = 0.
 def ordinary_rates(
     rules: Rules,
     program: Program,
-    sources: NDArray[np.int64],
-    keys: NDArray[np.int64],
+    sources: Integers,
+    keys: Integers,
     expected: int,
 ) -> tuple[sparse.csr_array, NDArray[np.intp], bool]:
     """The rates from the sorted keys `sources` to the sorted `keys`, with about `expected` entries.
@@ -105,10 +106,10 @@ def _tasks(states: int, jumps: int) -> Iterator[slice]:
 def _fill(
     rules: Rules,
     program: Program,
-    sources: NDArray[np.int64],
-    keys: NDArray[np.int64],
+    sources: Integers,
+    keys: Integers,
     ends: NDArray[np.int32],
-    special: NDArray[np.bool_],
+    special: Flags,
     rows: slice,
 ) -> tuple[NDArray[np.int32], NDArray[Any], bool]:
     most = (rows.stop - rows.start) * len(rules.steps)

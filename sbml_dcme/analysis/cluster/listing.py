@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.analysis.cluster.capacity import TeamCapacity
+from sbml_dcme.arrays import Integers
 from sbml_dcme.progress import stage
 from sbml_dcme.solvers.petsc.team import Team
 from sbml_dcme.statespace.packing import Packing, comparable, sort_keys
@@ -20,7 +21,7 @@ from sbml_dcme.statespace.rules import Rules
 from sbml_dcme.statespace.search import Search
 from sbml_dcme.statespace.space import event_destinations
 
-Keys = NDArray[np.int64]
+Keys = Integers
 
 _MOST_TILE_BITS = 4
 _STATES_PER_ROUND = 1 << 16

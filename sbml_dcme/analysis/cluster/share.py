@@ -21,6 +21,7 @@ from sbml_dcme.analysis.cluster.listing import (
     reachable_keys,
 )
 from sbml_dcme.analysis.steady.truncation import Problem
+from sbml_dcme.arrays import Flags, Integers
 from sbml_dcme.solvers.petsc.team import Team
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.packing import comparable
@@ -46,13 +47,13 @@ class Share:
         """A row of counts per key."""
         return self.rules.packing.unpack(self.keys)
 
-    def indices(self, keys: Keys) -> NDArray[np.int64]:
+    def indices(self, keys: Keys) -> Integers:
         """The index among all states of each of some sorted keys, from the ranks that hold them."""
         owners = self.ranges.owners(keys)
         asked = self.team.route(np.column_stack([keys, np.full(len(keys), self.team.rank)]), owners)
         return self.team.route(self.first + _places(self.keys, asked[:, :-1]), asked[:, -1])
 
-    def reachable_from(self, index: int) -> NDArray[np.bool_]:
+    def reachable_from(self, index: int) -> Flags:
         """Whether each of this rank's states can be reached from the state with an index."""
         ours = self.keys[max(0, index - self.first) : max(0, index - self.first + 1)]
         seed = np.concatenate(self.team.gather(ours))

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sbml_dcme.analysis.cluster.share import Share, assemble_share, list_share
 from sbml_dcme.analysis.steady.beyond import dormant_conditions, waking_levels
 from sbml_dcme.analysis.steady.sizing import refuse_growth
 from sbml_dcme.analysis.steady.tails import Tail, tail_of
 from sbml_dcme.analysis.steady.truncation import Problem
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.meg.outlook import modes_beyond
 from sbml_dcme.solvers.petsc.stationary import Solution, accumulated, stationary
 from sbml_dcme.solvers.petsc.system import System
@@ -39,8 +39,8 @@ class SharedTruncation:
     starved: dict[int, int]
     transitions: int
     solution: Solution
-    recurrent: NDArray[np.bool_]
-    escapes: NDArray[np.float64]
+    recurrent: Flags
+    escapes: Floats
     tol: float
 
     @cached_property
@@ -49,12 +49,12 @@ class SharedTruncation:
         return [self._tail(meg) for meg in range(len(self.share.rules.sizes))]
 
     @cached_property
-    def estimates(self) -> NDArray[np.float64]:
+    def estimates(self) -> Floats:
         """The error due to each size."""
         return np.array([tail.tail_estimate for tail in self.tails])
 
     @cached_property
-    def cautious_estimates(self) -> NDArray[np.float64]:
+    def cautious_estimates(self) -> Floats:
         """The error due to each size if each blocked firing took the longest time to forget."""
         flows = np.array([tail.flow for tail in self.tails])
         caution = flows * self.solution.longest_time + self.escapes - self.solution.error
@@ -97,7 +97,7 @@ class SharedTruncation:
     def _leaks(self) -> Firings:
         return self.exits.select(self.recurrent[self.exits.source])
 
-    def _levels(self, meg: int) -> NDArray[np.int64]:
+    def _levels(self, meg: int) -> Integers:
         return weighted_counts(self.share.states, self.share.rules.groups.open_weights[meg])
 
     def _tail(self, meg: int) -> Tail:
@@ -124,7 +124,7 @@ def _tail_above_noise(
     noise: float,
     size: int,
     lowest: int,
-    marginal: NDArray[np.float64],
+    marginal: Floats,
     *,
     boundary: float,
     flow: float,

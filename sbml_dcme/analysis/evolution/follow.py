@@ -18,10 +18,11 @@ from sbml_dcme.analysis.evolution.foresight import refuse_hopeless_growth
 from sbml_dcme.analysis.evolution.pieces import Piece, pieces
 from sbml_dcme.analysis.evolution.truncation import Limits, Truncation, filled
 from sbml_dcme.analysis.evolution.varying_laws import VaryingLaws
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import Stage, stage
-from sbml_dcme.solvers.transient.chain import Budget, Step, Vector
+from sbml_dcme.solvers.transient.chain import Budget, Step
 from sbml_dcme.solvers.transient.stepper import Stepper
 from sbml_dcme.solvers.transient.varying import VaryingStepper
 from sbml_dcme.statespace.events import counts_after
@@ -40,8 +41,8 @@ class Moment(NamedTuple):
     time: float
     network: Network
     states: NDArray[Any]
-    probabilities: Vector
-    sinks: Vector
+    probabilities: Floats
+    sinks: Floats
     error: float
     rounding: float
 
@@ -75,7 +76,7 @@ class Follower:
         self.record = Record()
 
     def moments(
-        self, states: NDArray[Any], probabilities: Vector, times: Vector
+        self, states: NDArray[Any], probabilities: Floats, times: Floats
     ) -> Iterator[Moment]:
         """The solution at each of the sorted `times`, from these probabilities of `states`."""
         self._states, self._probabilities = states, probabilities
@@ -95,7 +96,7 @@ class Follower:
                     self._keep_possible()
                     self._states = counts_after(piece.whole, event, self._states)
 
-    def _cross(self, piece: Piece, due: Vector, stepping: Stage) -> Iterator[Moment]:
+    def _cross(self, piece: Piece, due: Floats, stepping: Stage) -> Iterator[Moment]:
         times = due if len(due) and due[-1] == piece.end else np.append(due, piece.end)
         walker = _Walker(self._truncation(piece), piece, self._budget, self._reflecting)
         self._enter(walker.truncation)
@@ -123,7 +124,7 @@ class Follower:
             now, done = step.end, passed
         self._remember(walker.truncation, piece)
 
-    def _grow(self, walker: "_Walker", leaks: Vector) -> None:
+    def _grow(self, walker: "_Walker", leaks: Floats) -> None:
         walker.move_to(walker.truncation.grown(filled(leaks)))
         self._enter(walker.truncation)
         self.record.growths += 1
@@ -135,7 +136,7 @@ class Follower:
         self._budget.steps += 1
         self.record.steps[step.method] += 1
 
-    def _moment(self, piece: Piece, time: float, probabilities: Vector, sinks: Vector) -> Moment:
+    def _moment(self, piece: Piece, time: float, probabilities: Floats, sinks: Floats) -> Moment:
         values = (probabilities, sinks.copy(), self._error, self._rounding)
         return Moment(float(time), piece.whole, self._states, *values)
 
@@ -224,7 +225,7 @@ class _Walker:
         earlier, self._leak = self._leak, leak
         return leak > 1e-2 and leak * leak > earlier > 0
 
-    def step(self, vector: Vector, now: float, times: Vector) -> Step:
+    def step(self, vector: Floats, now: float, times: Floats) -> Step:
         """One step from `now` towards the sorted later `times`."""
         if self._laws is None:
             return self._constant.step(self._chain, vector, now, times)

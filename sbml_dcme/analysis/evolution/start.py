@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, listing, unknown_name
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.distribution import Distribution, column_name
@@ -21,8 +21,8 @@ class Start(NamedTuple):
     `bound` is the proved part of that error, and `estimate` the part that is only estimated.
     """
 
-    states: NDArray[np.int64]
-    probabilities: NDArray[np.float64]
+    states: Integers
+    probabilities: Floats
     bound: float = 0.0
     estimate: float = 0.0
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.analysis.evolution.discs import WHOLE_PARTS, Disc, enclosing_disc
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.evaluation import evaluate
@@ -28,8 +29,6 @@ from sbml_dcme.network.expression import (
 from sbml_dcme.network.operators import COMPARISONS
 from sbml_dcme.network.text import to_text
 
-Times = NDArray[np.float64]
-
 _CHOICES = (*COMPARISONS, *WHOLE_PARTS, "min", "max", "abs", "rem")
 _ROUNDING = 2.0**-51
 _PARTS = 4
@@ -38,7 +37,7 @@ _MOST_INTERVALS = 2_000_000
 
 def switch_times(
     laws: Sequence[Expr], start: float, end: float, counts: Mapping[str, NDArray[Any]]
-) -> Times:
+) -> Floats:
     """`start`, the switches after it and `end`, for the choices whose species are all in `counts`.
 
     `counts` holds arrays of one length: the states at which the laws are used.
@@ -79,7 +78,7 @@ def _choices(laws: Sequence[Expr]) -> Iterator[Expr]:
     return (node for node in walk(*laws) if node.op in _CHOICES and depends_on_time(node))
 
 
-def _undecided(choice: Expr, borders: Times, cases: dict[str, Times], count: int) -> Times:
+def _undecided(choice: Expr, borders: Floats, cases: dict[str, Floats], count: int) -> Floats:
     """The intervals, as narrow as rounding allows, in which a choice may switch.
 
     Each column holds the two ends, then the time of the switch, or infinity if none is seen.
@@ -105,7 +104,7 @@ def _undecided(choice: Expr, borders: Times, cases: dict[str, Times], count: int
     return np.hstack(found)
 
 
-def _examine(choice: Expr, counts: dict[str, Times], cuts: Times) -> tuple[Any, Any, Times]:
+def _examine(choice: Expr, counts: dict[str, Floats], cuts: Floats) -> tuple[Any, Any, Floats]:
     """For each column of `cuts`: whether a choice may switch between its first and last time.
 
     Also whether the choice moves only by rounding there, and the first cut with a new outcome.
@@ -130,7 +129,7 @@ def _examine(choice: Expr, counts: dict[str, Times], cuts: Times) -> tuple[Any, 
     return may_switch, (radius <= noise) & np.isinf(seen), seen
 
 
-def _merged(borders: Times, intervals: Times) -> Times:
+def _merged(borders: Floats, intervals: Floats) -> Floats:
     """The borders with one more in each run of touching intervals that holds none."""
     if not intervals.size:
         return borders

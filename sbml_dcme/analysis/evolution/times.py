@@ -6,15 +6,15 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError
 
 _MOST_POINTS = 1_000_000
 _LATEST = 1e250
 
 
-def check_times(times: Any) -> NDArray[np.float64]:
+def check_times(times: Any) -> Floats:
     """`times`, a number or several, as an array that rises from 0 or later."""
     try:
         given = np.atleast_1d(list(times) if isinstance(times, Iterator) else times)
@@ -36,7 +36,7 @@ def check_times(times: Any) -> NDArray[np.float64]:
     return values + 0.0
 
 
-def time_grid(start: Any, end: Any, points: Any, times: Any) -> NDArray[np.float64]:
+def time_grid(start: Any, end: Any, points: Any, times: Any) -> Floats:
     """`times` if they are given, else `points` evenly spaced times from `start` to `end`."""
     if times is not None:
         if end is not None or not isinstance(start, Real) or start != 0:

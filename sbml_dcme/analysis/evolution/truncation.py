@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.analysis.options import check_max_states, given_sizes
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.expression import ZERO, depends_on_time
 from sbml_dcme.network.network import Network
-from sbml_dcme.solvers.transient.chain import Chain, Vector
+from sbml_dcme.solvers.transient.chain import Chain
 from sbml_dcme.statespace.space import StateSpace, enumerate_states
 from sbml_dcme.statespace.transitions import Transitions, assemble
 
@@ -41,7 +42,7 @@ class Limits:
         return cls(groups, tuple(given_sizes(sizes, network, groups)), check_max_states(max_states))
 
     @cached_property
-    def free(self) -> NDArray[np.bool_]:
+    def free(self) -> Flags:
         """Which MEGs may grow."""
         return np.array([size is None for size in self.given], bool)
 
@@ -87,7 +88,7 @@ class Truncation:
             else:
                 return cls(limits, seeds, space)
 
-    def grown(self, megs: NDArray[np.bool_], wanted: Sequence[int] = ()) -> Truncation:
+    def grown(self, megs: Flags, wanted: Sequence[int] = ()) -> Truncation:
         """The truncation with larger sizes for these MEGs: about twice the states, or `wanted`."""
         space, weights = self.space, self.limits.groups.open_weights
         sizes = np.array(space.sizes, np.int64)
@@ -132,12 +133,12 @@ class Truncation:
         exits = self.exits.multiply(self.limits.free).tocsr() if reflecting else self.exits
         return Chain(self.transitions.rates, exits, self.space.coordinates)
 
-    def spread(self, states: NDArray[Any], probabilities: Vector) -> Vector:
+    def spread(self, states: NDArray[Any], probabilities: Floats) -> Floats:
         """The probability of each of our states, from that of some rows of counts among them."""
         sums = np.bincount(self.space.locate(states), probabilities, len(self.space))
         return np.asarray(sums, np.float64)
 
 
-def filled(leaks: Vector) -> NDArray[np.bool_]:
+def filled(leaks: Floats) -> Flags:
     """The MEGs whose sinks hold a noticeable share of what leaked."""
     return leaks > leaks.max(initial=-math.inf) / 100

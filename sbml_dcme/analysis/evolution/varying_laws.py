@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from sbml_dcme.analysis.evolution.discs import Disc, enclosing_disc
 from sbml_dcme.analysis.evolution.switches import switch_times
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import Expr, depends_on_time, symbols
-from sbml_dcme.solvers.transient.chain import EPSILON, Vector
+from sbml_dcme.solvers.transient.chain import EPSILON
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
 from sbml_dcme.statespace.events import settle
 from sbml_dcme.statespace.space import OUTSIDE, StateSpace
@@ -37,7 +38,7 @@ class _Law(NamedTuple):
 
     channel: int
     formula: Expr
-    counts: dict[str, Vector]
+    counts: dict[str, Floats]
     states: NDArray[np.intp]
     cases: NDArray[np.intp]
 
@@ -48,9 +49,7 @@ class VaryingLaws:
     A firing that passes a size leads to that MEG's sink, if `sinks` says that it has one.
     """
 
-    def __init__(
-        self, space: StateSpace, start: float, end: float, sinks: NDArray[np.bool_]
-    ) -> None:
+    def __init__(self, space: StateSpace, start: float, end: float, sinks: Flags) -> None:
         self._space = space
         channels = [index for index, law in enumerate(space.network.laws) if depends_on_time(law)]
         self.targets = np.array([_targets(space, index, sinks) for index in channels], np.int32)
@@ -108,7 +107,7 @@ class VaryingLaws:
             highest += np.append(checked.max(axis=0), 0.0)[law.cases]
         return Polynomials(coefficients, highest, error)
 
-    def _check(self, law: _Law, rates: Vector, times: Any, slack: float) -> None:
+    def _check(self, law: _Law, rates: Floats, times: Any, slack: float) -> None:
         """Raise `ModelError` unless the rates, a row for each time, are valid."""
         wrong = ~((rates >= -slack - 1e-14) & (rates < 1e300))
         if not wrong.any():
@@ -124,7 +123,7 @@ class VaryingLaws:
         )
 
 
-def _targets(space: StateSpace, channel: int, sinks: NDArray[np.bool_]) -> NDArray[np.int32]:
+def _targets(space: StateSpace, channel: int, sinks: Flags) -> NDArray[np.int32]:
     """Where a channel leads from each state: a state, a sink, or nowhere (the state itself)."""
     targets = space.targets(channel)
     leaving = np.flatnonzero(targets == OUTSIDE)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from sbml_dcme.analysis.fitting.table_numbers import Column
 from sbml_dcme.analysis.fitting.table_text import RawTable, Row, is_comment, read_table
 from sbml_dcme.analysis.studies.observables import measurable_species
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.distribution import column_name
@@ -36,8 +36,8 @@ class Cells:
     """The `counts` of `species` (columns) in each cell (rows), and its time if it has one."""
 
     species: tuple[str, ...]
-    counts: NDArray[np.int64]
-    times: NDArray[np.float64] | None
+    counts: Integers
+    times: Floats | None
     labels: list[str]
 
     def describe(self, cell: int) -> str:

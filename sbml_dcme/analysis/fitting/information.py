@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sbml_dcme.analysis.fitting.outcomes import Floats, Tally
+from sbml_dcme.analysis.fitting.outcomes import Tally
+from sbml_dcme.arrays import Floats
 
 _FLAT = 1e-6
 """A singular value below this share of the largest is the error of the derivatives."""

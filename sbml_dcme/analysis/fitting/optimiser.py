@@ -15,10 +15,11 @@ from scipy import optimize
 from sbml_dcme.analysis.fitting.cells import Cells
 from sbml_dcme.analysis.fitting.information import Information
 from sbml_dcme.analysis.fitting.likelihood import impossibility, likelihood_of
-from sbml_dcme.analysis.fitting.outcomes import SMALLEST, Floats
+from sbml_dcme.analysis.fitting.outcomes import SMALLEST
 from sbml_dcme.analysis.fitting.steady_likelihood import SteadyLikelihood
 from sbml_dcme.analysis.steady_state import steady_state
 from sbml_dcme.analysis.time_course import time_course
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import DcmeError, ModelError, collecting
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.progress import Stage, showing

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.analysis.fitting.cells import Cells
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import AccuracyWarning, warn
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.network import Network
-
-Floats = NDArray[np.float64]
 
 SMALLEST = 1e-240
 """A probability below this is too near underflow to be trusted as a float."""
@@ -48,7 +47,7 @@ def measured_counts(network: Network, states: NDArray[Any], species: tuple[str, 
 class Outcomes:
     """The outcomes that some states or cells show."""
 
-    def __init__(self, shown: Floats, observed: NDArray[np.int64]) -> None:
+    def __init__(self, shown: Floats, observed: Integers) -> None:
         both = np.vstack([shown.round(9), observed])
         numbers = np.zeros(len(both), np.int64)
         for column in both.T:

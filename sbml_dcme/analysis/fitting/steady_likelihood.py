@@ -24,8 +24,9 @@ from sbml_dcme.analysis.fitting.outcomes import (
 from sbml_dcme.analysis.steady.sizing import choose_and_solve
 from sbml_dcme.analysis.steady.truncation import Problem
 from sbml_dcme.analysis.steady_state import result_of
-from sbml_dcme.analysis.studies.derivatives import Firings, Floats, response, slopes_of
+from sbml_dcme.analysis.studies.derivatives import Firings, response, slopes_of
 from sbml_dcme.analysis.studies.points import proved_at
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import StateSpaceTooLargeError, collecting
 from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.solvers.direct.system import DirectSystem

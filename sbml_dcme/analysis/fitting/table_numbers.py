@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from sbml_dcme.analysis.fitting.table_text import RawTable
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
@@ -29,7 +29,7 @@ class Column:
             _bare(row.cells[place]) if place < len(row.cells) else "" for row in table.rows
         ]
 
-    def counts(self) -> NDArray[np.int64]:
+    def counts(self) -> Integers:
         """The cells as numbers of molecules."""
         values = self._numbers("count", point_is_decimal=False)
         for row in np.flatnonzero(values != np.rint(values))[:1]:
@@ -38,11 +38,11 @@ class Column:
             self._refuse(row, "is too large for a count. Correct it or remove the row")
         return values.astype(np.int64)
 
-    def times(self) -> NDArray[np.float64]:
+    def times(self) -> Floats:
         """The cells as times."""
         return self._numbers("time", point_is_decimal=self._table.separator != ";")
 
-    def _numbers(self, kind: str, point_is_decimal: bool) -> NDArray[np.float64]:
+    def _numbers(self, kind: str, point_is_decimal: bool) -> Floats:
         texts = {cell for cell in self._cells if isinstance(cell, str)}
         decimal = {mark for mark in ".," if _is_decimal_mark(mark, texts, kind)}
         decimal |= {"."} if point_is_decimal else set()

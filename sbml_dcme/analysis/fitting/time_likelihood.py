@@ -11,15 +11,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from sbml_dcme.analysis.fitting.cells import Cells
-from sbml_dcme.analysis.fitting.outcomes import (
-    NOTICEABLE,
-    Floats,
-    Outcomes,
-    Tally,
-    warn_of_rare_cell,
-)
+from sbml_dcme.analysis.fitting.outcomes import NOTICEABLE, Outcomes, Tally, warn_of_rare_cell
 from sbml_dcme.analysis.options import SMALLEST_TOL
 from sbml_dcme.analysis.time_course import time_course
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, StateSpaceTooLargeError, collecting, warn
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.results.distribution import Distribution

@@ -9,12 +9,12 @@ from sbml_dcme.analysis.evolution.follow import Follower, Moment, Record
 from sbml_dcme.analysis.evolution.truncation import Limits, filled
 from sbml_dcme.analysis.passage.fates import Passage
 from sbml_dcme.analysis.passage.settling import Verdict
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, warn
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.transient.arrival import SMALLEST, arrival
-from sbml_dcme.solvers.transient.chain import Vector
 from sbml_dcme.statespace.events import settle, starting_state
 
 _POINTS = 51
@@ -22,13 +22,13 @@ _MOST_RETRIES = 4
 _MOST_GROWN = 2_000_000
 
 
-def cdf_table(times: Vector, probability: object, density: object, bound: object) -> pd.DataFrame:
+def cdf_table(times: Floats, probability: object, density: object, bound: object) -> pd.DataFrame:
     """The table of `FirstPassage.cdf`."""
     columns = {"probability": probability, "density": density, "error_bound": bound}
     return pd.DataFrame(columns, index=pd.Index(times, name="time"), dtype=float)
 
 
-def default_times(mean: float, sd: float) -> Vector:
+def default_times(mean: float, sd: float) -> Floats:
     """Round times that cover nearly all arrivals."""
     reach = mean + 4 * sd
     if not 0 < reach < 1e250:
@@ -37,7 +37,7 @@ def default_times(mean: float, sd: float) -> Vector:
     return np.linspace(0, np.ceil(reach / unit) * unit, _POINTS)
 
 
-def constant_cdf(verdict: Verdict, times: Vector, tol: float, chosen: bool) -> pd.DataFrame:
+def constant_cdf(verdict: Verdict, times: Floats, tol: float, chosen: bool) -> pd.DataFrame:
     """The table for constant rates.
 
     At `chosen` times `tol` is relative to each probability, and at the default ones to the last.
@@ -70,7 +70,7 @@ def constant_cdf(verdict: Verdict, times: Vector, tol: float, chosen: bool) -> p
 
 
 def varying_cdf(
-    network: Network, limits: Limits, target: Expr, times: Vector, tol: float
+    network: Network, limits: Limits, target: Expr, times: Floats, tol: float
 ) -> tuple[pd.DataFrame, Record]:
     """The table for a network that stops at the target and depends on time, and what it took.
 

@@ -14,10 +14,11 @@ from scipy import sparse
 
 from sbml_dcme.analysis.evolution.truncation import Truncation
 from sbml_dcme.analysis.passage.target import is_ruled_out
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.solvers.absorbing import Absorbing, absorbing
-from sbml_dcme.solvers.transient.chain import Chain, Vector
-from sbml_dcme.solvers.transient.graph import Flags, among, reaching
+from sbml_dcme.solvers.transient.chain import Chain
+from sbml_dcme.solvers.transient.graph import among, reaching
 
 
 class Fates(NamedTuple):
@@ -29,8 +30,8 @@ class Fates(NamedTuple):
 
     arrives: float
     stranded: float
-    escapes: Vector
-    weighted: Vector
+    escapes: Floats
+    weighted: Floats
     mean: float
     sd: float
     method: str = "direct"
@@ -103,7 +104,7 @@ class Passage:
             second = 2 * solver.accumulated(first / first[start])[start]
             return first[start], first[start] * np.sqrt(np.fmax(0.0, second / first[start] - 1))
 
-    def _system(self, reflecting: bool) -> tuple[Absorbing, Vector, int]:
+    def _system(self, reflecting: bool) -> tuple[Absorbing, Floats, int]:
         """The chain of the hopeful states, their rates towards each end, and the start's place."""
         hopeful, rates = self.hopeful, self.truncation.transitions.rates
         ends = rates @ np.column_stack([self.inside, ~hopeful & ~self.inside]).astype(np.float64)

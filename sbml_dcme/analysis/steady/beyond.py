@@ -6,9 +6,9 @@ is *dormant* in it, never firing there, may wake beyond the size and lead away f
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sbml_dcme.analysis.steady.truncation import Truncation
+from sbml_dcme.arrays import Integers
 from sbml_dcme.meg.outlook import modes_beyond
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr, apply
@@ -95,7 +95,7 @@ def waking_levels(rules: Rules, exits: Firings, dormant: list[Expr]) -> tuple[in
     return tuple(sizes.tolist())
 
 
-def dormant_conditions(network: Network, states: NDArray[np.int64]) -> list[Expr]:
+def dormant_conditions(network: Network, states: Integers) -> list[Expr]:
     """The conditions for a channel to fire or a trigger to change that hold at none of `states`."""
     conditions = [apply("gt", law, 0) for law in network.laws]
     for event in network.state_events:

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.analysis.steady.reentry import BLOCK, margin_with_unlisted
+from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.drift.domain import NoProofError
-from sbml_dcme.meg.drift.polynomials import ROUNDING, Floats
+from sbml_dcme.meg.drift.polynomials import ROUNDING
 from sbml_dcme.meg.drift.search import Certificate, certify
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.stationary import Stationary

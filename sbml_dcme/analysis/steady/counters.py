@@ -6,11 +6,11 @@ class of this chain in which the counter is still raised raises it for ever.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.analysis.steady.beyond import dormant_conditions
 from sbml_dcme.analysis.steady.truncation import Truncation
+from sbml_dcme.arrays import Flags
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.affine import linear_terms
 from sbml_dcme.network.expression import symbol, symbols
@@ -44,7 +44,7 @@ def endless_counters(truncation: Truncation) -> list[str]:
     return []
 
 
-def _counter_megs(network: Network, groups: Groups) -> NDArray[np.bool_]:
+def _counter_megs(network: Network, groups: Groups) -> Flags:
     """Whether each MEG is a counter."""
     others = symbols(*network.laws, *(event.trigger for event in network.state_events))
     for event in network.state_events:

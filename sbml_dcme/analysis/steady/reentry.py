@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
+from sbml_dcme.arrays import Flags, Integers
 from sbml_dcme.meg.drift.domain import Domain, NoProofError
 from sbml_dcme.meg.drift.search import Certificate
 from sbml_dcme.network.evaluation import evaluate_on_states
@@ -115,7 +116,7 @@ class _Grid:
         return np.flatnonzero(fires), numbers[fires], free[fires]
 
 
-def _echelon(changes: NDArray[np.int64]) -> list[NDArray[Any]]:
+def _echelon(changes: Integers) -> list[NDArray[Any]]:
     """Rows with the same whole combinations as `changes`, each starting later than the last."""
     rows, basis = list(np.unique(changes, axis=0).astype(object)), []
     for column in range(changes.shape[1]):
@@ -130,7 +131,7 @@ def _echelon(changes: NDArray[np.int64]) -> list[NDArray[Any]]:
     return basis
 
 
-def _in_lattice(moves: NDArray[np.int64], basis: list[NDArray[Any]]) -> NDArray[np.bool_]:
+def _in_lattice(moves: Integers, basis: list[NDArray[Any]]) -> Flags:
     """Whether each row is a whole combination of an echelon basis."""
     largest = int(np.abs(moves).max(initial=0))
     reach = math.prod(1 + max(map(abs, row)) for row in basis) * (largest + 1)

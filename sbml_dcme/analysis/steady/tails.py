@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.results.steady_state import MegError
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.special import Firings
@@ -29,9 +29,7 @@ class Tail(MegError):
     jump: int
 
 
-def measure_tails(
-    space: StateSpace, exits: Firings, probabilities: NDArray[np.float64]
-) -> list[Tail]:
+def measure_tails(space: StateSpace, exits: Firings, probabilities: Floats) -> list[Tail]:
     """The tail of each MEG."""
     tails = []
     for meg, size in enumerate(space.sizes):
@@ -57,7 +55,7 @@ def measure_tails(
 def tail_of(
     size: int,
     lowest: int,
-    marginal: NDArray[np.float64],
+    marginal: Floats,
     *,
     boundary: float,
     flow: float,
@@ -68,7 +66,7 @@ def tail_of(
     return Tail(size, lowest, marginal, min(1.0, boundary), estimate, flow, decay, jump)
 
 
-def _extrapolate(marginal: NDArray[np.float64], jump: int) -> tuple[float, float]:
+def _extrapolate(marginal: Floats, jump: int) -> tuple[float, float]:
     """Continue the marginal as a geometric series: the mass beyond it, and the decay per level.
 
     The boundary distorts the levels next to it. Where it thins them, the series from one of the

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.analysis.steady.bound import Bound, error_bound
 from sbml_dcme.analysis.steady.reuse import Reuse
 from sbml_dcme.analysis.steady.tails import Tail, measure_tails
+from sbml_dcme.arrays import Floats
 from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network
@@ -94,7 +94,7 @@ class Truncation:
         return not self.bound.needs_room and bool(self.escapes.any())
 
     @cached_property
-    def escapes(self) -> NDArray[np.float64]:
+    def escapes(self) -> Floats:
         """By MEG, at most the chance that its size blocks a firing before the chain settles."""
         exits, states, start = self.transitions.exits, len(self.space), self.space.start
         if self.solution.classes[start] >= 0 or not len(exits):
@@ -104,7 +104,7 @@ class Truncation:
         return np.fmin(1.0, self.solution.accumulated(rates)[start])
 
     @cached_property
-    def estimates(self) -> NDArray[np.float64]:
+    def estimates(self) -> Floats:
         """The error due to each size. Escapes count where they can change the class reached."""
         tails = np.array([tail.tail_estimate for tail in self.tails])
         if self.space.coordinates.shape[1] > 1:
@@ -112,7 +112,7 @@ class Truncation:
         return np.minimum(1.0, tails + self.escapes if len(self.solution.weights) > 1 else tails)
 
     @cached_property
-    def cautious_estimates(self) -> NDArray[np.float64]:
+    def cautious_estimates(self) -> Floats:
         """The error due to each size if each blocked firing took the longest time to forget.
 
         That is the proved bound without the time spent beyond the sizes. Unlike a tail, it sees a
@@ -128,7 +128,7 @@ class Truncation:
             flows = flows * longest
         return np.minimum(1.0, np.maximum(self.estimates, flows + self.escapes))
 
-    def carried_to(self, space: StateSpace) -> NDArray[np.float64]:
+    def carried_to(self, space: StateSpace) -> Floats:
         """Our probabilities on the states of another space; 0 on those we lack."""
         places = space.locate(self.space.states)
         probabilities = np.zeros(len(space))

@@ -12,14 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.analysis.steady.truncation import Truncation
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.algebra import derivative
 from sbml_dcme.network.expression import ZERO, Expr, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.statespace.events import settle
 from sbml_dcme.statespace.space import NEGATIVE, OUTSIDE, StateSpace
-
-Floats = NDArray[np.float64]
 
 
 class NoDerivativeError(ModelError):
@@ -143,7 +142,7 @@ def _add_flows(
     return blocked / (total or 1.0)
 
 
-def destinations(space: StateSpace, channel: int, sources: NDArray[np.intp]) -> NDArray[np.int64]:
+def destinations(space: StateSpace, channel: int, sources: NDArray[np.intp]) -> Integers:
     """The counts at which a channel's firings from some states end."""
     before = space.states[sources]
     return settle(space.network, before, before + space.network.changes[channel])

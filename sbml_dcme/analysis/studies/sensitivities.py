@@ -17,7 +17,6 @@ from sbml_dcme.analysis.studies.corners import corner, has_switch
 from sbml_dcme.analysis.studies.derivatives import (
     Firing,
     Firings,
-    Floats,
     NoDerivativeError,
     Slopes,
     destinations,
@@ -26,6 +25,7 @@ from sbml_dcme.analysis.studies.derivatives import (
 )
 from sbml_dcme.analysis.studies.observables import distinct, observables
 from sbml_dcme.analysis.studies.parameters import Roles, made_independent, parameter_names
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import (
     AccuracyWarning,
     ModelError,

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.drift.function import DriftFunction
-from sbml_dcme.meg.drift.polynomials import ROUNDING, Exponents, Floats, Monomials
+from sbml_dcme.meg.drift.polynomials import ROUNDING, Exponents, Monomials
 from sbml_dcme.network.expression import ONE, Expr, walk
 from sbml_dcme.network.intervals import enclose
 

@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.meg.caps import law_caps
-from sbml_dcme.meg.drift.terms import Expansion, Floats
+from sbml_dcme.meg.drift.terms import Expansion
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.expression import ZERO, substitute
@@ -42,7 +43,7 @@ class Domain:
     channel never fires. `lowest` and `highest` limit each free count, and `caps` each MEG's level.
     """
 
-    configurations: NDArray[np.int64]
+    configurations: Integers
     successors: NDArray[np.intp]
 
     def __init__(self, network: Network, groups: Groups) -> None:
@@ -102,7 +103,7 @@ class Domain:
 
     def is_beyond(
         self, configurations: NDArray[np.intp], free: NDArray[Any], sizes: Sequence[int]
-    ) -> NDArray[np.bool_]:
+    ) -> Flags:
         """Whether each state respects the caps and passes a size."""
         levels = self.levels(configurations, free)
         return np.asarray((levels <= self.caps).all(axis=1) & (levels > sizes).any(axis=1))

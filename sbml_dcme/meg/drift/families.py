@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Integers
 from sbml_dcme.meg.drift.domain import Domain
 
 _MOST_PRODUCTS = 100
@@ -23,7 +24,7 @@ class Family(NamedTuple):
     `products` has a row for each: the numbers of its two forms.
     """
 
-    forms: NDArray[np.int64]
+    forms: Integers
     products: NDArray[np.intp]
 
 
@@ -59,7 +60,7 @@ def _saturated(domain: Domain) -> list[int]:
     ]
 
 
-def _quadratic(species: NDArray[np.int64], weights: NDArray[np.int64]) -> Family:
+def _quadratic(species: Integers, weights: Integers) -> Family:
     """Products of monomers and products of MEG levels: a complex enters only through levels."""
     monomers = species[species @ weights.sum(axis=0) <= 1]
     places: dict[tuple[int, ...], int] = {}

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.drift.domain import Domain
 from sbml_dcme.meg.drift.families import Family
 from sbml_dcme.meg.drift.function import DriftFunction
-from sbml_dcme.meg.drift.polynomials import Floats
 
 _MOST_OFFSETS = 128
 _MOST_SAMPLES = 2500

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.drift.domain import Domain
-from sbml_dcme.meg.drift.polynomials import ROUNDING, Floats
+from sbml_dcme.meg.drift.polynomials import ROUNDING
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from itertools import combinations_with_replacement, product
 from math import comb, prod
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from sbml_dcme.arrays import Floats
+
 Exponents = tuple[int, ...]
 
 ROUNDING = 2.0**-40

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.drift.ceiling import Boxes, Ceiling
 from sbml_dcme.meg.drift.domain import Domain
 from sbml_dcme.meg.drift.function import DriftFunction
-from sbml_dcme.meg.drift.polynomials import Floats
 
 _MOST_ROUNDS = 60
 _ROUNDS_PER_PROBE = 3

@@ -10,12 +10,11 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.network.expression import ONE, Expr, apply, symbol, walk
 from sbml_dcme.network.operators import OPERATORS
 
-Floats = NDArray[np.float64]
 Powers = tuple[float, ...]
 Sum = dict[tuple[Powers, Expr, Expr], Floats]
 """Coefficients by (powers of the free counts, denominator, remaining factor)."""

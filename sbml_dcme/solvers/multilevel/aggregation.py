@@ -11,14 +11,14 @@ sparse. The distance is the exclusive or of two *keys*: coordinates with their b
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import kernel
 from sbml_dcme.solvers.multilevel.contraction import contract
-from sbml_dcme.solvers.multilevel.graph import Floats, Graph, Grouping, Indices, grouping_of
+from sbml_dcme.solvers.multilevel.graph import Graph, Grouping, Indices, grouping_of
 from sbml_dcme.solvers.multilevel.team import Team
 
-Keys = NDArray[np.int64]
+Keys = Integers
 
 FARTHEST_KEY = 1 << 62
 _WEAKEST_TIE = 0.05
@@ -81,7 +81,7 @@ def _pair(
     weakest: float,
     group: Indices,
     totals: Floats,
-    joined: NDArray[np.bool_],
+    joined: Flags,
     ties: Floats,
 ) -> int:
     """Give each node a free partner, else let it join a pair, else leave it alone.

@@ -5,8 +5,9 @@ A solve visits it thousands of times, so it does without the direct solver's pla
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
-from sbml_dcme.solvers.multilevel.graph import Floats, Graph, Indices
+from sbml_dcme.solvers.multilevel.graph import Graph, Indices
 
 MOST_NODES = 100
 LARGEST_FACTOR = 1e40

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
-from sbml_dcme.solvers.multilevel.graph import Floats, Graph, Grouping, Indices
+from sbml_dcme.solvers.multilevel.graph import Graph, Grouping, Indices
 from sbml_dcme.solvers.multilevel.team import Team
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
 
-Floats = NDArray[np.float64]
 Indices = NDArray[np.uint32]
 
 

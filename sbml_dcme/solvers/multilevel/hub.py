@@ -7,16 +7,15 @@ state is then proportional to the time spent in each state, starting from b, unt
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.compiling import kernel
 from sbml_dcme.solvers.multilevel.aggregation import FARTHEST_KEY, Keys
-from sbml_dcme.solvers.multilevel.graph import Floats, Graph, Indices
+from sbml_dcme.solvers.multilevel.graph import Graph, Indices
 from sbml_dcme.solvers.multilevel.iteration import Iteration
 from sbml_dcme.solvers.multilevel.team import Team
 
 
-def with_hub(
-    graph: Graph, kept: NDArray[np.bool_], scale: Floats, from_hub: Floats, into_hub: Floats
-) -> Graph:
+def with_hub(graph: Graph, kept: Flags, scale: Floats, from_hub: Floats, into_hub: Floats) -> Graph:
     """The kept nodes and then the hub. The three vectors have an entry for each kept node.
 
     The weight of an edge from j into i is multiplied by `scale[i] / scale[j]`. Where `from_hub` is

@@ -10,10 +10,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.progress import stage
 from sbml_dcme.solvers.multilevel.aggregation import Keys
-from sbml_dcme.solvers.multilevel.graph import Floats, Graph
+from sbml_dcme.solvers.multilevel.graph import Graph
 from sbml_dcme.solvers.multilevel.levels import Level
 from sbml_dcme.solvers.multilevel.mixing import Mixer
 from sbml_dcme.solvers.multilevel.smoothing import Smoother

@@ -7,10 +7,11 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.solvers.classes import likeliest
 from sbml_dcme.solvers.multilevel.aggregation import lattice_keys
-from sbml_dcme.solvers.multilevel.graph import Floats, graph_of
+from sbml_dcme.solvers.multilevel.graph import graph_of
 from sbml_dcme.solvers.multilevel.iteration import FLOOR, TOTAL, Iteration
 from sbml_dcme.solvers.multilevel.reversal import Times
 from sbml_dcme.solvers.multilevel.system import MultilevelSystem

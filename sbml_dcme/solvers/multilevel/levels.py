@@ -10,12 +10,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.solvers.multilevel.aggregation import Keys, aggregate
 from sbml_dcme.solvers.multilevel.coarsest import LARGEST_FACTOR, MOST_NODES, solve_exactly
 from sbml_dcme.solvers.multilevel.contraction import contract
-from sbml_dcme.solvers.multilevel.graph import Floats, Graph, Indices
+from sbml_dcme.solvers.multilevel.graph import Graph, Indices
 from sbml_dcme.solvers.multilevel.smoothing import Smoother
 from sbml_dcme.solvers.multilevel.team import Team
 

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
-from sbml_dcme.solvers.multilevel.graph import Floats
 from sbml_dcme.solvers.multilevel.team import Team
 
 Singles = NDArray[np.float32]

@@ -12,11 +12,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.solvers.multilevel.aggregation import Keys
-from sbml_dcme.solvers.multilevel.graph import Floats, graph_of
+from sbml_dcme.solvers.multilevel.graph import graph_of
 from sbml_dcme.solvers.multilevel.hub import iteration_with_hub, with_hub
 from sbml_dcme.solvers.multilevel.iteration import FLOOR, TOTAL
 from sbml_dcme.solvers.multilevel.team import Team
@@ -42,7 +42,7 @@ class Reversed:
     def __init__(
         self,
         rates: csr_array,
-        kept: NDArray[np.bool_],
+        kept: Flags,
         totals: Floats,
         keys: Keys,
         times: Times,

@@ -7,8 +7,9 @@ so there are only as many blocks as keep the threads busy.
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
-from sbml_dcme.solvers.multilevel.graph import Floats, Graph, Indices
+from sbml_dcme.solvers.multilevel.graph import Graph, Indices
 from sbml_dcme.solvers.multilevel.team import Team
 
 _PIECE_BITS = 9  # a block is a run of pieces, of which there are at most 2 to this power

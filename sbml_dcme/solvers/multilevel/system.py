@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.solvers.multilevel.aggregation import lattice_keys
-from sbml_dcme.solvers.multilevel.graph import Floats, graph_of
+from sbml_dcme.solvers.multilevel.graph import graph_of
 from sbml_dcme.solvers.multilevel.hub import iteration_with_hub, with_hub
 from sbml_dcme.solvers.multilevel.iteration import FLOOR, SMALLEST, TOTAL
 from sbml_dcme.solvers.multilevel.reversal import Reversed, Times

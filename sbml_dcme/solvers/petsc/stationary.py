@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError
-from sbml_dcme.solvers.petsc.system import Floats, System
+from sbml_dcme.solvers.petsc.system import System
 
 _EPSILON = float(np.finfo(float).eps)
 _ROUNDING_OF_SUMS = 32 * _EPSILON

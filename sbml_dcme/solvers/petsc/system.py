@@ -11,15 +11,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.progress import stage
 from sbml_dcme.solvers.petsc.libraries import PETSc
 from sbml_dcme.solvers.petsc.team import Team
-
-Floats = NDArray[np.float64]
 
 LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 _SHIFT = 2.0**-33

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.solvers.absorbing import absorbing
-from sbml_dcme.solvers.transient.chain import Chain, Vector
-from sbml_dcme.solvers.transient.graph import Flags, among
+from sbml_dcme.solvers.transient.chain import Chain
+from sbml_dcme.solvers.transient.graph import among
 from sbml_dcme.solvers.transient.stepper import (
     AFFORDABLE_WORK,
     CHEAP_WORK,
@@ -36,14 +37,14 @@ class Arrival(NamedTuple):
     `error` bounds the error of the probability and the sinks together.
     """
 
-    probability: Vector
-    density: Vector
-    sinks: Vector
-    error: Vector
+    probability: Floats
+    density: Floats
+    sinks: Floats
+    error: Floats
 
 
 def arrival(
-    chain: Chain, target: Flags, start: int, times: Vector, tol: float, each: bool
+    chain: Chain, target: Flags, start: int, times: Floats, tol: float, each: bool
 ) -> Arrival:
     """The arrival at sorted positive `times`.
 
@@ -79,14 +80,14 @@ def arrival(
     return Arrival(np.minimum(rows[:, 0], 1.0), rows[:, 1], rows[:, 2:-1], rows[:, -1])
 
 
-def _readings(chain: Chain, target: Flags) -> Vector:
+def _readings(chain: Chain, target: Flags) -> Floats:
     """The columns whose products with a vector are the probability, the density and the sinks."""
     inside = chain.vector(target.astype(np.float64))
     sinks = np.eye(chain.length, chain.length - chain.states, -chain.states)
     return np.column_stack([inside, chain.vector(chain.flows @ inside), sinks])
 
 
-def _plain(chain: Chain, target: Flags, start: int, times: Vector, tol: float) -> Vector:
+def _plain(chain: Chain, target: Flags, start: int, times: Floats, tol: float) -> Floats:
     """A row per time: the readings, then their error."""
     vector = np.zeros(chain.length)
     vector[start] = 1.0
@@ -96,7 +97,7 @@ def _plain(chain: Chain, target: Flags, start: int, times: Vector, tol: float) -
     return np.column_stack([run.values, run.error + run.rounding * scale])
 
 
-def _tilted(chain: Chain, target: Flags, start: int, times: Vector, tol: float) -> Vector:
+def _tilted(chain: Chain, target: Flags, start: int, times: Floats, tol: float) -> Floats:
     """The rows of `_plain`, from the chain tilted for the last of the times."""
     clock, count = 1 / times[-1], chain.states
     rates, exits = chain.flows[:, :count], chain.flows[:, count:]

@@ -14,9 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.solvers.transient import kernels
-
-Vector = NDArray[np.float64]
 
 EPSILON = float(np.finfo(np.float64).eps)
 MOST_OUTPUTS = 16
@@ -28,8 +27,8 @@ class Inflows(NamedTuple):
 
     starts: NDArray[np.uint32]
     sources: NDArray[np.uint32]
-    rates: Vector
-    outflow: Vector
+    rates: Floats
+    outflow: Floats
 
     @property
     def work(self) -> int:
@@ -67,7 +66,7 @@ class Chain:
         kernels.list_by_destination(flows.indptr, flows.indices, flows.data, kept, places, *inflows)
         return inflows
 
-    def vector(self, probabilities: Vector) -> Vector:
+    def vector(self, probabilities: Floats) -> Floats:
         """The vector with these probabilities of the states and empty sinks."""
         return np.concatenate([probabilities, np.zeros(self.length - self.states)])
 
@@ -81,7 +80,7 @@ class Step:
     """
 
     end: float
-    vectors: Vector
+    vectors: Floats
     error: float
     rounding: float
     method: str
@@ -104,7 +103,7 @@ class Budget:
         return self.tol / 2 * (length / self.duration + 30 / (self.steps + 31) ** 2)
 
 
-def stops(now: float, length: float, times: Vector) -> Vector:
+def stops(now: float, length: float, times: Floats) -> Floats:
     """The requested times that a step of about `length` passes, and then the time of its end.
 
     `times` are sorted and later than `now`, and no step goes past the last.

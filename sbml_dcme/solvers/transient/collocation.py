@@ -17,7 +17,8 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.solvers.transient.chain import EPSILON, Chain, Vector
+from sbml_dcme.arrays import Floats
+from sbml_dcme.solvers.transient.chain import EPSILON, Chain
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
 
 _Extended = NDArray[Any]  # in long doubles, which NumPy's annotations do not carry through
@@ -30,7 +31,7 @@ _PRECISION = float(np.finfo(np.longdouble).eps)
 class Collocated(NamedTuple):
     """The vector at the end, and its error bound. Rounding keeps the bound above about `floor`."""
 
-    vector: Vector
+    vector: Floats
     error: float
     floor: float
 
@@ -70,7 +71,7 @@ class _Generator:
 
 
 def collocate(
-    chain: Chain, targets: NDArray[np.int32], rates: Polynomials, vector: Vector, length: float
+    chain: Chain, targets: NDArray[np.int32], rates: Polynomials, vector: Floats, length: float
 ) -> Collocated:
     """One step of this length."""
     generator = _Generator(chain, targets, rates, length)
@@ -87,7 +88,7 @@ def collocate(
     return Collocated((vector + changes[:, -1]).astype(np.float64), float(error), floor)
 
 
-def _solve(generator: _Generator, vector: Vector) -> _Extended:
+def _solve(generator: _Generator, vector: Floats) -> _Extended:
     """The change of the vector up to each Radau point, by corrections with the middle's matrix."""
     from scipy.sparse.linalg import splu
 

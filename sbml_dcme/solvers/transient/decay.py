@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.progress import stage
 from sbml_dcme.solvers.absorbing import absorbing
 from sbml_dcme.solvers.direct.system import DirectSystem, Scaled, times_power_of_two
-from sbml_dcme.solvers.transient.chain import Vector
 
 _ITERATIONS_PER_SHIFT = 12
 _MOST_SHIFTS = 60
@@ -29,13 +29,13 @@ _ROUNDING = 1e-13
 class Decay(NamedTuple):
     """The mode, which sums to 1, its rate, and an estimate of its entries' relative error."""
 
-    probabilities: Vector
+    probabilities: Floats
     rate: float
     error: float
 
 
 def slowest_mode(
-    rates: sparse.csr_array, exits: Vector, coordinates: NDArray[np.int32], start: int, tol: float
+    rates: sparse.csr_array, exits: Floats, coordinates: NDArray[np.int32], start: int, tol: float
 ) -> Decay:
     """The limit of the distribution from `start`, given that the chain has not yet left."""
     mode = (np.arange(len(exits)) == start).astype(np.float64)
@@ -71,7 +71,7 @@ def slowest_mode(
     )
 
 
-def _normalized(scaled: Scaled) -> Vector:
+def _normalized(scaled: Scaled) -> Floats:
     values, exponents = scaled
     if exponents is not None:
         values = times_power_of_two(values, exponents - exponents[values > 0].max())

@@ -1,11 +1,10 @@
 """Which states of a chain can reach which."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-Flags = NDArray[np.bool_]
+from sbml_dcme.arrays import Flags
 
 
 def reaching(rates: sparse.csr_array, goals: Flags) -> Flags:

@@ -17,10 +17,11 @@ from typing import Any
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.machine import usable_memory
 from sbml_dcme.solvers.direct.plan import Plan, make_plan
 from sbml_dcme.solvers.direct.system import DirectSystem
-from sbml_dcme.solvers.transient.chain import EPSILON, Chain, Vector
+from sbml_dcme.solvers.transient.chain import EPSILON, Chain
 from sbml_dcme.solvers.transient.series import Sum
 
 LONGEST = 8.0
@@ -78,13 +79,13 @@ class Resolvent:
             elimination.rates, leaving, self.chain.coordinates, plan=elimination.plan
         )
 
-    def __call__(self, vector: Vector) -> Vector:
+    def __call__(self, vector: Floats) -> Floats:
         states = self.chain.states
         times = self._solver.occupation(vector[:states])
         return np.concatenate([times / self.scale, vector[states:] + self._into_sinks @ times])
 
 
-def laguerre(resolvent: Resolvent, vector: Vector, offsets: Vector, allowed: float) -> Sum:
+def laguerre(resolvent: Resolvent, vector: Floats, offsets: Floats, allowed: float) -> Sum:
     """The vectors after the sorted `offsets`, or None for them where the terms do not fall."""
     points = offsets / resolvent.scale
     sums = np.zeros((len(points), len(vector)))

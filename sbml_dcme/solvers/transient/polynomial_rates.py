@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.solvers.transient.chain import Vector
+from sbml_dcme.arrays import Floats
 
 
 class Polynomials(NamedTuple):
@@ -15,8 +15,8 @@ class Polynomials(NamedTuple):
     the sum over the channels of the distance from the true rate.
     """
 
-    coefficients: Vector
-    highest: Vector
+    coefficients: Floats
+    highest: Floats
     error: float
 
 

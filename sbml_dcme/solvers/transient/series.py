@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.machine import in_threads, thread_count
 from sbml_dcme.solvers.transient import kernels
-from sbml_dcme.solvers.transient.chain import EPSILON, Inflows, Vector
+from sbml_dcme.solvers.transient.chain import EPSILON, Inflows
 
 WORK_PER_CALL = 30_000_000
 CALL_OVERHEAD = 15_000
@@ -30,7 +31,7 @@ _HOPELESS_GROWTH = 1e4
 class Sum(NamedTuple):
     """A series' value at each time. `growth` is the total size of its terms over that of v."""
 
-    vectors: Vector | None
+    vectors: Floats | None
     error: float = math.inf
     rounding: float = math.inf
     terms: int = 0
@@ -43,12 +44,12 @@ def series_rate(inflows: Inflows) -> float:
     return 1.02 * float(inflows.outflow.max()) or 1e-300
 
 
-def mass_defect(vector: Vector, results: Vector) -> float:
+def mass_defect(vector: Floats, results: Floats) -> float:
     """Twice the mass that rounding made or lost, which measures its part that does not cancel."""
     return 2 * float(np.abs(results.sum(axis=1) - vector.sum()).max())
 
 
-def uniformization(inflows: Inflows, vector: Vector, offsets: Vector, allowed: float) -> Sum:
+def uniformization(inflows: Inflows, vector: Floats, offsets: Floats, allowed: float) -> Sum:
     """The vectors after the sorted `offsets`, with an error of at most `allowed`."""
     means = series_rate(inflows) * offsets
     logarithm = -math.log(max(min(allowed, 1e-18), _SMALLEST_TAIL))
@@ -72,7 +73,7 @@ def _poisson_reach(mean: float, logarithm: float) -> int:
     return math.ceil(count) + 1
 
 
-def poisson_weights(mean: float, count: int) -> Vector:
+def poisson_weights(mean: float, count: int) -> Floats:
     """The Poisson probabilities of 0 to `count` - 1, scaled to sum to 1."""
     mode = int(mean)
     above = np.cumprod(mean / np.arange(mode + 1, count))
@@ -82,7 +83,7 @@ def poisson_weights(mean: float, count: int) -> Vector:
     return weights / weights.sum()
 
 
-def bessel_weights(mean: float, count: int) -> Vector:
+def bessel_weights(mean: float, count: int) -> Floats:
     """The Chebyshev coefficients c_0 to c_(count - 1) of exp(mean (x - 1))."""
     ratios = np.empty(count + count // 4 + 20)
     kernels.fill_bessel_ratios(mean, ratios)
@@ -93,7 +94,7 @@ def bessel_weights(mean: float, count: int) -> Vector:
     return weights / weights.sum()
 
 
-def chebyshev(inflows: Inflows, vector: Vector, offsets: Vector, allowed: float) -> Sum:
+def chebyshev(inflows: Inflows, vector: Floats, offsets: Floats, allowed: float) -> Sum:
     """The vectors after the sorted `offsets`, or None for them where the step is too long."""
     means = series_rate(inflows) * offsets
     count = int(17 * math.sqrt(means[-1])) + 60
@@ -121,7 +122,7 @@ def chebyshev(inflows: Inflows, vector: Vector, offsets: Vector, allowed: float)
 class _Series:
     """The running sums. `done` terms are in them, and `norms[k]` is the 1-norm of term k."""
 
-    def __init__(self, inflows: Inflows, vector: Vector, weights: Vector, chebyshev: bool) -> None:
+    def __init__(self, inflows: Inflows, vector: Floats, weights: Floats, chebyshev: bool) -> None:
         self.sums = np.zeros((weights.shape[1], len(vector)))
         self.norms = np.zeros(len(weights) + 1)
         self.norms[0] = np.abs(vector).sum()
@@ -137,7 +138,7 @@ class _Series:
         """Add up to `most` terms: as many as keep the call short, or one on several threads."""
         count = 1 if len(self._rows) > 1 else min(most, WORK_PER_CALL // self._term_work + 1)
 
-        def add_rows(rows: tuple[int, int]) -> Vector:
+        def add_rows(rows: tuple[int, int]) -> Floats:
             norms = np.empty(count)
             kernels.add_terms(*self._arguments, self.done, norms, *rows)
             return norms

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.progress import stage
-from sbml_dcme.solvers.transient.chain import Budget, Chain, Step, Vector, stops
+from sbml_dcme.solvers.transient.chain import Budget, Chain, Step, stops
 from sbml_dcme.solvers.transient.implicit import LONGEST, Elimination, Resolvent, laguerre
 from sbml_dcme.solvers.transient.series import Sum, chebyshev, series_rate, uniformization
 from sbml_dcme.solvers.transient.window import Window
@@ -46,7 +47,7 @@ class Stepper:
         self._resolvent: Resolvent | None = None
         self._elimination: Elimination | None = None
 
-    def step(self, chain: Chain, vector: Vector, now: float, times: Vector) -> Step:
+    def step(self, chain: Chain, vector: Floats, now: float, times: Floats) -> Step:
         """One step from `now` towards the sorted later `times`."""
         limit = CHEAP_WORK if self._budget.tol >= SMALLEST_SIGNED_TOL else AFFORDABLE_WORK
         if uniformization_work(chain, self._budget.duration) <= limit:
@@ -62,7 +63,7 @@ class Stepper:
         self._length /= 2
         self._scale = self._resolvent.scale if self._resolvent else 0.0
 
-    def _uniformized(self, chain: Chain, vector: Vector, now: float, times: Vector) -> Step:
+    def _uniformized(self, chain: Chain, vector: Floats, now: float, times: Floats) -> Step:
         jump = 1 / series_rate(chain.inflows)
         ends = stops(now, min(max(200 * jump, now - self._start), _MOST_JUMPS * jump), times)
         allowed = min(1e-30, _SERIES_SHARE * self._budget.share(ends[-1] - now))
@@ -70,7 +71,7 @@ class Stepper:
             ends, uniformization(chain.inflows, vector, ends - now, allowed), "uniformization"
         )
 
-    def _series(self, chain: Chain, vector: Vector, now: float, times: Vector) -> Step:
+    def _series(self, chain: Chain, vector: Floats, now: float, times: Floats) -> Step:
         self._length = self._length or 100 / chain.fastest
         window = None
         while True:
@@ -122,7 +123,7 @@ class Stepper:
             _check_reach(chain, self._series_cost * (end - now))
         return self._elimination.fits()
 
-    def _implicit(self, vector: Vector, now: float, times: Vector) -> Step | None:
+    def _implicit(self, vector: Floats, now: float, times: Floats) -> Step | None:
         age = now - self._start
         self._scale = self._scale or self._scale_per_age * age
         if self._resolvent is None or self._resolvent.scale != self._scale:
@@ -157,7 +158,7 @@ def _lengthening(result: Sum, jumps: float) -> float:
     return 1.2 if result.terms < 14 * math.sqrt(jumps) + 40 else 1.0
 
 
-def _step(ends: Vector, result: Sum, method: str) -> Step:
+def _step(ends: Floats, result: Sum, method: str) -> Step:
     assert result.vectors is not None
     return Step(float(ends[-1]), result.vectors, result.error, result.rounding, method)
 
@@ -175,20 +176,20 @@ def _check_reach(chain: Chain, work: float) -> None:
 class Run(NamedTuple):
     """A row of `values` for each time, with the errors of `Step` summed up to it."""
 
-    values: Vector
-    error: Vector
-    rounding: Vector
+    values: Floats
+    error: Floats
+    rounding: Floats
     subtraction_free: bool
 
 
 def propagate(
-    chain: Chain, vector: Vector, times: Vector, tol: float, readings: Vector | None = None
+    chain: Chain, vector: Floats, times: Floats, tol: float, readings: Floats | None = None
 ) -> Run:
     """The vector at each of the sorted positive `times`, or its product with `readings`."""
     budget = Budget(tol, float(times[-1]))
     stepper = Stepper(0.0, budget)
-    rows: list[Vector] = []
-    errors: list[Vector] = []
+    rows: list[Floats] = []
+    errors: list[Floats] = []
     now, error, subtraction_free = 0.0, np.zeros(2), True
     with stage("Stepping through time", float(times[-1]), "time") as stepping:
         while len(rows) < len(times):

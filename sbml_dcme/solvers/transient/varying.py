@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.solvers.transient import kernels
-from sbml_dcme.solvers.transient.chain import EPSILON, Budget, Chain, Step, Vector, stops
+from sbml_dcme.solvers.transient.chain import EPSILON, Budget, Chain, Step, stops
 from sbml_dcme.solvers.transient.collocation import STAGES, collocate
 from sbml_dcme.solvers.transient.implicit import Elimination
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials, VaryingRates
@@ -40,7 +41,7 @@ class VaryingStepper:
         self._settled: tuple[VaryingRates, float, Chain, float, Stepper] | None = None
 
     def step(
-        self, chain: Chain, rates: VaryingRates, vector: Vector, now: float, times: Vector
+        self, chain: Chain, rates: VaryingRates, vector: Floats, now: float, times: Floats
     ) -> Step:
         """One step from `now` towards the sorted later `times`."""
         limit = min(rates.next_switch(now), times[-1])
@@ -62,7 +63,7 @@ class VaryingStepper:
         return _RATE_SHARE * self._budget.share(length) / length
 
     def _constant(
-        self, chain: Chain, rates: VaryingRates, vector: Vector, now: float, times: Vector
+        self, chain: Chain, rates: VaryingRates, vector: Floats, now: float, times: Floats
     ) -> Step | None:
         """A step of the constant chain, if the rates stay close enough to it until the end."""
         end = float(times[-1])
@@ -78,7 +79,7 @@ class VaryingStepper:
         return replace(step, error=step.error + _effect(rate_error, step.end - now, vector))
 
     def _series(
-        self, chain: Chain, rates: VaryingRates, vector: Vector, now: float, times: Vector
+        self, chain: Chain, rates: VaryingRates, vector: Floats, now: float, times: Floats
     ) -> Step:
         while True:
             end = float(stops(now, self._length, times)[-1])
@@ -128,7 +129,7 @@ class VaryingStepper:
         return None, 0.0
 
     def _implicit_is_cheaper(
-        self, chain: Chain, targets: NDArray[np.int32], now: float, times: Vector
+        self, chain: Chain, targets: NDArray[np.int32], now: float, times: Floats
     ) -> bool:
         if self._series_cost * (times[-1] - now) < CHEAP_WORK:
             return False
@@ -140,7 +141,7 @@ class VaryingStepper:
         return elimination.is_cheaper(2 * STAGES, 5 * STAGES, work) and elimination.fits(2 * STAGES)
 
     def _implicit(
-        self, chain: Chain, rates: VaryingRates, vector: Vector, now: float, times: Vector
+        self, chain: Chain, rates: VaryingRates, vector: Floats, now: float, times: Floats
     ) -> Step | None:
         age = now - self._start
         end = float(stops(now, self._implicit_per_age * age, times)[-1])
@@ -159,12 +160,12 @@ class VaryingStepper:
         return Step(end, result.vector[None], error, 4 * EPSILON, "collocation")
 
 
-def _effect(rate_error: float, length: float, vector: Vector) -> float:
+def _effect(rate_error: float, length: float, vector: Floats) -> float:
     """A bound on the error that rates so far off cause in a step."""
     return math.expm1(min(2 * rate_error * length, 1.0)) * float(np.abs(vector).sum())
 
 
-def _frozen(chain: Chain, targets: NDArray[np.int32], rates: Vector) -> Chain:
+def _frozen(chain: Chain, targets: NDArray[np.int32], rates: Floats) -> Chain:
     """The chain with the varying channels added at these constant rates."""
     sources = np.broadcast_to(np.arange(chain.states, dtype=np.int32), targets.shape)
     moves = (rates > 0) & (targets != sources)
@@ -177,7 +178,7 @@ def _power_series(
     chain: Chain,
     targets: NDArray[np.int32],
     polynomials: Polynomials,
-    vector: Vector,
+    vector: Floats,
     rate: float,
     length: float,
     share: float,

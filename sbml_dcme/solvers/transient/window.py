@@ -7,8 +7,9 @@ unlikely states whose rates are the fastest. What starts or flows outside it cou
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.solvers.transient import kernels
-from sbml_dcme.solvers.transient.chain import Chain, Vector
+from sbml_dcme.solvers.transient.chain import Chain
 
 _WORTHWHILE_SHARE = 0.9
 _LARGE_CORE = 5000
@@ -18,7 +19,7 @@ _LARGE_CORE = 5000
 class Window:
     """`inflows` and `vector` describe the window, the chain's sinks and one sink for the rest."""
 
-    def __init__(self, chain: Chain, vector: Vector, negligible: float, depth: int) -> None:
+    def __init__(self, chain: Chain, vector: Floats, negligible: float, depth: int) -> None:
         sizes = np.abs(vector[: chain.states])
         inside = np.ones(chain.length, bool)
         inside[: chain.states] = sizes >= _threshold(sizes, negligible)
@@ -37,11 +38,11 @@ class Window:
             self.vector = np.append(vector[self._kept], 0.0)
             self.dropped = float(np.abs(vector[~inside]).sum())
 
-    def escaped(self, vectors: Vector) -> float:
+    def escaped(self, vectors: Floats) -> float:
         """The most that has flowed out of the window at any of the times."""
         return 0.0 if self.whole else float(np.abs(vectors[:, -1]).max())
 
-    def expand(self, vectors: Vector) -> Vector:
+    def expand(self, vectors: Floats) -> Floats:
         """The window's vectors as vectors of the chain."""
         if self.whole:
             return vectors
@@ -50,7 +51,7 @@ class Window:
         return expanded
 
 
-def _threshold(sizes: Vector, negligible: float) -> float:
+def _threshold(sizes: Floats, negligible: float) -> float:
     """The largest power of 2 such that the sizes below it add up to at most `negligible`."""
     exponents = sizes.view(np.int64) >> 52
     below = np.cumsum(np.bincount(exponents, sizes))
