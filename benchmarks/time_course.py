@@ -14,10 +14,10 @@ from scipy.sparse.linalg import expm_multiply
 
 import sbml_dcme as dcme
 from sbml_dcme.analysis.evolution.start import start_of
-from sbml_dcme.analysis.evolution.truncation import Limits, Truncation
+from sbml_dcme.analysis.evolution.truncation import GrowingTruncation, Limits
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.solvers.transient.chain import Chain
-from sbml_dcme.solvers.transient.stepper import propagate
+from sbml_dcme.solvers.transient.propagation import propagate
 
 MODELS = Path(__file__).resolve().parent.parent / "tests" / "models"
 END = 30.0
@@ -39,7 +39,7 @@ def against_scipy(clock, model, sizes):
     """The states, both times in seconds, and the 1-norm of the results' difference."""
     network = network_of(model)
     limits = Limits.checked(network, sizes, None)
-    truncation = Truncation.around(network, limits, start_of(network).states)
+    truncation = GrowingTruncation.around(network, limits, start_of(network).states)
     space, rates = truncation.space, truncation.transitions.rates
     generator = (END * (rates.T - sparse.diags_array(rates.sum(axis=1)))).tocsr()
     start = np.eye(1, len(space), space.start)[0]

@@ -86,3 +86,11 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> ModelError:
 def printable(text: str) -> str:
     """Text that cannot steer a terminal."""
     return "".join(char if char.isprintable() or char == "\n" else "?" for char in text)
+
+
+def rounded_up(bound: float) -> str:
+    """A bound to two digits, still a bound."""
+    if bound in (0, 1):
+        return f"{bound:.0f}"
+    text = f"{bound:.1e}"
+    return text if float(text) >= bound else f"{float(text) + 10.0 ** (int(text[4:]) - 1):.1e}"

@@ -10,13 +10,13 @@ from sbml_dcme.network.network import Network
 
 Sizes = Mapping[str, int | None] | Iterable[int | None] | int | None
 
-METHODS = ("auto", "direct", "multilevel", "petsc")
+_METHODS = ("auto", "direct", "multilevel", "petsc")
 SMALLEST_TOL = 1e-250
 
 
 def check_tol(tol: Any) -> float:
     """`tol` as a float between 0 and 1."""
-    if not _is_number(tol) or not SMALLEST_TOL <= tol < 1:
+    if not is_number(tol) or not SMALLEST_TOL <= tol < 1:
         raise ModelError(
             f"tol must be a number below 1 and at least {SMALLEST_TOL:g}, such as 1e-9, "
             f"not {tol!r}."
@@ -34,9 +34,9 @@ def check_max_states(max_states: Any) -> int | None:
 
 
 def check_method(method: Any) -> str:
-    """`method` as one of `METHODS`."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown_name("method", method, METHODS)
+    """`method` as one of `_METHODS`."""
+    if not isinstance(method, str) or method not in _METHODS:
+        raise unknown_name("method", method, _METHODS)
     return method
 
 
@@ -81,9 +81,10 @@ def _not_a_meg(name: Any, network: Network, groups: Groups) -> ModelError:
     return unknown_name("MEG", name, groups.names)
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
+    """Whether a value is a real number, and not True or False."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _is_whole(value: Any) -> bool:
-    return _is_number(value) and abs(value) < 2**62 and value == int(value)
+    return is_number(value) and abs(value) < 2**62 and value == int(value)

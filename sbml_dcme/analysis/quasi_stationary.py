@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sbml_dcme.analysis.evolution.truncation import Limits, Truncation, filled
+from sbml_dcme.analysis.evolution.truncation import GrowingTruncation, Limits, filled
 from sbml_dcme.analysis.options import Sizes, check_tol
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, ModelError, NoSteadyStateError, listing, warn
@@ -56,7 +56,9 @@ def quasi_stationary(
             "time. Use time_course (--time), or make it constant."
         )
     with showing(progress):
-        mode = _settled(Truncation.around(network, limits, starting_state(network)[None]), tol)
+        mode = _settled(
+            GrowingTruncation.around(network, limits, starting_state(network)[None]), tol
+        )
     space, error = mode.truncation.space, min(1.0, float(mode.errors.sum()) + mode.iteration_error)
     warn_of_starved_channels(space, mode.truncation.transitions)
     if mode.errors.sum() > tol:
@@ -73,7 +75,7 @@ def quasi_stationary(
 class _Mode:
     """The slowest mode within one truncation, which reflects. `alive` marks its states."""
 
-    def __init__(self, truncation: Truncation, alive: Any, tol: float) -> None:
+    def __init__(self, truncation: GrowingTruncation, alive: Any, tol: float) -> None:
         self.truncation, self.alive = truncation, alive
         space, rates = truncation.space, truncation.transitions.rates
         absorbed = (rates @ (~alive).astype(np.float64))[alive]
@@ -91,7 +93,7 @@ class _Mode:
         return float(np.abs(earlier).sum() / 2)
 
 
-def _settled(truncation: Truncation, tol: float) -> _Mode:
+def _settled(truncation: GrowingTruncation, tol: float) -> _Mode:
     """The mode at sizes where little lies on the boundary and a growth has changed nothing."""
     network, limits, earlier = truncation.space.network, truncation.limits, None
     while True:
@@ -125,7 +127,7 @@ def _settled(truncation: Truncation, tol: float) -> _Mode:
         earlier = mode
 
 
-def _cornered(truncation: Truncation, alive: Any) -> Any:
+def _cornered(truncation: GrowingTruncation, alive: Any) -> Any:
     """The MEGs at whose size alone the model seems absorbed: it is only blocked there."""
     space, exits = truncation.space, truncation.transitions.exits
     blocked = exits.passed[~alive[exits.source]].any(axis=0)
@@ -133,7 +135,7 @@ def _cornered(truncation: Truncation, alive: Any) -> Any:
     return blocked & np.array([np.ptp(level) == 0 for level in levels], bool)
 
 
-def _sizes_to_search(truncation: Truncation, blocking: Any, tol: float) -> Any:
+def _sizes_to_search(truncation: GrowingTruncation, blocking: Any, tol: float) -> Any:
     """Where to look next for something absorbing; raises `ModelError` when that is in vain."""
     space = truncation.space
     if blocking.any() and len(space) < _SEARCHED_STATES:
@@ -149,7 +151,7 @@ def _sizes_to_search(truncation: Truncation, blocking: Any, tol: float) -> Any:
     )
 
 
-def _refuse_growth(truncation: Truncation, hopeless: bool) -> None:
+def _refuse_growth(truncation: GrowingTruncation, hopeless: bool) -> None:
     growing = growing_species(truncation.space.network, truncation.limits.groups)
     if growing or hopeless:
         raise NoSteadyStateError(

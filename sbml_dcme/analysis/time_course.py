@@ -11,10 +11,9 @@ from sbml_dcme.analysis.evolution.times import time_grid
 from sbml_dcme.analysis.evolution.truncation import Limits, filled
 from sbml_dcme.analysis.options import Sizes, check_tol
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import AccuracyWarning, StateSpaceTooLargeError, listing, warn
+from sbml_dcme.errors import AccuracyWarning, StateSpaceTooLargeError, listing, rounded_up, warn
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.machine import usable_memory
-from sbml_dcme.network.text import rounded_up
 from sbml_dcme.progress import showing
 from sbml_dcme.results.time_course import Snapshot, TimeCourse
 from sbml_dcme.version import __version__

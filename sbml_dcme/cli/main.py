@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import sbml_dcme as dcme
-from sbml_dcme.cli.arguments import asks_for_petsc, parse_arguments, task_of
+from sbml_dcme.cli.arguments import asks_for_petsc, parse_arguments
+from sbml_dcme.cli.choice import task_of
 from sbml_dcme.errors import printable
 from sbml_dcme.progress import showing
 

@@ -35,7 +35,7 @@ class Report:
 
     def show(self, heading: str, table: pd.DataFrame, digits: int = 6) -> None:
         """Add a table to the text."""
-        self.paragraphs.append(f"{heading}\n{textwrap.indent(table_text(table, digits), '  ')}")
+        self.paragraphs.append(f"{heading}\n{textwrap.indent(_table_text(table, digits), '  ')}")
 
     def keep(self, name: str, table: pd.DataFrame) -> None:
         """Add a table to the JSON, and to the files as `name`.csv."""
@@ -52,7 +52,7 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(allow_duplicates=True) if any(table.index.names) else table
 
 
-def table_text(table: pd.DataFrame, digits: int) -> str:
+def _table_text(table: pd.DataFrame, digits: int) -> str:
     """Aligned columns: words to the left, numbers to the right, and `-` for what is unknown."""
     if table.empty:
         return "none"

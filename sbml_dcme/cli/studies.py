@@ -11,11 +11,10 @@ from typing import Any
 import pandas as pd
 
 import sbml_dcme as dcme
+from sbml_dcme.cli.common import accuracy, check_questions, title
 from sbml_dcme.cli.report import Report
-from sbml_dcme.cli.tasks import _accuracy, _check_questions, _title
 
 _MOST_FAILURES_SHOWN = 10
-_MOST_LABELS = 12
 
 
 class SweepReport(Report):
@@ -31,14 +30,14 @@ def sweep(model: dcme.Model, options: Namespace) -> Report:
     try:
         with _termination_as_interrupt():
             table = dcme.sweep(
-                model, grid, observe=observe, method=options.method, **_accuracy(options)
+                model, grid, observe=observe, method=options.method, **accuracy(options)
             )
     except KeyboardInterrupt as interrupt:
         table = getattr(interrupt, "rows", pd.DataFrame())
         if table.empty:
             raise
         report.ending = KeyboardInterrupt()
-    report.say(_title("Sweep", model))
+    report.say(title("Sweep", model))
     report.show("Means at steady state", table.drop(columns="failure"))
     failed = table[table["failure"].notna()]
     if len(failed):
@@ -54,9 +53,11 @@ def sweep(model: dcme.Model, options: Namespace) -> Report:
         failures=len(failed), interrupted=isinstance(report.ending, KeyboardInterrupt)
     )
     report.keep("sweep", table)
-    report.draw = partial(
-        _draw_sweep, table.iloc[:, : table.columns.get_loc("error_estimate")], len(grid)
-    )
+    if options.plot:
+        from sbml_dcme.results.sweep_plots import plot_sweep
+
+        means = table.iloc[:, : table.columns.get_loc("error_estimate")]
+        report.draw = partial(plot_sweep, means, len(grid))
     return report
 
 
@@ -68,7 +69,7 @@ def fit(model: dcme.Model, options: Namespace) -> Report:
     report = Report()
     verdict = "converged" if result.converged else "did NOT converge"
     report.say(
-        _title("Fit", model),
+        title("Fit", model),
         f"{result.info['cells']:,} cells, log-likelihood {result.log_likelihood:.4f}. "
         f"The search {verdict}.",
     )
@@ -92,7 +93,7 @@ def _once_each(pairs: list[tuple[str, Any]], flag: str) -> dict[str, Any]:
 def _observed(model: dcme.Model, options: Namespace) -> dict[str, str] | None:
     if not (options.observe or options.probability):
         return None
-    _check_questions(model, options)
+    check_questions(model, options)
     pairs = options.observe or [(name, name) for name in model.species.index]
     return _once_each(pairs, "--observe") | {
         f"P({text})": text for text in options.probability or ()
@@ -110,22 +111,3 @@ def _termination_as_interrupt() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-def _draw_sweep(table: pd.DataFrame, parameters: int, ax: Any) -> None:
-    """Each mean against the parameter with the most values; a line per value of the others."""
-    from sbml_dcme.results.plots import plain
-
-    names = list(table.columns[:parameters])
-    along = max(names, key=lambda name: table[name].nunique())
-    others = [name for name in names if name != along]
-    for values, rows in table.groupby(others) if others else [((), table)]:
-        rows = rows.sort_values(along)
-        where = "".join(f", {name} = {at:g}" for name, at in zip(others, values, strict=True))
-        for column in table.columns[parameters:]:
-            ax.plot(rows[along], rows[column], ".-", label=plain(f" {column}{where}"))
-    ax.set(xlabel=plain(along), ylabel="mean at steady state")
-    if table[along].max() >= 100 * table[along].min() > 0:
-        ax.set_xscale("log")
-    if len(ax.lines) <= _MOST_LABELS:
-        ax.legend()

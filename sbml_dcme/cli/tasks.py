@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 import sbml_dcme as dcme
+from sbml_dcme.cli.common import accuracy, check_questions, title
 from sbml_dcme.cli.report import Report
-from sbml_dcme.network.text import rounded_up, weighted_sum
+from sbml_dcme.errors import rounded_up
+from sbml_dcme.network.text import weighted_sum
 
 
 def describe(model: dcme.Model, options: Namespace) -> Report:
     """How the model was read."""
     report = Report()
-    report.say(_title("Description", model))
+    report.say(title("Description", model))
     moieties = _moiety_table(model)
     tables = {
         "species": model.species,
@@ -34,7 +36,7 @@ def meg_sizes(model: dcme.Model, options: Namespace) -> Report:
     """The MEGs and their a priori sizes."""
     table = dcme.meg_sizes(model, tol=options.tol)
     report = Report()
-    report.say(_title("MEG sizes", model))
+    report.say(title("MEG sizes", model))
     if len(table):
         report.show(f"Sizes for an error of {options.tol:g}, before any solve", table, digits=3)
         report.say(
@@ -49,13 +51,13 @@ def meg_sizes(model: dcme.Model, options: Namespace) -> Report:
 
 def steady_state(model: dcme.Model, options: Namespace) -> Report:
     """The steady state, its error and its moments."""
-    _check_questions(model, options)
-    result = dcme.steady_state(model, method=options.method, **_accuracy(options))
+    check_questions(model, options)
+    result = dcme.steady_state(model, method=options.method, **accuracy(options))
     info = result.info
     ranks = f" on {info['ranks']} MPI rank{'s' * (info['ranks'] != 1)}" if "ranks" in info else ""
     report = Report()
     report.say(
-        _title("Steady state", model),
+        title("Steady state", model),
         f"{info['states']:,} state{'s' * (info['states'] != 1)}, solved in "
         f"{sum(info['seconds'].values()):.2f} s by the {info['method']} method{ranks}.",
     )
@@ -96,10 +98,10 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
 
 def time_course(model: dcme.Model, options: Namespace) -> Report:
     """Means and standard deviations over time."""
-    _check_questions(model, options)
-    result = dcme.time_course(model, *options.time, **_accuracy(options))
+    check_questions(model, options)
+    result = dcme.time_course(model, *options.time, **accuracy(options))
     report = Report()
-    report.say(_title("Time course", model))
+    report.say(title("Time course", model))
     parts = {"mean": result.mean, "sd": result.sd}
     columns = {f"{name} {kind}": part[name] for name in result.mean for kind, part in parts.items()}
     report.show(
@@ -128,9 +130,9 @@ def first_passage(model: dcme.Model, options: Namespace) -> Report:
         if not isinstance(points, int) or not 1 <= points <= 10**6:
             raise dcme.ModelError(f"--time takes from 1 to a million points, not {points}.")
         times = np.linspace(start, end, points) if points > 1 else [end]
-    result = dcme.first_passage(model, options.first_passage, times=times, **_accuracy(options))
+    result = dcme.first_passage(model, options.first_passage, times=times, **accuracy(options))
     report = Report()
-    report.say(_title("First passage", model), f"Target: {options.first_passage}")
+    report.say(title("First passage", model), f"Target: {options.first_passage}")
     values = {"probability": result.probability, "mean": result.mean, "sd": result.sd}
     labels = ("Probability of ever arriving", "Mean time", "Standard deviation of the time")
     report.say(
@@ -148,18 +150,8 @@ def first_passage(model: dcme.Model, options: Namespace) -> Report:
     return report
 
 
-def _title(task: str, model: dcme.Model) -> str:
-    reactions = model.reactions["reaction"].nunique()
-    size = f"{len(model.species)} species, {reactions} reaction{'s' * (reactions != 1)}"
-    return f"{task} of {model.name} ({size})"
-
-
 def _in_words(value: float) -> str:
     return "infinite" if math.isinf(value) else "unknown" if math.isnan(value) else f"{value:.10g}"
-
-
-def _accuracy(options: Namespace) -> dict[str, Any]:
-    return {"tol": options.tol, "sizes": options.meg_sizes, "max_states": options.max_states}
 
 
 def _error_in_words(result: Any, tol: float) -> list[str]:
@@ -181,21 +173,6 @@ def _moiety_table(model: dcme.Model) -> pd.DataFrame:
     ]
     starts = weights.to_numpy() @ model.species["initial"].to_numpy()
     return pd.DataFrame({"formula": formulas, "initial": starts}, index=weights.index)
-
-
-def _check_questions(model: dcme.Model, options: Namespace) -> None:
-    """Raise for a mistyped species or condition before the solve, not after it."""
-    from sbml_dcme.analysis.questions import initial_distribution
-
-    start = initial_distribution(model)
-    for species in options.marginal or ():
-        start.marginal(*species)
-    for condition in options.probability or ():
-        start.probability(condition)
-    if options.plot and options.marginal and not options.time and len(options.marginal[0]) > 2:
-        raise dcme.ModelError(
-            "--plot draws the first --marginal, which must name one or two species."
-        )
 
 
 def _add_marginals(report: Report, result: Any, options: Namespace, heading: str) -> None:

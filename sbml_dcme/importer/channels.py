@@ -11,7 +11,8 @@ from sbml_dcme.importer.description import Reaction
 from sbml_dcme.importer.directions import DirectionFinder
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
-from sbml_dcme.importer.terms import has_minus, times
+from sbml_dcme.importer.terms import has_minus
+from sbml_dcme.network.algebra import times
 from sbml_dcme.network.expression import Expr, number, symbol
 from sbml_dcme.network.network import Channel
 

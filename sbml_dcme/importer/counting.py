@@ -17,10 +17,10 @@ from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.expression import ONE, symbol
 from sbml_dcme.network.functions import AVOGADRO
 
-MOST_PLAUSIBLE = 1e9
+_MOST_PLAUSIBLE = 1e9
 """The largest count, or number of events per time, that a conversion may give."""
 
-MOST_MOLECULES = 2**53
+_MOST_MOLECULES = 2**53
 """Beyond this count, a float cannot tell one molecule from the next."""
 
 _ROUNDING_ERROR = 1e-12
@@ -56,7 +56,7 @@ def choose_scale(description: Description, options: Options, remarks: Remarks) -
         return counts
     scope = Scope(description, Options(), counts.molecules)
     scale = _declared_scale(scope, declared)
-    if scale and 0 < _largest(scope, scale) <= MOST_PLAUSIBLE:
+    if scale and 0 < _largest(scope, scale) <= _MOST_PLAUSIBLE:
         factors = listing(f"{factor:.6g}" for factor in sorted(set(scale.molecules.values())))
         remarks.note(
             f"Amounts are in molar units, and are converted at {factors} molecules per unit."
@@ -134,9 +134,9 @@ def _exact_count(scope: Scope, name: str, rounds: bool) -> float:
     count = scope.options.initial.get(name, scope.start_amount(name) * scope.molecules[name])
     if math.isnan(count):
         scope.check_start(symbol(name), f"the initial amount of {name}")
-    if not (-0.5 if rounds else 0) <= count <= MOST_MOLECULES:
+    if not (-0.5 if rounds else 0) <= count <= _MOST_MOLECULES:
         raise ModelError(
             f"Species {name} starts at {count:.6g} molecules, but a count must lie between 0 and "
-            f"{MOST_MOLECULES:.0e}. Check its amount and `molecules_per_unit`, or use `initial`."
+            f"{_MOST_MOLECULES:.0e}. Check its amount and `molecules_per_unit`, or use `initial`."
         )
     return count

@@ -22,7 +22,7 @@ MOST_TERMS = 100_000
 MOST_ANTIMONY_OPERATORS = 5_000
 """The operators of one Antimony statement. Antimony's time grows with their square."""
 
-MOST_ADDED_TERMS = 1_000_000
+_MOST_ADDED_TERMS = 1_000_000
 """The terms that writing out functions, or rules, may add to a whole model."""
 
 
@@ -70,10 +70,10 @@ class TermCounter:
         return self._terms(formula)
 
     def add(self, terms: int, label: str) -> None:
-        """Record terms that writing out has added. Refuses more than `MOST_ADDED_TERMS` in all."""
+        """Record terms that writing out has added. Refuses more than `_MOST_ADDED_TERMS` in all."""
         self._added += terms
-        if self._added > MOST_ADDED_TERMS:
+        if self._added > _MOST_ADDED_TERMS:
             raise ModelError(
                 "With functions and rules written out, the model grows by more than the limit of "
-                f"{MOST_ADDED_TERMS:,} terms, reached at {label}. Simplify its definitions."
+                f"{_MOST_ADDED_TERMS:,} terms, reached at {label}. Simplify its definitions."
             )

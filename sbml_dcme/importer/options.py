@@ -13,7 +13,7 @@ import numpy as np
 from sbml_dcme.errors import ModelError, unknown_name
 from sbml_dcme.importer.description import Description
 
-KINETICS = ("as_written", "combinatorial")
+_KINETICS = ("as_written", "combinatorial")
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ def updated(options: Options, description: Description, **given: Any) -> Options
         split={**options.split, **_split(given["split"], description)},
     )
     kinetics = given["kinetics"]
-    if kinetics is not None and not (isinstance(kinetics, str) and kinetics in KINETICS):
-        raise unknown_name("kinetics", kinetics, KINETICS)
+    if kinetics is not None and not (isinstance(kinetics, str) and kinetics in _KINETICS):
+        raise unknown_name("kinetics", kinetics, _KINETICS)
     return replace(options, kinetics=kinetics or options.kinetics)
 
 

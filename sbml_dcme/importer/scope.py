@@ -15,7 +15,8 @@ from sbml_dcme.importer.limits import TermCounter
 from sbml_dcme.importer.memo import Memo
 from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.ordering import in_order
-from sbml_dcme.importer.terms import names_in, over, times
+from sbml_dcme.importer.terms import names_in
+from sbml_dcme.network.algebra import over, times
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import (
     ONE,

@@ -4,21 +4,12 @@ from collections.abc import Container, Iterable
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
+from sbml_dcme.network.algebra import over, times
 from sbml_dcme.network.expression import ONE, ZERO, Expr, number, symbols, walk
 from sbml_dcme.network.functions import call
 
 _REMEMBERED = 4096
 """Sweeps and fits build one model many times, so answers about its formulas are kept."""
-
-
-def times(value: Expr, factor: Expr) -> Expr:
-    """A product that leaves out a factor of 1."""
-    return value if factor is ONE else factor if value is ONE else value * factor
-
-
-def over(value: Expr, divisor: Expr) -> Expr:
-    """A quotient that leaves out a divisor of 1."""
-    return value if divisor is ONE else value / divisor
 
 
 @lru_cache(_REMEMBERED)

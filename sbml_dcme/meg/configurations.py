@@ -13,7 +13,7 @@ from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network
 
 
-def highest_counts(weights: Integers, levels: Any) -> Floats:
+def _highest_counts(weights: Integers, levels: Any) -> Floats:
     """The most of each species that moieties at these levels can hold; infinite if in none."""
     counts = np.asarray(levels, float)[:, None] // np.maximum(weights, 1)
     return np.where(weights > 0, counts, np.inf).min(axis=0, initial=np.inf)
@@ -24,8 +24,8 @@ def ceilings(network: Network, groups: Groups, levels: list[int | None]) -> Floa
     limited = [index for index, level in enumerate(levels) if level is not None]
     totals = groups.closed_weights @ np.array(network.initial, float)
     return np.minimum(
-        highest_counts(groups.closed_weights, totals),
-        highest_counts(groups.open_weights[limited], [levels[index] for index in limited]),
+        _highest_counts(groups.closed_weights, totals),
+        _highest_counts(groups.open_weights[limited], [levels[index] for index in limited]),
     )
 
 

@@ -18,8 +18,8 @@ from itertools import compress
 import numpy as np
 
 from sbml_dcme.arrays import Flags, Floats
+from sbml_dcme.meg.flow import Flow, flow_of, rough_numerics
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.meg.modes import Flow, flow_of, rough_numerics
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network

@@ -11,8 +11,9 @@ import numpy as np
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.a_priori import whole_chains
+from sbml_dcme.meg.flow import Flow, flow_of, rough_numerics
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.meg.modes import Flow, Mode, covering_sizes, flow_of, rough_numerics
+from sbml_dcme.meg.modes import Mode, covering_sizes
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.network import Network
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.a_priori import Chains, cut_chains, whole_chains
+from sbml_dcme.meg.flow import Flow, flow_of, rough_numerics
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.meg.modes import Flow, Mode, covering_sizes, flow_of, rough_numerics
+from sbml_dcme.meg.modes import Mode, covering_sizes
 from sbml_dcme.meg.trajectories import Trajectories
 from sbml_dcme.network.expression import ZERO
 from sbml_dcme.network.network import Network

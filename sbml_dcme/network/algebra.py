@@ -9,6 +9,16 @@ from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, fold, number
 from sbml_dcme.network.operators import LOGICAL, OPERATORS
 
 
+def times(value: Expr, factor: Expr) -> Expr:
+    """A product that leaves out a factor of 1."""
+    return value if factor is ONE else factor if value is ONE else value * factor
+
+
+def over(value: Expr, divisor: Expr) -> Expr:
+    """A quotient that leaves out a divisor of 1."""
+    return value if divisor is ONE else value / divisor
+
+
 def simplify(root: Expr) -> Expr:
     """Compute the constant parts and drop sums with 0 and products with 1 or 0."""
     with np.errstate(all="ignore"):

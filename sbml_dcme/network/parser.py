@@ -13,8 +13,8 @@ from sbml_dcme.network.functions import CONSTANTS, FUNCTION_NAMES, call
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.operators import LOGICAL
 
-MAX_LENGTH = 100_000
-MAX_NESTING = 100
+_MAX_LENGTH = 100_000
+_MAX_NESTING = 100
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -43,8 +43,8 @@ def parse(text: str, network: Network) -> Expr:
     """An expression in the network's species, parameters and rule-defined values."""
     if not isinstance(text, str):
         raise ModelError(f"An expression must be text, as in 'X > 5', not {type(text).__name__}.")
-    if len(text) > MAX_LENGTH:
-        raise ModelError(f"The expression is longer than {MAX_LENGTH:,} characters. Shorten it.")
+    if len(text) > _MAX_LENGTH:
+        raise ModelError(f"The expression is longer than {_MAX_LENGTH:,} characters. Shorten it.")
     names = {name: symbol(name) for name in (*network.species, *network.parameters)}
     try:
         return _Parser(text, {**network.definitions, **names, **network.other_species}).whole()
@@ -99,8 +99,8 @@ class _Parser:
     def expression(self, least: int) -> Expr:
         """Everything ahead that binds at least as tightly as `least`."""
         self.depth += 1
-        if self.depth > MAX_NESTING:
-            raise ModelError(f"It is nested more than {MAX_NESTING} levels deep.")
+        if self.depth > _MAX_NESTING:
+            raise ModelError(f"It is nested more than {_MAX_NESTING} levels deep.")
         left = self.operand()
         compared = None  # in `a < b < c`, the b that c is compared with
         while self.ahead in _BINARY and _BINARY[self.ahead][1] >= least:

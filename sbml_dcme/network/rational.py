@@ -12,7 +12,7 @@ from sbml_dcme.network.expression import Expr
 Monomial = frozenset[tuple[Expr, float]]
 Polynomial = dict[Monomial, float]
 
-UNIT: Monomial = frozenset()
+_UNIT: Monomial = frozenset()
 _MOST_TERMS = 16
 
 
@@ -31,7 +31,7 @@ def quotient(node: Expr, args: list[Quotient]) -> Quotient:
         result = None
     if result and result.bottom and all(map(_is_plain, result)):
         return result
-    return Quotient({frozenset([(node, 1.0)]): 1.0}, {UNIT: 1.0})
+    return Quotient({frozenset([(node, 1.0)]): 1.0}, {_UNIT: 1.0})
 
 
 def product(first: Monomial, second: Monomial, exponent: float = 1.0) -> Monomial:
@@ -64,7 +64,7 @@ def _times(first: Polynomial, second: Polynomial) -> Polynomial:
 def _multiplied_out(node: Expr, args: list[Quotient]) -> Quotient | None:
     match node.op, args:
         case "number", _:
-            return Quotient(plus({}, {UNIT: node.value}), {UNIT: 1.0})
+            return Quotient(plus({}, {_UNIT: node.value}), {_UNIT: 1.0})
         case "neg", [(top, bottom)]:
             return Quotient(plus({}, top, -1.0), bottom)
         case (("add" | "sub"), [left, right]):
@@ -87,7 +87,7 @@ def _multiplied_out(node: Expr, args: list[Quotient]) -> Quotient | None:
 
 def _power(terms: Polynomial, exponent: float) -> Polynomial | None:
     if len(terms) == 1 and min(terms.values()) > 0:
-        result = {product(UNIT, monomial, exponent): c**exponent for monomial, c in terms.items()}
+        result = {product(_UNIT, monomial, exponent): c**exponent for monomial, c in terms.items()}
         return result if _is_plain(result) else None
     if exponent not in range(1, 7):
         return None

@@ -1,4 +1,4 @@
-"""Expressions, linear combinations and bounds written out as text."""
+"""Expressions and linear combinations written out as text."""
 
 from collections.abc import Iterable
 
@@ -51,11 +51,3 @@ def weighted_sum(terms: Iterable[tuple[str, int]]) -> str:
     return " + ".join(
         name if weight == 1 else f"{weight} {name}" for name, weight in terms if weight
     )
-
-
-def rounded_up(bound: float) -> str:
-    """A bound to two digits, still a bound."""
-    if bound in (0, 1):
-        return f"{bound:.0f}"
-    text = f"{bound:.1e}"
-    return text if float(text) >= bound else f"{float(text) + 10.0 ** (int(text[4:]) - 1):.1e}"

@@ -20,8 +20,9 @@ from numpy.typing import NDArray
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.network import Network
+from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.folders import PARTS, check_replaceable, move_into_place
-from sbml_dcme.results.steady_state import Accuracy, SteadyState
+from sbml_dcme.results.steady_state import SteadyState
 from sbml_dcme.results.tally import tally
 from sbml_dcme.solvers.petsc.libraries import pa, parquet
 from sbml_dcme.solvers.petsc.team import Team

@@ -34,7 +34,7 @@ def column_name(name: str, network: Network) -> str:
     return name
 
 
-def moments_table(names: Sequence[str], means: Any, variances: Any) -> pd.DataFrame:
+def _moments_table(names: Sequence[str], means: Any, variances: Any) -> pd.DataFrame:
     """The table of `Distribution.moments`."""
     table = pd.DataFrame(
         {"mean": means, "sd": np.sqrt(variances), "variance": variances},
@@ -89,7 +89,7 @@ class Distribution:
                 means.append(rough + self._average(values - rough))
                 values -= means[-1]
                 variances.append(self._average(np.square(values, out=values)))
-        return moments_table([*network.species, *derived], means, variances)
+        return _moments_table([*network.species, *derived], means, variances)
 
     def probability(self, condition: str) -> float:
         """The probability that a condition such as `"A > B and C == 0"` holds."""

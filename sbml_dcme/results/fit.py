@@ -50,7 +50,8 @@ class Fit:
         By default it draws each measured species, or as many as `ax` has panels. Returns the axes,
         or an array of several.
         """
-        from sbml_dcme.results.fit_plots import draw_layers, panels_or_new
+        from sbml_dcme.results.fit_plots import draw_layers
+        from sbml_dcme.results.plots import panels_or_new
 
         for name in species:
             if not isinstance(name, str) or name not in self._panels:

@@ -1,7 +1,6 @@
 """A fitted model over the histogram of its cells. Imported only when a picture is asked for."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,6 @@ from sbml_dcme.results.plots import plain
 _MOST_TIMES = 5
 _FEWEST_BINS, _MOST_BINS = 20, 80
 _UNSEEN = 1e-3
-
-
-def panels_or_new(ax: Axes | Sequence[Axes] | None, count: int) -> Any:
-    """The axes given, or those of a new figure with `count` panels, as a flat array."""
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(1, count, figsize=(max(6.4, 4.8 * count), 4), layout="constrained")[1]
-    return np.ravel(np.array(ax, object))
 
 
 def draw_layers(ax: Axes, name: str, layers: list[Layer]) -> None:

@@ -34,6 +34,15 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
+def panels_or_new(ax: Axes | Sequence[Axes] | None, count: int) -> Any:
+    """The axes given, or those of a new figure with `count` panels, as a flat array."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(1, count, figsize=(max(6.4, 4.8 * count), 4), layout="constrained")[1]
+    return np.ravel(np.array(ax, object))
+
+
 def plain(text: str) -> str:
     """Users' text, escaped so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
@@ -100,12 +109,7 @@ def _draw_map(ax: Axes, x: NDArray[Any], y: NDArray[Any], probabilities: Floats,
 def plot_error_curves(curves: pd.DataFrame, axes: Axes | Sequence[Axes] | None) -> Any:
     """Draw each MEG's error curves on axes of its own; returns the axes, or an array of several."""
     megs = list(dict.fromkeys(curves["meg"]))
-    if axes is None:
-        from matplotlib import pyplot
-
-        width = max(6.4, 4.8 * len(megs))
-        axes = pyplot.subplots(1, len(megs), figsize=(width, 4), layout="constrained")[1]
-    panels = np.ravel(np.array(axes, object))
+    panels = panels_or_new(axes, len(megs))
     for meg, ax in zip(megs, np.resize(panels, len(megs)), strict=True):
         rows = curves[curves["meg"] == meg]
         shared = f" ({plain(meg)})" if len(panels) < len(megs) else ""
@@ -118,4 +122,4 @@ def plot_error_curves(curves: pd.DataFrame, axes: Axes | Sequence[Axes] | None) 
         solved = rows["boundary_probability"].loc[rows["boundary_probability"].idxmax() :]
         ax.set_ylim(max(solved[solved > 0].min() / 100, 1e-305), 3)
         ax.legend(loc="lower left")
-    return axes
+    return axes if axes is not None else panels if len(panels) > 1 else panels[0]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any, Protocol
@@ -15,38 +14,19 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import AccuracyWarning, ModelError, warn
-from sbml_dcme.meg.groups import Groups
+from sbml_dcme.errors import ModelError, rounded_up
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.parser import parse
-from sbml_dcme.network.text import rounded_up
+from sbml_dcme.results.accuracy import Accuracy, leans_on_edge, warn_of_edge
 from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.statespace.space import weighted_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-@dataclass(frozen=True)
-class MegError:
-    """What a solve says of one MEG. `marginal` is the probability of each level from `lowest`."""
-
-    size: int
-    lowest: int
-    marginal: Floats
-    boundary_probability: float
-    tail_estimate: float
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """The error of a solve. `note` says in words what is proved, or why nothing is."""
-
-    groups: Groups
-    megs: tuple[MegError, ...]
-    estimate: float
-    bound: float
-    note: str
+_CURVE_COLUMNS = [
+    "meg", "size", "true_error", "boundary_probability", "a_priori_lower", "a_priori_upper",
+]  # fmt: skip
 
 
 class Solve(Protocol):
@@ -175,22 +155,3 @@ class SteadyState(Distribution):
     def _repr_html_(self) -> str:
         errors = self.errors.to_html(float_format="{:.3g}".format) if len(self.errors) else ""
         return f"{super()._repr_html_()}{errors}<p>{escape(self.error_note)}</p>"
-
-
-_CURVE_COLUMNS = [
-    "meg", "size", "true_error", "boundary_probability", "a_priori_lower", "a_priori_upper",
-]  # fmt: skip
-
-
-def leans_on_edge(at_edge: float, whole: float, expected_share: float) -> bool:
-    """Whether the boundary states add a visible part to a sum, far beyond their probability."""
-    return at_edge > max(1e-6, 1e4 * expected_share) * max(1.0, whole)
-
-
-def warn_of_edge(expression: str) -> None:
-    """Warn that an expression grows too fast for `tol` to say much about its mean."""
-    warn(
-        f"{expression[:80]!r} is so large at the sizes that the states beyond them matter to its "
-        "mean, which tol does not cover. Solve with a far smaller tol.",
-        AccuracyWarning,
-    )

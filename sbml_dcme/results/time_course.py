@@ -14,9 +14,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.errors import ModelError, listing, rounded_up
 from sbml_dcme.network.network import Network
-from sbml_dcme.network.text import rounded_up
 from sbml_dcme.results.distribution import Distribution
 
 if TYPE_CHECKING:

@@ -5,7 +5,6 @@ fits in memory and is quick, or not much slower.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,13 +12,7 @@ from scipy.sparse import csr_array
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.machine import thread_count, usable_memory
 from sbml_dcme.solvers.direct.forecast import least_cost
-from sbml_dcme.solvers.direct.landscape import DirectLandscape
 from sbml_dcme.solvers.direct.plan import Plan, make_plan
-from sbml_dcme.solvers.direct.system import DirectSystem
-from sbml_dcme.solvers.multilevel.landscape import MultilevelLandscape
-from sbml_dcme.solvers.multilevel.system import MultilevelSystem
-
-METHODS = ("auto", "direct", "multilevel")
 
 # Seconds on one core. Only their ratio and their order of magnitude matter.
 _PER_FLOP = 1e-10
@@ -51,68 +44,8 @@ def _fits(memory: float) -> bool:
     return memory <= _LITTLE_MEMORY or memory <= usable_memory()
 
 
-def _last_resort(rates: csr_array, coordinates: np.ndarray, failure: ConvergenceError) -> Plan:
+def last_resort(rates: csr_array, coordinates: np.ndarray, failure: ConvergenceError) -> Plan:
     """The direct solver's plan after the multilevel solver has failed, if it fits in memory."""
     if _fits(least_cost(rates)[1]) and _fits((plan := make_plan(rates, coordinates)).bytes):
         return plan
     raise failure
-
-
-def landscape(
-    rates: csr_array,
-    coordinates: np.ndarray,
-    classes: np.ndarray,
-    start: int,
-    *,
-    method: str,
-    guess: np.ndarray | None,
-    plan: object,
-    tol: float,
-) -> DirectLandscape | MultilevelLandscape:
-    """The steady state by one of the `METHODS`."""
-    if method == "auto":
-        plan = choose(rates, coordinates, plan)
-    if method == "multilevel" or (method == "auto" and plan is None):
-        try:
-            return MultilevelLandscape(rates, coordinates, classes, start, guess=guess, tol=tol)
-        except ConvergenceError as failure:
-            if method != "auto":
-                raise
-            plan = _last_resort(rates, coordinates, failure)
-    return DirectLandscape(rates, coordinates, classes, start, guess=guess, plan=plan)
-
-
-class _MultilevelFirst:
-    """An absorbing chain that turns to the direct solver if a multilevel solve fails."""
-
-    def __init__(self, rates: csr_array, exits: np.ndarray, coordinates: np.ndarray) -> None:
-        self._rates, self._exits, self._coordinates = rates, exits, coordinates
-        self._system: DirectSystem | MultilevelSystem = MultilevelSystem(rates, exits, coordinates)
-        self.method = self._system.method
-
-    def occupation(self, b: np.ndarray) -> np.ndarray:
-        return self._attempt(lambda: self._system.occupation(b))
-
-    def accumulated(self, b: np.ndarray) -> np.ndarray:
-        return self._attempt(lambda: self._system.accumulated(b))
-
-    def _attempt(self, solve: Callable[[], np.ndarray]) -> np.ndarray:
-        try:
-            return solve()
-        except ConvergenceError as failure:
-            plan = _last_resort(self._rates, self._coordinates, failure)
-        self._system = DirectSystem(self._rates, self._exits, self._coordinates, plan=plan)
-        self.method = self._system.method
-        return solve()
-
-
-def system(
-    rates: csr_array, exits: np.ndarray, coordinates: np.ndarray, method: str
-) -> DirectSystem | MultilevelSystem | _MultilevelFirst:
-    """The absorbing chain, prepared for one of the `METHODS`."""
-    if method == "multilevel":
-        return MultilevelSystem(rates, exits, coordinates)
-    plan = None
-    if method == "auto" and (plan := choose(rates, coordinates)) is None:
-        return _MultilevelFirst(rates, exits, coordinates)
-    return DirectSystem(rates, exits, coordinates, plan=plan)

@@ -4,16 +4,17 @@ Each closed class has a steady state of its own and a *weight*, the chance of en
 generator, and M is -Q for the chain stopped at the classes' references.
 """
 
-import time
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from sbml_dcme.errors import AccuracyWarning, unknown_name, warn
-from sbml_dcme.solvers.choice import METHODS, landscape
+from sbml_dcme.errors import AccuracyWarning, ConvergenceError, warn
+from sbml_dcme.solvers.choice import choose, last_resort
 from sbml_dcme.solvers.classes import closed_classes
+from sbml_dcme.solvers.direct.landscape import DirectLandscape
+from sbml_dcme.solvers.multilevel.landscape import MultilevelLandscape
 from sbml_dcme.solvers.multilevel.system import SIGNED_ACCURACY
 
 _RESPONSE_ACCURACY = 1e-6
@@ -24,7 +25,6 @@ class Backend(Protocol):
 
     method: str
     iteration_error: float
-    seconds: dict[str, float]
     references: np.ndarray
     weights: np.ndarray
     within_classes: np.ndarray  # sums to 1 over each class, and is 0 on transient states
@@ -46,7 +46,7 @@ class Stationary:
     def __init__(self, rates: csr_array, start: int, classes: np.ndarray, backend: Backend) -> None:
         self._rates, self._start, self._backend = rates, start, backend
         self.classes, self.weights, self.references = classes, backend.weights, backend.references
-        self.method, self.plan, self.seconds = backend.method, backend.plan, backend.seconds
+        self.method, self.plan = backend.method, backend.plan
         self.iteration_error = backend.iteration_error
         self.probabilities = backend.within_classes * backend.weights[classes]
 
@@ -131,13 +131,16 @@ def stationary(
 
     `guess` is a rough landscape, `plan` an earlier result's, and `tol` is for iterative methods.
     """
-    if method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    began = time.perf_counter()
     classes = closed_classes(rates)
-    backend = landscape(
-        rates, coordinates, classes, start, method=method, guess=guess, plan=plan, tol=tol
-    )
-    solution = Stationary(rates, start, classes, backend)
-    solution.seconds = {**backend.seconds, "total": time.perf_counter() - began}
-    return solution
+    chain = (rates, coordinates, classes, start)
+    if method == "auto":
+        plan = choose(rates, coordinates, plan)
+    if method == "multilevel" or (method == "auto" and plan is None):
+        try:
+            backend = MultilevelLandscape(*chain, guess=guess, tol=tol)
+            return Stationary(rates, start, classes, backend)
+        except ConvergenceError as failure:
+            if method != "auto":
+                raise
+            plan = last_resort(rates, coordinates, failure)
+    return Stationary(rates, start, classes, DirectLandscape(*chain, guess=guess, plan=plan))

@@ -1,6 +1,7 @@
 """The state space: the states reachable from the initial one without passing a size."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +54,13 @@ class StateSpace:
             coordinates[:, column] = values - values.min()
         return coordinates
 
+    def with_network(self, network: Network) -> "StateSpace":
+        """The same states for a network that differs only in its laws and events."""
+        space = copy(self)
+        space.rules = copy(self.rules)
+        space.network = space.rules.network = network
+        return space
+
     def levels(self, meg: int) -> Integers:
         """The level of a MEG at each state."""
         return weighted_counts(self.states, self.groups.open_weights[meg])
@@ -70,6 +78,11 @@ class StateSpace:
         wanted = comparable(packing.pack(counts))
         places = np.minimum(np.searchsorted(self._sorted, wanted), len(self) - 1)
         return np.where(fits & (self._sorted[places] == wanted), places, -1).astype(np.int32)
+
+    def destinations(self, channel: int, sources: NDArray[np.intp]) -> Integers:
+        """The counts at which a channel's firings from some states end, after any events."""
+        before = self.states[sources]
+        return settle(self.network, before, before + self.network.changes[channel])
 
     def targets(self, channel: int) -> NDArray[np.int32]:
         """Where a channel leads from each state, whatever its rate there.

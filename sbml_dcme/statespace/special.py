@@ -40,6 +40,11 @@ class Firings:
         """The summed rate from each of the states."""
         return np.bincount(self.source, self.rate, states).astype(np.float64, copy=False)
 
+    def totals_by_meg(self, states: int) -> Floats:
+        """The summed rate from each of the states (rows) past each MEG's size (columns)."""
+        columns = [self.select(passed).total(states) for passed in self.passed.T]
+        return np.array(columns).reshape(-1, states).T
+
 
 def special_firings(
     rules: Rules, network: Network, laws: Sequence[Expr], counts: NDArray[Any], rows: NDArray[Any]

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from scipy.stats import poisson
 
 import sbml_dcme as dcme
-from sbml_dcme.network.text import rounded_up
+from sbml_dcme.errors import rounded_up
 from sbml_dcme.results.tally import tally
 
 PAIR = "=> A; 3; A => ; A; => B; 20; B => ; B; A = 0; B = 0; species T; T := A + B; k = 2"

@@ -20,7 +20,7 @@ from sbml_dcme.analysis.cluster.listing import (
     neighbours,
     reachable_keys,
 )
-from sbml_dcme.analysis.steady.truncation import Problem
+from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.arrays import Flags, Integers
 from sbml_dcme.solvers.petsc.team import Team
 from sbml_dcme.statespace.events import starting_state

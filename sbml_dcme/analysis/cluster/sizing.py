@@ -3,6 +3,7 @@
 import numpy as np
 
 from sbml_dcme.analysis.cluster.truncation import SharedTruncation, solve_shared
+from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.sizing import (
     LOOSENESS,
     MOST_ROUNDS,
@@ -11,7 +12,6 @@ from sbml_dcme.analysis.steady.sizing import (
     refuse_growth,
     with_given,
 )
-from sbml_dcme.analysis.steady.truncation import Problem
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.meg.sizes import first_sizes
 from sbml_dcme.solvers.petsc.team import Team

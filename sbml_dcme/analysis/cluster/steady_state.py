@@ -8,12 +8,11 @@ from threadpoolctl import threadpool_limits
 
 from sbml_dcme.analysis.cluster.sizing import choose_and_solve
 from sbml_dcme.analysis.cluster.truncation import SharedTruncation
-from sbml_dcme.analysis.steady.truncation import Problem
+from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.verdict import CLOSE_CALL, USUAL_LOOSENESS, trap_error, warn_of_error
-from sbml_dcme.errors import ModelError
-from sbml_dcme.network.text import rounded_up
+from sbml_dcme.errors import ModelError, rounded_up
+from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.distributed import DistributedSteadyState
-from sbml_dcme.results.steady_state import Accuracy
 from sbml_dcme.solvers.petsc.team import Team, world
 from sbml_dcme.statespace.transitions import warn_of_starved_channel
 from sbml_dcme.version import __version__

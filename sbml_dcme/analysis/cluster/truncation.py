@@ -14,9 +14,9 @@ import numpy as np
 
 from sbml_dcme.analysis.cluster.share import Share, assemble_share, list_share
 from sbml_dcme.analysis.steady.beyond import dormant_conditions, waking_levels
+from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.sizing import refuse_growth
 from sbml_dcme.analysis.steady.tails import Tail, tail_of
-from sbml_dcme.analysis.steady.truncation import Problem
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.meg.outlook import modes_beyond
 from sbml_dcme.solvers.petsc.stationary import Solution, accumulated, stationary

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sbml_dcme.analysis.evolution.foresight import refuse_hopeless_growth
 from sbml_dcme.analysis.evolution.pieces import Piece, pieces
-from sbml_dcme.analysis.evolution.truncation import Limits, Truncation, filled
+from sbml_dcme.analysis.evolution.truncation import GrowingTruncation, Limits, filled
 from sbml_dcme.analysis.evolution.varying_laws import VaryingLaws
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
@@ -69,7 +69,7 @@ class Follower:
         self, network: Network, limits: Limits, tol: float, reflecting: bool = False
     ) -> None:
         self._network, self._limits, self._tol, self._reflecting = network, limits, tol, reflecting
-        self._earlier: deque[Truncation] = deque(maxlen=_REMEMBERED)
+        self._earlier: deque[GrowingTruncation] = deque(maxlen=_REMEMBERED)
         self._sinks = np.zeros(len(limits.given))
         self._error = self._rounding = 0.0
         self._warned = reflecting
@@ -140,13 +140,13 @@ class Follower:
         values = (probabilities, sinks.copy(), self._error, self._rounding)
         return Moment(float(time), piece.whole, self._states, *values)
 
-    def _enter(self, truncation: Truncation) -> None:
+    def _enter(self, truncation: GrowingTruncation) -> None:
         self._probabilities = truncation.spread(self._states, self._probabilities)
         self._states = truncation.space.states
         self.record.sizes = truncation.space.sizes
         self.record.states = max(self.record.states, len(self._states))
 
-    def _truncation(self, piece: Piece) -> Truncation:
+    def _truncation(self, piece: Piece) -> GrowingTruncation:
         """One that holds the present states: a recent one with the same laws, or a new one."""
         self._keep_possible()
         self._sink_those_outside(piece.start)
@@ -158,9 +158,11 @@ class Follower:
             )
             if same and (truncation.space.locate(self._states) >= 0).all():
                 return truncation
-        return Truncation.around(piece.network, self._limits, self._states, self.record.sizes)
+        return GrowingTruncation.around(
+            piece.network, self._limits, self._states, self.record.sizes
+        )
 
-    def _remember(self, truncation: Truncation, piece: Piece) -> None:
+    def _remember(self, truncation: GrowingTruncation, piece: Piece) -> None:
         if truncation in self._earlier:
             return
         self._earlier.append(truncation)
@@ -199,14 +201,14 @@ class _Walker:
     """Takes steps within one piece, on the latest truncation."""
 
     def __init__(
-        self, truncation: Truncation, piece: Piece, budget: Budget, reflecting: bool
+        self, truncation: GrowingTruncation, piece: Piece, budget: Budget, reflecting: bool
     ) -> None:
         self._piece, self._reflecting = piece, reflecting
         self._constant = Stepper(piece.start, budget)
         self._varying = VaryingStepper(piece.start, budget)
         self.move_to(truncation)
 
-    def move_to(self, truncation: Truncation) -> None:
+    def move_to(self, truncation: GrowingTruncation) -> None:
         """Go on in this truncation."""
         self._leak = 0.0
         self.truncation, self._chain = truncation, truncation.chain(self._reflecting)

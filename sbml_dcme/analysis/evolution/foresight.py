@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sbml_dcme.analysis.evolution.truncation import Truncation
+from sbml_dcme.analysis.evolution.truncation import GrowingTruncation
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.machine import usable_memory
+from sbml_dcme.meg.flow import Flow
 from sbml_dcme.meg.growth import growing_species
-from sbml_dcme.meg.modes import Flow
 
 _LARGE_SIZE = 500
 _BYTES_PER_STATE = 250
@@ -15,7 +15,7 @@ _CAUTION = 3
 
 
 def refuse_hopeless_growth(
-    truncation: Truncation, probabilities: Floats, now: float, end: float
+    truncation: GrowingTruncation, probabilities: Floats, now: float, end: float
 ) -> None:
     """Raise `StateSpaceTooLargeError` if what passes a size at `now` goes out of reach by `end`.
 

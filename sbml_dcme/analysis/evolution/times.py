@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sbml_dcme.analysis.options import is_number
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError
 
@@ -51,7 +52,7 @@ def time_grid(start: Any, end: Any, points: Any, times: Any) -> Floats:
     if end < start:
         raise ModelError(f"The end time {end:g} is before the start {start:g}. Swap them.")
     least = 1 if end == start else 2
-    if not _is_number(points) or not least <= points <= _MOST_POINTS or points != int(points):
+    if not is_number(points) or not least <= points <= _MOST_POINTS or points != int(points):
         raise ModelError(
             f"points must be a whole number from {least} to a million, not {points!r}. "
             "For a single time, give times=[...]."
@@ -60,7 +61,7 @@ def time_grid(start: Any, end: Any, points: Any, times: Any) -> Floats:
 
 
 def _check_time(name: str, value: Any) -> float:
-    if not _is_number(value) or not -math.inf < value <= _LATEST:
+    if not is_number(value) or not -math.inf < value <= _LATEST:
         shown = f"{value:g}" if isinstance(value, float) else repr(value)[:80]
         hint = " For the limit of long times, use steady_state." if shown == "inf" else ""
         raise ModelError(f"{name} must be a finite number up to {_LATEST:g}, not {shown}.{hint}")
@@ -69,7 +70,3 @@ def _check_time(name: str, value: Any) -> float:
             f"{name} must not be negative, but is {float(value):g}. The model starts at time 0."
         )
     return float(value)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)

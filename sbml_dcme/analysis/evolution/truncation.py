@@ -48,7 +48,7 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False)
-class Truncation:
+class GrowingTruncation:
     """The states that `seeds` reach within the sizes."""
 
     limits: Limits
@@ -58,7 +58,7 @@ class Truncation:
     @classmethod
     def around(
         cls, network: Network, limits: Limits, seeds: NDArray[Any], known: Sequence[int] = ()
-    ) -> Truncation:
+    ) -> GrowingTruncation:
         """A first truncation with room above the seeds, or with `known` sizes that hold them."""
         tops = (seeds @ limits.groups.open_weights.T).max(axis=0)
         room = np.clip(_FIRST_STATES ** (1 / max(1, limits.free.sum())), 2, 64)
@@ -73,7 +73,7 @@ class Truncation:
     @classmethod
     def _fitting(
         cls, network: Network, limits: Limits, seeds: NDArray[Any], least: Any, extra: Any
-    ) -> Truncation:
+    ) -> GrowingTruncation:
         """Sizes of `least + extra`, with less of `extra` if that takes too many states."""
         while True:
             try:
@@ -88,7 +88,7 @@ class Truncation:
             else:
                 return cls(limits, seeds, space)
 
-    def grown(self, megs: Flags, wanted: Sequence[int] = ()) -> Truncation:
+    def grown(self, megs: Flags, wanted: Sequence[int] = ()) -> GrowingTruncation:
         """The truncation with larger sizes for these MEGs: about twice the states, or `wanted`."""
         space, weights = self.space, self.limits.groups.open_weights
         sizes = np.array(space.sizes, np.int64)
@@ -105,7 +105,7 @@ class Truncation:
             space.network, self.limits, self.seeds, sizes + megs, (extra - 1) * megs
         )
 
-    def resized(self, sizes: Sequence[int]) -> Truncation:
+    def resized(self, sizes: Sequence[int]) -> GrowingTruncation:
         """The truncation at exactly these sizes."""
         least = np.array(sizes, np.int64)
         return self._fitting(self.space.network, self.limits, self.seeds, least, 0 * least)

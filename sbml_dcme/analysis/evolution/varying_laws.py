@@ -21,7 +21,6 @@ from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import Expr, depends_on_time, symbols
 from sbml_dcme.solvers.transient.chain import EPSILON
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
-from sbml_dcme.statespace.events import settle
 from sbml_dcme.statespace.space import OUTSIDE, StateSpace
 
 _WIDTHS = np.array([1.0, 2, 4, 8, 16, 64, 512, 1e4, 1e6, 1e9, 1e18])
@@ -128,9 +127,7 @@ def _targets(space: StateSpace, channel: int, sinks: Flags) -> NDArray[np.int32]
     targets = space.targets(channel)
     leaving = np.flatnonzero(targets == OUTSIDE)
     if len(leaving):
-        before = space.states[leaving]
-        after = settle(space.network, before, before + space.network.changes[channel])
-        megs = space.rules.passed(after).argmax(axis=1)
+        megs = space.rules.passed(space.destinations(channel, leaving)).argmax(axis=1)
         targets[leaving] = np.where(sinks[megs], len(space) + megs, OUTSIDE)
     return np.where(targets >= 0, targets, np.arange(len(space), dtype=np.int32))
 

@@ -10,9 +10,10 @@ from sbml_dcme.analysis.fitting.information import Information
 from sbml_dcme.analysis.fitting.likelihood import cells_for
 from sbml_dcme.analysis.fitting.optimiser import CONVERGED, Search
 from sbml_dcme.analysis.options import check_max_states, check_tol
-from sbml_dcme.analysis.studies.parameters import Roles, made_independent, parameter_names
+from sbml_dcme.analysis.studies.parameters import made_independent, parameter_names
 from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, listing, warn
 from sbml_dcme.importer.model import Model, load, network_of
+from sbml_dcme.importer.roles import Roles
 from sbml_dcme.network.expression import ZERO, symbols
 from sbml_dcme.progress import showing, stage
 from sbml_dcme.results.fit import Fit, Layer

@@ -9,7 +9,7 @@ from sbml_dcme.analysis.fitting.cells import Cells, read_cells
 from sbml_dcme.analysis.fitting.steady_likelihood import SteadyLikelihood
 from sbml_dcme.analysis.fitting.time_likelihood import TimeLikelihood
 from sbml_dcme.analysis.options import check_max_states, check_tol
-from sbml_dcme.analysis.steady_state import pose
+from sbml_dcme.analysis.steady.problem import pose
 from sbml_dcme.errors import ModelWarning, NoSteadyStateError, warn
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.progress import showing

@@ -21,11 +21,11 @@ from sbml_dcme.analysis.fitting.outcomes import (
     measured_counts,
     warn_of_rare_cell,
 )
-from sbml_dcme.analysis.steady.sizing import choose_and_solve
-from sbml_dcme.analysis.steady.truncation import Problem
-from sbml_dcme.analysis.steady_state import result_of
-from sbml_dcme.analysis.studies.derivatives import Firings, response, slopes_of
-from sbml_dcme.analysis.studies.points import proved_at
+from sbml_dcme.analysis.steady.problem import Problem
+from sbml_dcme.analysis.steady.result import result_of
+from sbml_dcme.analysis.steady.sizing import choose_and_solve, proved_at
+from sbml_dcme.analysis.studies.derivatives import ChangingFirings, response
+from sbml_dcme.analysis.studies.slopes import slopes_of
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import StateSpaceTooLargeError, collecting
 from sbml_dcme.results.distribution import Distribution
@@ -101,7 +101,7 @@ class SteadyLikelihood:
         """The outcomes' probabilities with their exact derivatives by the logs of parameters."""
         truncation, network = self._truncation, self._problem.network
         slopes = slopes_of(network, names)
-        changes = response(truncation, slopes, Firings(truncation.space)).changes
+        changes = response(truncation, slopes, ChangingFirings(truncation.space)).changes
         changes *= [network.parameters[name] for name in names]
         outcomes = self._outcomes
         return [
@@ -137,9 +137,7 @@ class SteadyLikelihood:
 
     def _exit_rates(self) -> Floats:
         """The rate at which each MEG's size (columns) blocks firings from each state."""
-        exits, count = self._truncation.transitions.exits, self.states
-        columns = [exits.select(passed).total(count) for passed in exits.passed.T]
-        return np.array(columns).reshape(-1, count).T
+        return self._truncation.transitions.exits.totals_by_meg(self.states)
 
     def _exposure(self) -> Floats:
         """For each MEG, the largest exposure of an observed outcome."""
@@ -174,9 +172,8 @@ class SteadyLikelihood:
         for meg, tail in enumerate(self._truncation.tails):
             if exposure[meg] > self._allowed:
                 most = sizes[meg] // 2 + 10
-                drop = math.log(100 * exposure[meg] / self._allowed)
-                needed = drop / tail.decay if tail.decay and exposure[meg] < 1 else most
-                sizes[meg] += max(2, tail.jump, math.ceil(min(needed, most)))
+                needed = tail.levels_to_fall(100 * exposure[meg] / self._allowed, most)
+                sizes[meg] += max(2, tail.jump, needed if exposure[meg] < 1 else most)
         return sizes
 
 

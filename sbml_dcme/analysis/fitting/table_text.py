@@ -1,6 +1,5 @@
 """From a text file, as people and spreadsheets save it, to a header and rows of cells."""
 
-import codecs
 import csv
 import io
 import os
@@ -10,14 +9,9 @@ from itertools import dropwhile, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sbml_dcme.charsets import decoded
 from sbml_dcme.errors import ModelError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _SEPARATORS = "\t;,| "
 _MOST_TITLE_ROWS = 200
@@ -42,7 +36,9 @@ class RawTable(NamedTuple):
 def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
     """The table in a path or an open file. `recognised` counts the known headings of a row."""
     name, content = _content(source)
-    text = content if isinstance(content, str) else _decode(content, name)
+    if isinstance(content, bytes) and content.startswith(_PACKED):
+        raise ModelError(f"{name} is a workbook or an archive. Save the table as CSV.")
+    text = content if isinstance(content, str) else decoded(content)
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     try:
         _, separator, place = max(_candidates(text, recognised), default=((), "", -1))
@@ -72,22 +68,6 @@ def _content(source: Any) -> tuple[str, str | bytes]:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ModelError(f"{name} cannot be read: {cause}. Give the path of a CSV file.") from None
-
-
-def _decode(content: bytes, name: str) -> str:
-    """Ids and digits are ASCII, so the choice among 8-bit code pages changes no result."""
-    if content.startswith(_PACKED):
-        raise ModelError(f"{name} is a workbook or an archive. Save the table as CSV.")
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding, "replace")
-    even, odd = content[0::2].count(0), content[1::2].count(0)
-    if max(even, odd) > len(content) / 4:
-        return content.decode("utf-16-le" if odd > even else "utf-16-be", "replace")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sbml_dcme.analysis.evolution.truncation import Truncation
+from sbml_dcme.analysis.evolution.truncation import GrowingTruncation
 from sbml_dcme.analysis.passage.target import is_ruled_out
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.network.expression import Expr
@@ -22,14 +22,13 @@ from sbml_dcme.solvers.transient.graph import among, reaching
 
 
 class Fates(NamedTuple):
-    """The chance of each end, and the `mean` and `sd` of the time until any of them.
+    """The chances of arriving and escaping, and the `mean` and `sd` of the time until any end.
 
     `escapes` is by MEG. `weighted` is the same with each path weighted by its time or by the square
     of it, whichever gives more: about the relative error that a size causes in `mean` and `sd`.
     """
 
     arrives: float
-    stranded: float
     escapes: Floats
     weighted: Floats
     mean: float
@@ -40,7 +39,7 @@ class Fates(NamedTuple):
 class Passage:
     """A truncation of a network that stops at `target`, with its start outside the target."""
 
-    def __init__(self, truncation: Truncation, target: Expr) -> None:
+    def __init__(self, truncation: GrowingTruncation, target: Expr) -> None:
         self.truncation, self.target, self.space = truncation, target, truncation.space
         self.inside: Flags = self.space.evaluate(target) != 0
 
@@ -78,22 +77,20 @@ class Passage:
         """The fates from the start. With `reflecting`, no size lets anything escape."""
         megs = len(self.space.sizes)
         if not self.hopeful[self.space.start]:
-            return Fates(0.0, 1.0, np.zeros(megs), np.zeros(megs), math.inf, math.inf)
+            return Fates(0.0, np.zeros(megs), np.zeros(megs), math.inf, math.inf)
         solver, ends, start = self._system(reflecting)
         times = solver.occupation((np.arange(len(ends)) == start).astype(np.float64))
         with np.errstate(all="ignore"):
             mean = float(times.sum())
             if not mean < 1e300:
                 chances = solver.accumulated(ends)[start]
-                return Fates(chances[0], chances[1], chances[2:], chances[2:], math.inf, math.inf)
+                return Fates(chances[0], chances[2:], chances[2:], math.inf, math.inf)
             chances, again = times @ ends, solver.occupation(times / mean)
             weighted = again @ ends[:, 2:]
             if ends[:, 2:].any():
                 weighted = np.fmax(weighted, solver.occupation(again / again.sum()) @ ends[:, 2:])
         sd = mean * math.sqrt(max(0.0, 2 * again.sum() / mean - 1))
-        return Fates(
-            float(chances[0]), float(chances[1]), chances[2:], weighted, mean, sd, solver.method
-        )
+        return Fates(float(chances[0]), chances[2:], weighted, mean, sd, solver.method)
 
     def arrivals(self) -> tuple[float, float]:
         """The mean and sd of the time, among the paths that arrive within the sizes."""

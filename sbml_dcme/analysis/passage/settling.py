@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbml_dcme.analysis.evolution.truncation import Truncation, filled
+from sbml_dcme.analysis.evolution.truncation import GrowingTruncation, filled
 from sbml_dcme.analysis.passage.fates import Fates, Passage
 from sbml_dcme.analysis.passage.target import levels_named
 from sbml_dcme.errors import StateSpaceTooLargeError, listing
@@ -171,7 +171,7 @@ def _search(passage: Passage) -> tuple[tuple[int, ...], int]:
     """
     limits, exits = passage.truncation.limits, passage.stranded_exits
     seeds = passage.space.states[np.unique(exits.source)]
-    probe = Truncation.around(passage.space.network, limits, seeds, passage.space.sizes)
+    probe = GrowingTruncation.around(passage.space.network, limits, seeds, passage.space.sizes)
     named = levels_named(passage.space.network, limits.groups, passage.target)
     turn = 0
     while not probe.space.evaluate(passage.target).any():

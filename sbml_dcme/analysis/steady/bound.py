@@ -19,7 +19,6 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.drift.domain import NoProofError
 from sbml_dcme.meg.drift.polynomials import ROUNDING
 from sbml_dcme.meg.drift.search import Certificate, certify
-from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import Transitions
@@ -57,16 +56,11 @@ class _Waits(NamedTuple):
     longest: float
 
 
-def error_bound(
-    space: StateSpace,
-    transitions: Transitions,
-    solution: Stationary,
-    network: Network | None = None,
-) -> Bound:
-    """The bound for a solution. `network` is the one given to `assemble`, if any was."""
+def error_bound(space: StateSpace, transitions: Transitions, solution: Stationary) -> Bound:
+    """The bound for a solution."""
     try:
         with np.errstate(all="ignore"):
-            return _Proof(space, transitions, solution, network or space.network).bound()
+            return _Proof(space, transitions, solution).bound()
     except NoProofError as refusal:
         unknown = np.full(len(space.sizes), np.nan)
         return Bound(np.nan, unknown, np.nan, str(refusal), isinstance(refusal, _TooTightError))
@@ -75,10 +69,8 @@ def error_bound(
 class _Proof:
     """The steps of the proof for one solution. Any of them may raise `NoProofError`."""
 
-    def __init__(
-        self, space: StateSpace, transitions: Transitions, solution: Stationary, network: Network
-    ) -> None:
-        self._space, self._solution, self._network = space, solution, network
+    def __init__(self, space: StateSpace, transitions: Transitions, solution: Stationary) -> None:
+        self._space, self._solution, self._network = space, solution, space.network
         self._rates, self._exits = transitions.rates, transitions.exits
         self._is_exact = solution.method == "direct"
         self._has_one_class = len(solution.references) == 1

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sbml_dcme.analysis.steady.beyond import sizes_beyond, trapping_megs
-from sbml_dcme.analysis.steady.truncation import Problem, Truncation, solve_truncation
+from sbml_dcme.analysis.steady.problem import Problem
+from sbml_dcme.analysis.steady.truncation import Truncation, solve_truncation
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.meg.sizes import estimated_sizes, first_sizes
 from sbml_dcme.statespace.capacity import most_states

@@ -1,7 +1,6 @@
 """The state space and elimination order of one solve, kept for a network with other values."""
 
 from collections.abc import Sequence
-from copy import copy
 
 import numpy as np
 
@@ -59,9 +58,4 @@ class Reuse:
             and np.array_equal(old.states[old.start], starting_state(network))
             and bool(old.network.state_events) == bool(network.state_events)
         )
-        if not same:
-            return None
-        space = copy(old)
-        space.rules = copy(old.rules)
-        space.network = space.rules.network = network
-        return space
+        return old.with_network(network) if same else None

@@ -12,9 +12,10 @@ import numpy as np
 
 from sbml_dcme.analysis.steady.beyond import sizes_beyond, trapping_megs
 from sbml_dcme.analysis.steady.counters import endless_counters
+from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.reach import count_at, first_within_reach, last_within_reach
 from sbml_dcme.analysis.steady.tails import Tail
-from sbml_dcme.analysis.steady.truncation import Problem, Truncation, solve_truncation
+from sbml_dcme.analysis.steady.truncation import Truncation, solve_truncation
 from sbml_dcme.errors import NoSteadyStateError, StateSpaceTooLargeError, listing
 from sbml_dcme.meg.drift.search import provable_sizes
 from sbml_dcme.meg.growth import growing_species
@@ -59,6 +60,12 @@ def choose_and_solve(problem: Problem, least: Sequence[int] = ()) -> Truncation:
         except StateSpaceTooLargeError as error:
             return last_within_reach(problem, current, wanted, error)
     return current
+
+
+def proved_at(problem: Problem, sizes: Sequence[int]) -> Truncation | None:
+    """The solve at some sizes, if its bound meets `tol`. Then no search for sizes is needed."""
+    truncation = solve_truncation(problem, sizes)
+    return truncation if truncation.bound.total <= problem.tol else None
 
 
 def refuse_growth(problem: Problem) -> None:
@@ -145,10 +152,10 @@ def enlarged(
         if shares[meg] > allowed:
             tail = tails[meg]
             most = sizes[meg] + 8 + tail.jump
-            needed = math.log(4 * shares[meg] / allowed) / tail.decay if tail.decay else most
+            needed = tail.levels_to_fall(4 * shares[meg] / allowed, most)
             if shares[meg] >= 1:  # the share is capped, so it does not say how far there is to go
-                needed = max(needed, most / 4)
-            sizes[meg] += max(tail.jump, math.ceil(min(needed, most)))
+                needed = max(needed, math.ceil(most / 4))
+            sizes[meg] += max(tail.jump, needed)
     return sizes
 
 

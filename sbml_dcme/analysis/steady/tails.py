@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.results.steady_state import MegError
+from sbml_dcme.results.accuracy import MegError
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.special import Firings
 
@@ -27,6 +27,10 @@ class Tail(MegError):
     flow: float
     decay: float
     jump: int
+
+    def levels_to_fall(self, factor: float, most: int) -> int:
+        """The further levels over which the marginal should fall by a factor, up to `most`."""
+        return math.ceil(min(math.log(factor) / self.decay, most)) if self.decay else most
 
 
 def measure_tails(space: StateSpace, exits: Firings, probabilities: Floats) -> list[Tail]:

@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from sbml_dcme.analysis.steady.bound import Bound, error_bound
-from sbml_dcme.analysis.steady.reuse import Reuse
+from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.tails import Tail, measure_tails
 from sbml_dcme.arrays import Floats
-from sbml_dcme.importer.model import Model, network_of
-from sbml_dcme.meg.groups import Groups
-from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.stationary import Stationary, stationary
 from sbml_dcme.statespace.space import StateSpace, enumerate_states
 from sbml_dcme.statespace.transitions import Transitions, assemble
@@ -28,39 +23,6 @@ _UNVERIFIABLE_JUMPS = 1e14
 
 _DISPLACEMENT = 4
 """In several dimensions a size also moves mass within the landscape: a few times its tail."""
-
-
-@dataclass
-class Problem:
-    """What is to be solved, and the seconds spent on it so far by stage.
-
-    `given` has the user's size for each MEG, or None where the size is ours to choose. `reuse`
-    carries work from one problem to the next.
-    """
-
-    model: Model
-    groups: Groups
-    given: list[int | None]
-    tol: float
-    method: str = "auto"
-    max_states: int | None = None
-    seconds: dict[str, float] = field(default_factory=dict)
-    solves: int = 0
-    reuse: Reuse | None = None
-
-    @property
-    def network(self) -> Network:
-        """The model's network."""
-        return network_of(self.model)
-
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        """Add the time spent inside to a stage."""
-        started = time.perf_counter()
-        try:
-            yield
-        finally:
-            self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - started
 
 
 @dataclass
@@ -100,8 +62,7 @@ class Truncation:
         if self.solution.classes[start] >= 0 or not len(exits):
             return np.zeros(len(self.space.sizes))
         passing = exits.select(self.solution.classes[exits.source] < 0)
-        rates = np.column_stack([passing.select(by).total(states) for by in passing.passed.T])
-        return np.fmin(1.0, self.solution.accumulated(rates)[start])
+        return np.fmin(1.0, self.solution.accumulated(passing.totals_by_meg(states))[start])
 
     @cached_property
     def estimates(self) -> Floats:

@@ -8,11 +8,11 @@ import numpy as np
 
 from sbml_dcme.analysis.steady.beyond import sizes_beyond, trapping_megs
 from sbml_dcme.analysis.steady.counters import endless_counters
+from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.sizing import choose_and_solve, refuse_growth, refuse_species
-from sbml_dcme.analysis.steady.truncation import Problem, Truncation
-from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, warn
-from sbml_dcme.network.text import rounded_up
-from sbml_dcme.results.steady_state import Accuracy
+from sbml_dcme.analysis.steady.truncation import Truncation
+from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, rounded_up, warn
+from sbml_dcme.results.accuracy import Accuracy
 
 USUAL_LOOSENESS = 1e5
 """A cautious figure further than this above the estimate is a sign of modes that rarely switch."""

@@ -1,8 +1,8 @@
 """The derivatives of a solved truncation's probabilities by parameters.
 
-From p Q = 0 follows dp Q = -p dQ, which the factorization of Q solves. dQ comes from the *slopes*,
-the derivatives of the laws. A firing *opens* if its law is 0 and its slope is not, as when a rate
-constant is 0: it may lead to states that the solve had no reason to list.
+From p Q = 0 follows dp Q = -p dQ, which the factorization of Q solves. dQ comes from the slopes of
+the laws. A firing *opens* if its law is 0 and its slope is not, as when a rate constant is 0: it
+may lead to states that the solve had no reason to list.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,49 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.analysis.steady.truncation import Truncation
-from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.errors import ModelError
-from sbml_dcme.network.algebra import derivative
-from sbml_dcme.network.expression import ZERO, Expr, symbols
-from sbml_dcme.network.network import Network
-from sbml_dcme.statespace.events import settle
+from sbml_dcme.analysis.studies.slopes import NoDerivativeError, Slopes
+from sbml_dcme.arrays import Floats
 from sbml_dcme.statespace.space import NEGATIVE, OUTSIDE, StateSpace
-
-
-class NoDerivativeError(ModelError):
-    """The steady state has no derivative by a parameter that can be computed."""
-
-    def __init__(self, name: str, reason: str) -> None:
-        super().__init__(name, reason)
-        self.name, self.reason = name, reason
-
-    def __str__(self) -> str:
-        return (
-            f"There is no derivative by {self.name}: {self.reason}. Compare steady states at "
-            "several of its values with sweep instead."
-        )
-
-
-class Slopes(NamedTuple):
-    """A parameter, a network in which it is independent, and the slopes that are not 0."""
-
-    name: str
-    network: Network
-    by_channel: dict[int, Expr]
-
-
-def slopes_of(network: Network, names: Sequence[str]) -> list[Slopes]:
-    """The slopes of the laws by independent parameters."""
-    moving = [
-        (index, channel.law, symbols(channel.law))
-        for index, channel in enumerate(network.channels)
-        if network.changes[index].any()
-    ]
-    found = []
-    for name in names:
-        slopes = {i: network.bind(derivative(law, name)) for i, law, read in moving if name in read}
-        found.append(Slopes(name, network, {i: s for i, s in slopes.items() if s is not ZERO}))
-    return found
 
 
 class Firing(NamedTuple):
@@ -66,7 +26,7 @@ class Firing(NamedTuple):
     targets: NDArray[np.int32]
 
 
-class Firings:
+class ChangingFirings:
     """The firings whose rates change, in one space."""
 
     def __init__(self, space: StateSpace) -> None:
@@ -101,7 +61,9 @@ class Response(NamedTuple):
     cut: Floats
 
 
-def response(truncation: Truncation, parameters: Sequence[Slopes], firings: Firings) -> Response:
+def response(
+    truncation: Truncation, parameters: Sequence[Slopes], firings: ChangingFirings
+) -> Response:
     """The derivative of each probability. The space must list where the opening firings lead."""
     space, solution, exits = truncation.space, truncation.solution, truncation.transitions.exits
     weights = [solution.probabilities, *([solution.sojourn] if solution.sojourn.any() else [])]
@@ -136,13 +98,7 @@ def _add_flows(
         inside, outside = targets >= 0, targets == OUTSIDE
         flow += np.bincount(targets[inside], amounts[inside], len(flow))
         flow[sources[inside]] -= amounts[inside]
-        passed = space.rules.passed(destinations(space, channel, sources[outside]))
+        passed = space.rules.passed(space.destinations(channel, sources[outside]))
         blocked += np.abs(amounts[outside]) @ passed
         total += np.abs(amounts).sum()
     return blocked / (total or 1.0)
-
-
-def destinations(space: StateSpace, channel: int, sources: NDArray[np.intp]) -> Integers:
-    """The counts at which a channel's firings from some states end."""
-    before = space.states[sources]
-    return settle(space.network, before, before + space.network.changes[channel])

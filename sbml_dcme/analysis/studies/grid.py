@@ -16,15 +16,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.reach import count_at
 from sbml_dcme.analysis.steady.sizing import starting_sizes
-from sbml_dcme.analysis.steady.truncation import Problem
 from sbml_dcme.analysis.studies.parameters import parameter_names
 from sbml_dcme.errors import ModelError, collecting
 from sbml_dcme.importer.model import Model
 from sbml_dcme.meg.drift.search import provable_sizes
 
-MOST_POINTS = 1_000_000
+_MOST_POINTS = 1_000_000
 _LONGEST_STRETCH = 16
 _MOST_EXTRA_STATES = 1.4
 _FEW_STATES = 5000
@@ -57,9 +57,9 @@ def read_grid(grid: Any, model: Model) -> Grid:
     if isinstance(grid, pd.DataFrame):
         return Grid(names, np.column_stack(axes), list(range(len(grid))))
     shape = [len(axis) for axis in axes]
-    if math.prod(shape) > MOST_POINTS:
+    if math.prod(shape) > _MOST_POINTS:
         raise ModelError(
-            f"The grid has {math.prod(shape):,} points, more than {MOST_POINTS:,}. Give fewer "
+            f"The grid has {math.prod(shape):,} points, more than {_MOST_POINTS:,}. Give fewer "
             "values, or a DataFrame with just the points that you want."
         )
     rows = np.arange(math.prod(shape)).reshape(shape)

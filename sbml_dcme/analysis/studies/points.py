@@ -2,15 +2,15 @@
 
 import math
 import threading
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from sbml_dcme.analysis.steady.problem import Problem, pose
+from sbml_dcme.analysis.steady.result import result_of
 from sbml_dcme.analysis.steady.reuse import Reuse
-from sbml_dcme.analysis.steady.sizing import choose_and_solve
-from sbml_dcme.analysis.steady.truncation import Problem, Truncation, solve_truncation
-from sbml_dcme.analysis.steady_state import pose, result_of
+from sbml_dcme.analysis.steady.sizing import choose_and_solve, proved_at
+from sbml_dcme.analysis.steady.truncation import Truncation
 from sbml_dcme.analysis.studies.grid import Point
 from sbml_dcme.errors import AccuracyWarning, DcmeError, collecting
 from sbml_dcme.importer.model import Model, load
@@ -67,12 +67,6 @@ def solve_point(job: Job, point: Point) -> Outcome:
     if not hasattr(_this_thread, "reuse"):
         _this_thread.reuse = Reuse()
     return job.solve(point, _this_thread.reuse)
-
-
-def proved_at(problem: Problem, sizes: Sequence[int]) -> Truncation | None:
-    """The solve at some sizes, if its bound meets `tol`. Then no search for sizes is needed."""
-    truncation = solve_truncation(problem, sizes)
-    return truncation if truncation.bound.total <= problem.tol else None
 
 
 def _solve(problem: Problem, point: Point) -> Truncation:

@@ -4,7 +4,6 @@ The solve at hand gives them. Only where its sizes cut off more than `tol` of a 
 firing opens towards states that it lacks, is a wider truncation solved.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,19 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.analysis.steady.truncation import Problem, Truncation, solve_space
-from sbml_dcme.analysis.studies.corners import corner, has_switch
-from sbml_dcme.analysis.studies.derivatives import (
-    Firing,
-    Firings,
+from sbml_dcme.analysis.steady.problem import Problem
+from sbml_dcme.analysis.steady.truncation import Truncation, solve_space
+from sbml_dcme.analysis.studies.derivatives import ChangingFirings, Firing, response
+from sbml_dcme.analysis.studies.observables import distinct, observables
+from sbml_dcme.analysis.studies.parameters import parameter_names
+from sbml_dcme.analysis.studies.slopes import (
     NoDerivativeError,
     Slopes,
-    destinations,
-    response,
-    slopes_of,
+    checked_slopes,
+    usual_parameters,
 )
-from sbml_dcme.analysis.studies.observables import distinct, observables
-from sbml_dcme.analysis.studies.parameters import Roles, made_independent, parameter_names
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import (
     AccuracyWarning,
@@ -34,12 +31,11 @@ from sbml_dcme.errors import (
     listing,
     warn,
 )
-from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.network.algebra import derivative
 from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.parser import parse
+from sbml_dcme.results.accuracy import leans_on_edge, warn_of_edge
 from sbml_dcme.results.distribution import column_name
-from sbml_dcme.results.steady_state import leans_on_edge, warn_of_edge
 from sbml_dcme.statespace.space import StateSpace, enumerate_states
 
 _NUMBERS_AT_ONCE = 1 << 23
@@ -63,10 +59,10 @@ def sensitivities(
     texts = {} if landscape else observables(of, problem.network, "of")
     model = problem.model
     named, left_out = parameter_names(model, names), []
-    chosen = named or _usual_parameters(model)
+    chosen = named or usual_parameters(model)
     while True:
         try:
-            parameters = _slopes(model, chosen, list(texts.values()), truncation.space)
+            parameters = checked_slopes(model, chosen, list(texts.values()), truncation.space)
             table = _Derivatives(problem, truncation, parameters, texts, landscape).table()
             break
         except NoDerivativeError as refusal:
@@ -77,44 +73,6 @@ def sensitivities(
     if left_out:
         warn(f"Left out, as there is no derivative: {listing(left_out)}.", ModelWarning)
     return table
-
-
-def _usual_parameters(model: Model) -> list[str]:
-    """The independent parameters, without the compartments and those that only set counts."""
-    roles = Roles(model)
-    names = (name for name in network_of(model).parameters if name not in roles.compartments)
-    return [name for name in names if name in roles.in_laws or not roles.objection(name)]
-
-
-def _slopes(model: Model, names: list[str], texts: list[str], space: StateSpace) -> list[Slopes]:
-    """Each parameter varies alone: one that a formula defines follows those that it reads."""
-    groups: dict[Model, list[str]] = {}
-    for name in names:
-        groups.setdefault(made_independent(model, [name]), []).append(name)
-    found: dict[str, Slopes] = {}
-    for own, group in groups.items():
-        roles, network = Roles(own), network_of(own)
-        expressions = [parse(text, network) for text in texts]
-        read = symbols(*expressions)
-        places = {f"the rate of reaction {c.name}": c.law for c in network.channels}
-        places |= {repr(text[:80]): e for text, e in zip(texts, expressions, strict=True)}
-        places = {place: e for place, e in places.items() if has_switch(e)}
-        for name in group:
-            if objection := roles.objection(name, read):
-                raise NoDerivativeError(name, objection)
-            for place, expression in places.items():
-                if state := corner(expression, name, network, space):
-                    raise NoDerivativeError(
-                        name, f"{place} jumps or bends at its value, at {state}"
-                    )
-            if held := roles.held_species(name):
-                warn(
-                    f"{name} also sets the initial count of {listing(held)}. Its derivative is "
-                    "taken with the initial counts held as they are.",
-                    ModelWarning,
-                )
-        found |= {slopes.name: slopes for slopes in slopes_of(network, group)}
-    return [found[name] for name in names]
 
 
 class _Derivatives:
@@ -132,7 +90,7 @@ class _Derivatives:
         self._first = self._truncation = truncation
         self._parameters, self._texts, self._landscape = parameters, texts, landscape
         self._free = np.array([size is None for size in problem.given], bool)
-        self._firings = Firings(truncation.space)
+        self._firings = ChangingFirings(truncation.space)
 
     def table(self) -> pd.DataFrame:
         """A column per parameter."""
@@ -211,9 +169,9 @@ class _Derivatives:
 
     def _open(self, space: StateSpace, make_room: bool) -> None:
         """Go on in this space, with the states added that the opening firings lead to."""
-        firings = self._firings if space is self._truncation.space else Firings(space)
+        firings = self._firings if space is self._truncation.space else ChangingFirings(space)
         opening = [(p.name, firing) for p in self._parameters for firing in firings.opening(p)]
-        ends = [destinations(space, f.channel, f.sources[f.targets < 0]) for _, f in opening]
+        ends = [space.destinations(f.channel, f.sources[f.targets < 0]) for _, f in opening]
         seeds = np.vstack([space.states[[space.start]], *ends])
         sizes = np.array(space.sizes, np.int64)
         if make_room:
@@ -221,7 +179,10 @@ class _Derivatives:
             sizes = np.where(self._free, np.maximum(sizes, levels), sizes)
         seeds = seeds[(seeds @ space.groups.open_weights.T <= sizes).all(axis=1)]
         wider = self._listed(sizes.tolist(), seeds) if len(seeds) > 1 else space
-        before, self._firings = self._truncation, firings if wider is space else Firings(wider)
+        before, self._firings = (
+            self._truncation,
+            firings if wider is space else ChangingFirings(wider),
+        )
         if wider is not before.space:
             self._truncation = solve_space(self._problem, wider, before)
         self._check_continuity(space, opening)
@@ -234,7 +195,7 @@ class _Derivatives:
             return
         for name, firing in opening:
             sources = classes[truncation.space.locate(space.states[firing.sources])]
-            ends = truncation.space.locate(destinations(space, firing.channel, firing.sources))
+            ends = truncation.space.locate(space.destinations(firing.channel, firing.sources))
             leaves = (sources >= 0) & (ends >= 0) & (classes[ends] != sources)
             passing = (sources < 0).any() and truncation.escapes.any()
             if leaves.any() or passing:
@@ -249,9 +210,8 @@ class _Derivatives:
         sizes, tol = list(self._truncation.space.sizes), self._problem.tol
         for meg, tail in enumerate(self._truncation.tails):
             if self._free[meg] and cut[meg] > tol:
-                most = sizes[meg] + 8
-                needed = math.log(100 * cut[meg] / tol) / tail.decay if tail.decay else most
-                sizes[meg] += max(tail.jump, math.ceil(min(needed, most)))
+                needed = tail.levels_to_fall(100 * cut[meg] / tol, most=sizes[meg] + 8)
+                sizes[meg] += max(tail.jump, needed)
         return sizes
 
     def _judge(self, cut: Floats) -> None:

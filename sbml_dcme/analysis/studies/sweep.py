@@ -20,7 +20,7 @@ from sbml_dcme.importer.model import load, network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.progress import showing, stage
 
-OUR_COLUMNS = ("error_estimate", "error_bound", "states", "failure")
+_OUR_COLUMNS = ("error_estimate", "error_bound", "states", "failure")
 
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(e[-+]?\d+)?")
 
@@ -106,12 +106,12 @@ def _table(grid: Grid, labels: list[Any], finished: dict[int, Outcome]) -> pd.Da
     rows = sorted(finished)
     found = [finished[row] for row in rows]
     means = np.array([one.means or [math.nan] * len(labels) for one in found])
-    names = distinct(grid.names, OUR_COLUMNS)
-    names += distinct(labels, [*OUR_COLUMNS, *names])
+    names = distinct(grid.names, _OUR_COLUMNS)
+    names += distinct(labels, [*_OUR_COLUMNS, *names])
     numbers = np.hstack([grid.values[rows], means.reshape(len(rows), len(labels))])
     index = pd.RangeIndex(len(rows)) if len(rows) == len(grid.order) else pd.Index(rows, dtype=int)
     table = pd.DataFrame(numbers, index, names)
-    for name, kind in zip(OUR_COLUMNS, (float, float, np.int64, object), strict=True):
+    for name, kind in zip(_OUR_COLUMNS, (float, float, np.int64, object), strict=True):
         table[name] = pd.Series([getattr(one, name) for one in found], index, dtype=kind)
     return table
 

@@ -16,7 +16,7 @@ _MOST_MEMORY = 3 * 2**30
 Reply = tuple[bool, str, list[str]]
 
 
-def from_antimony(text: str, seconds: float) -> Reply:
+def _from_antimony(text: str, seconds: float) -> Reply:
     """Flat SBML and the names of the models that the text defines, the one converted first."""
     import antimony
 
@@ -34,7 +34,7 @@ def from_antimony(text: str, seconds: float) -> Reply:
         antimony.freeAll()
 
 
-def from_sbml(text: str, seconds: float) -> Reply:
+def _from_sbml(text: str, seconds: float) -> Reply:
     """SBML of Level 1 raised to Level 2, or with its submodels flattened into one."""
     import libsbml
 
@@ -76,7 +76,7 @@ def _limit_memory() -> None:
             resource.setrlimit(resource.RLIMIT_AS, (_MOST_MEMORY, hard))
 
 
-def serve() -> None:
+def _serve() -> None:
     """Answer requests until standard input is closed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     _limit_memory()
@@ -90,7 +90,7 @@ def serve() -> None:
             return
         os.chdir(folder or home)
         try:
-            reply = {"antimony": from_antimony, "sbml": from_sbml}[job](text, seconds)
+            reply = {"antimony": _from_antimony, "sbml": _from_sbml}[job](text, seconds)
         except Exception as error:
             reply = False, f"{type(error).__name__}: {error}", []
         _limit_time(0)
@@ -100,4 +100,4 @@ def serve() -> None:
 
 
 if __name__ == "__main__":
-    serve()
+    _serve()

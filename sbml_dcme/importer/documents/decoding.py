@@ -1,25 +1,16 @@
-"""From the bytes of a file, packed or not and in any usual encoding, to text.
-
-SBML's ids and numbers are ASCII, so a wrong guess between 8-bit code pages cannot change a model.
-"""
+"""From the bytes of a file, packed or not and in any usual encoding, to text."""
 
 import bz2
-import codecs
 import gzip
 import io
 import re
 import zlib
 from typing import IO, Any
 
+from sbml_dcme.charsets import decoded
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.limits import MOST_BYTES, check_bytes
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _MOST_LAYERS = 3
 _CHUNK = 1 << 20
 
@@ -58,7 +49,7 @@ def as_text(content: bytes | str, label: str) -> str:
     """Text with plain line ends and no byte-order mark. Refuses what is empty or is not text."""
     check_bytes(len(content), label)
     if isinstance(content, bytes):
-        text = _decoded(content)
+        text = decoded(content)
     else:
         text = content.encode("utf-8", "replace").decode("utf-8")
     text = text.replace("\ufeff", "").removeprefix("ï»¿").rstrip("\0\x1a")
@@ -68,17 +59,3 @@ def as_text(content: bytes | str, label: str) -> str:
     if "\0" in text:
         raise ModelError(f"{label} is binary data, not SBML or Antimony. Export the model as SBML.")
     return text
-
-
-def _decoded(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return data.decode(encoding, "replace")
-    head = data[:200]
-    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > len(head) // 4:
-            return data.decode(encoding, "replace")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")

@@ -28,7 +28,7 @@ _KEPT_MARGIN = 0.8
 """The rest is traded for *slack*: a drift at the far samples that is negative beyond rounding."""
 
 
-class Fit:
+class Proposer:
     """The program for one family and one set of sizes."""
 
     def __init__(self, domain: Domain, sizes: Sequence[int], family: Family) -> None:

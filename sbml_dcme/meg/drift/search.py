@@ -13,7 +13,7 @@ import numpy as np
 
 from sbml_dcme.meg.drift.domain import Domain, NoProofError
 from sbml_dcme.meg.drift.families import Family, families
-from sbml_dcme.meg.drift.fitting import Fit
+from sbml_dcme.meg.drift.fitting import Proposer
 from sbml_dcme.meg.drift.function import DriftFunction
 from sbml_dcme.meg.drift.proof import prove
 from sbml_dcme.meg.groups import Groups
@@ -132,9 +132,9 @@ class _Search:
 
     def _fitted(self, family: Family, sizes: Sizes) -> Certificate | None:
         """Propose and prove in turn. The states at which a proof fails become samples."""
-        fit, allowed = Fit(self._domain, sizes, family), self._work + _MOST_WORK
+        proposer, allowed = Proposer(self._domain, sizes, family), self._work + _MOST_WORK
         for _ in range(_MOST_REFITS):
-            candidate = fit.solve()
+            candidate = proposer.solve()
             if candidate is None:
                 break
             function, hoped = candidate
@@ -144,7 +144,7 @@ class _Search:
                 return Certificate(function, margin)
             if not len(failures.low):
                 break
-            fit.add(failures.configurations, failures.low)
+            proposer.add(failures.configurations, failures.low)
         return None
 
     def _inherited(self, sizes: Sizes) -> Certificate | None:

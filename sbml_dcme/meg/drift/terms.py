@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbml_dcme.arrays import Floats
+from sbml_dcme.network.algebra import times
 from sbml_dcme.network.expression import ONE, Expr, apply, symbol, walk
 from sbml_dcme.network.operators import OPERATORS
 
@@ -46,7 +47,7 @@ class Expansion:
         with np.errstate(all="ignore"):
             for (powers, denominator, rest), coefficient in self._expand(law).items():
                 exponents, quotient = self._split(powers, denominator)
-                polynomial = polynomials[_times(quotient, rest)]
+                polynomial = polynomials[times(quotient, rest)]
                 polynomial[exponents] = polynomial.get(exponents, 0) + coefficient
         return [Term(polynomial, factor) for factor, polynomial in polynomials.items()]
 
@@ -57,7 +58,7 @@ class Expansion:
         for name, power, others in zip(self._free, powers, below, strict=True):
             exponents.append(int(min(max(power - max(0, *others), 0), _HIGHEST_POWER)))
             if power != exponents[-1]:
-                numerator = _times(numerator, symbol(name) ** (power - exponents[-1]))
+                numerator = times(numerator, symbol(name) ** (power - exponents[-1]))
         return tuple(exponents), numerator if denominator is ONE else numerator / denominator
 
     def _expand(self, root: Expr) -> Sum:
@@ -155,12 +156,8 @@ def _multiply(left: Sum, right: Sum) -> Sum:
         for (more_powers, other_denominator, other_rest), other in right.items():
             key = (
                 tuple(first + second for first, second in zip(powers, more_powers, strict=True)),
-                _times(denominator, other_denominator),
-                _times(rest, other_rest),
+                times(denominator, other_denominator),
+                times(rest, other_rest),
             )
             product[key] = product.get(key, 0.0) + coefficient * other
     return product
-
-
-def _times(left: Expr, right: Expr) -> Expr:
-    return right if left is ONE else left if right is ONE else left * right

@@ -12,7 +12,8 @@ from sbml_dcme.solvers.direct.arithmetic import (
     times,
     zero,
 )
-from sbml_dcme.solvers.direct.native import Pointer, at, dgemm
+from sbml_dcme.solvers.direct.native import dgemm
+from sbml_dcme.solvers.pointers import Pointer, at
 
 Block = tuple[Pointer, int]
 
@@ -56,7 +57,7 @@ def add_product(blas: int, c: Block, a: Block, b: Block, rows: int, inner: int, 
 
 
 @subroutine
-def invert(rates: Block, leaving: Pointer, size: int) -> None:
+def _invert(rates: Block, leaving: Pointer, size: int) -> None:
     """Replace the rates among `size` states by the time spent in each before leaving them all.
 
     This is Gauss-Jordan elimination with the pivots of Grassmann, Taksar and Heyman: each is the
@@ -105,7 +106,7 @@ def eliminate(blas: int, upper: Block, lower: Block, border: int, spare: Pointer
                 total = plus(total, source[column])
             clear(source, rest)
             spare[row] = total
-        invert(inverse, spare, size)
+        _invert(inverse, spare, size)
         add_product(blas, onward, inverse, (moved, rest), size, size, rest)
         if later > 0:
             below = at(top, stop * width)

@@ -38,7 +38,7 @@ class DirectLandscape:
         self._system = DirectSystem(
             rates, np.zeros(len(classes)), coordinates, stops=self.references, plan=plan
         )
-        self.plan, self.seconds = self._system.plan, self._system.seconds
+        self.plan = self._system.plan
         # With several classes, a state that is negligible in one may not be so in another.
         self._scale = 1 / rates.data.max(initial=1e-300) if len(self.references) > 1 else None
         self.within_classes = self._within_classes()

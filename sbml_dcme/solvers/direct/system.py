@@ -6,7 +6,6 @@ have been taken. So each solve is checked against the expected numbers of jumps,
 could have changed it, the chain is factored again in extended numbers.
 """
 
-import time
 from typing import Any
 
 import numpy as np
@@ -40,11 +39,9 @@ class DirectSystem:
         stops: np.ndarray | None = None,
         plan: object = None,
     ) -> None:
-        began = time.perf_counter()
         if not (isinstance(plan, Plan) and plan.fits(rates)):
             plan = make_plan(rates, coordinates)
         self.plan = plan
-        self.seconds = {"order": time.perf_counter() - began, "factor": 0.0}
         self._rates, self._exits, self._coordinates = rates, exits, coordinates
         self._totals = rates @ np.ones(len(exits)) + exits
         if not np.isfinite(self._totals).all():
@@ -134,10 +131,8 @@ class DirectSystem:
     def _substitute(self, vectors: np.ndarray, left: bool) -> np.ndarray:
         plan = self._plan_in_use
         if self._factors is None:
-            began = time.perf_counter()
             require_memory(plan.bytes, len(self._exits))
             self._factors = factorize(plan, self._jumps())
-            self.seconds["factor"] += time.perf_counter() - began
         ordered = vectors.take(plan.fronts.order, axis=1)
         substitute(plan, self._factors, ordered, left)
         return ordered.take(plan.fronts.positions, axis=1)

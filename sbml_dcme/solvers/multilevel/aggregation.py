@@ -16,7 +16,7 @@ from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import kernel
 from sbml_dcme.solvers.multilevel.contraction import contract
 from sbml_dcme.solvers.multilevel.graph import Graph, Grouping, Indices, grouping_of
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 Keys = Integers
 
@@ -48,7 +48,9 @@ def lattice_keys(coordinates: np.ndarray) -> Keys:
     return keys
 
 
-def aggregate(graph: Graph, x: Floats, throughput: Floats, keys: Keys, team: Team) -> Grouping:
+def aggregate(
+    graph: Graph, x: Floats, throughput: Floats, keys: Keys, threads: Threads
+) -> Grouping:
     """Pair the nodes, then the pairs, and so on, until few enough groups are left."""
     size = graph.size
     flat = len(graph.sources) <= _FLAT_DEGREE * size
@@ -65,7 +67,7 @@ def aggregate(graph: Graph, x: Floats, throughput: Floats, keys: Keys, team: Tea
         if count <= wanted or done == _MOST_ROUNDS:
             break
         pairing = grouping_of(pairs, count)
-        graph = contract(graph, x, pairing, team, lasting=False).coarse
+        graph = contract(graph, x, pairing, threads, lasting=False).coarse
         x, throughput, keys = np.ones(count), totals[:count], pairing.first(keys)
     return grouping_of(group, count)
 

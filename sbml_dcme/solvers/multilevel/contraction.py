@@ -11,7 +11,7 @@ import numpy as np
 from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
 from sbml_dcme.solvers.multilevel.graph import Graph, Grouping, Indices
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 
 class Contraction(NamedTuple):
@@ -21,14 +21,14 @@ class Contraction(NamedTuple):
     starts: Indices
     edges: Indices
 
-    def refresh(self, fine: Graph, x: Floats, team: Team) -> None:
+    def refresh(self, fine: Graph, x: Floats, threads: Threads) -> None:
         """Set the coarse weights to the flows under `x`."""
         common = (self.starts, self.edges, fine.sources, fine.weights, x, self.coarse.weights)
-        team.over(_sum_bundles, len(self.coarse.weights), *common, rows=len(x))
+        threads.over(_sum_bundles, len(self.coarse.weights), *common, rows=len(x))
 
 
 def contract(
-    fine: Graph, x: Floats, grouping: Grouping, team: Team, *, lasting: bool
+    fine: Graph, x: Floats, grouping: Grouping, threads: Threads, *, lasting: bool
 ) -> Contraction:
     """The flows between groups. Only a `lasting` contraction lists its bundles, to be refreshed."""
     degrees = np.zeros(grouping.size + 1, np.uint32)
@@ -42,7 +42,7 @@ def contract(
         base, filled, listed = _contract(first, end, lasting, *arguments)
         return slice(base, filled), slice(base, listed)
 
-    used, bundled = zip(*team.over(contract_share, grouping.size, rows=fine.size), strict=True)
+    used, bundled = zip(*threads.over(contract_share, grouping.size, rows=fine.size), strict=True)
     sources = np.concatenate([sources[part] for part in used])
     weights = np.concatenate([weights[part] for part in used])
     edges = np.concatenate([edges[part] for part in bundled])

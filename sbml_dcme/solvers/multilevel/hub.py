@@ -12,7 +12,7 @@ from sbml_dcme.compiling import kernel
 from sbml_dcme.solvers.multilevel.aggregation import FARTHEST_KEY, Keys
 from sbml_dcme.solvers.multilevel.graph import Graph, Indices
 from sbml_dcme.solvers.multilevel.iteration import Iteration
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 
 def with_hub(graph: Graph, kept: Flags, scale: Floats, from_hub: Floats, into_hub: Floats) -> Graph:
@@ -29,9 +29,9 @@ def with_hub(graph: Graph, kept: Flags, scale: Floats, from_hub: Floats, into_hu
     return Graph(starts, sources[: starts[-1]], weights[: starts[-1]])
 
 
-def iteration_with_hub(graph: Graph, keys: Keys, floor: float, team: Team) -> Iteration:
+def iteration_with_hub(graph: Graph, keys: Keys, floor: float, threads: Threads) -> Iteration:
     """The iteration on a graph whose last node is the hub, which has no floor."""
-    iteration = Iteration(graph, np.append(keys, FARTHEST_KEY), team, floor)
+    iteration = Iteration(graph, np.append(keys, FARTHEST_KEY), threads, floor)
     iteration.level.feed[-1] = 0
     return iteration
 

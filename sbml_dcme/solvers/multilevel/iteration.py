@@ -18,7 +18,7 @@ from sbml_dcme.solvers.multilevel.graph import Graph
 from sbml_dcme.solvers.multilevel.levels import Level
 from sbml_dcme.solvers.multilevel.mixing import Mixer
 from sbml_dcme.solvers.multilevel.smoothing import Smoother
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 TOTAL = 1e180
 FLOOR = 1e-200
@@ -39,8 +39,8 @@ _MOST_CYCLES = 2000
 class Iteration:
     """The steady state `x` of a graph of rates, as far as it has been worked out."""
 
-    def __init__(self, graph: Graph, keys: Keys, team: Team, floor: float = FLOOR) -> None:
-        self.level = Level(graph, np.empty(0), np.ones(graph.size), keys, team)
+    def __init__(self, graph: Graph, keys: Keys, threads: Threads, floor: float = FLOOR) -> None:
+        self.level = Level(graph, np.empty(0), np.ones(graph.size), keys, threads)
         self.level.feed = self.level.outflow * floor
         if not self.level.feed.min() > 1e-300:
             raise ConvergenceError(
@@ -56,7 +56,7 @@ class Iteration:
         Either way the tails start too low, from where they converge far sooner than from above.
         """
         level, x = self.level, self.x
-        in_order = Smoother(level.graph, level.team, threaded=False)
+        in_order = Smoother(level.graph, level.threads, threaded=False)
 
         def spread(feed: Floats) -> None:
             for backward in (False, True, False):
@@ -102,7 +102,7 @@ class Iteration:
             for count in range(1, _MOST_CYCLES + 1):
                 self.x[:] = before
                 level.cycle(self.x)
-                mixer = mixer or Mixer(len(before), level.team)
+                mixer = mixer or Mixer(len(before), level.threads)
                 change = mixer.record(before, self.x, TOTAL / self.x.sum())
                 self.error, self.change = math.inf, change
                 if math.isnan(change):

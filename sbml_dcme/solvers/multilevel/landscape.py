@@ -1,6 +1,5 @@
 """The multilevel solver's steady state: one iteration for each closed class."""
 
-import time
 from functools import cached_property
 from itertools import pairwise
 
@@ -15,7 +14,7 @@ from sbml_dcme.solvers.multilevel.graph import graph_of
 from sbml_dcme.solvers.multilevel.iteration import FLOOR, TOTAL, Iteration
 from sbml_dcme.solvers.multilevel.reversal import Times
 from sbml_dcme.solvers.multilevel.system import MultilevelSystem
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 _LOOSEST = 1e-9  # the relative error allowed in any probability, however large `tol` is
 _SHARE_OF_TOL = 0.25
@@ -41,19 +40,17 @@ class MultilevelLandscape:
         guess: np.ndarray | None = None,
         tol: float = 1e-9,
     ) -> None:
-        began = time.perf_counter()
         self._rates, self._coordinates, self._classes = rates, coordinates, classes
         self._tol, self.iteration_error = tol, 0.0
         self._is_irreducible = not classes.any()
-        with np.errstate(all="ignore"), Team() as team:
+        with np.errstate(all="ignore"), Threads() as threads:
             if self._is_irreducible:
-                self._x = self._settle(rates, coordinates, start, guess, team)
+                self._x = self._settle(rates, coordinates, start, guess, threads)
             else:
-                self._x = self._settle_each(guess, team)
+                self._x = self._settle_each(guess, threads)
         self.within_classes = self._x / TOTAL
         self.references = likeliest(classes, self.within_classes)
         self.weights = self._weights(start)
-        self.seconds = {"iterate": time.perf_counter() - began}
 
     def occupation(self, b: np.ndarray) -> np.ndarray:
         """x with x M = b, for the chain stopped at the references."""
@@ -89,12 +86,12 @@ class MultilevelLandscape:
         coordinates: np.ndarray,
         start: int,
         guess: np.ndarray | None,
-        team: Team,
+        threads: Threads,
     ) -> Floats:
         """The steady state of an irreducible chain, with a sum of `TOTAL`."""
         if rates.shape[0] == 1:
             return np.full(1, TOTAL)
-        iteration = Iteration(graph_of(rates.tocsc()), lattice_keys(coordinates), team)
+        iteration = Iteration(graph_of(rates.tocsc()), lattice_keys(coordinates), threads)
         level, x, allowed = iteration.level, iteration.x, _SHARE_OF_TOL * self._tol
 
         def leaves_room_for_the_proof() -> bool:
@@ -110,7 +107,7 @@ class MultilevelLandscape:
         self.iteration_error = max(self.iteration_error, iteration.error)
         return x
 
-    def _settle_each(self, guess: np.ndarray | None, team: Team) -> Floats:
+    def _settle_each(self, guess: np.ndarray | None, threads: Threads) -> Floats:
         classes = self._classes
         sizes = np.bincount(classes + 1)
         x = np.where(classes >= 0, TOTAL, 0.0)
@@ -121,7 +118,7 @@ class MultilevelLandscape:
             members = states[first:end]
             own_guess = None if guess is None else guess[members]
             block = rates[first:end, first:end]
-            x[members] = self._settle(block, self._coordinates[members], 0, own_guess, team)
+            x[members] = self._settle(block, self._coordinates[members], 0, own_guess, threads)
         return x
 
     def _weights(self, start: int) -> Floats:

@@ -18,7 +18,7 @@ from sbml_dcme.solvers.multilevel.coarsest import LARGEST_FACTOR, MOST_NODES, so
 from sbml_dcme.solvers.multilevel.contraction import contract
 from sbml_dcme.solvers.multilevel.graph import Graph, Indices
 from sbml_dcme.solvers.multilevel.smoothing import Smoother
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 # Sweeps before and after the correction; True is backward.
 _FINE_SWEEPS = ((False,), (False, False, True, False, True, False, False))
@@ -33,12 +33,12 @@ class Level:
     """One chain. `mass` is the probability that each node stands for where `x` is 1."""
 
     def __init__(
-        self, graph: Graph, feed: Floats, mass: Floats, keys: Keys, team: Team, depth: int = 0
+        self, graph: Graph, feed: Floats, mass: Floats, keys: Keys, threads: Threads, depth: int = 0
     ) -> None:
         self.graph, self.feed, self.mass, self.keys = graph, feed, mass, keys
-        self.team, self.depth = team, depth
+        self.threads, self.depth = threads, depth
         self.outflow = graph.outflow()
-        self._smoother = Smoother(graph, team)
+        self._smoother = Smoother(graph, threads)
         self._link: _Link | None = None
 
     def cycle(self, x: Floats) -> None:
@@ -106,29 +106,31 @@ class _Link:
 
     def __init__(self, fine: Level, x: Floats) -> None:
         self._throughput = fine.outflow * x
-        self.grouping = grouping = aggregate(fine.graph, x, self._throughput, fine.keys, fine.team)
+        self.grouping = grouping = aggregate(
+            fine.graph, x, self._throughput, fine.keys, fine.threads
+        )
         if grouping.size == len(x) or fine.depth == _MOST_LEVELS:
             raise ConvergenceError(
                 'The multilevel solver finds no way to group these states. Use method="direct".'
             )
-        self._contraction = contract(fine.graph, x, grouping, fine.team, lasting=True)
+        self._contraction = contract(fine.graph, x, grouping, fine.threads, lasting=True)
         graph, feed = self._contraction.coarse, grouping.total(fine.feed)
         keys, mass = grouping.first(fine.keys), np.empty(graph.size)
-        self.coarse = Level(graph, feed, mass, keys, fine.team, fine.depth + 1)
+        self.coarse = Level(graph, feed, mass, keys, fine.threads, fine.depth + 1)
         cheap = len(graph.sources) * _CHEAP_RATIO <= len(fine.graph.sources)
         self._visits = 2 if cheap and graph.size > MOST_NODES else 1
 
     def correct(self, fine: Level, x: Floats) -> None:
-        coarse, team, (group, starts, members) = self.coarse, fine.team, self.grouping
+        coarse, threads, (group, starts, members) = self.coarse, fine.threads, self.grouping
         size = coarse.graph.size
-        self._contraction.refresh(fine.graph, x, team)
-        team.over(_weigh, size, starts, members, fine.mass, x, coarse.mass, rows=len(x))
+        self._contraction.refresh(fine.graph, x, threads)
+        threads.over(_weigh, size, starts, members, fine.mass, x, coarse.mass, rows=len(x))
         coarse.outflow = coarse.graph.outflow()
         factors = np.ones(size)
         for _ in range(self._visits):
             coarse.cycle(factors)
-        team.over(_overshoot, size, _OVERSHOOT if size > MOST_NODES else 0.0, factors)
-        team.over(_multiply, len(x), group, factors, x)
+        threads.over(_overshoot, size, _OVERSHOOT if size > MOST_NODES else 0.0, factors)
+        threads.over(_multiply, len(x), group, factors, x)
 
     def is_stale(self, throughput: Floats) -> bool:
         _, starts, members = self.grouping

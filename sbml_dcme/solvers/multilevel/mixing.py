@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 Singles = NDArray[np.float32]
 
@@ -25,8 +25,8 @@ _SMALL = 0.1
 class Mixer:
     """Remembers the latest cycles on a vector of one size."""
 
-    def __init__(self, size: int, team: Team) -> None:
-        self._team = team
+    def __init__(self, size: int, threads: Threads) -> None:
+        self._threads = threads
         self._change, self._step = np.zeros(size, np.float32), np.zeros(size, np.float32)
         self._changes, self._outputs = (np.zeros((_DEPTH, size), np.float32) for _ in range(2))
         self._products = np.zeros((_DEPTH, _DEPTH))
@@ -45,7 +45,7 @@ class Mixer:
             np.add(changes, step, out=outputs)
             return _largest(change)
 
-        largest = float(np.max(self._team.over(record_share, len(after))))
+        largest = float(np.max(self._threads.over(record_share, len(after))))
         self._known = self._known + 1 if largest < _NONLINEAR else -1
         return largest
 
@@ -62,7 +62,7 @@ class Mixer:
             step += self._change[first:end]
             return _largest(step)
 
-        return max(self._team.over(mix_share, len(after)))
+        return max(self._threads.over(mix_share, len(after)))
 
     def _weights(self) -> Floats:
         count, row = min(self._known, _DEPTH), (self._known - 1) % _DEPTH
@@ -72,7 +72,7 @@ class Mixer:
             _multiply_out(first, end, self._changes, row, self._change, sums)
             return sums
 
-        newest, wanted = np.sum(self._team.over(products, len(self._change)), axis=0)
+        newest, wanted = np.sum(self._threads.over(products, len(self._change)), axis=0)
         self._products[row, :count] = self._products[:count, row] = newest
         norms = np.sqrt(np.diag(self._products)[:count]) + 1e-100
         system = self._products[:count, :count] / norms / norms[:, None]

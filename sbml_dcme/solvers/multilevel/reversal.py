@@ -19,7 +19,7 @@ from sbml_dcme.solvers.multilevel.aggregation import Keys
 from sbml_dcme.solvers.multilevel.graph import graph_of
 from sbml_dcme.solvers.multilevel.hub import iteration_with_hub, with_hub
 from sbml_dcme.solvers.multilevel.iteration import FLOOR, TOTAL
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 _FLOOR = FLOOR * 1e-60  # y must stay clear of its floor where x lies on its own
 _LEAST_SHARE = 1e-200  # of the largest b, which is added everywhere to keep u from underflowing
@@ -46,11 +46,11 @@ class Reversed:
         totals: Floats,
         keys: Keys,
         times: Times,
-        team: Team,
+        threads: Threads,
     ) -> None:
         self._x, self._totals = times.x, totals
         graph = with_hub(graph_of(rates), kept, times.x, totals, times.supply / times.x)
-        self._iteration = iteration_with_hub(graph, keys, _FLOOR, team)
+        self._iteration = iteration_with_hub(graph, keys, _FLOOR, threads)
         self._hub_edges = graph.starts[1:-1] - 1
         self._unit = 1.0  # the flow out of the hub, over x b
 

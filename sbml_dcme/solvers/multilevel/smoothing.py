@@ -10,7 +10,7 @@ import numpy as np
 from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
 from sbml_dcme.solvers.multilevel.graph import Graph, Indices
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 _PIECE_BITS = 9  # a block is a run of pieces, of which there are at most 2 to this power
 _BUSY_ENOUGH = 0.8
@@ -20,16 +20,16 @@ _ONE = np.uint64(1)
 class Smoother:
     """Sweeps over the nodes of one graph, whose weights may change."""
 
-    def __init__(self, graph: Graph, team: Team, *, threaded: bool = True) -> None:
-        self._graph, self._team = graph, team
-        self._schedule = _schedule(graph, team.hands(graph.size // 2) if threaded else 1)
+    def __init__(self, graph: Graph, threads: Threads, *, threaded: bool = True) -> None:
+        self._graph, self._threads = graph, threads
+        self._schedule = _schedule(graph, threads.hands(graph.size // 2) if threaded else 1)
 
     def sweep(
         self, x: Floats, outflow: Floats, feed: Floats, *, backward: bool, limit: float = np.inf
     ) -> None:
         """Give each node in turn the value that balances it, kept from `1 / limit` to `limit`."""
         for shares in reversed(self._schedule) if backward else self._schedule:
-            self._team.each(_sweep, shares, backward, limit, *self._graph, outflow, feed, x)
+            self._threads.each(_sweep, shares, backward, limit, *self._graph, outflow, feed, x)
 
 
 def _schedule(graph: Graph, hands: int) -> list[list[tuple[np.ndarray]]]:

@@ -12,7 +12,7 @@ from sbml_dcme.solvers.multilevel.graph import graph_of
 from sbml_dcme.solvers.multilevel.hub import iteration_with_hub, with_hub
 from sbml_dcme.solvers.multilevel.iteration import FLOOR, SMALLEST, TOTAL
 from sbml_dcme.solvers.multilevel.reversal import Reversed, Times
-from sbml_dcme.solvers.multilevel.team import Team
+from sbml_dcme.solvers.multilevel.threads import Threads
 
 _ACCURACY = 1e-10
 SIGNED_ACCURACY = 1e-13
@@ -56,8 +56,8 @@ class MultilevelSystem:
 
     def accumulated(self, b: np.ndarray) -> np.ndarray:
         """u with M u = b."""
-        with Team() as team:
-            reverse = self._reverser(team)
+        with Threads() as threads:
+            reverse = self._reverser(threads)
             return self._by_column(b, lambda part, accuracy: reverse().solve(part, accuracy))
 
     def accumulated_bound(self, b: np.ndarray, blur: float = 0.0) -> np.ndarray:
@@ -81,8 +81,8 @@ class MultilevelSystem:
                 part = np.maximum(part, blur * (part / self._totals).max() / mean_times().max())
             return bound(part)
 
-        with Team() as team:
-            reverse = self._reverser(team)
+        with Threads() as threads:
+            reverse = self._reverser(threads)
             return self._by_column(b, solve)
 
     def _by_column(self, b: np.ndarray, solve: Callable[[Floats, float], Floats]) -> np.ndarray:
@@ -104,21 +104,21 @@ class MultilevelSystem:
         """x for the source b, on the iteration's own scale."""
         from_hub, unscaled = b * (TOTAL / b.sum()), np.ones(len(b))
         graph = with_hub(graph_of(self._rates.tocsc()), self._kept, unscaled, from_hub, self._leaks)
-        with Team() as team:
-            iteration = iteration_with_hub(graph, self._keys, FLOOR, team)
+        with Threads() as threads:
+            iteration = iteration_with_hub(graph, self._keys, FLOOR, threads)
             iteration.begin(-1)
             iteration.settle(accuracy)
             iteration.check_floor(also=-1)
         return Times(iteration.x[:-1], from_hub * iteration.x[-1] + FLOOR * self._totals)
 
-    def _reverser(self, team: Team) -> Callable[[], Reversed]:
+    def _reverser(self, threads: Threads) -> Callable[[], Reversed]:
         """Builds the reversed chain when it is first needed."""
 
         @cache
         def reverse() -> Reversed:
             if self._times is None:
                 self._times = self._forward(np.ones(len(self._keys)), SIGNED_ACCURACY)
-            return Reversed(self._rates, self._kept, self._totals, self._keys, self._times, team)
+            return Reversed(self._rates, self._kept, self._totals, self._keys, self._times, threads)
 
         return reverse
 

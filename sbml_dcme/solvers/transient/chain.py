@@ -18,7 +18,7 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.solvers.transient import kernels
 
 EPSILON = float(np.finfo(np.float64).eps)
-MOST_OUTPUTS = 16
+_MOST_OUTPUTS = 16
 """How many requested times one step may pass."""
 
 
@@ -108,6 +108,6 @@ def stops(now: float, length: float, times: Floats) -> Floats:
 
     `times` are sorted and later than `now`, and no step goes past the last.
     """
-    last = times[min(len(times), MOST_OUTPUTS) - 1]
+    last = times[min(len(times), _MOST_OUTPUTS) - 1]
     end = last if now + 1.05 * length >= last else max(now + length, np.nextafter(now, last))
     return np.append(times[: np.searchsorted(times, end)], end)

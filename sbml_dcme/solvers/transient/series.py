@@ -22,7 +22,7 @@ from sbml_dcme.solvers.transient import kernels
 from sbml_dcme.solvers.transient.chain import EPSILON, Inflows
 
 WORK_PER_CALL = 30_000_000
-CALL_OVERHEAD = 15_000
+_CALL_OVERHEAD = 15_000
 _THREADED_WORK = 1_500_000
 _SMALLEST_TAIL = 1e-280
 _HOPELESS_GROWTH = 1e4
@@ -54,7 +54,7 @@ def uniformization(inflows: Inflows, vector: Floats, offsets: Floats, allowed: f
     means = series_rate(inflows) * offsets
     logarithm = -math.log(max(min(allowed, 1e-18), _SMALLEST_TAIL))
     count = _poisson_reach(means[-1], logarithm)
-    weights = np.stack([poisson_weights(mean, count) for mean in means], axis=1)
+    weights = np.stack([_poisson_weights(mean, count) for mean in means], axis=1)
     series = _Series(inflows, vector, weights, chebyshev=False)
     while series.done < count:
         series.add(count - series.done)
@@ -73,7 +73,7 @@ def _poisson_reach(mean: float, logarithm: float) -> int:
     return math.ceil(count) + 1
 
 
-def poisson_weights(mean: float, count: int) -> Floats:
+def _poisson_weights(mean: float, count: int) -> Floats:
     """The Poisson probabilities of 0 to `count` - 1, scaled to sum to 1."""
     mode = int(mean)
     above = np.cumprod(mean / np.arange(mode + 1, count))
@@ -83,7 +83,7 @@ def poisson_weights(mean: float, count: int) -> Floats:
     return weights / weights.sum()
 
 
-def bessel_weights(mean: float, count: int) -> Floats:
+def _bessel_weights(mean: float, count: int) -> Floats:
     """The Chebyshev coefficients c_0 to c_(count - 1) of exp(mean (x - 1))."""
     ratios = np.empty(count + count // 4 + 20)
     kernels.fill_bessel_ratios(mean, ratios)
@@ -98,10 +98,10 @@ def chebyshev(inflows: Inflows, vector: Floats, offsets: Floats, allowed: float)
     """The vectors after the sorted `offsets`, or None for them where the step is too long."""
     means = series_rate(inflows) * offsets
     count = int(17 * math.sqrt(means[-1])) + 60
-    weights = np.stack([bessel_weights(mean, count) for mean in means], axis=1)
+    weights = np.stack([_bessel_weights(mean, count) for mean in means], axis=1)
     integrals = np.cumsum(np.cumsum(weights[:0:-1, -1]))[::-1]
     series = _Series(inflows, vector, weights, chebyshev=True)
-    norms, block = series.norms, max(4, count // (50 if inflows.work > CALL_OVERHEAD else 12))
+    norms, block = series.norms, max(4, count // (50 if inflows.work > _CALL_OVERHEAD else 12))
     rounding = EPSILON * norms[0] * (4 + 2 * np.linalg.norm(integrals))
     while series.done + block < len(integrals):
         series.add(block)
@@ -126,7 +126,7 @@ class _Series:
         self.sums = np.zeros((weights.shape[1], len(vector)))
         self.norms = np.zeros(len(weights) + 1)
         self.norms[0] = np.abs(vector).sum()
-        self.done, self.work = 0, 10.0 * (CALL_OVERHEAD + weights.size)
+        self.done, self.work = 0, 10.0 * (_CALL_OVERHEAD + weights.size)
         terms = np.stack([vector, vector])
         self._arguments = (*inflows, series_rate(inflows), chebyshev, terms, weights, self.sums)
         self._term_work = inflows.work
@@ -146,4 +146,4 @@ class _Series:
         parts = in_threads(add_rows, self._rows) if self._rows[1:] else map(add_rows, self._rows)
         self.norms[self.done + 1 : self.done + 1 + count] = sum(parts)
         self.done += count
-        self.work += count * self._term_work + CALL_OVERHEAD
+        self.work += count * self._term_work + _CALL_OVERHEAD

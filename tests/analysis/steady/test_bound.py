@@ -233,18 +233,18 @@ def test_an_unfinished_iteration_is_part_of_the_bound(name, sizes):
 
 def test_other_parameter_values_get_their_own_proof():
     space = solve("=> X; 1; X => ; X; X = 0", [20]).space
-    busier = network_of("=> X; 100; X => ; X; X = 0")
-    transitions = assemble(space, busier)
+    space = space.with_network(network_of("=> X; 100; X => ; X; X = 0"))
+    transitions = assemble(space)
     solution = stationary(transitions.rates, space.coordinates, space.start)
-    assert error_bound(space, transitions, solution, busier).needs_room
+    assert error_bound(space, transitions, solution).needs_room
 
 
 def test_states_that_other_parameter_values_never_reach_stop_the_proof():
     text = "G => H; {}*G; H => G; H; => X; 3; X => ; X; G = 1; H = 0; X = 0"
-    space, never = solve(text.format(1), [20]).space, network_of(text.format(0))
-    transitions = assemble(space, never)
+    space = solve(text.format(1), [20]).space.with_network(network_of(text.format(0)))
+    transitions = assemble(space)
     solution = stationary(transitions.rates, space.coordinates, space.start)
-    assert "other parameter values" in error_bound(space, transitions, solution, never).reason
+    assert "other parameter values" in error_bound(space, transitions, solution).reason
 
 
 def test_the_multilevel_solver_gives_a_bound_as_good():

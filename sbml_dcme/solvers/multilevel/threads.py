@@ -12,7 +12,7 @@ from sbml_dcme.machine import thread_count
 _LEAST_SHARE = 12_000  # rows; waking a thread for fewer costs more than it saves
 
 
-class Team:
+class Threads:
     """Runs a kernel on shares of its work. Use it in a `with` block."""
 
     def __init__(self) -> None:

@@ -1,0 +1,94 @@
+"""The *slopes* of a network: the derivatives of its laws by a parameter, where they exist."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sbml_dcme.analysis.studies.corners import corner, has_switch
+from sbml_dcme.analysis.studies.parameters import made_independent
+from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
+from sbml_dcme.importer.model import Model, network_of
+from sbml_dcme.importer.roles import Roles
+from sbml_dcme.network.algebra import derivative
+from sbml_dcme.network.expression import ZERO, Expr, symbols
+from sbml_dcme.network.network import Network
+from sbml_dcme.network.parser import parse
+from sbml_dcme.statespace.space import StateSpace
+
+
+class NoDerivativeError(ModelError):
+    """The steady state has no derivative by a parameter that can be computed."""
+
+    def __init__(self, name: str, reason: str) -> None:
+        super().__init__(name, reason)
+        self.name, self.reason = name, reason
+
+    def __str__(self) -> str:
+        return (
+            f"There is no derivative by {self.name}: {self.reason}. Compare steady states at "
+            "several of its values with sweep instead."
+        )
+
+
+class Slopes(NamedTuple):
+    """A parameter, a network in which it is independent, and the slopes that are not 0."""
+
+    name: str
+    network: Network
+    by_channel: dict[int, Expr]
+
+
+def slopes_of(network: Network, names: Sequence[str]) -> list[Slopes]:
+    """The slopes of the laws by independent parameters."""
+    moving = [
+        (index, channel.law, symbols(channel.law))
+        for index, channel in enumerate(network.channels)
+        if network.changes[index].any()
+    ]
+    found = []
+    for name in names:
+        slopes = {i: network.bind(derivative(law, name)) for i, law, read in moving if name in read}
+        found.append(Slopes(name, network, {i: s for i, s in slopes.items() if s is not ZERO}))
+    return found
+
+
+def usual_parameters(model: Model) -> list[str]:
+    """The independent parameters, without the compartments and those that only set counts."""
+    roles = Roles(model)
+    names = (name for name in network_of(model).parameters if name not in roles.compartments)
+    return [name for name in names if name in roles.in_laws or not roles.objection(name)]
+
+
+def checked_slopes(
+    model: Model, names: list[str], texts: list[str], space: StateSpace
+) -> list[Slopes]:
+    """The slopes by named parameters, if the laws and the expressions `texts` are smooth in them.
+
+    Each parameter varies alone: one that a formula defines follows those that it reads.
+    """
+    groups: dict[Model, list[str]] = {}
+    for name in names:
+        groups.setdefault(made_independent(model, [name]), []).append(name)
+    found: dict[str, Slopes] = {}
+    for own, group in groups.items():
+        roles, network = Roles(own), network_of(own)
+        expressions = [parse(text, network) for text in texts]
+        read = symbols(*expressions)
+        places = {f"the rate of reaction {c.name}": c.law for c in network.channels}
+        places |= {repr(text[:80]): e for text, e in zip(texts, expressions, strict=True)}
+        places = {place: e for place, e in places.items() if has_switch(e)}
+        for name in group:
+            if objection := roles.objection(name, read):
+                raise NoDerivativeError(name, objection)
+            for place, expression in places.items():
+                if state := corner(expression, name, network, space):
+                    raise NoDerivativeError(
+                        name, f"{place} jumps or bends at its value, at {state}"
+                    )
+            if held := roles.held_species(name):
+                warn(
+                    f"{name} also sets the initial count of {listing(held)}. Its derivative is "
+                    "taken with the initial counts held as they are.",
+                    ModelWarning,
+                )
+        found |= {slopes.name: slopes for slopes in slopes_of(network, group)}
+    return [found[name] for name in names]

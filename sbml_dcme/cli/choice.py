@@ -1,0 +1,55 @@
+"""Which task the options ask for, and which of them do not go together."""
+
+import argparse
+
+
+def task_of(options: argparse.Namespace) -> str:
+    """What the options ask for: the name of a function in `tasks.py` or `studies.py`."""
+    return next(iter(_tasks(options)), "steady_state")
+
+
+def _tasks(options: argparse.Namespace) -> dict[str, str]:
+    """The tasks asked for, with their flags."""
+    passage = options.first_passage is not None
+    asked = {
+        ("describe", "--describe"): options.describe,
+        ("meg_sizes", "--meg-sizes without values"): options.meg_sizes == [],
+        ("first_passage", "--first-passage"): passage,
+        ("time_course", "--time"): options.time and not passage,
+        ("sweep", "--sweep"): options.sweep,
+        ("fit", "--fit"): options.fit is not None,
+    }
+    return dict(task for task, wanted in asked.items() if wanted)
+
+
+_NOT_FOR = {
+    "describe": ("meg_sizes", "marginal", "probability", "plot", "method"),
+    "meg_sizes": ("marginal", "probability", "plot", "method"),
+    "first_passage": ("marginal", "probability", "method", "log"),
+    "time_course": ("method", "log"),
+    "sweep": ("marginal", "log"),
+    "fit": ("meg_sizes", "marginal", "probability", "method", "log"),
+}
+"""The options that a task would ignore."""
+
+
+def conflict(options: argparse.Namespace) -> str | None:
+    """What is wrong with the options as a whole, if anything is."""
+    if (options.model is None) == (options.example is None):
+        return "give one model: a file, or --example NAME"
+    tasks = _tasks(options)
+    if len(tasks) > 1:
+        return " and ".join(tasks.values()) + " cannot be combined"
+    for task, flag in tasks.items():
+        for name in _NOT_FOR[task]:
+            if getattr(options, name) not in (None, False, "auto"):
+                return f"--{name.replace('_', '-')} cannot be combined with {flag}"
+    if (options.fit is None) != (options.free is None):
+        return "--fit and --free go together, as in --fit cells.csv --free k1,k2"
+    if options.observe and not options.sweep:
+        return "--observe needs --sweep"
+    if options.log and not options.plot:
+        return "--log needs --plot"
+    if options.plot and options.first_passage is not None and not options.time:
+        return "--plot of a first passage needs --time"
+    return None

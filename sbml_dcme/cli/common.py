@@ -1,0 +1,33 @@
+"""What the command's tasks have in common."""
+
+from argparse import Namespace
+from typing import Any
+
+import sbml_dcme as dcme
+
+
+def title(task: str, model: dcme.Model) -> str:
+    """The first line of a report."""
+    reactions = model.reactions["reaction"].nunique()
+    size = f"{len(model.species)} species, {reactions} reaction{'s' * (reactions != 1)}"
+    return f"{task} of {model.name} ({size})"
+
+
+def accuracy(options: Namespace) -> dict[str, Any]:
+    """The options that every kind of solve takes."""
+    return {"tol": options.tol, "sizes": options.meg_sizes, "max_states": options.max_states}
+
+
+def check_questions(model: dcme.Model, options: Namespace) -> None:
+    """Raise for a mistyped species or condition before the solve, not after it."""
+    from sbml_dcme.analysis.questions import initial_distribution
+
+    start = initial_distribution(model)
+    for species in options.marginal or ():
+        start.marginal(*species)
+    for condition in options.probability or ():
+        start.probability(condition)
+    if options.plot and options.marginal and not options.time and len(options.marginal[0]) > 2:
+        raise dcme.ModelError(
+            "--plot draws the first --marginal, which must name one or two species."
+        )

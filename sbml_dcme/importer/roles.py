@@ -1,0 +1,88 @@
+"""Which parameters can be varied smoothly.
+
+A parameter is *independent* if it has a value of its own, and not a formula. Counts are whole
+numbers, so a parameter that sets one has no derivative that way: an initial count is *held* at its
+value, and a parameter that sets a stoichiometry or acts through an event is *discrete*.
+"""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+from sbml_dcme.errors import listing
+from sbml_dcme.importer.model import Model, network_of
+from sbml_dcme.network.expression import ZERO, symbols
+
+
+class Roles:
+    """What the independent parameters of a model set."""
+
+    def __init__(self, model: Model) -> None:
+        self._description, self._options = model._description, model._options
+        self._network = network_of(model)
+
+    @cached_property
+    def in_laws(self) -> set[str]:
+        """The names that some rate reads."""
+        return symbols(*(channel.law for channel in self._network.channels))
+
+    @cached_property
+    def compartments(self) -> set[str | None]:
+        """The compartments that hold a species."""
+        return {species.compartment for species in self._description.species.values()}
+
+    def held_species(self, name: str) -> list[str]:
+        """The species whose initial count a parameter sets."""
+        return [species for species, reads in self._initial_reads.items() if name in reads]
+
+    def objection(self, name: str, also_read: Iterable[str] = ()) -> str | None:
+        """Why a parameter is discrete, or None. `also_read` names what matters beside the laws."""
+        if name in self._discrete:
+            return f"it sets {self._discrete[name]}"
+        if (held := self.held_species(name)) and name not in (*self.in_laws, *also_read):
+            return f"it sets only the initial count of {listing(held)}, a whole number"
+        return None
+
+    @cached_property
+    def _initial_reads(self) -> Mapping[str, set[str]]:
+        reads = {}
+        for name, count in zip(self._network.species, self._network.initial, strict=True):
+            if name in self._options.initial:
+                continue
+            species = self._description.species[name]
+            direct = symbols(self._description.initial_assignments.get(name, ZERO))
+            if count and species.compartment and not species.starts_as_amount:
+                direct.add(species.compartment)
+            reads[name] = self._behind(direct)
+        return reads
+
+    @cached_property
+    def _discrete(self) -> Mapping[str, str]:
+        roles: dict[str, str] = {}
+        for name, reaction in self._description.reactions.items():
+            for species, formula in (*reaction.reactants, *reaction.products):
+                factor = self._description.species[species].conversion_factor
+                direct = symbols(formula) | ({factor} if factor else set())
+                if direct and species in self._network.species:
+                    role = f"how many molecules reaction {name} moves, a whole number"
+                    roles |= dict.fromkeys(self._behind(direct), role)
+        for event in self._network.state_events:
+            read = symbols(event.trigger, *(formula for _, formula in event.assignments))
+            roles |= dict.fromkeys(read, f"when or how event {event.name} fires, in whole counts")
+        return roles
+
+    def _behind(self, names: set[str]) -> set[str]:
+        """These names, and all that their values at time 0 are worked out from."""
+        description = self._description
+        given = self._options.parameters.keys() | self._options.initial.keys()
+        formulas = {name: reaction.law for name, reaction in description.reactions.items()}
+        formulas |= {**description.initial_assignments, **description.rules}
+        found, pending = set(), list(names)
+        while pending:
+            if (name := pending.pop()) not in found:
+                found.add(name)
+                pending += symbols(ZERO if name in given else formulas.get(name, ZERO))
+                species = description.species.get(name)
+                if species and species.compartment:
+                    converted = species.reads_amount != species.starts_as_amount
+                    pending += [species.compartment] * converted
+        return found
