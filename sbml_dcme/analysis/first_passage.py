@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.analysis.evolution.times import check_times
-from sbml_dcme.analysis.evolution.truncation import Limits, Truncation
+from sbml_dcme.analysis.evolution.truncation import GrowingTruncation, Limits
 from sbml_dcme.analysis.options import Sizes, check_tol
 from sbml_dcme.analysis.passage.cdf import (
     cdf_table,
@@ -70,7 +70,7 @@ def first_passage(
             return _at_once(network, target, times)
         if network.depends_on_time:
             return _varying(network, limits, target, condition, times, tol)
-        truncation = Truncation.around(stopped_at(network, condition), limits, origin)
+        truncation = GrowingTruncation.around(stopped_at(network, condition), limits, origin)
         verdict = settle_passage(network, Passage(truncation, condition), tol)
         result = _result(network, target, verdict, partial(_cdf, verdict, times, tol, progress))
         if times is not None and not verdict.doubt:

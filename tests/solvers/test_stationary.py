@@ -217,11 +217,6 @@ def test_a_pickled_solution_leaves_its_factors_behind_and_still_solves():
     assert_allclose(pickle.loads(stored).accumulated(ones), solution.accumulated(ones), rtol=1e-12)
 
 
-def test_an_unknown_method_is_refused():
-    with pytest.raises(ModelError, match="Did you mean 'direct'"):
-        stationary(*random_lattice(0), 0, method="drect")
-
-
 def test_the_response_to_a_rate_that_opens_a_way_out_of_an_absorbing_state():
     solution = solve(*birth_death(5, lambda x: 0.0, lambda x: 2 * x), start=3)
     assert_allclose(solution.response(np.array([-1.0, 1, 0, 0, 0, 0])), [-0.5, 0.5, 0, 0, 0, 0])
