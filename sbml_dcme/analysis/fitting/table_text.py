@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sbml_dcme.charsets import decoded
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
 
 _PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _SEPARATORS = "\t;,| "
@@ -55,6 +55,7 @@ def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
         del header.cells[: len(header.cells) > len(rows[0].cells)]
     for row in rows:
         _check_width(name, header.cells, row, separator)
+    _warn_of_short_rows(name, header.cells, rows)
     return RawTable(name, header.cells, rows, separator)
 
 
@@ -125,4 +126,17 @@ def _check_width(name: str, header: list[str], row: Row, separator: str) -> None
             f"{name}, {row.label}: it has {len(row.cells)} values, but the header has "
             f"{len(header)} columns, so it is unclear which is which. Give each column a heading "
             "and a value, and use no decimal commas between commas."
+        )
+
+
+def _warn_of_short_rows(name: str, header: list[str], rows: list[Row]) -> None:
+    """A row may leave off a last column of remarks. Where that has numbers, any may be lost."""
+    rows = [row for row in rows if not is_comment(row.cells)]
+    widest = max((len(row.cells) for row in rows if _has_number(row.cells[-1:])), default=0)
+    if short := [row for row in rows if len(row.cells) < widest]:
+        warn(
+            f"{name}, {listing((row.label for row in short), 3)}: too few values for the "
+            f"{len(header)} columns. They are read from the left, which is wrong if one is missing "
+            "before the end. Keep the separator of a missing value.",
+            ModelWarning,
         )

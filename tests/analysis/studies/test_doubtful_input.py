@@ -1,6 +1,7 @@
 """Input that could be misread, and questions that the truncation cannot answer."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -61,3 +62,11 @@ def test_an_expression_that_rests_on_the_tail_warns_until_tol_covers_it():
 def test_an_expression_without_a_mean_has_no_derivative():
     with pytest.raises(dcme.ModelError, match="not finite at M = 0"):
         dcme.steady_state(MODEL).sensitivities(of=["1/M"])
+
+
+def test_a_short_row_warns_unless_it_lacks_only_a_remark():
+    with pytest.warns(dcme.ModelWarning, match="row 3: too few values"):
+        dcme.log_likelihood(MODEL, "cell,M,area\n1,3,50\n2,60\n")
+    with warnings.catch_warnings(action="error"):
+        found = dcme.log_likelihood(MODEL, "cell,M,note\n1,3,dim\n2,4\n")
+    assert found == pytest.approx(poisson.logpmf([3, 4], 10).sum())
