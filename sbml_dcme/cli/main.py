@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
@@ -18,6 +19,10 @@ from sbml_dcme.progress import showing
 if TYPE_CHECKING:
     from sbml_dcme.solvers.petsc.team import Team
 
+_LAUNCHER_RANKS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_SECONDS_FOR_THE_ROOT = 3
+"""Without MPI the ranks cannot meet, and the first to fail may end the job before rank 0 speaks."""
+
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command. The status is 1 after an error, 2 for wrong usage and 130 after Ctrl-C."""
@@ -29,7 +34,10 @@ def main(words: Sequence[str] | None = None) -> int:
 
         team = world()
     except dcme.DcmeError as error:
-        _tell(f"error: {error}")
+        if all(os.environ.get(name, "0") == "0" for name in _LAUNCHER_RANKS):
+            _tell(f"error: {error}")
+        else:
+            time.sleep(_SECONDS_FOR_THE_ROOT)
         return 1
     with team.quiet():
         return _command(words, team)

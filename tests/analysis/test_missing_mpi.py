@@ -18,3 +18,11 @@ def test_petsc_without_the_extra_says_how_to_install_it(monkeypatch, capsys):
     assert REMEDY in str(caught.value)
     assert main(["--example", "birth_death", "--method", "petsc"]) == 1
     assert REMEDY in capsys.readouterr().err
+
+
+def test_without_the_extra_the_other_ranks_fail_in_silence(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    monkeypatch.setenv("PMI_RANK", "3")
+    monkeypatch.setattr("sbml_dcme.cli.main._SECONDS_FOR_THE_ROOT", 0)
+    assert main(["--example", "birth_death", "--method", "petsc"]) == 1
+    assert capsys.readouterr() == ("", "")
