@@ -3,6 +3,8 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,15 +14,27 @@ Outcome = TypeVar("Outcome")
 _USABLE_SHARE = 0.8
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
+_sharers: ContextVar[int] = ContextVar("sharers", default=1)
+
 
 def thread_count() -> int:
-    """The threads to use: `NUMBA_NUM_THREADS` where it is set, else the cores we may run on."""
+    """The threads to use: `NUMBA_NUM_THREADS` where it is set, else our share of the cores."""
     setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if setting.isdecimal() and int(setting) > 0:
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+    return max(1, min(allowed, cores // _sharers.get()))
+
+
+@contextmanager
+def sharing_cores(processes: int) -> Iterator[None]:
+    """Work during which so many processes, this one included, run on the machine."""
+    token = _sharers.set(processes)
+    try:
+        yield
+    finally:
+        _sharers.reset(token)
 
 
 def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:

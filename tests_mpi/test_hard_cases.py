@@ -15,6 +15,10 @@ FORK = (
     "=> X; 20*G; X => ; X; G => H; G; G => L; piecewise(100*G, X > 15, 0);"
     "X = 0; G = 1; H = 0; L = 0"
 )
+RARE_PATH = """=> X; 5; X => ; X; X = 0; Off = 1; On = 0
+    Off => On; Off*(1e-40 + (X/40)^200/(1 + (X/40)^200)); On => Off; 1e-26*On"""
+COUNTER = "=> X; 1; X => ; X; => N; piecewise(1, X == 0, 0); X = 0; N = 0"
+PIT = "=> X; 5; X => ; X*((X - 77)^2/(1 + (X - 77)^2) + {}); X = 0"
 DEPTHS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-12, 1e-20)
 METASTABLE = {
     "deep_toggle": (case("deep_toggle"), {"sizes": [150, 150]}),
@@ -23,6 +27,7 @@ METASTABLE = {
         {"sizes": [24, 24, 24]},
     ),
     "hidden_mode": (case("hidden_mode"), {}),
+    "pit": (PIT.format(1e-90), {}),
     **{f"gene at {rate}": (SLOW_GENE.format(rate), {"sizes": [70]}) for rate in DEPTHS},
 }
 CASES = METASTABLE | {
@@ -30,6 +35,14 @@ CASES = METASTABLE | {
     "runaway": (case("runaway"), {}),
     "runaway at a size": (case("runaway"), {"sizes": [50]}),
     "hidden_mode at 22": (case("hidden_mode"), {"sizes": [22]}),
+    "rare path": (RARE_PATH, {"max_states": 56}),
+    "rare path at a size": (RARE_PATH, {"sizes": [26]}),
+    "underflow": ("=> X; 2*exp(-X); X => ; X*exp(-X); X = 0", {}),
+    "underflow at a size": ("=> X; 2*exp(-X); X => ; X*exp(-X); X = 0", {"sizes": [800]}),
+    "counter": (COUNTER, {}),
+    "counter at a size": (COUNTER, {"sizes": [20, 50]}),
+    "flat tail": ("=> X; 5; X => ; piecewise(X, X <= 30, 5.000001); X = 0", {"sizes": [30]}),
+    "pit at a size": (PIT.format(1e-90), {"sizes": [40]}),
     "pairs": (case("pairs"), {"sizes": [15]}),
     "trap": ("=> X; 1; 5 X => ; X*(X - 1)*(X - 2)*(X - 3)*(X - 4); X = 0", {"sizes": [4]}),
     "dormant": (DORMANT, {"sizes": [50]}),
@@ -90,6 +103,12 @@ def test_slow_switching_is_solved_while_rounding_allows(ranks):
         ("epidemic", dcme.ConvergenceError, "several separate sets"),
         ("runaway", dcme.NoSteadyStateError, "grow without end"),
         ("runaway at a size", dcme.NoSteadyStateError, "grow without end"),
+        ("counter", dcme.NoSteadyStateError, "N can grow without end"),
+        ("counter at a size", dcme.NoSteadyStateError, "N can grow without end"),
+        ("rare path", dcme.ConvergenceError, "metastable"),
+        ("rare path at a size", dcme.ConvergenceError, "metastable"),
+        ("underflow", dcme.ConvergenceError, "metastable"),
+        ("underflow at a size", dcme.ConvergenceError, "metastable"),
         ("trap", dcme.ModelError, "traps the network"),
         ("too many", dcme.StateSpaceTooLargeError, "more than 1,000 states"),
         ("tol below rounding", dcme.ConvergenceError, "Allow tol="),
@@ -111,6 +130,8 @@ def test_all_ranks_raise_the_same_error(ranks, name, kind, words):
     [
         ("hidden_mode at 22", dcme.AccuracyWarning, "far beyond the sizes"),
         ("dormant", dcme.AccuracyWarning, "far beyond the sizes"),
+        ("pit at a size", dcme.AccuracyWarning, "far beyond the sizes"),
+        ("flat tail", dcme.AccuracyWarning, "far beyond the sizes"),
         ("fork", dcme.AccuracyWarning, "before it settles"),
         ("just fitting", dcme.AccuracyWarning, "too close to call"),
         ("pairs", dcme.AccuracyWarning, "MEG X, at size 15"),

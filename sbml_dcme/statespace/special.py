@@ -43,7 +43,7 @@ class Firings:
     def totals_by_meg(self, states: int) -> Floats:
         """The summed rate from each of the states (rows) past each MEG's size (columns)."""
         columns = [self.select(passed).total(states) for passed in self.passed.T]
-        return np.array(columns).reshape(-1, states).T
+        return np.array(columns).reshape(len(columns), states).T
 
 
 def special_firings(

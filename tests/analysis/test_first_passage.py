@@ -182,3 +182,21 @@ def test_views_and_picture():
     assert "X &lt; 30" in result._repr_html_()
     ax = result.plot(ax=Figure().subplots())
     assert 0.98 < ax.lines[0].get_ydata()[-1] <= 1
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "=> X; 5*g; X => ; X*g; g := (X - 77)^2/(1 + (X - 77)^2)",
+        "=> X; 5*G; X => ; X*G; G => ; piecewise(G, X > 150, 0); G = 1",
+    ],
+)
+def test_a_trap_that_is_hardly_ever_reached_makes_the_mean_infinite(text):
+    passage = dcme.first_passage(text + "; X = 5", "X == 0")
+    assert (passage.probability, passage.mean) == (pytest.approx(1), math.inf)
+
+
+def test_a_trap_too_far_to_list_gives_a_warning():
+    text = "=> X; 5*G; X => ; X*G; G => ; piecewise(G, X > 900000, 0); G = 1; X = 5"
+    with pytest.warns(dcme.AccuracyWarning, match="a reaction wakes"):
+        dcme.first_passage(text, "X == 0")

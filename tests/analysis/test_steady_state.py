@@ -118,6 +118,26 @@ def test_an_event_at_one_far_count_or_at_two_is_found(condition):
     assert dcme.steady_state(f"{text}; at ({condition}): G = 0").probability("G == 1") == 0
 
 
+@pytest.mark.parametrize("rest", ["", "; => Y; X/20; Y => ; Y; Y = 0"])
+def test_a_far_count_at_which_smooth_laws_vanish_is_found(rest):
+    gate = "(X - 77)^2/(1 + (X - 77)^2)"
+    text = f"=> X; 5*{gate}; X => ; X*{gate}; X = 0{rest}"
+    assert dcme.steady_state(text).probability("X == 77") == pytest.approx(1)
+    with pytest.raises(dcme.ModelError, match="traps"):
+        dcme.steady_state(text, sizes={"X": 40})
+
+
+@pytest.mark.parametrize(("floor", "count"), [(1e-90, 77), (1e-70, 77), (1e-20, 77), (0, 3000)])
+def test_a_pit_beyond_the_tail_gets_its_weight(floor, count):
+    gate = f"(X - {count})^2/(1 + (X - {count})^2) + {floor}"
+    found = dcme.steady_state(f"=> X; 5; X => ; X*({gate}); X = 0").expectation("X")
+    counts = np.arange(count + 100)
+    falls = counts * ((counts - count) ** 2 / (1 + (counts - count) ** 2) + floor)
+    lowest = 0 if floor else count
+    weights = np.cumprod(np.r_[1, 5 / falls[lowest + 1 :]])
+    assert found == pytest.approx(np.average(counts[lowest:], weights=weights), rel=1e-7)
+
+
 def test_an_end_that_only_underflow_makes_is_not_called_exact():
     with pytest.warns(dcme.AccuracyWarning, match="too small for a float"):
         result = dcme.steady_state("=> X; 2*exp(-X); X => ; X*exp(-X); X = 0")

@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.analysis.cluster.capacity import TeamCapacity
 from sbml_dcme.arrays import Integers
 from sbml_dcme.progress import stage
 from sbml_dcme.solvers.petsc.team import Team
@@ -51,39 +50,52 @@ def balanced_ranges(team: Team, keys: Keys) -> Ranges:
     return Ranges(samples[np.arange(1, team.size) * len(samples) // team.size])
 
 
-def reachable_keys(team: Team, rules: Rules, seed: Keys, capacity: TeamCapacity | None) -> Keys:
-    """The sorted keys in this rank's tiles that can be reached from the key `seed`."""
-    search = Search(rules, rules.program(rules.network, rules.network.laws))
-    owners = partial(_tile_owners, _tile_mask(rules.packing), team.size)
-    search.add(seed[owners(seed) == team.rank])
-    done = 0
-    with stage("Listing states", unit="states") as listing:
-        while True:
-            stop, outbox = search.head + _STATES_PER_ROUND, [seed[:0]]
-            for found in _successors(rules, search):
-                ours = owners(found) == team.rank
-                search.add(found[ours])
-                outbox.append(found[~ours])
-                if search.head >= stop:
-                    break
-            theirs = np.concatenate(outbox)
-            search.add(team.route(theirs, owners(theirs)))
-            count, head, followed = team.sum([search.count, search.head, search.followed]).tolist()
-            if capacity:
-                capacity.check(count, followed / head)
-            listing.advance(head - done)
-            done = head
-            if head == count:
-                return sort_keys(search.keys)
+class SharedSearch:
+    """A breadth-first search from the key `seed`. Its figures are totals over the ranks."""
+
+    def __init__(self, team: Team, rules: Rules, seed: Keys) -> None:
+        self._team, self._rules = team, rules
+        self._search = Search(rules, rules.program(rules.network, rules.network.laws))
+        self._owners = partial(_tile_owners, _tile_mask(rules.packing), team.size)
+        self._search.add(seed[self._owners(seed) == team.rank])
+        self.count, self.jumps_per_state = 1, 0.0
+
+    def rounds(self) -> Iterator[Keys]:
+        """Search to the end. After each round, gives the keys that it listed on this rank."""
+        search, listed, done = self._search, 0, 0
+        with stage("Listing states", unit="states") as listing:
+            while done < self.count:
+                self._advance()
+                totals = self._team.sum([search.count, search.head, search.followed])
+                self.count, head, followed = totals.tolist()
+                self.jumps_per_state = followed / head
+                listing.advance(head - done)
+                yield search.keys[listed:]
+                listed, done = search.count, head
+
+    def keys(self) -> Keys:
+        """The sorted keys in this rank's tiles."""
+        return sort_keys(self._search.keys)
+
+    def _advance(self) -> None:
+        search, team = self._search, self._team
+        stop, outbox = search.head + _STATES_PER_ROUND, [search.keys[:0]]
+        for found in _successors(self._rules, search):
+            ours = self._owners(found) == team.rank
+            search.add(found[ours])
+            outbox.append(found[~ours])
+            if search.head >= stop:
+                break
+        theirs = np.concatenate(outbox)
+        search.add(team.route(theirs, self._owners(theirs)))
 
 
-def neighbours(rules: Rules, keys: Keys) -> tuple[Keys, int]:
-    """The sorted keys of the other states that `keys` lead to, and the number of jumps followed."""
+def neighbours(rules: Rules, keys: Keys) -> Keys:
+    """The sorted keys of the other states that `keys` lead to."""
     search = Search(rules, rules.program(rules.network, rules.network.laws))
     search.add(keys)
-    found = np.concatenate([keys[:0], *_successors(rules, search)])
-    search.add(found)
-    return sort_keys(search.keys[len(keys) :]), search.followed
+    search.add(np.concatenate([keys[:0], *_successors(rules, search)]))
+    return sort_keys(search.keys[len(keys) :])
 
 
 def _successors(rules: Rules, search: Search) -> Iterator[Keys]:

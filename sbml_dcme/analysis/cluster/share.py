@@ -16,9 +16,9 @@ from sbml_dcme.analysis.cluster.capacity import TeamCapacity
 from sbml_dcme.analysis.cluster.listing import (
     Keys,
     Ranges,
+    SharedSearch,
     balanced_ranges,
     neighbours,
-    reachable_keys,
 )
 from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.arrays import Flags, Integers
@@ -33,7 +33,10 @@ from sbml_dcme.statespace.transitions import ordinary_rates
 
 @dataclass
 class Share:
-    """This rank's sorted `keys`: of all `total` states, those from the index `first` on."""
+    """This rank's sorted `keys`: of all `total` states, those from the index `first` on.
+
+    `origin` is the key of the initial state, on every rank.
+    """
 
     team: Team
     rules: Rules
@@ -41,6 +44,8 @@ class Share:
     keys: Keys
     first: int
     total: int
+    origin: Keys
+    jumps_per_state: float
 
     @cached_property
     def states(self) -> NDArray[Any]:
@@ -57,26 +62,45 @@ class Share:
         """Whether each of this rank's states can be reached from the state with an index."""
         ours = self.keys[max(0, index - self.first) : max(0, index - self.first + 1)]
         seed = np.concatenate(self.team.gather(ours))
-        keys = reachable_keys(self.team, self.rules, seed, None)
-        if self.team.sum(len(keys)) == self.total:
-            return np.ones(len(self.keys), bool)
+        search = SharedSearch(self.team, self.rules, seed)
+        for listed in search.rounds():
+            if self.team.sum(int((listed == self.origin).all(axis=1).any())):
+                return np.ones(len(self.keys), bool)  # the initial state reaches all the others
         reached = np.zeros(len(self.keys), bool)
-        reached[_places(self.keys, self.ranges.deal(self.team, keys))] = True
+        reached[_places(self.keys, self.ranges.deal(self.team, search.keys()))] = True
         return reached
 
+    def ghosts(self) -> Keys:
+        """The sorted keys of this rank's ghosts."""
+        rules, keys = self.rules, self.keys
+        if len(keys) and not rules.network.state_events:
+            # A jump adds a constant to a key, so only the two ends of a range can lead out of it.
+            words, steps = keys[:, 0], rules.steps[:, 0]
+            low, high = words - words[0], words[-1] - words
+            keys = keys[(low <= -steps.min(initial=0)) | (high <= steps.max(initial=0))]
+        found = neighbours(rules, keys)
+        return found[self.ranges.owners(found) != self.team.rank]
 
-def list_share(team: Team, problem: Problem, sizes: Sequence[int]) -> tuple[Share, int]:
-    """This rank's share of the reachable states, and the index of the initial state."""
+
+def list_share(team: Team, problem: Problem, sizes: Sequence[int]) -> Share:
+    """This rank's share of the reachable states."""
     origin = np.atleast_2d(np.asarray(starting_state(problem.network), np.int64))
     rules = Rules(problem.network, problem.groups, sizes, origin)
     check_seeds(rules, origin)
     seed = rules.packing.pack(origin)
-    keys = reachable_keys(team, rules, seed, TeamCapacity(team, rules, problem.max_states))
+    keys, jumps_per_state = _reachable(team, rules, seed, problem.max_states)
     ranges = balanced_ranges(team, keys)
     keys = ranges.deal(team, keys)
     lengths = team.gather(len(keys))
-    share = Share(team, rules, ranges, keys, sum(lengths[: team.rank]), sum(lengths))
-    return share, int(share.indices(seed)[0])
+    first = sum(lengths[: team.rank])
+    return Share(team, rules, ranges, keys, first, sum(lengths), seed, jumps_per_state)
+
+
+def _reachable(team: Team, rules: Rules, seed: Keys, max_states: int | None) -> tuple[Keys, float]:
+    capacity, search = TeamCapacity(team, rules, max_states), SharedSearch(team, rules, seed)
+    for _ in search.rounds():
+        capacity.check(search.count, search.jumps_per_state)
+    return search.keys(), search.jumps_per_state
 
 
 def assemble_share(share: Share) -> tuple[sparse.csr_array, Firings, dict[int, int]]:
@@ -85,11 +109,13 @@ def assemble_share(share: Share) -> tuple[sparse.csr_array, Firings, dict[int, i
     They are as in `Transitions`, with sources numbered within the share and targets among all.
     """
     rules, network = share.rules, share.rules.network
-    ghosts, expected = neighbours(rules, share.keys)
+    ghosts = share.ghosts()
     indices = share.indices(ghosts)
     below = int(np.searchsorted(indices, share.first))
     known = np.concatenate([ghosts[:below], share.keys, ghosts[below:]])
     program = rules.program(network, network.laws)
+    # Room that is never written takes no memory.
+    expected = int(len(share.keys) * min(len(rules.steps), 1.5 * share.jumps_per_state))
     rates, special, _ = ordinary_rates(rules, program, share.keys, known, expected)
     firings, starved = special_firings(rules, network, network.laws, share.states[special], special)
     leaves = np.asarray(firings.passed.any(axis=1))

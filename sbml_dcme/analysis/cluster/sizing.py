@@ -10,6 +10,7 @@ from sbml_dcme.analysis.steady.sizing import (
     enlarged,
     refuse_fruitless_growth,
     refuse_growth,
+    refuse_species,
     with_given,
 )
 from sbml_dcme.errors import StateSpaceTooLargeError
@@ -20,6 +21,7 @@ from sbml_dcme.solvers.petsc.team import Team
 def choose_and_solve(team: Team, problem: Problem) -> SharedTruncation:
     """Solve at the given sizes, choosing and enlarging the others until the error meets `tol`."""
     current = _first_solve(team, problem)
+    refuse_species(current.endless_counters)
     first = list(current.share.rules.sizes)
     for _ in range(MOST_ROUNDS if None in problem.given else 0):
         with problem.timing("error"):

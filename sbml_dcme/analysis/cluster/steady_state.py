@@ -11,6 +11,7 @@ from sbml_dcme.analysis.cluster.truncation import SharedTruncation
 from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.verdict import CLOSE_CALL, USUAL_LOOSENESS, trap_error, warn_of_error
 from sbml_dcme.errors import ModelError, rounded_up
+from sbml_dcme.machine import sharing_cores
 from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.distributed import DistributedSteadyState
 from sbml_dcme.solvers.petsc.team import Team, world
@@ -21,8 +22,8 @@ from sbml_dcme.version import __version__
 def distributed_steady_state(pose: Callable[[], Problem]) -> DistributedSteadyState:
     """Solve the problem that `pose` gives. Even a fault in reading the model ends all ranks."""
     team = world()
-    # Each rank has one core, which threads of BLAS would fight over.
-    with team.quiet(), team.together(), threadpool_limits(1):
+    # Threads of BLAS would fight over the ranks' cores.
+    with team.quiet(), team.together(), threadpool_limits(1), sharing_cores(team.ranks_on_node):
         problem = pose()
         _check_agreement(team, problem)
         truncation = choose_and_solve(team, problem)

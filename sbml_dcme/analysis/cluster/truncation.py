@@ -13,12 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from sbml_dcme.analysis.cluster.share import Share, assemble_share, list_share
-from sbml_dcme.analysis.steady.beyond import dormant_conditions, waking_levels
+from sbml_dcme.analysis.rays import dormant_conditions, levels_in_sight
+from sbml_dcme.analysis.steady.counters import counter_megs
 from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.sizing import refuse_growth
 from sbml_dcme.analysis.steady.tails import Tail, tail_of
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.meg.outlook import modes_beyond
+from sbml_dcme.network.expression import Expr
 from sbml_dcme.solvers.petsc.stationary import Solution, accumulated, stationary
 from sbml_dcme.solvers.petsc.system import System
 from sbml_dcme.solvers.petsc.team import Team
@@ -80,18 +82,34 @@ class SharedTruncation:
 
     @cached_property
     def sizes_beyond(self) -> list[int] | None:
-        """Larger sizes that take in further modes and dormant channels, if any are in sight."""
+        """Larger sizes that take in further modes, pits and dormant channels, if any is seen."""
         if not self.cuts_off:
             return None
         team, rules = self.share.team, self.share.rules
-        ours = dormant_conditions(rules.network, self.share.states[self.recurrent])
-        dormant = list(set.intersection(*map(set, team.gather(ours))))
-        waking = team.max(waking_levels(rules, self._leaks, dormant))
+        seen = levels_in_sight(rules.network, rules.groups, rules.sizes, self._leaks, self._dormant)
         modes = team.on_root(
             lambda: modes_beyond(rules.network, rules.groups, rules.sizes, self.tol)
         )
-        sizes = np.max([waking, rules.sizes, modes or rules.sizes], axis=0).tolist()
+        sizes = np.max([team.max(seen), modes or rules.sizes], axis=0).tolist()
         return sizes if tuple(sizes) != rules.sizes else None
+
+    @cached_property
+    def endless_counters(self) -> list[str]:
+        """The counters that the closed class keeps raising, by firings that change nothing else."""
+        rules, leaks, endless = self.share.rules, self._leaks, []
+        moved = np.count_nonzero(leaks.destination - self.share.states[leaks.source], axis=1)
+        for meg in np.flatnonzero(counter_megs(rules.network, rules.groups)):
+            blocked = moved[leaks.passed[:, meg]]
+            count, mixed = self.share.team.sum([len(blocked), int((blocked > 1).sum())])
+            if count and not mixed and not self._dormant:
+                endless.append(rules.groups.names[meg])
+        return endless
+
+    @cached_property
+    def _dormant(self) -> list[Expr]:
+        """The conditions that hold nowhere in the closed class, on any rank."""
+        ours = dormant_conditions(self.share.rules.network, self.share.states[self.recurrent])
+        return list(set.intersection(*map(set, self.share.team.gather(ours))))
 
     @cached_property
     def _leaks(self) -> Firings:
@@ -144,7 +162,8 @@ def _tail_above_noise(
 def solve_shared(team: Team, problem: Problem, sizes: Sequence[int]) -> SharedTruncation:
     """List, assemble and solve."""
     with problem.timing("enumerate"):
-        share, start = list_share(team, problem, sizes)
+        share = list_share(team, problem, sizes)
+        start = int(share.indices(share.origin)[0])
     with problem.timing("assemble"):
         rates, exits, starved = assemble_share(share)
         transitions, blocked = team.sum([rates.nnz, len(exits)]).tolist()
@@ -160,10 +179,8 @@ def solve_shared(team: Team, problem: Problem, sizes: Sequence[int]) -> SharedTr
             solution.probabilities[~recurrent] = 0.0
             solution.probabilities[:] /= team.sum(solution.probabilities.sum())
             passing = exits.select(~recurrent[exits.source])
-            escapes = [
-                accumulated(system, passing.select(by).total(len(recurrent)), start, solution)
-                for by in passing.passed.T
-            ]
+            by_meg = passing.totals_by_meg(len(recurrent)).T
+            escapes = [accumulated(system, rates, start, solution) for rates in by_meg]
     problem.solves += 1
     return SharedTruncation(
         share, exits, starved, transitions, solution, recurrent, np.array(escapes), problem.tol

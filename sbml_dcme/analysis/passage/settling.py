@@ -1,7 +1,7 @@
 """Grows the sizes until the chance and the moments of a passage no longer depend on them.
 
-Three things can hide beyond a size: the target itself, a mode in which the process stays long, and
-growth without end. Each is looked for before a result is accepted.
+Four things can hide beyond a size: the target itself, a mode in which the process stays long, a
+trap, and growth without end. Each is looked for before a result is accepted.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from sbml_dcme.analysis.evolution.truncation import GrowingTruncation, filled
 from sbml_dcme.analysis.passage.fates import Fates, Passage
 from sbml_dcme.analysis.passage.target import levels_named
+from sbml_dcme.analysis.rays import dormant_conditions, levels_in_sight
 from sbml_dcme.errors import StateSpaceTooLargeError, listing
 from sbml_dcme.meg.growth import growing_species
 from sbml_dcme.meg.outlook import modes_beyond
@@ -22,6 +23,10 @@ _SEARCHED_STATES = 300_000
 
 _RUNAWAY_STATES = 20_000
 _MARGIN = 0.01
+_TRAP_DOUBT = (
+    "Far beyond the sizes a reaction wakes or a count stops falling. The process hardly ever gets "
+    "there, but if it then stays, the mean time is larger or infinite. Give `sizes` to include it."
+)
 
 
 class Verdict(NamedTuple):
@@ -54,6 +59,11 @@ def settle_passage(network: Network, passage: Passage, tol: float) -> Verdict:
                 megs &= not (passage.can_strand or _has_faded(passage, fates, earlier))
             elif megs.any():
                 wanted = tuple(modes_beyond(network, limits.groups, wanted, tol) or wanted)
+                traps = _levels_of_traps(network, passage)
+                if _states_at(passage, traps) <= _SEARCHED_STATES:
+                    wanted = tuple(map(max, wanted, traps))
+                elif traps != passage.space.sizes:
+                    doubt = doubt or _TRAP_DOUBT
                 megs &= np.array(wanted) > passage.space.sizes
             if not megs.any():
                 return _verdict(passage, fates, errors, tol, doubt, growing)
@@ -63,6 +73,21 @@ def settle_passage(network: Network, passage: Passage, tol: float) -> Verdict:
         earlier = fates
         larger = Passage(passage.truncation.grown(megs, wanted), passage.target)
         passage, doubt = _with_paths_found(larger)
+
+
+def _levels_of_traps(network: Network, passage: Passage) -> tuple[int, ...]:
+    """Sizes that take in whatever might hold the process for good, where that would matter."""
+    space, exits = passage.space, passage.truncation.transitions.exits
+    if passage.can_strand:
+        return space.sizes
+    dormant = dormant_conditions(network, space.states)
+    return levels_in_sight(network, space.groups, space.sizes, exits, dormant)
+
+
+def _states_at(passage: Passage, sizes: tuple[int, ...]) -> float:
+    """About how many states there would be at larger sizes."""
+    pairs = zip(sizes, passage.space.sizes, strict=True)
+    return len(passage.space) * math.prod((new + 1) / (old + 1) for new, old in pairs)
 
 
 def _errors(passage: Passage, fates: Fates, tol: float) -> np.ndarray:

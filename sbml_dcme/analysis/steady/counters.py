@@ -8,7 +8,7 @@ class of this chain in which the counter is still raised raises it for ever.
 import numpy as np
 from scipy import sparse
 
-from sbml_dcme.analysis.steady.beyond import dormant_conditions
+from sbml_dcme.analysis.rays import dormant_conditions
 from sbml_dcme.analysis.steady.truncation import Truncation
 from sbml_dcme.arrays import Flags
 from sbml_dcme.meg.groups import Groups
@@ -23,7 +23,7 @@ _CLASSES_EXAMINED = 8
 def endless_counters(truncation: Truncation) -> list[str]:
     """The counters that rise for ever with some probability; [] if none is seen to."""
     space, exits = truncation.space, truncation.transitions.exits
-    counters = _counter_megs(space.network, space.groups)
+    counters = counter_megs(space.network, space.groups)
     if not exits.passed[:, counters].any():
         return []
     columns = space.groups.open_weights[counters].argmax(axis=1)
@@ -44,7 +44,7 @@ def endless_counters(truncation: Truncation) -> list[str]:
     return []
 
 
-def _counter_megs(network: Network, groups: Groups) -> Flags:
+def counter_megs(network: Network, groups: Groups) -> Flags:
     """Whether each MEG is a counter."""
     others = symbols(*network.laws, *(event.trigger for event in network.state_events))
     for event in network.state_events:
