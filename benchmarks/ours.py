@@ -1,15 +1,18 @@
 """Measurements of this package. Each first makes a small call, which loads the kernels."""
 
 import time
+from typing import Any
 
 import numpy as np
 
 import sbml_dcme as dcme
-from benchmarks.harness import fastest
+from benchmarks.harness import Values, fastest
 from benchmarks.problems import Problem
+from sbml_dcme.arrays import Floats
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.network.evaluation import evaluate
-from sbml_dcme.solvers.stationary import stationary
+from sbml_dcme.network.network import Network
+from sbml_dcme.solvers.stationary import Stationary, stationary
 from tests.cases import case
 
 _PASSAGE_TIMES = {1: 66.18981055, 2: 57.53400, 3: 46.88725, 4: 40.67650, 5: 37.53336, 6: 35.96844}
@@ -17,7 +20,7 @@ _CASCADE_MEANS = {1: 0.04029325702, 2: 0.3919420963, 3: 1.207866606}
 _RUNS, _WATCHED = 1000, (35.0, 100.0)
 
 
-def warm_up():
+def warm_up() -> Values:
     """Load the kernels, compiling any that are not yet cached."""
     began = time.perf_counter()
     for method in ("direct", "multilevel"):
@@ -25,14 +28,14 @@ def warm_up():
     return {"seconds": time.perf_counter() - began}
 
 
-def build(name, sizes):
+def build(name: str, sizes: list[int]) -> Values:
     """Enumeration and assembly."""
     warm_up()
     seconds, (space, _) = fastest(Problem(name, sizes).build)
     return {"seconds": seconds, "states": len(space)}
 
 
-def solve(name, sizes, method):
+def solve(name: str, sizes: list[int], method: str) -> Values:
     """The solve alone, from the rates to the probabilities, at the default `tol`."""
     warm_up()
     problem = Problem(name, sizes)
@@ -42,45 +45,45 @@ def solve(name, sizes, method):
     return {"seconds": seconds, **problem.accuracy_on(space, found)}
 
 
-def call(name, sizes):
+def call(name: str, sizes: list[int]) -> Values:
     """The whole call, from the model's file to the error report."""
     return _timed_call(case(name), sizes)[0]
 
 
-def default_call(name):
+def default_call(name: str) -> Values:
     """The default call, beside building and solving the chain once at its final sizes."""
     figures, result = _timed_call(case(name), None)
     problem = Problem(name, result.errors["size"].tolist())
 
-    def plain():
+    def plain() -> Stationary:
         space, rates = problem.build()
         return stationary(rates, space.coordinates, space.start)
 
     return {**figures, "plain": fastest(plain)[0]}
 
 
-def _timed_call(source, sizes):
+def _timed_call(source: Any, sizes: Any) -> tuple[Values, dcme.SteadyState]:
     warm_up()
     seconds, result = fastest(lambda: dcme.steady_state(source, sizes=sizes, progress=False))
     figures = {name: result.info[name] for name in ("states", "method", "solves")}
     return {"seconds": seconds, "bound": result.error_bound, **figures}, result
 
 
-def three_way_switch(size):
+def three_way_switch(size: int) -> Values:
     """The error is the spread of the chances that each species is the largest."""
     figures, result = _timed_call(case("three_way_switch"), [size] * 3)
     chances = [result.probability(f"{a} > {b} and {a} > {c}") for a, b, c in ("ABC", "BCA", "CAB")]
     return {**figures, "error": np.ptp(chances) / np.mean(chances)}
 
 
-def busy_gene():
+def busy_gene() -> Values:
     """The error is the largest of the exactly known moments'."""
     figures, result = _timed_call(case("busy_gene"), None)
     found = [*result.moments.loc[["M", "P"], "mean"], result.moments.loc["P", "variance"]]
     return {**figures, "error": np.abs(np.divide(found, [100, 2000, 94000 / 7]) - 1).max()}
 
 
-def cascade(molecules):
+def cascade(molecules: int) -> Values:
     """Every enzyme's level is steady, so the error is the imbalance of kpp's two fluxes."""
     figures, result = _timed_call(_cascade(molecules), None)
     means = result.moments["mean"]
@@ -90,7 +93,7 @@ def cascade(molecules):
     return {**figures, "error": np.abs(errors).max()}
 
 
-def cascade_passage(molecules):
+def cascade_passage(molecules: int) -> Values:
     """The mean time until all of k is kpp, beside the value that Storm gives to about 1e-6."""
     warm_up()
     model = _cascade(molecules)
@@ -99,11 +102,11 @@ def cascade_passage(molecules):
     return {"seconds": seconds, "states": result.info["states"], "error": error}
 
 
-def _cascade(molecules):
+def _cascade(molecules: int) -> dcme.Model:
     return dcme.load(case("mapk_cascade"), parameters={"N": molecules})
 
 
-def triple_repressor(messengers, proteins):
+def triple_repressor(messengers: int, proteins: int) -> Values:
     """The error is the largest gap to the means of Gillespie runs, in their standard errors."""
     tops = {"G": 1, "M": messengers, "P": proteins}
     sizes = {kind + gene: top for kind, top in tops.items() for gene in "ABC"}
@@ -114,7 +117,7 @@ def triple_repressor(messengers, proteins):
     return {**figures, "error": np.abs(gaps / averages.std(axis=1) * np.sqrt(_RUNS)).max()}
 
 
-def _gillespie(network, sizes):
+def _gillespie(network: Network, sizes: dict[str, int]) -> Floats:
     """Each species' average over time in independent runs of the reflecting chain."""
     random = np.random.default_rng(0)
     tops = np.array([[sizes[name]] for name in network.species])

@@ -2,9 +2,14 @@
 
 import math
 
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from benchmarks.harness import Values
+from sbml_dcme.arrays import Floats
 from sbml_dcme.importer.model import load, network_of
 from sbml_dcme.meg.moieties import find_groups
-from sbml_dcme.statespace.space import enumerate_states
+from sbml_dcme.statespace.space import StateSpace, enumerate_states
 from sbml_dcme.statespace.transitions import assemble
 from tests.cases import case
 
@@ -27,17 +32,19 @@ BOUNDARIES = {
 class Problem:
     """A model at given sizes."""
 
-    def __init__(self, name, sizes):
+    def __init__(
+        self, name: str, sizes: list[int], parameters: dict[str, float] | None = None
+    ) -> None:
         self.name, self.sizes = name, sizes
-        self.network = network_of(load(case(name)))
+        self.network = network_of(load(case(name), parameters=parameters))
         self.groups = find_groups(self.network)
 
-    def build(self):
+    def build(self) -> tuple[StateSpace, csr_array]:
         """The state space and the rates."""
         space = enumerate_states(self.network, self.groups, self.sizes)
         return space, assemble(space).rates
 
-    def accuracy(self, probabilities, counts, on_boundary):
+    def accuracy(self, probabilities: Floats, counts: ArrayLike, on_boundary: ArrayLike) -> Values:
         """Relative errors, given each state's count of the known species and whether it is rare."""
         boundary = BOUNDARIES.get((self.name, *self.sizes), math.nan)
         return {
@@ -47,7 +54,7 @@ class Problem:
             "negative": int((probabilities < 0).sum()),
         }
 
-    def accuracy_on(self, space, probabilities):
+    def accuracy_on(self, space: StateSpace, probabilities: Floats) -> Values:
         """The same for probabilities in the order of our state space."""
         counts = space.states[:, self.network.species.index(MEANS[self.name][0])]
         return self.accuracy(probabilities, counts, space.levels(0) == self.sizes[0])

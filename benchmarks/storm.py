@@ -1,7 +1,9 @@
 """Measurements of the Storm model checker, on the same chain written in the PRISM language."""
 
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import stormpy
@@ -9,13 +11,14 @@ from stormpy.analysis import compute_steady_state_distribution
 from stormpy.environments import EquationSolverType
 from stormpy.environments import SteadyStateDistributionAlgorithm as Algorithm
 
-from benchmarks.harness import fastest
+from benchmarks.harness import Values, fastest
 from benchmarks.problems import MEANS, Problem
+from sbml_dcme.network.expression import Expr
 
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 
 
-def build(name, sizes):
+def build(name: str, sizes: list[int]) -> Values:
     """Storm's sparse engine, with no labels, rewards or valuations to build."""
     program = _program(Problem(name, sizes))
     options = stormpy.BuilderOptions()
@@ -23,7 +26,7 @@ def build(name, sizes):
     return {"seconds": seconds, "states": model.nr_states}
 
 
-def solve(name, sizes, solver, algorithm):
+def solve(name: str, sizes: list[int], solver: str, algorithm: str) -> Values:
     """The steady state of a chain that is already built, with a named solver and algorithm."""
     problem = Problem(name, sizes)
     model = stormpy.build_model(_program(problem))
@@ -39,14 +42,14 @@ def solve(name, sizes, solver, algorithm):
     return {"seconds": seconds, **problem.accuracy(probabilities, counts, boundary)}
 
 
-def _program(problem):
+def _program(problem: Problem) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.sm"
         path.write_text("\n".join(_lines(problem)))
         return stormpy.parse_prism_program(path)
 
 
-def _lines(problem):
+def _lines(problem: Problem) -> Iterator[str]:
     network, groups = problem.network, problem.groups
     names = [f"n_{name}" for name in network.species]
     weights = np.vstack([groups.open_weights, groups.closed_weights])
@@ -70,7 +73,7 @@ def _lines(problem):
     yield f'rewards "count" true : n_{MEANS[problem.name][0]}; endrewards'
 
 
-def _text(node):
+def _text(node: Expr) -> str:
     parts = [_text(argument) for argument in node.args]
     if node.op == "number":
         return f"({node.value!r})"

@@ -3,12 +3,10 @@
 `pytest conformance/test_import.py -s` also prints the tally by reason for refusal.
 """
 
-import os
 import re
 import warnings
 from collections import Counter
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,13 +15,9 @@ import roadrunner
 from scipy.stats import binom, poisson
 
 import sbml_dcme as dcme
+from conformance.public import FILES, PUBLIC, SETS
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.network.evaluation import evaluate
-
-CHECKOUT = Path(__file__).resolve().parent.parent
-PUBLIC = Path(os.environ.get("SBML_DCME_PUBLIC", CHECKOUT.parent / "shared" / "public"))
-SETS = ("biomodels", "semantic-suite")
-FILES = [file for name in SETS for file in sorted((PUBLIC / name).glob("*.xml"))]
 
 UNSUPPORTED = {
     "rate rule": "^Rate rules",

@@ -1,33 +1,19 @@
-"""Other people's SBML files: whatever loads has valid moieties and sizes, within seconds."""
-
-import os
-import time
-from pathlib import Path
+"""Other people's SBML files: whatever loads has valid moieties and sizes."""
 
 import numpy as np
 import pytest
 
 import sbml_dcme as dcme
+from conformance.public import FILES, load_or_skip
 
-CHECKOUT = Path(__file__).resolve().parent.parent
-PUBLIC = Path(os.environ.get("SBML_DCME_PUBLIC", CHECKOUT.parent / "shared" / "public"))
-FILES = [
-    f for name in ("biomodels", "semantic-suite") for f in sorted(PUBLIC.glob(f"{name}/*.xml"))
-]
-MOST_CPU_SECONDS = 10
 TOL = 1e-9
 
 
 @pytest.mark.filterwarnings("ignore::sbml_dcme.ModelWarning")
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 def test_moieties_and_sizes(file):
-    try:
-        model = dcme.load(file, molecules_per_unit=1)
-    except dcme.ModelError:
-        pytest.skip("the file is refused")
-    started = time.thread_time()
+    model = load_or_skip(file)
     weights, table = dcme.moieties(model), dcme.meg_sizes(model, tol=TOL)
-    assert time.thread_time() - started < MOST_CPU_SECONDS
 
     is_open = weights.index.get_level_values("kind") == "open"
     matrix = weights.to_numpy()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sbml_dcme as dcme
-from conformance.test_import import FILES
+from conformance.public import FILES, load_or_skip
 
 MAX_STATES = 5000
 
@@ -12,10 +12,7 @@ MAX_STATES = 5000
 @pytest.mark.filterwarnings("ignore::sbml_dcme.ModelWarning")
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 def test_a_model_is_solved_or_refused(file):
-    try:
-        model = dcme.load(file, molecules_per_unit=1)
-    except dcme.ModelError:
-        pytest.skip("refused on loading")
+    model = load_or_skip(file)
     try:
         result = dcme.steady_state(model, max_states=MAX_STATES)
     except (dcme.ModelError, dcme.NoSteadyStateError, dcme.StateSpaceTooLargeError) as refusal:

@@ -1,16 +1,12 @@
 """The discrete stochastic cases of the SBML test suite, against their exact moments."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import sbml_dcme as dcme
+from conformance.public import PUBLIC
 
-ROOT = Path(__file__).resolve().parent.parent
-PUBLIC = Path(os.environ.get("SBML_DCME_PUBLIC", ROOT.parent / "shared" / "public"))
 FILES = sorted((PUBLIC / "stochastic-suite").glob("*/*-sbml-*.xml"))
 LAST_DISCRETE_CASE = 39
 CLOSED_FORMS = {

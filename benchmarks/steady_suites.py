@@ -4,8 +4,9 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 
-from benchmarks.harness import ROOT, fastest, measure
+from benchmarks.harness import ROOT, Figures, Report, fastest, measure
 
 PAPER = {"toggle_switch": [120, 80], "gene_expression": [64, 2580], "phage_lambda": [80, 38]}
 _SOLVE_HEADER = [
@@ -24,18 +25,18 @@ _PEER_LIMIT, _STORM_LIMIT, _OUR_LIMIT = 90, 20, 400
 _STORM_GMM, _STORM_EIGEN = ("GMMXX", "EQUATION_SYSTEM"), ("EIGEN", "EXPECTED_VISITING_TIMES")
 
 
-def _solve_row(name, solver, run):
+def _solve_row(name: str, solver: str, run: Figures) -> list[str]:
     figures = [run.text("mean", ".0e"), run.text("rare", ".0e"), run.text("negative", ",")]
     states, seconds = run.text("states", ","), run.text("seconds")
     return [f"`{name}`", states, solver, seconds, run.megabytes(), *figures]
 
 
-def paper(report, quick):
+def paper(report: Report, quick: bool) -> None:
     """The direct solver and the whole call beside SuperLU, Pardiso and Storm."""
     models = dict(list(PAPER.items())[:1]) if quick else PAPER
     runs = {}
 
-    def rows():
+    def rows() -> Iterator[list[str]]:
         for name, sizes in models.items():
             for solver, limit, *measurement in [
                 ("ours, direct", _OUR_LIMIT, "ours.solve", name, sizes, "direct"),
@@ -59,7 +60,7 @@ def paper(report, quick):
         report.aim(f"`{name}`, whole call, peak GB", call["peak"] / 1e9, most=1.5)
 
 
-def building(report, quick):
+def building(report: Report, quick: bool) -> None:
     """Enumeration and assembly beside Storm's model building."""
     sizes = [39 if quick else 99] * 3
     ours = measure("ours.build", "repressilator", sizes, limit=_OUR_LIMIT)
@@ -72,12 +73,12 @@ def building(report, quick):
     report.aim("Times as fast as Storm", storm["seconds"] / ours["seconds"], least=4)
 
 
-def multilevel(report, quick):
+def multilevel(report: Report, quick: bool) -> None:
     """The multilevel solver beside BiCGSTAB, and with ten times the states."""
     name, small, large = "repressilator", [39 if quick else 99] * 3, [85 if quick else 215] * 3
     runs = []
 
-    def rows():
+    def rows() -> Iterator[list[str]]:
         for solver, limit, *measurement in [
             ("ours, multilevel", _OUR_LIMIT, "ours.solve", name, small, "multilevel"),
             ("SciPy BiCGSTAB", _PEER_LIMIT, "peers.bicgstab", name, small, _CENTRE),
@@ -94,7 +95,7 @@ def multilevel(report, quick):
     report.aim("Peak bytes per state of the larger", larger["peak"] / larger["states"], most=400)
 
 
-def large(report, quick):
+def large(report: Report, quick: bool) -> None:
     """Whole calls on the large models, checked against what is known of each."""
     molecules = 3 if quick else 6
     cascade = f"`mapk_cascade`, N = {molecules}"
@@ -113,7 +114,7 @@ def large(report, quick):
     ]
     runs = []
 
-    def rows():
+    def rows() -> Iterator[list[str]]:
         for model, check, _, *measurement in checks:
             runs.append(run := measure(*measurement, limit=_OUR_LIMIT))
             cost = [run.get("method", ""), run.text("seconds"), run.megabytes()]
@@ -127,36 +128,33 @@ def large(report, quick):
     report.aim("`busy_gene`, proved bound", runs[1]["bound"], most=1e-9)
 
 
-def sizing(report, quick):
+def sizing(report: Report, quick: bool) -> None:
     """The default call, which chooses its sizes, beside one plain solve at those sizes."""
     names = ["gene_expression"] if quick else list(PAPER)
     runs = {name: measure("ours.default_call", name, limit=_OUR_LIMIT) for name in names}
     columns = {"states": ",", "solves": "d", "bound": ".1e", "seconds": ".3g", "plain": ".3g"}
-    rows = [
-        [f"`{name}`", *(run.text(*column) for column in columns.items())]
-        for name, run in runs.items()
-    ]
+    rows = [run.row(f"`{name}`", columns) for name, run in runs.items()]
     report.table(["Model", "States", "Solves", "Proved bound", "Seconds", "Plain solve"], rows)
     run = runs["gene_expression"]
     report.aim("`gene_expression`, times the plain solve", run["seconds"] / run["plain"], most=4)
     report.aim("`gene_expression`, states", run["states"], most=110_000)
 
 
-def startup(report, quick):
+def startup(report: Report, quick: bool) -> None:
     """The command on the toggle switch, with and without its compiled kernels."""
     command = ["-m", "sbml_dcme", "--example", "toggle_switch"]
     with tempfile.TemporaryDirectory() as cache:
 
-        def seconds(arguments, most):
+        def seconds(arguments: list[str], most: int) -> float:
             options = {"cwd": ROOT, "env": {**os.environ, "NUMBA_CACHE_DIR": cache}}
             options.update(check=True, capture_output=True, timeout=_OUR_LIMIT)
             return fastest(
                 lambda: subprocess.run([sys.executable, *arguments], **options), 20, most
-            )
+            )[0]
 
         repeats = 1 if quick else 5
-        first, warm = seconds(command, 1)[0], seconds(command, repeats)[0]
-        imports = seconds(["-c", "import numba, scipy.sparse, pandas, libsbml"], repeats)[0]
+        first, warm = seconds(command, 1), seconds(command, repeats)
+        imports = seconds(["-c", "import numba, scipy.sparse, pandas, libsbml"], repeats)
     rows = {
         "`sbml-dcme --example toggle_switch`, first run": first,
         "The same, warm": warm,
@@ -165,6 +163,3 @@ def startup(report, quick):
     report.table(["Command", "Seconds"], ([name, f"{time:.3g}"] for name, time in rows.items()))
     report.aim("The warm command, times the imports", warm / imports, most=2)
     report.aim("Seconds of compilation", first - warm, most=30)
-
-
-SUITES = {suite.__name__: suite for suite in (paper, building, multilevel, large, sizing, startup)}
