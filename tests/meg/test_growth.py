@@ -60,5 +60,6 @@ def test_growth_is_named(source, names):
         OSCILLATOR,
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model has only one state")
 def test_no_false_alarm(source):
     assert growing(source) == []

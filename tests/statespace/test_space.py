@@ -58,6 +58,7 @@ def assert_same_as_plain_search(space):
 
 
 @given(networks(), st.integers(0, 5))
+@pytest.mark.filterwarnings("ignore:The model has only one state")
 def test_random_networks_match_a_plain_search(text, room):
     network = network_of(text)
     groups = find_groups(network)
@@ -134,6 +135,7 @@ def test_an_invalid_rate_names_the_reaction_and_the_state(law, fault):
         assemble(space_of(f"J0: => X; {law}; X = 0", [9]))
 
 
+@pytest.mark.filterwarnings("ignore:Reaction _J0 is irreversible")
 def test_rounding_does_not_make_a_law_negative():
     assert len(space_of("=> X; 0.3 - 0.1*X; X = 0", [9])) == 4
 

@@ -117,7 +117,7 @@ def _solve(generator: _Generator, vector: Floats) -> _Extended:
 
 @cache
 def _radau_points() -> _Extended:
-    roots = legendre.legroots([*[0] * (STAGES - 1), -1, 1])
+    roots = legendre.legroots([*[0] * (STAGES - 1), -1, 1]).real
     return np.append((np.sort(roots)[:-1] + 1) / 2, 1.0).astype(np.longdouble)
 
 

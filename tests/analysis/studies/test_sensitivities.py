@@ -118,6 +118,7 @@ def test_the_weights_of_several_outcomes_change():
         ("telegraph", "koff", "M", -120),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model has only one state")
 def test_a_rate_constant_of_zero_opens_states_that_were_not_listed(name, zero, species, exact):
     result = dcme.steady_state(dcme.load(case(name), parameters={zero: 0}))
     assert result.sensitivities(zero).loc[species, zero] == pytest.approx(exact, rel=1e-8)
@@ -185,6 +186,7 @@ def test_a_parameter_that_acts_only_in_the_tail_gets_the_sizes_it_needs():
     assert dcme.steady_state(text).sensitivities("k").iloc[0, 0] == pytest.approx(exact, rel=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The model has only one state")
 def test_given_sizes_that_cut_off_a_derivative_are_named():
     result = dcme.steady_state(dcme.load(case("birth_death"), parameters={"ks": 0}), sizes=[0])
     with pytest.warns(dcme.AccuracyWarning, match="size 0 of MEG X"):

@@ -80,6 +80,7 @@ def test_sizes_follow_the_grid_up_and_down():
         ("=> X; 2 + k*X^4/(60^4 + X^4); X => ; X; X = 0; k = 1", [10, 80, 115, 140]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model has only one state")
 def test_a_change_of_the_reachable_states_gives_what_a_separate_call_does(text, values):
     table = dcme.sweep(text, {"k": values})
     for (_, row), result in zip(table.iterrows(), separately(text, table, ["k"]), strict=True):
