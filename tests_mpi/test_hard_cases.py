@@ -27,6 +27,7 @@ METASTABLE = {
         {"sizes": [24, 24, 24]},
     ),
     "hidden_mode": (case("hidden_mode"), {}),
+    "pit in a MEG": ("=> X; 5; X => Y; X; Y => ; piecewise(0, Y == 60, Y); X = 0; Y = 0", {}),
     "pit": (PIT.format(1e-90), {}),
     **{f"gene at {rate}": (SLOW_GENE.format(rate), {"sizes": [70]}) for rate in DEPTHS},
 }
@@ -49,6 +50,10 @@ CASES = METASTABLE | {
     "fork": (FORK, {"sizes": [12]}),
     "chosen": (case("enzymatic_decay"), {}),
     "partly chosen": (case("heterodimer"), {"sizes": {"A": 45}}),
+    "shielded": ("=> A + B; 5; A => ; A/(1 + (B/10)^4); B => ; B; A = 0; B = 0", {}),
+    "resets": ("=> X; 5; Y => ; Y; X = 0; Y = 0; at (X >= 20): X = 0, Y = Y + 1", {}),
+    "overflow": ("=> X; 5; X => ; X*exp(X - 5)/(1 + exp(X - 5)); X = 0", {}),
+    "stiff": ("=> A; 3; A => B; 1e4*A; B => A; 2e4*B; B => ; 0.3*B; A = 0; B = 0", {}),
     "bursts": ("=> 30 X; 0.1; X => ; X; X = 0", {}),
     "just fitting": (BIRTH_DEATH, {"max_states": 39}),
     "too many": (case("repressilator"), {"sizes": [30] * 3, "max_states": 1000}),
@@ -144,7 +149,9 @@ def test_what_a_size_hides_is_warned_of(ranks, name, kind, words):
     assert words in str(warning)
 
 
-@pytest.mark.parametrize("name", ["chosen", "partly chosen", "bursts"])
+@pytest.mark.parametrize(
+    "name", ["chosen", "partly chosen", "bursts", "shielded", "resets", "overflow", "stiff"]
+)
 def test_chosen_sizes_meet_tol(ranks, name):
     assert gap(ranks, name, tol=1e-13) <= 1e-9
     assert not ranks[0][name].warnings

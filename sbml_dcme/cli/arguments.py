@@ -141,4 +141,5 @@ def _is_value(word: str) -> bool:
 
 def asks_for_petsc(words: Sequence[str]) -> bool:
     """Whether this is a run on MPI ranks. Even wrong usage is then reported by one rank only."""
+    words = [word.lower() for word in words]
     return "--method=petsc" in words or ("--method", "petsc") in pairwise(words)

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ Writer = Callable[[Path], object]
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _PARTS = "landscape.parquet"
+_LANDSCAPES = ("landscape.csv", _PARTS, "marginal_*.csv")
 _ROWS_AT_ONCE = 100_000
 
 
@@ -60,6 +61,12 @@ def writers_for(
     if plot is not None and report.draw:
         writers[Path(plot)] = partial(_write_picture, report.draw)
     return writers
+
+
+def left_over(output: str, written: Container[Path]) -> list[str]:
+    """The landscapes and marginals in a folder that this run has not written."""
+    found = (path for pattern in _LANDSCAPES for path in Path(output).glob(pattern))
+    return sorted(path.name for path in found if path not in written)
 
 
 def assist(report: Report, output: str | None, plot: str | None) -> None:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import sbml_dcme as dcme
 from sbml_dcme.cli.arguments import asks_for_petsc, parse_arguments
 from sbml_dcme.cli.choice import task_of
-from sbml_dcme.errors import printable
+from sbml_dcme.errors import listing, printable
 from sbml_dcme.progress import showing
 
 if TYPE_CHECKING:
@@ -91,6 +91,8 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
         inputs=[path for path in (options.model, options.fit) if path],
         ready=team.wait if team else None,
     )
+    if options.output is not None and (older := files.left_over(options.output, writers)):
+        _tell(f"warning: {options.output} still holds {listing(older)} from an earlier run.")
     if model.notes and task != "describe":
         report.say(f"--describe shows {len(model.notes)} note(s) on how the model was read.")
     if writers:

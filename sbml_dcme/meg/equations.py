@@ -17,6 +17,7 @@ from sbml_dcme.network.table import Table
 
 _NUDGE = 2.0**-26
 _FASTEST = 1e150
+_CEILINGS = (1e12, 1e6, 1e4, 700.0, 200.0, 60.0)
 
 
 class RateEquations:
@@ -43,8 +44,17 @@ class RateEquations:
         """About how many operations one state's Jacobian takes."""
 
     def rates(self, states: Floats) -> Floats:
-        """The rate of each live channel; 0 where its law is negative or undefined."""
-        return np.minimum(np.fmax(self._table(np.maximum(states, 0.0)), 0.0), _FASTEST)
+        """The rate of each live channel; 0 where its law is negative or undefined.
+
+        A law that overflows to inf/inf, as a steep Hill function does, keeps a value from below.
+        """
+        rates = self._table(np.maximum(states, 0.0))
+        for ceiling in _CEILINGS if np.isnan(rates).any() else ():
+            rows = np.isnan(rates).any(axis=1) & (states > ceiling).any(axis=1)
+            if rows.any():
+                lower = self._table(states[rows].clip(0.0, ceiling))
+                rates[rows] = np.where(np.isnan(rates[rows]), lower, rates[rows])
+        return np.minimum(np.fmax(rates, 0.0), _FASTEST)
 
     def drift(self, states: Floats) -> Floats:
         """The change per time of the independent species."""

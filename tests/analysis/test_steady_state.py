@@ -138,6 +138,40 @@ def test_a_pit_beyond_the_tail_gets_its_weight(floor, count):
     assert found == pytest.approx(np.average(counts[lowest:], weights=weights), rel=1e-7)
 
 
+def test_a_pit_is_found_among_several_species():
+    inside = "=> X; piecewise(5, X < 70, 0); X => Y; piecewise(X, X < 60, 0); Y => ; Y"
+    assert dcme.steady_state(inside + "; X = 0; Y = 0").probability("X == 70") == 1
+    beside = "=> X; 5; X => ; piecewise(0, X == 1500, X); => Y; 20; Y => ; Y"
+    with pytest.warns(dcme.AccuracyWarning, match="far beyond the sizes"):
+        dcme.steady_state(beside + "; X = 0; Y = 0", sizes=[40, 70], max_states=5000)
+
+
+def test_a_species_that_shields_another_makes_no_pit():
+    text = "=> A + B; 3; A => ; A*max(0, 1 - B/200); B => ; B; => C; A; C => ; C"
+    result = dcme.steady_state(text + "; A = 0; B = 0; C = 0", max_states=40_000)
+    assert result.expectation("B") == pytest.approx(3)
+
+
+def test_an_event_that_undoes_its_own_trigger_is_not_searched_for():
+    text = "=> X; 5; Y => ; Y; X = 0; Y = 0; at (X >= 20): X = 0, Y = Y + 1"
+    result = dcme.steady_state(text)
+    assert result.expectation("Y") == pytest.approx(5 / 20)
+    assert result.info["solves"] <= 4
+
+
+def test_an_event_that_a_size_always_blocks_is_still_searched_for():
+    text = "=> X; 2*G; X => ; X; Y => ; Y; X = 0; Y = 0; species G = 1"
+    result = dcme.steady_state(text + "; at (X >= 40): X = 0, G = 0, Y = Y + 100")
+    assert result.probability("G == 0") == 1
+
+
+def test_sizes_that_never_settle_give_a_warning(monkeypatch):
+    for module in ("sizing", "verdict"):
+        monkeypatch.setattr(f"sbml_dcme.analysis.steady.{module}.MOST_ROUNDS", 0)
+    with pytest.warns(dcme.AccuracyWarning, match="more seemed to lie beyond"):
+        dcme.steady_state("=> X; 2; X => ; X; X = 0; species G = 1; at (X == 100): G = 0")
+
+
 def test_an_end_that_only_underflow_makes_is_not_called_exact():
     with pytest.warns(dcme.AccuracyWarning, match="too small for a float"):
         result = dcme.steady_state("=> X; 2*exp(-X); X => ; X*exp(-X); X = 0")

@@ -147,3 +147,12 @@ def test_each_task_imports_only_what_it_needs():
     assert not {"numba", "pandas"} & modules_after("--help")
     assert "numba" not in modules_after(TOGGLE, "--meg-sizes")
     assert not {"matplotlib", "tellurium", "scipy.optimize"} & modules_after(TOGGLE)
+
+
+def test_an_earlier_marginal_in_the_folder_is_kept_and_named(tmp_path, capsys):
+    words = ["--example", "birth_death", "--output", str(tmp_path)]
+    assert main([*words, "--marginal", "X"]) == 0
+    assert "earlier run" not in capsys.readouterr().err
+    assert main(words) == 0
+    assert "still holds marginal_X.csv from an earlier run" in capsys.readouterr().err
+    assert (tmp_path / "marginal_X.csv").exists()

@@ -86,7 +86,7 @@ class SharedTruncation:
         if not self.cuts_off:
             return None
         team, rules = self.share.team, self.share.rules
-        seen = levels_in_sight(rules.network, rules.groups, rules.sizes, self._leaks, self._dormant)
+        seen = levels_in_sight(rules, self._leaks, self._dormant)
         modes = team.on_root(
             lambda: modes_beyond(rules.network, rules.groups, rules.sizes, self.tol)
         )
@@ -108,7 +108,7 @@ class SharedTruncation:
     @cached_property
     def _dormant(self) -> list[Expr]:
         """The conditions that hold nowhere in the closed class, on any rank."""
-        ours = dormant_conditions(self.share.rules.network, self.share.states[self.recurrent])
+        ours = dormant_conditions(self.share.rules, self.share.states[self.recurrent])
         return list(set.intersection(*map(set, self.share.team.gather(ours))))
 
     @cached_property

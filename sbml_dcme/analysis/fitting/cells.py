@@ -87,7 +87,7 @@ def _from_frame(data: Any) -> RawTable:
         )
     try:
         frame = pd.DataFrame(data)
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise ModelError(f"The data must be columns of equal length, but: {error}.") from None
     for level, name in enumerate(frame.index.names):
         if isinstance(name, str) and name not in frame.columns:

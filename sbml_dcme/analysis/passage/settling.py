@@ -80,8 +80,9 @@ def _levels_of_traps(network: Network, passage: Passage) -> tuple[int, ...]:
     space, exits = passage.space, passage.truncation.transitions.exits
     if passage.can_strand:
         return space.sizes
-    dormant = dormant_conditions(network, space.states)
-    return levels_in_sight(network, space.groups, space.sizes, exits, dormant)
+    dormant = dormant_conditions(space.rules, space.states)
+    # Where the target holds nothing falls, but that is no pit.
+    return levels_in_sight(space.with_network(network).rules, exits, dormant)
 
 
 def _states_at(passage: Passage, sizes: tuple[int, ...]) -> float:

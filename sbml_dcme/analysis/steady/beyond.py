@@ -61,6 +61,5 @@ def _leaking(truncation: Truncation) -> list[int]:
 def _levels_in_sight(truncation: Truncation, closed_class: int) -> tuple[int, ...]:
     space, exits = truncation.space, truncation.transitions.exits
     inside = truncation.solution.classes == closed_class
-    dormant = dormant_conditions(space.network, space.states[inside])
-    leaks = exits.select(inside[exits.source])
-    return levels_in_sight(space.network, space.groups, space.sizes, leaks, dormant)
+    dormant = dormant_conditions(space.rules, space.states[inside])
+    return levels_in_sight(space.rules, exits.select(inside[exits.source]), dormant)

@@ -38,7 +38,7 @@ def endless_counters(truncation: Truncation) -> list[str]:
         leaks = (homes == home) & ~counted
         if not exits.passed[leaks][:, ~counters].any(axis=1).all():
             continue  # the counter's size hides a state of the other species
-        if not (leaks.any() and dormant_conditions(space.network, space.states[classes == home])):
+        if not (leaks.any() and dormant_conditions(space.rules, space.states[classes == home])):
             raised = exits.passed[(homes == home) & counted][:, counters].any(axis=0)
             return [space.network.species[column] for column in columns[raised]]
     return []

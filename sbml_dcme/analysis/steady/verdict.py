@@ -9,7 +9,12 @@ import numpy as np
 from sbml_dcme.analysis.steady.beyond import sizes_beyond, trapping_megs
 from sbml_dcme.analysis.steady.counters import endless_counters
 from sbml_dcme.analysis.steady.problem import Problem
-from sbml_dcme.analysis.steady.sizing import choose_and_solve, refuse_growth, refuse_species
+from sbml_dcme.analysis.steady.sizing import (
+    MOST_ROUNDS,
+    choose_and_solve,
+    refuse_growth,
+    refuse_species,
+)
 from sbml_dcme.analysis.steady.truncation import Truncation
 from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, rounded_up, warn
 from sbml_dcme.results.accuracy import Accuracy
@@ -26,6 +31,7 @@ _FAINT = 1e-250
 """A rate this far below the fastest suggests that the laws of nearby states underflow to 0."""
 
 _RARE_PATH = "The sizes may cut a rare path between modes, or a long stay beyond them."
+_UNSETTLED = "However the sizes grew, more seemed to lie beyond them."
 
 
 def judge(problem: Problem, truncation: Truncation) -> Accuracy:
@@ -41,6 +47,8 @@ def judge(problem: Problem, truncation: Truncation) -> Accuracy:
         bound = float(np.fmin(bound, second_bound))
     elif not bound <= problem.tol and _is_slow(truncation, estimate, problem.tol):
         estimate, doubt = _caution(truncation), _RARE_PATH  # the states ran out
+    elif not bound <= problem.tol and problem.solves > MOST_ROUNDS:
+        doubt = _UNSETTLED
     estimate = float(np.fmin(min(1.0, estimate), bound))
     if math.isnan(bound):
         note = f"The error is an estimate, not a proved bound. {reason}"

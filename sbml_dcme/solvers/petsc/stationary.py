@@ -26,6 +26,7 @@ _MOST_ROUNDS = 20
 _MOST_SETBACKS = 3
 _LOOSEST_PROOF = 1e-3
 _SAFETY = 10
+_STRONGER = 'PETSC_OPTIONS="-pc_type asm -pc_asm_overlap 30 -sub_pc_factor_levels 2"'
 _OTHER_METHODS = 'method="direct" or "multilevel", at sizes that fit one machine'
 
 
@@ -106,8 +107,7 @@ def _balanced_flows(system: System, start: int) -> tuple[Floats, float]:
     if not size < 1e-10:
         raise ConvergenceError(
             f"PETSc's solver stopped at a residual of {size:.1e} after {system.iterations:,} "
-            "iterations. Choose a stronger one in PETSC_OPTIONS, such as "
-            f'"-pc_type asm -sub_pc_factor_levels 2". Or use {_OTHER_METHODS}.'
+            f"iterations. Choose a stronger one, as with {_STRONGER}. Or use {_OTHER_METHODS}."
         )
     return _normalized(system, flows), size
 
@@ -154,7 +154,7 @@ def _refined(
     """Correct a vector until the size of its residual, both from `measure`, is at most `aim`.
 
     A round that does not halve the size is a setback. It ends the work if the size is `passable`;
-    otherwise the next round takes the other Krylov method and more iterations.
+    otherwise the next round takes overlapping blocks, the other Krylov method and more iterations.
     """
     residual, size = measure(vector)
     setbacks = 0
@@ -172,6 +172,7 @@ def _refined(
             if size <= passable:
                 break
             setbacks += 1
+            system.overlap_blocks()
     return vector, size
 
 
@@ -217,7 +218,8 @@ def _metastable() -> ConvergenceError:
     return ConvergenceError(
         'The method "petsc" cannot confirm its answer: some states reach the likeliest one very '
         "rarely or never. The network is metastable, or can end in several separate sets of "
-        f"states, and a small residual would hide wrong weights. Use {_OTHER_METHODS}."
+        f"states, and a small residual would hide wrong weights. Use {_OTHER_METHODS}. If it only "
+        f"has very fast reversible reactions, {_STRONGER} may help."
     )
 
 

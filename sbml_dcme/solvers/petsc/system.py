@@ -6,6 +6,7 @@ s. That keeps every pivot of a preconditioner positive, and refinement with `app
 effect.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,6 +22,8 @@ from sbml_dcme.solvers.petsc.team import Team
 
 LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 _SHIFT = 2.0**-33
+_OVERLAP = 8
+_PLACE_IN_SOURCE = re.compile(r"^\[\d+\] (\S+\(\) at .*)?", re.MULTILINE)
 
 
 class System:
@@ -33,6 +36,7 @@ class System:
     def __init__(self, team: Team, rates: sparse.csr_array, first: int) -> None:
         """`rates` has this rank's rows, from row `first` on, and numbers its columns globally."""
         self.team, self.first, self.iterations = team, first, 0
+        self._overlapping = False
         rows = rates.shape[0]
         totals = rates.sum(axis=1)
         self.paces = np.where(totals > 0, totals, team.max(totals.max(initial=0.0)) or 1.0)
@@ -99,6 +103,15 @@ class System:
             solver.destroy()
         return solution
 
+    def overlap_blocks(self) -> None:
+        """From now on extend each rank's block into its neighbours', at some cost in memory.
+
+        Fast reactions between the states of two ranks are otherwise left to the Krylov method.
+        """
+        if self.team.size > 1 and not self._overlapping:
+            self._overlapping = True
+            self.drop_preconditioner()
+
     def drop_preconditioner(self) -> None:
         """Give its memory back. The next solve builds it again."""
         with self._in_petsc():
@@ -112,7 +125,11 @@ class System:
 
     def _solver_of_type(self, name: str) -> Any:
         if not self._preconditioner:
-            self._preconditioner.create(self.team.comm).setType("bjacobi")
+            self._preconditioner.create(self.team.comm).setType(
+                "asm" if self._overlapping else "bjacobi"
+            )
+            if self._overlapping:
+                self._preconditioner.setASMOverlap(_OVERLAP)
             self._preconditioner.setOperators(self._matrix)
         solver = PETSc.KSP().create(self.team.comm)
         solver.setPC(self._preconditioner)
@@ -135,5 +152,5 @@ class System:
             try:
                 yield
             except PETSc.Error as error:
-                words = " ".join(str(error).split())
+                words = " ".join(_PLACE_IN_SOURCE.sub("", str(error)).split())
                 raise ConvergenceError(f"PETSc failed: {words}") from error
