@@ -88,7 +88,7 @@ def _from_frame(data: Any) -> RawTable:
     try:
         frame = pd.DataFrame(data)
     except (OverflowError, TypeError, ValueError) as error:
-        raise ModelError(f"The data must be columns of equal length, but: {error}.") from None
+        raise ModelError(f"The data must be equal columns of numbers, but: {error}.") from None
     for level, name in enumerate(frame.index.names):
         if isinstance(name, str) and name not in frame.columns:
             frame = frame.assign(**{name: frame.index.get_level_values(level)})
