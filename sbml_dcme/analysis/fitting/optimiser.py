@@ -1,8 +1,7 @@
 """The search for the maximum likelihood, with SciPy's optimisers on the logarithms of parameters.
 
-A *position* is the logarithm of each parameter over its starting value. Fisher scoring inside a
-trust region does the work, so no trial is far from a point that was solved. A trial that cannot be
-solved, or would need far more states than the start, counts as infinitely bad.
+Fisher scoring inside a trust region does the work, so no trial is far from a point that was solved.
+A trial that cannot be solved, or would need far more states than the start, is infinitely bad.
 """
 
 import math
@@ -16,14 +15,12 @@ from sbml_dcme.analysis.fitting.cells import Cells
 from sbml_dcme.analysis.fitting.information import Information
 from sbml_dcme.analysis.fitting.likelihood import impossibility, likelihood_of
 from sbml_dcme.analysis.fitting.outcomes import SMALLEST
+from sbml_dcme.analysis.fitting.start import Family, means_matched, states_allowed
 from sbml_dcme.analysis.fitting.steady_likelihood import SteadyLikelihood
-from sbml_dcme.analysis.steady_state import steady_state
-from sbml_dcme.analysis.time_course import time_course
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import DcmeError, ModelError, collecting
-from sbml_dcme.importer.model import Model, load, network_of
+from sbml_dcme.importer.model import Model
 from sbml_dcme.progress import Stage, showing
-from sbml_dcme.results.distribution import Distribution
 
 CONVERGED = 1e-2
 """The distance from the maximum, in standard errors, within which a fit has converged."""
@@ -31,14 +28,8 @@ CONVERGED = 1e-2
 _POLISHED = 1e-4
 _NEGLIGIBLE_GAIN = 1e-7
 _SHORT_STEP, _LONGEST_STEP = 0.3, 2.0
-_SCORING_STEPS, _SECANT_STEPS, _MATCHING_STEPS = 40, 40, 15
-_FEW_STATES, _MOST_GROWTH = 200_000, 20
+_SCORING_STEPS, _SECANT_STEPS = 40, 40
 _MOST_REFUSALS = 8
-_FAR_OFF = 2.0
-"""Means that are further apart than this many standard deviations are matched first."""
-
-_ROUGH_TOL = 1e-6
-_TETHER = 0.01
 
 
 @dataclass(frozen=True)
@@ -63,9 +54,8 @@ class Search:
     def __init__(
         self, model: Model, cells: Cells, names: list[str], tol: float, max_states: int | None
     ) -> None:
-        self._model, self._cells, self._names = model, cells, names
-        self._tol, self._given_states, self._max_states = tol, max_states, max_states
-        self._start = np.array([network_of(model).parameters[name] for name in names])
+        self._family, self._cells = Family(model, names), cells
+        self._tol, self._max_states = tol, max_states
         self._trials: dict[bytes, Trial | None] = {}
         self._refusals, self.obstacle = 0, ""
 
@@ -77,30 +67,22 @@ class Search:
     def run(self, progress: Stage) -> Trial:
         """The best trial that can be found. Raises what keeps the start from being solved."""
         self._progress = progress
-        position = self._means_matched()
-        self._max_states = self._given_states
+        position = means_matched(self._family, self._cells, self._max_states, progress)
         self.best = self._trials[position.tobytes()] = self._solve(position)
-        self._limit_states(self.best.states)
+        self._max_states = self._max_states or states_allowed(self.best.states)
         if self.best.information.distance > _POLISHED:
             self._score()
         if self.best.information.distance > CONVERGED and self._refusals < _MOST_REFUSALS:
             self._follow_secants()
         return self.best
 
-    def _limit_states(self, states: int) -> None:
-        self._max_states = self._given_states or max(_FEW_STATES, _MOST_GROWTH * states)
-
-    def _model_at(self, position: Floats) -> Model:
-        values = self._start * np.exp(position)
-        return load(self._model, parameters=dict(zip(self._names, values, strict=True)))
-
     def _solve(self, position: Floats, known: tuple[int, ...] = ()) -> Trial:
         with collecting() as caught, showing(False):
-            model = self._model_at(position)
+            model = self._family.at(position)
             likelihood = likelihood_of(model, self._cells, self._tol, self._max_states, known)
             if (impossible := likelihood.logs < math.log(SMALLEST)).any():
                 raise ModelError(impossibility(self._cells, impossible))
-            information = Information(likelihood.tallies(self._names))
+            information = Information(likelihood.tallies(self._family.names))
         marginals = {
             time: {name: distribution.marginal(name) for name in self._cells.species}
             for time, distribution in likelihood.distributions.items()
@@ -169,49 +151,3 @@ class Search:
         options = {"gtol": _POLISHED, "maxiter": _SECANT_STEPS}
         with np.errstate(all="ignore"):
             optimize.minimize(loss, np.zeros(len(origin)), method="BFGS", jac=True, options=options)
-
-    def _means_matched(self) -> Floats:
-        """The start or, if its means are far off, the nearest position whose means fit the cells.
-
-        Far from the cells their probabilities underflow, and the information misleads.
-        """
-        cells, origin = self._cells, np.zeros(len(self._names))
-        times = np.zeros(len(cells.counts)) if cells.times is None else cells.times
-        groups = [cells.counts[times == time] for time in np.unique(times)]
-        observed = np.array([group.mean(axis=0) for group in groups])
-        weights = np.sqrt([[len(group) / len(times)] for group in groups])
-        means, sds, states = self._moments(origin)
-        if (np.linalg.norm(weights * (observed - means) / (sds + 0.5), axis=0) <= _FAR_OFF).all():
-            return origin
-        self._limit_states(states)
-
-        def misfits(position: Floats) -> Floats:
-            try:
-                ratios = (np.abs(self._moments(position)[0]) + 0.5) / (observed + 0.5)
-            except DcmeError:
-                ratios = np.full(observed.shape, 1e30)
-            return np.append(weights * np.log(ratios), _TETHER * position)
-
-        def slopes(position: Floats) -> Floats:
-            return optimize.approx_fprime(position, misfits, 1e-3)
-
-        options = {"ftol": 1e-2, "xtol": 1e-2, "max_nfev": _MATCHING_STEPS}
-        return optimize.least_squares(misfits, origin, slopes, **options).x
-
-    def _moments(self, position: Floats) -> tuple[Floats, Floats, int]:
-        """Rough means and standard deviations by time (rows) and measured species; the states."""
-        cells = self._cells
-        options: dict[str, Any] = {"tol": _ROUGH_TOL, "max_states": self._max_states}
-        with collecting():
-            model = self._model_at(position)
-            if cells.times is None:
-                steady = steady_state(model, progress=False, **options)
-                parts: list[Distribution] = [steady]
-                states = steady.info["states"]
-            else:
-                times = np.unique(cells.times)
-                course = time_course(model, times=times, progress=False, **options)
-                parts, states = [course.at(time) for time in times], course.info["states"]
-        self._progress.advance()
-        table = np.array([part.moments.loc[list(cells.species), ["mean", "sd"]] for part in parts])
-        return table[..., 0], table[..., 1], states
