@@ -145,6 +145,7 @@ def _sizes_to_search(truncation: GrowingTruncation, blocking: Any, tol: float) -
             "The initial state is absorbing already: nothing can happen in it. Start from a state "
             "that can change, with `initial`."
         )
+    _refuse_growth(truncation, hopeless=False)
     raise ModelError(
         "The model is never absorbed: it can always return to its initial state, so it has no "
         "quasi-stationary distribution. Use steady_state, or start outside the absorbing states."

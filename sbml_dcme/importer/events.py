@@ -8,7 +8,7 @@ from collections import defaultdict
 from dataclasses import replace
 from itertools import combinations
 
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.counting import Scale, whole
 from sbml_dcme.importer.description import Event
 from sbml_dcme.importer.remarks import Remarks
@@ -31,6 +31,7 @@ def build_events(
         if any(name in scope.set_by_events for name in _parameters(event.trigger, scope)):
             raise _refusal(event, "its trigger reads a parameter that an event changes")
         if _counts(event.trigger, scope):
+            event = _without_fixed(event, scope, remarks)
             _check_state_event(event, scope)
             on_state.append(event)
         else:
@@ -88,6 +89,14 @@ def _check_count(event: Event, name: str, count: Expr) -> None:
             f"Event {event.name} sets {name} to {count.value:.15g}, which is not a count of "
             "molecules. Change the event, or say what one unit is with `molecules_per_unit`."
         )
+
+
+def _without_fixed(event: Event, scope: Scope, remarks: Remarks) -> Event:
+    """An event on the state that leaves alone the species which the user holds constant."""
+    held = [name for name, _ in event.assignments if name in scope.options.fixed]
+    if held:
+        remarks.note(f"Event {event.name} does not change {listing(held)}, which `fixed` holds.")
+    return replace(event, assignments=tuple(x for x in event.assignments if x[0] not in held))
 
 
 def _check_state_event(event: Event, scope: Scope) -> None:

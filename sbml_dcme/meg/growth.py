@@ -10,17 +10,22 @@ only if it passes 10^12 from the initial state or a high one, and
 
 The rate equations know nothing of events on the state. With these, a species is named only if it is
 always made and never removed.
+
+One case is proved: a weighted difference of counts that only constant sources change is a random
+walk, which has no steady state even where its drift is 0.
 """
 
 from collections.abc import Iterator
 from itertools import compress
 
 import numpy as np
+from scipy.linalg import null_space
 
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.meg.flow import Flow, flow_of, rough_numerics
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.trajectories import Trajectories
+from sbml_dcme.network.expression import ZERO
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
 
@@ -29,6 +34,7 @@ _FURTHER = 1e15
 _MOST_SUSPECTS = 6
 _MOST_SURVIVORS = 8
 _DRAINING_PASSES = 30
+_CLEAR_WEIGHT = 1e-6
 
 
 def growing_species(network: Network, groups: Groups) -> list[str]:
@@ -48,7 +54,19 @@ def growing_species(network: Network, groups: Groups) -> list[str]:
                     return [network.species[column] for column in np.flatnonzero(growing)]
             if len(tried) >= min(_MOST_SUSPECTS, flow.most_starts):
                 break
-    return []
+    return _walking(network, groups)
+
+
+def _walking(network: Network, groups: Groups) -> list[str]:
+    """The species of a random walk, such as A - B where both are made and only pairs removed."""
+    changes = network.changes[[law is not ZERO for law in network.laws]]
+    steady = [law.op == "number" and law.value > 0 for law in network.laws if law is not ZERO]
+    sources = np.array(steady, bool) & (changes >= 0).all(axis=1)
+    if sources.all() or not sources.any():
+        return list(compress(network.species, changes[sources].any(axis=0)))
+    kept = null_space(changes[~sources].astype(float))
+    moved = np.abs(changes[sources] @ kept @ kept.T).max(axis=0) > _CLEAR_WEIGHT
+    return list(compress(network.species, moved & ~groups.closed_weights.any(axis=0)))
 
 
 def _never_removed(network: Network) -> list[str]:

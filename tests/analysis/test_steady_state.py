@@ -86,6 +86,7 @@ def test_random_networks_agree_with_a_dense_elimination(text):
         (case("runaway"), "X"),
         ("=> X; 1; X = 0", "X"),
         ("=> A; 1; A => B; A; A = 0; B = 0", "B"),
+        ("=> A; 5; => B; 5; A + B => ; 0.1*A*B; A = 0; B = 0", "B"),
         ("=> S; 2; S => ; S/(3 + S); S = 0", "S"),
         ("X => 2 X; 1.1*X; X => ; X; X = 10", "X"),
         ("=> X; 1; X = 0; species N = 0; at (X >= 5): X = 0, N = N + 1", "N"),
@@ -219,6 +220,12 @@ def test_a_state_event_in_the_steady_state():
     result = dcme.steady_state("=> X; 2; X = 0; at (X > 3): X = 1")
     assert result.landscape["probability"].tolist() == pytest.approx([0, 1 / 3, 1 / 3, 1 / 3])
     assert result.error_bound == 0
+
+
+def test_a_counter_of_events_can_be_fixed_as_the_refusal_advises():
+    model = dcme.load("=> X; 2; X = 0; species N = 0; at (X > 3): X = 0, N = N + 1", fixed=["N"])
+    assert dcme.steady_state(model).landscape["probability"].tolist() == pytest.approx([1 / 4] * 4)
+    assert "does not change N" in model.notes[-1]
 
 
 def test_a_missing_size_is_chosen_and_a_given_one_kept():
