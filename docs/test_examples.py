@@ -1,4 +1,4 @@
-"""Every Python example in the manual runs, and every link in it leads somewhere."""
+"""Every Python example in the manual gives the values it quotes, and every link leads somewhere."""
 
 import re
 import subprocess
@@ -11,12 +11,19 @@ from conformance.public import PUBLIC
 from tests.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUOTED = re.compile(r"^(?:print\((.*)\)|([\w.]+))  # (\d[\d.e-]*)(?:[:;].*)?$", re.MULTILINE)
+
+
+def as_assertion(match):
+    """A line that quotes its value in a comment, as a check of all the digits quoted."""
+    digits = len(match[3].partition("e")[0].replace(".", "").lstrip("0"))
+    return f"assert float(format({match[1] or match[2]}, '.{digits}g')) == {match[3]}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    script = "\n".join(blocks)
+    script = QUOTED.sub(as_assertion, "\n".join(blocks))
     if "mpi4py" in script and not find_spec("mpi4py"):
         pytest.skip("needs the mpi extra; .ci/mpi runs it")
     for name in re.findall(r"BIOMD\d+\.xml", script):

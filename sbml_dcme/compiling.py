@@ -15,7 +15,7 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_NOTICE = "sbml-dcme: compiling its numerical kernels. This happens once and takes under a minute."
+_NOTICE = "sbml-dcme: compiling numerical kernels, once for each solver. This takes under a minute."
 
 
 def kernel(function: Function) -> Function:

@@ -13,6 +13,9 @@ from typing import Any
 
 _QUIET_SECONDS = 1.0
 _BRIEF_SECONDS = 0.2
+_MANY = ("states", "rows", "flops", "time")
+"""The units that are shown to three digits, as in 1.25M."""
+
 _started: ContextVar[float | None] = ContextVar("started", default=None)
 
 
@@ -32,7 +35,7 @@ class Stage:
     """One bar. It appears once the analysis has run for a second, unless the stage is brief."""
 
     def __init__(self, label: str, total: float | None, unit: str) -> None:
-        self._options = {"desc": label, "total": total, "unit": f" {unit}"}
+        self._options: dict[str, Any] = {"desc": label, "total": total, "unit": f" {unit}"}
         started = _started.get()
         self._due = math.inf
         if started is not None:
@@ -48,7 +51,8 @@ class Stage:
         elif time.monotonic() > self._due:
             from tqdm import tqdm
 
-            self._bar = tqdm(initial=self._done, leave=False, unit_scale=True, **self._options)
+            scaled = self._options["unit"].strip() in _MANY
+            self._bar = tqdm(initial=self._done, leave=False, unit_scale=scaled, **self._options)
 
     def close(self) -> None:
         """Take the bar off the screen."""

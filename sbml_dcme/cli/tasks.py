@@ -41,7 +41,7 @@ def meg_sizes(model: dcme.Model, options: Namespace) -> Report:
         report.show(f"Sizes for an error of {options.tol:g}, before any solve", table, digits=3)
         report.say(
             "A size is the most molecules of a group that the solver keeps. Its basis is proved, "
-            "conditional on the other sizes, or an estimate. A solve may choose smaller sizes."
+            "conditional on the other sizes, or an estimate. A solve chooses its own sizes."
         )
     else:
         report.say("The network is closed: it has no MEG that needs a size.")

@@ -8,7 +8,7 @@ import sbml_dcme as dcme
 from sbml_dcme.cli.main import main
 from tests.cases import case
 
-REMEDY = 'pip install "sbml-dcme[mpi]"'
+REMEDY = 'pip install ".[mpi]"'
 
 
 def test_petsc_without_the_extra_says_how_to_install_it(monkeypatch, capsys):

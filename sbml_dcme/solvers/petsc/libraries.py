@@ -10,8 +10,9 @@ try:
     from pyarrow import parquet
 except (ImportError, RuntimeError) as error:
     raise ModelError(
-        'The method "petsc" needs the mpi extra. Install it with: pip install "sbml-dcme[mpi]". '
-        "That builds PETSc, which takes a C compiler, MPI and BLAS; docs/cluster.md has the steps. "
+        'The method "petsc" needs the mpi extra, sbml-dcme[mpi]. Install it from a clone with: '
+        'pip install ".[mpi]". That builds PETSc, which takes a C compiler, MPI and BLAS; '
+        "docs/cluster.md has the steps. "
         f"({str(error).partition(chr(10))[0]})"
     ) from error
 
