@@ -44,9 +44,18 @@ def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterat
     if threads <= 1:
         yield from map(work, items)
         return
-    pool = ThreadPoolExecutor(threads)
+    # Starting a thread takes as long as a small item, so this one takes items too while it waits.
+    pool = ThreadPoolExecutor(threads - 1)
     try:
-        yield from pool.map(work, items)
+        futures = {place: pool.submit(work, item) for place, item in enumerate(items)}
+        ours: dict[int, Outcome] = {}
+        untried = iter(range(len(items)))
+        for place in range(len(items)):
+            while not futures[place].done() and (later := next(untried, None)) is not None:
+                if later in futures and futures[later].cancel():
+                    ours[later] = work(items[later])
+            future = futures.pop(place)
+            yield ours.pop(place) if future.cancelled() else future.result()
     finally:
         pool.shutdown(cancel_futures=True)
 

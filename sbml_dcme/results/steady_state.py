@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.arrays import Floats
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import ModelError, rounded_up
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.parser import parse
@@ -101,13 +101,7 @@ class SteadyState(Distribution):
     def expectation(self, expression: str) -> float:
         """The mean of an expression such as `"A*B"`. Warns if the sizes cut off much of it."""
         values = self._values(parse(expression, self._network))
-        on_edge = np.zeros(len(values), bool)
-        groups, megs = self._accuracy.groups, self._accuracy.megs
-        for weights, meg in zip(groups.open_weights, megs, strict=True):
-            if meg.tail_estimate > 0:
-                levels = weighted_counts(self._states, weights)
-                on_edge |= levels == meg.lowest + len(meg.marginal) - 1
-        at_edge = self._average(np.where(on_edge, np.abs(values), 0.0))
+        at_edge = self._average(np.where(self._on_edge, np.abs(values), 0.0))
         if leans_on_edge(at_edge, self._average(np.abs(values)), self.error_estimate):
             warn_of_edge(expression)
         return self._average(values)
@@ -137,6 +131,17 @@ class SteadyState(Distribution):
         if not self._accuracy.megs:
             raise ModelError("The network is closed: nothing is cut off, so there is no curve.")
         return plot_error_curves(self.error_curves(), ax)
+
+    @cached_property
+    def _on_edge(self) -> Flags:
+        """Whether each state is at the top level of a MEG whose size cuts something off."""
+        on_edge = np.zeros(len(self._states), bool)
+        groups, megs = self._accuracy.groups, self._accuracy.megs
+        for weights, meg in zip(groups.open_weights, megs, strict=True):
+            if meg.tail_estimate > 0:
+                levels = weighted_counts(self._states, weights)
+                on_edge |= levels == meg.lowest + len(meg.marginal) - 1
+        return on_edge
 
     @cached_property
     def _a_priori(self) -> list[Any]:

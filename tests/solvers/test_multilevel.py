@@ -142,7 +142,7 @@ def test_any_guess_leads_to_the_same_landscape(kept):
 
 
 def test_states_that_the_first_sweeps_do_not_reach(monkeypatch):
-    monkeypatch.setattr(iteration, "_FIRST_SWEEPS", 0)
+    monkeypatch.setattr(iteration, "_FIRST_SWEEPS", (0, 0))
     rates, coordinates = gene_expression(20, 150)
     order = np.random.default_rng(0).permutation(len(coordinates))
     both(rates[order][:, order].sorted_indices(), coordinates[order])

@@ -28,7 +28,9 @@ SMALLEST = 1e-130
 _ACCEPTABLE = 1e-8
 """Where rounding stops the error from falling as far as was asked, this much is still an answer."""
 
-_FIRST_SWEEPS = 10
+_FIRST_SWEEPS = (10, 40)
+"""The least and the most pairs of sweeps before groups are chosen. Wider lattices repay more."""
+
 _ROUNDING = 4e-15
 _RATE_WINDOW = 6
 _SLOWEST_RATE = 0.999
@@ -75,7 +77,7 @@ class Iteration:
             unreached = left
             spread(level.feed)
         x *= TOTAL / x.sum()
-        level.smooth(x, (False, True) * _FIRST_SWEEPS)
+        level.smooth(x, (False, True) * int(np.clip(len(x) ** (1 / 3) / 6, *_FIRST_SWEEPS)))
 
     def settle(self, accuracy: float, is_enough: Callable[[], bool] = lambda: True) -> None:
         """Cycle until the error is within `accuracy` and `is_enough`, or rounding has set in."""
