@@ -127,8 +127,7 @@ class SharedTruncation:
         on_boundary = levels == size
         on_boundary[blocked.source] = True
         rises = blocked.destination @ rules.groups.open_weights[meg] - levels[blocked.source]
-        return _tail_above_noise(
-            self.solution.error,
+        tail = tail_of(
             size,
             lowest,
             team.sum(marginal.astype(np.float64)),
@@ -136,25 +135,18 @@ class SharedTruncation:
             flow=team.sum(probabilities[blocked.source] @ blocked.rate),
             jump=team.max(rises.max(initial=0)),
         )
+        return _above_noise(tail, self.solution.error)
 
 
-def _tail_above_noise(
-    noise: float,
-    size: int,
-    lowest: int,
-    marginal: Floats,
-    *,
-    boundary: float,
-    flow: float,
-    jump: int,
-) -> Tail:
-    """A tail continued from the last levels whose probabilities mean something."""
+def _above_noise(tail: Tail, noise: float) -> Tail:
+    """The tail, continued from the last levels whose probabilities mean something."""
+    marginal, boundary = tail.marginal, tail.boundary_probability
     known = 1 + int(np.flatnonzero(marginal >= min(noise, marginal.max()))[-1])
-    if len(marginal) - known < max(1, jump):
-        known = len(marginal)
-    tail = tail_of(size, lowest, marginal[:known], boundary=boundary, flow=flow, jump=jump)
-    if known == len(marginal):
+    if len(marginal) - known < max(1, tail.jump):
         return tail
+    tail = tail_of(
+        tail.size, tail.lowest, marginal[:known], boundary=boundary, flow=tail.flow, jump=tail.jump
+    )
     further = tail.tail_estimate * math.exp(-tail.decay * (len(marginal) - known))
     return replace(tail, marginal=marginal, tail_estimate=min(further, max(noise / 100, boundary)))
 
