@@ -7,8 +7,8 @@ from importlib.util import find_spec
 
 import pytest
 
-from conformance.public import PUBLIC
 from tests.cases import ROOT
+from tests.conformance.public import PUBLIC
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUOTED = re.compile(r"^(?:print\((.*)\)|([\w.]+))  # (\d[\d.e-]*)(?:[:;].*)?$", re.MULTILINE)

@@ -20,14 +20,14 @@ from sbml_dcme.version import __version__
 
 if TYPE_CHECKING:
     from sbml_dcme.analysis.first_passage import first_passage
-    from sbml_dcme.analysis.fitting.fit import fit
-    from sbml_dcme.analysis.fitting.likelihood import log_likelihood
     from sbml_dcme.analysis.megs import meg_sizes, moieties
     from sbml_dcme.analysis.quasi_stationary import quasi_stationary
     from sbml_dcme.analysis.steady_state import steady_state
     from sbml_dcme.analysis.studies.sweep import sweep
     from sbml_dcme.analysis.time_course import time_course
     from sbml_dcme.importer.model import Model, example, load
+    from sbml_dcme.inference.fit import fit
+    from sbml_dcme.inference.likelihood import log_likelihood
     from sbml_dcme.results.distribution import Distribution
     from sbml_dcme.results.first_passage import FirstPassage
     from sbml_dcme.results.fit import Fit
@@ -40,8 +40,8 @@ _HOMES: dict[str, str] = {
     "SteadyState": "results.steady_state",
     "steady_state": "analysis.steady_state",
     "Fit": "results.fit",
-    "fit": "analysis.fitting.fit",
-    "log_likelihood": "analysis.fitting.likelihood",
+    "fit": "inference.fit",
+    "log_likelihood": "inference.likelihood",
     "sweep": "analysis.studies.sweep",
     "Model": "importer.model",
     "example": "importer.model",

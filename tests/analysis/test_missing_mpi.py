@@ -1,4 +1,4 @@
-"""Without the mpi extra. The tests that need it are in tests_mpi/."""
+"""Without the mpi extra. The tests that need it are in tests/mpi/."""
 
 import sys
 

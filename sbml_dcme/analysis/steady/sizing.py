@@ -16,8 +16,8 @@ from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.reach import count_at, first_within_reach, last_within_reach
 from sbml_dcme.analysis.steady.tails import Tail
 from sbml_dcme.analysis.steady.truncation import Truncation, solve_truncation
+from sbml_dcme.bounds.drift.search import provable_sizes
 from sbml_dcme.errors import NoSteadyStateError, StateSpaceTooLargeError, listing
-from sbml_dcme.meg.drift.search import provable_sizes
 from sbml_dcme.meg.growth import growing_species
 from sbml_dcme.meg.sizes import first_sizes
 

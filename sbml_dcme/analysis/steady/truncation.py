@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sbml_dcme.analysis.steady.bound import Bound, error_bound
 from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.tails import Tail, measure_tails
 from sbml_dcme.arrays import Floats
+from sbml_dcme.bounds.steady_state import Bound, error_bound
 from sbml_dcme.solvers.stationary import Stationary, stationary
 from sbml_dcme.statespace.space import StateSpace, enumerate_states
 from sbml_dcme.statespace.transitions import Transitions, assemble

@@ -20,9 +20,9 @@ from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.reach import count_at
 from sbml_dcme.analysis.steady.sizing import starting_sizes
 from sbml_dcme.analysis.studies.parameters import parameter_names
+from sbml_dcme.bounds.drift.search import provable_sizes
 from sbml_dcme.errors import ModelError, collecting
 from sbml_dcme.importer.model import Model
-from sbml_dcme.meg.drift.search import provable_sizes
 
 _MOST_POINTS = 1_000_000
 _LONGEST_STRETCH = 16

@@ -1,0 +1,1 @@
+"""What is proved about the states that a truncation leaves out."""

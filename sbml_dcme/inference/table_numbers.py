@@ -1,0 +1,101 @@
+"""From the cells of one column to numbers, whichever way they are spelled."""
+
+import math
+import re
+from contextlib import suppress
+from numbers import Real
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.errors import ModelError
+from sbml_dcme.inference.table_text import RawTable
+
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_TWO_READINGS = re.compile(r"\+?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,'\u2019\s])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?")
+_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?")
+_LARGEST_COUNT = 2**52
+
+
+class Column:
+    """One column of a table. Its errors name the row and the column."""
+
+    def __init__(self, table: RawTable, place: int) -> None:
+        self._table, self._heading = table, table.header[place]
+        self._cells = [
+            _bare(row.cells[place]) if place < len(row.cells) else "" for row in table.rows
+        ]
+
+    def counts(self) -> Integers:
+        """The cells as numbers of molecules."""
+        values = self._numbers("count", point_is_decimal=False)
+        for row in np.flatnonzero(values != np.rint(values))[:1]:
+            self._refuse(row, "is fractional. Give whole numbers of molecules, not intensities")
+        for row in np.flatnonzero(values > _LARGEST_COUNT)[:1]:
+            self._refuse(row, "is too large for a count. Correct it or remove the row")
+        return values.astype(np.int64)
+
+    def times(self) -> Floats:
+        """The cells as times."""
+        return self._numbers("time", point_is_decimal=self._table.separator != ";")
+
+    def _numbers(self, kind: str, point_is_decimal: bool) -> Floats:
+        texts = {cell for cell in self._cells if isinstance(cell, str)}
+        decimal = {mark for mark in ".," if _is_decimal_mark(mark, texts, kind)}
+        decimal |= {"."} if point_is_decimal else set()
+        values = np.array([self._number(row, kind, decimal) for row in range(len(self._cells))])
+        for row in np.flatnonzero(values < 0)[:1]:
+            self._refuse(row, f"is negative, which no {kind} can be. Correct it or remove the row")
+        return values + 0.0
+
+    def _number(self, row: int, kind: str, decimal: set[str]) -> float:
+        cell, value = self._cells[row], math.nan
+        if isinstance(cell, str):
+            if cell.lower() in _MISSING:
+                raise ModelError(
+                    f"{self._where(row)}: the {kind} is missing. Fill it in or remove the row."
+                )
+            if (doubt := _TWO_READINGS.fullmatch(cell)) and doubt[1] not in decimal:
+                readings = f"{float(cell.replace(',', '.')):g} or {cell.replace(doubt[1], '')}"
+                self._refuse(row, f"could mean {readings}. Write the one that you mean")
+            value = _parse(cell)
+        elif isinstance(cell, Real):
+            with suppress(OverflowError):
+                value = float(cell)
+        if not math.isfinite(value):
+            self._refuse(row, f"is not a number. Give the {kind} alone, or remove the row")
+        return value
+
+    def _where(self, row: int) -> str:
+        return f"{self._table.name}, {self._table.rows[row].label}, column {self._heading[:60]}"
+
+    def _refuse(self, row: Any, fault: str) -> NoReturn:
+        raise ModelError(f"{self._where(row)}: {str(self._cells[row])[:40]!r} {fault}.")
+
+
+def _bare(cell: Any) -> Any:
+    """A cell without what spreadsheets put around a number. A missing value is empty text."""
+    if isinstance(cell, str):
+        return cell.strip().removeprefix("=").strip("\"'\u200b").replace("\u2212", "-")
+    return "" if np.ndim(cell) == 0 and pd.isna(cell) else cell
+
+
+def _is_decimal_mark(mark: str, texts: set[str], kind: str) -> bool:
+    """Whether a column shows that its `mark` does not separate thousands."""
+    # Times are often round thousands; the counts of all cells are not.
+    if kind == "count" and all(text.endswith(f"{mark}000") for text in texts):
+        return True
+    marked = (text for text in texts if mark in text and _NUMBER.fullmatch(text))
+    return any(not _TWO_READINGS.fullmatch(text) for text in marked)
+
+
+def _parse(text: str) -> float:
+    if not _NUMBER.fullmatch(text):
+        grouped = _GROUPED.fullmatch(text)
+        if not grouped:
+            return math.nan
+        text = text.replace(grouped[1], "")
+    return float(text.replace(",", "."))

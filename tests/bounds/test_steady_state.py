@@ -1,0 +1,259 @@
+"""The proved bound, against exact answers and far larger solves."""
+
+import copy
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from sbml_dcme import DcmeError, load, steady_state
+from sbml_dcme.bounds.steady_state import error_bound
+from sbml_dcme.importer.model import network_of
+from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.solvers.stationary import Stationary, stationary
+from sbml_dcme.statespace.space import StateSpace, enumerate_states
+from sbml_dcme.statespace.transitions import Transitions, assemble
+from tests.cases import case
+from tests.random_networks import random_network
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbml_dcme.errors.ModelWarning")
+
+
+class Solve(NamedTuple):
+    space: StateSpace
+    transitions: Transitions
+    solution: Stationary
+
+
+def solve(source, sizes, method="direct"):
+    network = network_of(source)
+    space = enumerate_states(network, find_groups(network), sizes)
+    transitions = assemble(space)
+    solution = stationary(transitions.rates, space.coordinates, space.start, method=method)
+    return Solve(space, transitions, solution)
+
+
+def distance(small, large):
+    carried = np.zeros(len(large.space))
+    carried[large.space.locate(small.space.states)] = small.solution.probabilities
+    return np.abs(carried - large.solution.probabilities).sum() / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [
+        ("birth_death", [91]),
+        ("gene_expression", [41, 1950]),
+        ("toggle_switch", [95, 62]),
+        ("phage_lambda", [25, 22]),
+        ("deep_toggle", [242, 242]),
+        ("hidden_mode", [720]),
+        ("wide_poisson", [5550]),
+        ("telegraph", [115]),
+        ("enzymatic_decay", [105]),
+        ("pairs", [41]),
+        ("protected_dimer", [110]),
+        ("heterodimer", [38, 34]),
+    ],
+)
+def test_the_bound_reaches_the_default_tol_at_modest_sizes(name, sizes):
+    bound = error_bound(*solve(case(name), sizes))
+    assert 0 < bound.total <= 1e-9
+    assert bound.per_meg.sum() == pytest.approx(bound.total, rel=1e-12)
+    assert (bound.iteration, bound.reason, bound.needs_room) == (0, "", False)
+
+
+def test_gene_expression_is_within_2000_times_its_true_distance():
+    bound = error_bound(*solve(case("gene_expression"), [35, 1800]))
+    assert 1.244e-9 <= bound.total <= 2000 * 1.244e-9
+
+
+@pytest.mark.parametrize("mean", [0.001, 0.1, 3, 40])
+def test_the_bound_is_above_the_poisson_tail_at_every_size(mean):
+    model = load(f"=> X; {mean}; X => ; X; X = 0")
+    for size in range(math.floor(mean), int(2 * mean) + 8, 1 + int(mean) // 8):
+        assert error_bound(*solve(model, [size])).total >= stats.poisson.sf(size, mean)
+
+
+def test_the_bound_can_be_sharp():
+    bound = error_bound(*solve("=> X; 0.001; X => ; X; X = 0", [0]))
+    assert bound.total == pytest.approx(stats.poisson.sf(0, 0.001), rel=0.01)
+
+
+def test_the_bound_is_never_below_the_distance_on_random_networks(capsys):
+    """Also reports how the estimate fares, which promises nothing."""
+    looseness, shortfalls = [], []
+    for seed in range(24):
+        model, rng = load(random_network(seed)), np.random.default_rng(seed)
+        groups = find_groups(network_of(model))
+        large = solve(model, [70] * len(groups.open))
+        uncertainty = error_bound(*large).total + 1e-14
+        if not uncertainty < 1e-10:
+            continue
+        levels = large.space.states @ groups.open_weights.T
+        for rarity in 10 ** rng.uniform(-7, -1.5, 2):
+            likely = large.solution.probabilities > rarity
+            likely[[large.space.start, large.solution.probabilities.argmax()]] = True
+            sizes = levels[likely].max(axis=0).tolist()
+            small = solve(model, sizes)
+            true, bound = distance(small, large), error_bound(*small).total
+            assert not bound < true - uncertainty, (seed, sizes)
+            if true > 100 * uncertainty:
+                looseness += [bound / true] * (bound < 1)
+                shortfalls.append(true / estimate(model, sizes))
+    assert len(looseness) >= 24
+    assert np.median(looseness) < 300
+    with capsys.disabled():
+        print(
+            f"\nbound/distance: least {min(looseness):.3g}, median {np.median(looseness):.3g}; "
+            f"estimate too low in {np.sum(np.array(shortfalls) > 1.001)} of {len(shortfalls)} "
+            f"truncations, at worst by a factor of {max(shortfalls):.3g}"
+        )
+
+
+def estimate(model, sizes):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return steady_state(model, sizes=sizes).error_estimate
+        except DcmeError:
+            return 1.0
+
+
+def test_a_hidden_mode_has_no_proof_until_the_size_covers_it():
+    bound = error_bound(*solve(case("hidden_mode"), [22]))
+    assert math.isnan(bound.total)
+    assert bound.needs_room
+
+
+def test_growth_without_end_has_no_proof_and_room_will_not_help():
+    bound = error_bound(*solve(case("runaway"), [50]))
+    assert math.isnan(bound.total)
+    assert np.isnan(bound.per_meg).all()
+    assert bound.reason
+    assert not bound.needs_room
+
+
+@pytest.mark.parametrize(
+    ("source", "sizes"),
+    [(case("isomerization"), []), ("=> G; 2*(1 - G); G => ; 6*G; G = 0", [1])],
+)
+def test_the_bound_is_zero_where_nothing_is_cut_off(source, sizes):
+    assert error_bound(*solve(source, sizes)).total == 0
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "=> X; 2*G; X => ; X; G => H; piecewise(G, X > 25, 0); X = 0; G = 1; H = 0",
+        "=> 2 X; 1; 2 X => ; X*(X - 1); X => ; piecewise(1, X == 26, 0); X = 0",
+    ],
+)
+def test_a_trap_within_the_sizes_that_is_entered_from_beyond_them_stops_the_proof(source):
+    small = solve(source, [20])
+    assert distance(small, solve(source, [40])) == pytest.approx(1)
+    bound = error_bound(*small)
+    assert math.isnan(bound.total)
+    assert bound.needs_room
+
+
+def test_unlisted_states_that_nothing_leads_to_do_not_stop_the_proof():
+    source = "=> X; 8; X => ; piecewise(X, X > 5, 0); X = 7"
+    small = solve(source, [30])
+    assert len(small.space) == 26
+    assert distance(small, solve(source, [80])) <= error_bound(*small).total < 1e-7
+
+
+def test_a_class_that_only_a_size_closes_is_not_proved():
+    source = "=> X; A; A => B; piecewise(A, X > 10, 0); X => ; B*X; A = 1; B = 0; X = 0"
+    small = solve(source, [10])
+    assert distance(small, solve(source, [40])) == pytest.approx(1)
+    assert not error_bound(*small).total < 1
+
+
+def test_certain_extinction_is_exact_however_often_a_size_is_met_first():
+    source = "X => 2 X; 2*X; X => ; X + 0.02*X*X; X = 5"
+    assert error_bound(*solve(source, [60])).total == 0
+
+
+def test_a_population_that_may_take_off_is_not_called_extinct():
+    bound = error_bound(*solve("X => 2 X; 2*X; X => ; X; X = 1", [40]))
+    assert bound.total >= 0.5
+
+
+def test_absorption_bounds_the_error_even_with_events():
+    source = "X => 2 X; X; X => ; 3*X; X = 1; at (X > 100): X = 50"
+    assert 2 / (3**21 - 1) <= error_bound(*solve(source, [20])).total < 1e-8
+    lasting = error_bound(*solve(source + "; => X; 1", [20]))
+    assert math.isnan(lasting.total)
+    assert "events" in lasting.reason
+
+
+def test_outcomes_that_cannot_lead_to_each_other_are_proved_together():
+    source = (
+        "U => A; U*X; U => B; 2*U; => X; 10*A + 3*B + 20*U; X => ; X; U = 1; A = 0; B = 0; X = 0"
+    )
+    small = solve(source, [36])
+    assert len(small.solution.weights) == 2
+    assert 0 < distance(small, solve(source, [90])) <= error_bound(*small).total < 1e-4
+
+
+def test_outcomes_that_meet_beyond_the_sizes_are_not_proved():
+    source = (
+        "U => A; U; U => B; U; A => B; piecewise(A, X > 30, 0); => X; 3; X => ; X;"
+        "U = 1; A = 0; B = 0; X = 0"
+    )
+    bound = error_bound(*solve(source, [25]))
+    assert math.isnan(bound.total)
+    assert "outcomes" in bound.reason
+
+
+def test_probabilities_that_underflow_leave_a_positive_bound():
+    assert 0 < error_bound(*solve(case("birth_death"), [2000])).total < 1e-280
+
+
+def test_times_that_overflow_give_no_small_bound():
+    source = "=> X; piecewise(1, X < 250, 2000); X => ; X; X = 0"
+    assert error_bound(*solve(source, [2500])).total == 1
+
+
+@pytest.mark.parametrize(("name", "sizes"), [("telegraph", [130]), ("futile_cycle", [])])
+def test_an_unfinished_iteration_is_part_of_the_bound(name, sizes):
+    exact = solve(case(name), sizes)
+    rough = copy.copy(exact.solution)
+    tilted = exact.solution.probabilities * (1 + 1e-7 * np.linspace(0, 1, len(exact.space)))
+    rough.probabilities, rough.method = tilted / tilted.sum(), "multilevel"
+    bound = error_bound(exact.space, exact.transitions, rough)
+    true = distance(exact._replace(solution=rough), exact)
+    assert true <= bound.iteration <= bound.total < 1e-3
+
+
+def test_other_parameter_values_get_their_own_proof():
+    space = solve("=> X; 1; X => ; X; X = 0", [20]).space
+    space = space.with_network(network_of("=> X; 100; X => ; X; X = 0"))
+    transitions = assemble(space)
+    solution = stationary(transitions.rates, space.coordinates, space.start)
+    assert error_bound(space, transitions, solution).needs_room
+
+
+def test_states_that_other_parameter_values_never_reach_stop_the_proof():
+    text = "G => H; {}*G; H => G; H; => X; 3; X => ; X; G = 1; H = 0; X = 0"
+    space = solve(text.format(1), [20]).space.with_network(network_of(text.format(0)))
+    transitions = assemble(space)
+    solution = stationary(transitions.rates, space.coordinates, space.start)
+    assert "other parameter values" in error_bound(space, transitions, solution).reason
+
+
+def test_the_multilevel_solver_gives_a_bound_as_good():
+    iterated, direct = (
+        solve(case("heterodimer"), [26, 22], how) for how in ("multilevel", "direct")
+    )
+    bound, exact = error_bound(*iterated), error_bound(*direct)
+    assert distance(iterated, direct) <= bound.iteration < 1e-9
+    counts = iterated.space.states
+    truth = stats.poisson.pmf(counts, [6, 4, 3]).prod(axis=1)
+    true = (iterated.solution.probabilities - truth).clip(min=0).sum()
+    assert true <= bound.total <= 2 * exact.total

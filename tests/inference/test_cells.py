@@ -1,0 +1,105 @@
+"""Count tables as people save them."""
+
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sbml_dcme as dcme
+from sbml_dcme.importer.model import network_of
+from sbml_dcme.inference.cells import read_cells
+
+NETWORK = network_of("=> M; 1; M => Protein; M; Protein => ; Protein; M = 0; Protein = 0")
+CLEAN = "time,M,Protein\n0.5,12,1200\n2,0,7\n"
+
+
+def read(data, network=NETWORK):
+    if isinstance(data, str | bytes):
+        data = io.BytesIO(data if isinstance(data, bytes) else data.encode())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        return read_cells(data, network)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN,
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", " | "),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",,\r\n,,,,\r\n\r\n"),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-32"),
+        ("Z\u00e4hlung von M, Platte 3\nM\n\n" + CLEAN).encode("cp1252"),
+        "sep=;\nTime (min);m;PROTEIN\n0,5;12,0;1.200,0\n2;0,0;7\n",
+        "# time M Protein\n0.5 1.2e+01 1200\n# second plate\n2 0 7\n",
+        'id,Protein,note,[M],time\n#1,"1 200","bright, round",12.000,0.500\n#2,7,,0.000,2.000\n',
+        pd.read_csv(io.StringIO(CLEAN)).set_index("time"),
+        pd.read_csv(io.StringIO(CLEAN.replace("\n", "\n,,\n"))),
+        {"M": ["12", "0"], "protein": np.array([1200.0, 7]), "time": [0.5, 2]},
+    ],
+)
+def test_every_form_gives_the_cells_of_the_clean_table(data):
+    cells = read(data)
+    assert cells.species == ("M", "Protein") and cells.times.tolist() == [0.5, 2]
+    assert cells.counts.tolist() == [[12, 1200], [0, 7]]
+
+
+@pytest.mark.parametrize(
+    "text", ["M\n12,0\n\n3\n", 'Counts of M\n""\nM\n12\n3', "M;\n12,0;\n3,0;\n"]
+)
+def test_a_single_column_may_have_decimal_commas_and_a_title(text):
+    assert read(text).counts.tolist() == [[12], [3]]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("id,M\n1,3\n2,-1\n", "row 3, column M: '-1' is negative"),
+        ("Title\n\nid;m\n1;2,5\n", "row 4, column m: '2,5' is fractional"),
+        ("id,M\n1,3\n2,\n", "row 3, column M: the count is missing"),
+        ("id,M\n1,NA\n", "row 2, column M: the count is missing"),
+        ('M\n1\n""\n', "row 3, column M: the count is missing"),
+        ("M\n4\nmany\n", "row 3, column M: 'many' is not a number"),
+        ("id;M\n1;1.000\n2;7\n", "row 2, column M: '1.000' could mean 1 or 1000"),
+        ("time;M\n1,500;1\n", "row 2, column time: '1,500' could mean 1.5 or 1500"),
+        ("time,M\n-1,1\n", "row 2, column time: '-1' is negative"),
+        ("M,Protein\n12,0,3,0\n", "row 2: it has 4 values"),
+        ("M,M\n1,2\n", "columns 1 and 2 are both M"),
+        ("cell,M\n1,2\nTotal,2\n", "row 3, column 1: 'Total' marks a summary"),
+        ("M\n1e99\n", "too large"),
+        ("M\n", "no cells"),
+        ("3\n4\n", "no column named after a species"),
+        (b"PK\x03\x04", "Save the table as CSV"),
+        (
+            pd.DataFrame({"M": [1, np.nan]}, index=["a", "b"]),
+            "row b, column M: the count is missing",
+        ),
+        ([1, 2], "must be a DataFrame"),
+    ],
+)
+def test_a_fault_is_named_with_its_row_and_column(data, message):
+    with pytest.raises(dcme.ModelError, match=message):
+        read(data)
+
+
+def test_species_that_differ_only_in_case_need_their_own_spelling():
+    network = network_of("=> Ab; 1; => aB; 1; Ab = 0; aB = 0")
+    assert read("aB\n1\n", network).species == ("aB",)
+    with pytest.raises(dcme.ModelError, match="could be Ab or aB"):
+        read("ab\n1\n", network)
+
+
+@pytest.mark.parametrize(
+    ("heading", "advice"),
+    [("t", "name it time"), ("Protien", "holds Protein"), ("frequency", "histogram")],
+)
+def test_an_unused_column_that_looks_meant_is_named(heading, advice):
+    with pytest.warns(dcme.ModelWarning, match=f"'{heading}' is not used.*{advice}"):
+        read_cells(f"M,{heading}\n1,2\n3,4\n", NETWORK)
