@@ -35,13 +35,13 @@ def starting_state(network: Network) -> Integers:
     """The initial counts, after the events that fire at the start."""
     counts = np.array([network.initial], np.int64)
     at_start = np.array([event.fires_at_start for event in network.state_events], bool)
-    return _cascade(network, counts, _triggers(network, counts) & at_start)[0]
+    return cascade(network, counts, _triggers(network, counts) & at_start)[0]
 
 
 def settle(network: Network, before: NDArray[Any], after: NDArray[Any]) -> Integers:
     """Where each jump from a row of `before` to that of `after` ends, once all events have run."""
     turned = _triggers(network, after) & ~_triggers(network, before)
-    return _cascade(network, np.array(after, np.int64), turned)
+    return cascade(network, np.array(after, np.int64), turned)
 
 
 def parameters_after(network: Network, event: TimedEvent) -> Network:
@@ -66,7 +66,7 @@ def counts_after(network: Network, event: TimedEvent, before: NDArray[Any]) -> I
     )
     after = _assigned(network, StateEvent(event.name, ZERO, assignments), before.astype(np.int64))
     changed = parameters_after(network, event)
-    return _cascade(changed, after, _triggers(changed, after) & ~_triggers(network, before))
+    return cascade(changed, after, _triggers(changed, after) & ~_triggers(network, before))
 
 
 def _triggers(network: Network, counts: NDArray[Any]) -> Flags:
@@ -76,7 +76,7 @@ def _triggers(network: Network, counts: NDArray[Any]) -> Flags:
     return holds
 
 
-def _cascade(network: Network, counts: Integers, pending: Flags) -> Integers:
+def cascade(network: Network, counts: Integers, pending: Flags) -> Integers:
     """Run each row's pending events one at a time, and those that they set off, in place."""
     for _ in range(_LONGEST_CASCADE):
         if not pending.any():

@@ -14,7 +14,7 @@ from sbml_dcme.network.expression import Expr, apply, fold, walk
 from sbml_dcme.network.operators import OPERATORS
 
 BLOCK = 128
-_CODES = {op: code for code, op in enumerate(OPERATORS)}
+CODES = {op: code for code, op in enumerate(OPERATORS)}
 _LARGEST_UNROLLED_POWER = 16
 
 
@@ -52,7 +52,7 @@ def compile_program(outputs: Sequence[Expr], species: Sequence[str]) -> Program:
             presets.append(0.0)
         register[node] = free.pop()
         arguments = [register[arg] for arg in node.args]
-        instructions.append([_CODES[node.op], register[node], *(arguments * 3)[:3]])
+        instructions.append([CODES[node.op], register[node], *(arguments * 3)[:3]])
         spent = [arg for arg in dict.fromkeys(node.args) if arg.args and last_user[arg] is node]
         free.extend(register[arg] for arg in spent if arg not in kept)
     return Program(
