@@ -26,6 +26,8 @@ Indices = NDArray[np.int32]
  FLOOR, CEIL, TRUNC, FACTORIAL, EXP, LN, LOG10, SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN, SINH, COSH,
  TANH, ARCSINH, ARCCOSH, ARCTANH) = range(40)  # fmt: skip
 
+HEAD, TAIL, COUNT, WAITING = range(4)
+_FAINTEST = 1e-305
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -203,13 +205,15 @@ def fill_rows(
     columns: Indices,
     rates: Floats,
     special: Flags,
-) -> bool:
+    missing: Floats,
+) -> None:
     """Write the CSR rows of `sources`, with columns that number `keys`; both are sorted.
 
     A jump keeps the order of keys, so its targets are found by moving its cursor forward; a cursor
-    starts at -1. `special` gets the program's last output. Returns whether all targets were listed.
+    starts at -1. `special` gets the program's last output, and `missing` the rate of the jumps
+    whose targets are not listed.
     """
-    used, complete = 0, True
+    used = 0
     for start in range(0, len(sources), BLOCK):
         size = min(BLOCK, len(sources) - start)
         _run(instructions, fields, sources, start, size, values)
@@ -238,7 +242,101 @@ def fill_rows(
                     rates[used] = rate
                     used += 1
                 else:
-                    complete = False
+                    missing[at] += rate
             ends[at] = used
             special[at] = values[outputs[len(steps)], i] != 0.0
-    return complete
+
+
+@subroutine
+def _next_wave(
+    flows: Floats, listed: Flags, frontier: Indices, queue: Indices, tally: Integers, most: int
+) -> None:
+    """Queue the candidates with nearly the largest flow, rescaled so that theirs is 1 or more."""
+    waiting, largest = 0, 0.0
+    for place in range(tally[WAITING]):
+        if not listed[frontier[place]]:
+            frontier[waiting] = frontier[place]
+            largest = max(largest, flows[frontier[place]])
+            waiting += 1
+    tally[WAITING] = waiting
+    for place in range(waiting):
+        row = frontier[place]
+        flows[row] = max(2 * (flows[row] / largest), _FAINTEST)
+        if flows[row] >= 1 and tally[TAIL] < most:
+            listed[row] = True
+            queue[tally[TAIL]] = row
+            tally[TAIL] += 1
+
+
+@kernel
+def expand(
+    instructions: Integers,
+    outputs: Integers,
+    fields: Integers,
+    steps: Integers,
+    values: Floats,
+    table: Indices,
+    keys: Integers,
+    flows: Floats,
+    listed: Flags,
+    frontier: Indices,
+    queue: Indices,
+    tally: Integers,
+    seeds: int,
+    most: int,
+    discount: float,
+    least_share: float,
+) -> bool:
+    """List up to `most` keys in `queue`, those with the largest inflow first. True when done.
+
+    The first `seeds` keys are queued already, and `flows` has the time spent in each. Any later key
+    is a *candidate* until it is listed, and `flows` sums its inflow. It passes that on in
+    proportion to its rates, at least `least_share` to each jump, and loses some at the rate
+    `discount`. `tally` keeps the place, so that a call can return for want of room and be resumed.
+    """
+    block = np.empty((BLOCK + 1, keys.shape[1]), np.int64)
+    while tally[TAIL] < most:
+        head, size = tally[HEAD], min(BLOCK, tally[TAIL] - tally[HEAD])
+        if size == 0:
+            _next_wave(flows, listed, frontier, queue, tally, most)
+            if tally[WAITING] == 0:
+                return True
+            continue
+        if tally[COUNT] + size * len(steps) > len(keys):
+            return False
+        for i in range(size):
+            for word in range(keys.shape[1]):
+                block[i, word] = keys[queue[head + i], word]
+        _run(instructions, fields, block, 0, size, values)
+        for i in range(size):
+            source, total = queue[head + i], 0.0
+            for jump in range(len(steps)):
+                total += values[outputs[jump], i]
+            for jump in range(len(steps)):
+                rate = values[outputs[jump], i]
+                if not rate > 0.0:
+                    continue
+                for word in range(keys.shape[1]):
+                    block[BLOCK, word] = block[i, word] + steps[jump, word]
+                slot = _slot(table, keys, block, BLOCK)
+                row = table[slot] - 1
+                if row < 0:
+                    row = tally[COUNT]
+                    for word in range(keys.shape[1]):
+                        keys[row, word] = block[BLOCK, word]
+                    table[slot], frontier[tally[WAITING]] = row + 1, row
+                    flows[row] = _FAINTEST
+                    tally[COUNT] += 1
+                    tally[WAITING] += 1
+                if listed[row]:
+                    continue
+                if source >= seeds:
+                    rate = max(rate, least_share * total) / (total + discount)
+                if flows[source] * rate < 1 / _FAINTEST:
+                    flows[row] += flows[source] * rate
+                if source >= seeds and flows[row] >= 1 and tally[TAIL] < most:
+                    listed[row] = True
+                    queue[tally[TAIL]] = row
+                    tally[TAIL] += 1
+        tally[HEAD] += size
+    return True

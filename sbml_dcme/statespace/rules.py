@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from sbml_dcme.arrays import Flags, Integers
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.meg.groups import Groups
+from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ONE, TIME, ZERO, Expr, apply, fold, symbol
 from sbml_dcme.network.network import Network
 from sbml_dcme.statespace.events import sets_off_event
@@ -65,6 +66,18 @@ class Rules:
         """Whether each row of counts is above the size of each MEG."""
         return counts @ self.groups.open_weights.T > np.array(self.sizes, np.int64)
 
+    def is_ordinary(self, network: Network, counts: NDArray[Any], change: Integers) -> Flags:
+        """Whether a firing with this change is ordinary at each row of counts."""
+        used = np.flatnonzero(change < 0)
+        ordinary = (counts[:, used] >= -change[used]).all(axis=1)
+        for weights, size in zip(self.groups.open_weights, self.sizes, strict=True):
+            if (rise := weights @ change) > 0:
+                ordinary &= weighted_counts(counts, weights) <= size - rise
+        if network.state_events:
+            turns = sets_off_event(network, change.tolist())
+            ordinary &= evaluate_on_states(turns, network.species, counts) == 0
+        return ordinary
+
     def program(self, network: Network, laws: Sequence[Expr]) -> Program:
         """A program whose outputs are each jump's ordinary rate, then whether a state is special.
 
@@ -101,6 +114,14 @@ class Rules:
                     tests.append(apply("ge", size - by, level))
             conditions.append(_chain("mul", tests))
         return conditions
+
+
+def weighted_counts(states: NDArray[Any], weights: Integers) -> Integers:
+    """`states @ weights` without a wide copy of the states."""
+    total = np.zeros(len(states), np.int64)
+    for column in np.flatnonzero(weights):
+        total += states[:, column] * weights[column]
+    return total
 
 
 def _chain(op: str, terms: Sequence[Expr]) -> Expr:

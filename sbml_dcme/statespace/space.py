@@ -1,4 +1,7 @@
-"""The state space: the states reachable from the initial one without passing a size."""
+"""The state space: a finite set of states.
+
+A *box* holds all the states that can be reached from its seeds without passing a size.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -7,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import null_space
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
@@ -19,7 +23,7 @@ from sbml_dcme.statespace.basis import coordinate_weights
 from sbml_dcme.statespace.capacity import Capacity
 from sbml_dcme.statespace.events import settle, starting_state
 from sbml_dcme.statespace.packing import comparable, sort_keys
-from sbml_dcme.statespace.rules import Rules, without_time
+from sbml_dcme.statespace.rules import Rules, weighted_counts, without_time
 from sbml_dcme.statespace.search import Search
 from sbml_dcme.statespace.special import special_firings
 
@@ -30,11 +34,13 @@ _ROWS_AT_ONCE = 1 << 16
 class StateSpace:
     """The states, sorted by their counts. `start` is the index of the first seed."""
 
-    def __init__(self, rules: Rules, keys: Integers, seeds: Integers, transitions: int) -> None:
+    def __init__(
+        self, rules: Rules, keys: Integers, seeds: Integers, transitions: int, is_box: bool = True
+    ) -> None:
         self.rules, self.keys, self.expected_transitions = rules, keys, transitions
         self.network, self.groups, self.sizes = rules.network, rules.groups, rules.sizes
         self.states = rules.packing.unpack(keys)
-        self._seeds = seeds
+        self._seeds, self.is_box = seeds, is_box
         self.start = int(self.locate(seeds[:1])[0])
 
     def __len__(self) -> int:
@@ -75,9 +81,13 @@ class StateSpace:
         counts = np.atleast_2d(counts)
         packing = self.rules.packing
         fits = ((counts >= 0) & (counts <= packing.limits)).all(axis=1)
-        wanted = comparable(packing.pack(counts))
+        return np.where(fits, self.locate_keys(packing.pack(counts)), np.int32(-1))
+
+    def locate_keys(self, keys: Integers) -> NDArray[np.int32]:
+        """The index of each key, or -1."""
+        wanted = comparable(keys)
         places = np.minimum(np.searchsorted(self._sorted, wanted), len(self) - 1)
-        return np.where(fits & (self._sorted[places] == wanted), places, -1).astype(np.int32)
+        return np.where(self._sorted[places] == wanted, places, -1).astype(np.int32)
 
     def destinations(self, channel: int, sources: NDArray[np.intp]) -> Integers:
         """The counts at which a channel's firings from some states end, after any events."""
@@ -106,12 +116,36 @@ class StateSpace:
         return comparable(self.keys)
 
 
-def weighted_counts(states: NDArray[Any], weights: Integers) -> Integers:
-    """`states @ weights` without a wide copy of the states."""
-    total = np.zeros(len(states), np.int64)
-    for column in np.flatnonzero(weights):
-        total += states[:, column] * weights[column]
-    return total
+def space_of(
+    network: Network, groups: Groups, states: NDArray[Any], sizes: Sequence[int | None]
+) -> StateSpace:
+    """The space of just these rows of counts, starting at the first. They may repeat.
+
+    Where a size is None, it is the highest level among the states.
+    """
+    tops = [
+        int(weighted_counts(states, weights).max()) if size is None else size
+        for weights, size in zip(groups.open_weights, sizes, strict=True)
+    ]
+    seeds = spanning_states(network, states)
+    rules = Rules(network, groups, tops, seeds)
+    keys = sort_keys(rules.packing.pack(states))
+    keys = keys[np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)]]
+    return StateSpace(rules, keys, seeds, len(keys) * min(len(rules.steps), 12), is_box=False)
+
+
+def spanning_states(network: Network, states: NDArray[Any]) -> Integers:
+    """The first row of counts, and one for each other set of conserved totals among the rows."""
+    changes = np.vstack([network.changes, np.zeros(len(network.species))])
+    conserved = null_space(changes.T @ changes)
+    # One mixture of the totals, with weights that no whole numbers cancel, tells them apart.
+    weights = conserved @ np.sqrt(np.pi + np.arange(conserved.shape[1]))
+    totals = np.zeros(len(states))
+    for column in np.flatnonzero(np.abs(weights) > 1e-12):
+        totals += weights[column] * (states[:, column] - np.int64(states[0, column]))
+    differing = np.flatnonzero(np.abs(totals) > 1e-9)
+    others = differing[np.unique(totals[differing].round(9), return_index=True)[1]]
+    return states[np.r_[0, others]].astype(np.int64)
 
 
 def enumerate_states(

@@ -12,7 +12,7 @@ from sbml_dcme.errors import ModelError
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
-from sbml_dcme.statespace.events import sets_off_event, settle
+from sbml_dcme.statespace.events import settle
 from sbml_dcme.statespace.rules import Rules
 
 
@@ -31,6 +31,11 @@ class Firings:
 
     def __len__(self) -> int:
         return len(self.source)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Firings"]) -> "Firings":
+        """The firings of all the parts."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def select(self, chosen: Flags) -> "Firings":
         """The chosen firings."""
@@ -54,8 +59,6 @@ def special_firings(
     Also returns, for each channel that *starves* (its law is positive where it lacks molecules),
     the number of a state where it does. A law that is no valid rate raises `ModelError`.
     """
-    levels = counts @ rules.groups.open_weights.T
-    room = np.array(rules.sizes, np.int64) - levels
     sources, channels, rates = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
     starved = {}
     for index, (law, change) in enumerate(zip(laws, network.changes, strict=True)):
@@ -65,11 +68,7 @@ def special_firings(
         short = (rate > 0) & (counts[:, used] < -change[used]).any(axis=1)
         if short.any():
             starved[index] = int(rows[short.argmax()])
-        rise = rules.groups.open_weights @ change
-        unusual = (room[:, rise > 0] < rise[rise > 0]).any(axis=1)
-        if network.state_events:
-            turns = sets_off_event(network, change.tolist())
-            unusual |= evaluate_on_states(turns, network.species, counts) != 0
+        unusual = ~rules.is_ordinary(network, counts, change)
         chosen = np.flatnonzero(unusual & (rate > 0) & ~short)
         sources.append(chosen)
         channels.append(np.full(len(chosen), index))

@@ -1,21 +1,23 @@
-"""The rates between the states of a space, with a reflecting boundary.
+"""The rates between the states of a space.
 
-An *exit* is a firing that would pass a size. It is left out of the rates and listed on its own.
+An *exit* is a firing that would leave the space. It is left out of the rates and listed on its own,
+so the boundary reflects unless the exits are sent elsewhere.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.arrays import Flags, Integers
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ModelWarning, warn
 from sbml_dcme.machine import in_threads
-from sbml_dcme.network.expression import substitute
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import Expr, substitute
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import stage
 from sbml_dcme.statespace import kernels
@@ -27,19 +29,72 @@ from sbml_dcme.statespace.special import Firings, special_firings
 _FIRINGS_PER_TASK = 1 << 18
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Transitions:
     """`rates[i, j]` is the rate from state i to another state j.
 
-    `complete` is false if a positive rate leads to a state within the sizes that the space lacks,
-    which happens only when the space was listed for other parameter values. `starved` maps each
-    channel whose law is positive where it lacks molecules to a state where it is.
+    `special` has the exits that pass a size or set off an event, and `missing` each state's rate of
+    the others. `starved` maps each channel whose law is positive where it lacks molecules to a
+    state where it is. `complete` is false if a box lacks a state within its sizes that a firing
+    leads to, which happens only when it was listed for other parameter values.
     """
 
+    space: StateSpace
+    laws: tuple[Expr, ...]
     rates: sparse.csr_array
-    exits: Firings
-    complete: bool
+    special: Firings
+    missing: sparse.coo_array
     starved: dict[int, int]
+    complete: bool
+    homes: NDArray[np.int32] | None = None
+    walls: Flags | None = None
+
+    @cached_property
+    def exits(self) -> Firings:
+        """Every firing that leaves the states. On a box, only those that pass a size."""
+        if not self.missing.nnz:
+            return self.special
+        space, parts = self.space, [self.special]
+        rows = self.missing.row.astype(np.int32)
+        counts = space.states[rows]
+        for channel, law in enumerate(self.laws):
+            change = space.network.changes[channel]
+            rates = evaluate_on_states(law, space.network.species, counts)
+            fires = (rates > 0) & space.rules.is_ordinary(space.network, counts, change)
+            sources, rates = rows[fires], rates[fires]
+            leaves = space.locate_keys(space.keys[sources] + space.rules.packing.pack(change[None]))
+            sources, rates = sources[leaves < 0], rates[leaves < 0]
+            channels = np.full(len(sources), channel, np.int32)
+            passed = np.zeros((len(sources), len(space.sizes)), bool)
+            parts.append(Firings(sources, channels, rates, space.states[sources] + change, passed))
+        return Firings.joined(parts)
+
+    @cached_property
+    def leaving(self) -> Floats:
+        """Each state's total rate of exit."""
+        total = self.special.total(len(self.space))
+        total[self.missing.row] += self.missing.data
+        return total
+
+    @cached_property
+    def returns(self) -> NDArray[np.int32]:
+        """For each exit, the state at which the chain goes on: its source where it is blocked."""
+        sources = self.exits.source
+        if self.homes is None:
+            return sources
+        return np.where((self.exits.passed & self.walls).any(axis=1), sources, self.homes[sources])
+
+    def returning(self, homes: NDArray[np.int32], walls: Flags) -> "Transitions":
+        """The chain that sends each state's exits to its entry in `homes`.
+
+        An exit that passes the size of a MEG marked in `walls` stays blocked.
+        """
+        free = self.special.select(~(self.special.passed & walls).any(axis=1))
+        sources = np.concatenate([free.source, self.missing.row]).astype(np.int32)
+        moves = homes[sources] != sources
+        sources, rates = sources[moves], np.concatenate([free.rate, self.missing.data])[moves]
+        added = sparse.csr_array((rates, (sources, homes[sources])), shape=self.rates.shape)
+        return replace(self, rates=self.rates + added, homes=homes, walls=walls)
 
 
 def assemble(space: StateSpace, network: Network | None = None, time: float = 0.0) -> Transitions:
@@ -49,20 +104,22 @@ def assemble(space: StateSpace, network: Network | None = None, time: float = 0.
     if network.depends_on_time:
         laws = tuple(substitute(law, {}, time) for law in laws)
     program = space.rules.program(network, laws)
-    rates, special, complete = ordinary_rates(
+    rates, special, missing = ordinary_rates(
         space.rules, program, space.keys, space.keys, space.expected_transitions
     )
     firings, starved = special_firings(space.rules, network, laws, space.states[special], special)
-    leaves = np.asarray(firings.passed.any(axis=1))
+    leaves, complete = np.asarray(firings.passed.any(axis=1)), not missing.any()
     if not leaves.all():
-        events = firings.select(~leaves)
-        ends = space.locate(events.destination)
-        complete &= bool((ends >= 0).all())
-        moves = (ends >= 0) & (ends != events.source)
-        entries = (events.rate[moves], (events.source[moves], ends[moves]))
+        ends = np.where(leaves, -1, space.locate(firings.destination)).astype(np.int32)
+        complete &= bool((ends[~leaves] >= 0).all())
+        moves = (ends >= 0) & (ends != firings.source)
+        entries = (firings.rate[moves], (firings.source[moves], ends[moves]))
         rates = rates + sparse.csr_array(entries, shape=rates.shape)
-        firings = firings.select(leaves)
-    return Transitions(rates, firings, complete, starved)
+        firings = firings.select(leaves if space.is_box else ends < 0)
+    unlisted = sparse.coo_array((len(space), 1) if space.is_box else missing[:, None])
+    if network is not space.network:
+        space = space.with_network(network)
+    return Transitions(space, laws, rates, firings, unlisted, starved, complete or not space.is_box)
 
 
 def ordinary_rates(
@@ -71,31 +128,29 @@ def ordinary_rates(
     sources: Integers,
     keys: Integers,
     expected: int,
-) -> tuple[sparse.csr_array, NDArray[np.intp], bool]:
+) -> tuple[sparse.csr_array, NDArray[np.intp], Floats]:
     """The rates from the sorted keys `sources` to the sorted `keys`, with about `expected` entries.
 
-    Also returns the numbers of the special sources, and whether `keys` held every target.
+    Also returns the numbers of the special sources, and each source's rate to unlisted targets.
     """
     starts = np.zeros(len(sources) + 1, np.int32)
-    special = np.empty(len(sources), bool)
+    special, missing = np.empty(len(sources), bool), np.zeros(len(sources))
     columns, rates = np.empty(expected, np.int32), np.empty(expected)
-    used, complete = 0, True
+    used = 0
     tasks = list(_tasks(len(sources), len(rules.steps)))
-    fill = partial(_fill, rules, program, sources, keys, starts[1:], special)
+    fill = partial(_fill, rules, program, sources, keys, starts[1:], special, missing)
     with stage("Computing rates", len(sources), "states") as computing:
-        for rows, (new_columns, new_rates, whole) in zip(
-            tasks, in_threads(fill, tasks), strict=True
-        ):
+        for rows, (new_columns, new_rates) in zip(tasks, in_threads(fill, tasks), strict=True):
             end = used + len(new_rates)
             if end > len(rates):
                 columns, rates = np.resize(columns, 2 * end), np.resize(rates, 2 * end)
             columns[used:end], rates[used:end] = new_columns, new_rates
             starts[1:][rows] += used
-            used, complete = end, complete and whole
+            used = end
             computing.advance(rows.stop - rows.start)
     matrix = sparse.csr_array((rates[:used], columns[:used], starts), (len(sources), len(keys)))
     matrix.has_canonical_format = True
-    return matrix, np.flatnonzero(special), complete
+    return matrix, np.flatnonzero(special), missing
 
 
 def _tasks(states: int, jumps: int) -> Iterator[slice]:
@@ -110,11 +165,12 @@ def _fill(
     keys: Integers,
     ends: NDArray[np.int32],
     special: Flags,
+    missing: Floats,
     rows: slice,
-) -> tuple[NDArray[np.int32], NDArray[Any], bool]:
+) -> tuple[NDArray[np.int32], NDArray[Any]]:
     most = (rows.stop - rows.start) * len(rules.steps)
     columns, rates = np.empty(most, np.int32), np.empty(most)
-    complete = kernels.fill_rows(
+    kernels.fill_rows(
         program.instructions,
         program.outputs,
         rules.packing.fields,
@@ -127,9 +183,10 @@ def _fill(
         columns,
         rates,
         special[rows],
+        missing[rows],
     )
     used = ends[rows.stop - 1]
-    return columns[:used], rates[:used], complete
+    return columns[:used], rates[:used]
 
 
 def warn_of_starved_channels(space: StateSpace, transitions: Transitions) -> None:

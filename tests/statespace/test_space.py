@@ -13,12 +13,12 @@ from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import apply, symbol
 from sbml_dcme.network.operators import OPERATORS
 from sbml_dcme.statespace import capacity, kernels, search
-from sbml_dcme.statespace.space import NEGATIVE, OUTSIDE, enumerate_states
+from sbml_dcme.statespace.space import NEGATIVE, OUTSIDE, enumerate_states, space_of
 from sbml_dcme.statespace.transitions import assemble
 from tests.cases import case, networks
 
 
-def space_of(source, sizes, **options):
+def box_of(source, sizes, **options):
     network = network_of(source)
     return enumerate_states(network, find_groups(network), sizes, **options)
 
@@ -66,11 +66,31 @@ def test_random_networks_match_a_plain_search(text, room):
     assert_same_as_plain_search(enumerate_states(network, groups, sizes))
 
 
+@given(networks(), st.integers(0, 99))
+@pytest.mark.filterwarnings("ignore:The model has only one state")
+def test_any_set_of_states_has_the_rates_and_exits_of_a_box_around_it(text, seed):
+    network = network_of(text + "; at (A > 4): A = 1" * (seed % 2))
+    groups = find_groups(network)
+    box = enumerate_states(network, groups, groups.open_weights @ network.initial + 4)
+    kept = np.random.default_rng(seed).random(len(box)) < 0.6
+    kept[box.start] = True
+    space = space_of(network, groups, box.states[kept], [None] * len(groups.open))
+    whole, ours = assemble(box), assemble(space)
+    inside = whole.rates[kept][:, kept].toarray()
+    np.testing.assert_allclose(ours.rates.toarray(), inside)
+    leaving = (whole.rates[kept][:, ~kept].sum(axis=1) + whole.leaving[kept]).ravel()
+    np.testing.assert_allclose(ours.leaving, leaving)
+    np.testing.assert_allclose(ours.exits.total(len(space)), leaving)
+    assert (space.locate(ours.exits.destination) < 0).all()
+    returned = ours.returning(np.zeros(len(space), np.int32), np.zeros(len(groups.open), bool))
+    np.testing.assert_allclose(returned.rates.toarray()[1:, 0], (inside[:, 0] + leaving)[1:])
+
+
 def test_keys_of_several_words():
     chain = "\n".join(
         f"S{i} => S{(i + 1) % 40}; {i + 1}*S{i}; S{i} = {2 * (i == 7)}" for i in range(40)
     )
-    space = space_of(chain, [])
+    space = box_of(chain, [])
     assert space.keys.shape == (820, 2)
     assert_same_as_plain_search(space)
     assert (space.locate(space.states) == np.arange(820)).all()
@@ -79,7 +99,7 @@ def test_keys_of_several_words():
 def test_the_threaded_search_finds_the_same_states(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
     monkeypatch.setattr(search, "_FIRINGS_PER_THREAD", 16)
-    space = space_of(case("repressilator"), [19, 20, 21])
+    space = box_of(case("repressilator"), [19, 20, 21])
     assert space.states.tolist() == list(map(list, itertools.product(*map(range, (20, 21, 22)))))
 
 
@@ -97,31 +117,31 @@ def test_the_kernel_computes_each_operator_as_numpy_does(op):
 
 
 def test_targets_tell_why_a_firing_leads_nowhere():
-    space = space_of(case("pairs"), [5])
+    space = box_of(case("pairs"), [5])
     assert space.targets(0).tolist() == [1, 2, OUTSIDE]
     assert space.targets(1).tolist() == [NEGATIVE, 0, 1]
 
 
 def test_seeds_may_have_different_conserved_totals():
-    space = space_of("A => B; A; A = 1; B = 0", [], seeds=[[2, 0], [1, 0]])
+    space = box_of("A => B; A; A = 1; B = 0", [], seeds=[[2, 0], [1, 0]])
     assert space.states.tolist() == [[0, 1], [0, 2], [1, 0], [1, 1], [2, 0]]
     assert len(np.unique(space.coordinates, axis=0)) == 5
 
 
 def test_a_law_of_time_counts_wherever_it_may_fire():
-    space = space_of("=> G; time*(1 - G); G = 0", [9])
+    space = box_of("=> G; time*(1 - G); G = 0", [9])
     assert space.states.tolist() == [[0], [1]]
     assert assemble(space, time=0).rates.nnz == 0
     assert assemble(space, time=3).rates[0, 1] == 3
 
 
 def test_other_parameters_may_leave_a_space_incomplete():
-    space = space_of("=> X; n - X; X = 0; n = 2", [9])
+    space = box_of("=> X; n - X; X = 0; n = 2", [9])
     assert not assemble(space, network_of("=> X; n - X; X = 0; n = 4")).complete
 
 
 def test_a_state_event_redirects_the_jump_that_sets_it_off():
-    space = space_of("=> X; 2; X = 0; at (X > 3): X = 1", [3])
+    space = box_of("=> X; 2; X = 0; at (X > 3): X = 1", [3])
     transitions = assemble(space)
     assert dict(transitions.rates.todok().items()) == {(0, 1): 2, (1, 2): 2, (2, 3): 2, (3, 1): 2}
     assert len(transitions.exits) == 0
@@ -132,22 +152,22 @@ def test_a_state_event_redirects_the_jump_that_sets_it_off():
 )
 def test_an_invalid_rate_names_the_reaction_and_the_state(law, fault):
     with pytest.raises(ModelError, match=f"J0 is .*{fault}.* X = 3"):
-        assemble(space_of(f"J0: => X; {law}; X = 0", [9]))
+        assemble(box_of(f"J0: => X; {law}; X = 0", [9]))
 
 
 @pytest.mark.filterwarnings("ignore:Reaction _J0 is irreversible")
 def test_rounding_does_not_make_a_law_negative():
-    assert len(space_of("=> X; 0.3 - 0.1*X; X = 0", [9])) == 4
+    assert len(box_of("=> X; 0.3 - 0.1*X; X = 0", [9])) == 4
 
 
 def test_too_many_states_are_refused_with_the_meg_that_drives_them(monkeypatch):
     with pytest.raises(StateSpaceTooLargeError, match=r"1,000 states.*167,765.*MEG Protein"):
-        space_of(case("gene_expression"), [64, 2580], max_states=1000)
+        box_of(case("gene_expression"), [64, 2580], max_states=1000)
     monkeypatch.setattr(capacity, "usable_memory", lambda: 10**7)
     with pytest.raises(StateSpaceTooLargeError, match="memory"):
-        space_of(case("repressilator"), [10**6] * 3)
+        box_of(case("repressilator"), [10**6] * 3)
 
 
 def test_a_size_below_the_initial_level_is_refused():
     with pytest.raises(ModelError, match="below its initial count, 100"):
-        space_of(case("deep_toggle"), [50, 50])
+        box_of(case("deep_toggle"), [50, 50])
