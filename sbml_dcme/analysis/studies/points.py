@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from sbml_dcme.analysis.steady.problem import Problem, pose
 from sbml_dcme.analysis.steady.result import result_of
 from sbml_dcme.analysis.steady.reuse import Reuse
@@ -27,6 +29,7 @@ class Outcome(NamedTuple):
     states: int = 0
     failure: str | None = None
     warnings: tuple[str, ...] = ()
+    marginal: pd.DataFrame | None = None
 
 
 def failed(error: BaseException) -> Outcome:
@@ -42,6 +45,7 @@ class Job:
     model: Model
     expressions: tuple[str, ...]
     options: dict[str, Any]
+    species: tuple[str, ...] = ()
 
     def pose(self, values: dict[str, float]) -> Problem:
         """The problem at some values of the parameters."""
@@ -54,12 +58,14 @@ class Job:
                 problem = replace(self.pose(point.values), reuse=reuse)
                 result = result_of(problem, _solve(problem, point))
                 means = tuple(map(result.expectation, self.expressions))
+                marginal = result.marginal(*self.species) if self.species else None
         except Exception as error:
             return failed(error)
         doubts = [str(one) for one in caught if isinstance(one, AccuracyWarning)]
         others = tuple(str(one) for one in caught if not isinstance(one, AccuracyWarning))
         errors = (result.error_estimate, result.error_bound)
-        return Outcome(means, *errors, result.info["states"], " ".join(doubts) or None, others)
+        failure = " ".join(doubts) or None
+        return Outcome(means, *errors, result.info["states"], failure, others, marginal)
 
 
 def solve_point(job: Job, point: Point) -> Outcome:
