@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from sbml_dcme.analysis.first_passage import first_passage
     from sbml_dcme.analysis.megs import meg_sizes, moieties
     from sbml_dcme.analysis.quasi_stationary import quasi_stationary
+    from sbml_dcme.analysis.read import read
     from sbml_dcme.analysis.steady_state import steady_state
     from sbml_dcme.analysis.studies.sweep import sweep
     from sbml_dcme.analysis.time_course import time_course
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from sbml_dcme.results.fit import Fit
     from sbml_dcme.results.quasi_stationary import QuasiStationary
     from sbml_dcme.results.steady_state import SteadyState
+    from sbml_dcme.results.sweep_plots import plot_sweep
     from sbml_dcme.results.time_course import TimeCourse
 
 _HOMES: dict[str, str] = {
@@ -54,6 +56,8 @@ _HOMES: dict[str, str] = {
     "first_passage": "analysis.first_passage",
     "QuasiStationary": "results.quasi_stationary",
     "quasi_stationary": "analysis.quasi_stationary",
+    "read": "analysis.read",
+    "plot_sweep": "results.sweep_plots",
 }
 
 __all__ = [
@@ -79,7 +83,9 @@ __all__ = [
     "log_likelihood",
     "meg_sizes",
     "moieties",
+    "plot_sweep",
     "quasi_stationary",
+    "read",
     "steady_state",
     "sweep",
     "time_course",

@@ -31,6 +31,15 @@ class _Parser(argparse.ArgumentParser):
 
 def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     """The options; wrong usage ends the program with status 2."""
+    parser = build_parser()
+    options = parser.parse_args(_gather_values(words))
+    if problem := conflict(options):
+        parser.error(problem)
+    return options
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of all options."""
     parser = _Parser(
         prog="sbml-dcme",
         usage="%(prog)s (MODEL | --example NAME) [options]",
@@ -46,10 +55,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     for add_group in (_add_model_options, _add_tasks, _add_accuracy_options, _add_output_options):
         add_group(parser)
-    options = parser.parse_args(_gather_values(words))
-    if problem := conflict(options):
-        parser.error(problem)
-    return options
+    return parser
 
 
 # fmt: off
@@ -108,12 +114,16 @@ def _add_output_options(parser: argparse.ArgumentParser) -> None:
         help="show the landscape of these species alone")
     add("--probability", action="append", metavar="CONDITION",
         help='show the probability of a condition, such as "A > B"')
+    add("--given", metavar="CONDITION",
+        help="make each --marginal and --probability, and the --plot, conditional on this")
     add("--output", metavar="DIR",
-        help="write the tables as CSV files, and run.json")
+        help="write the tables and run.json, for sbml_dcme.read to open")
+    add("--report", metavar="FILE",
+        help="write the model, the error, the tables and the plots as one .html page")
     add("--plot", metavar="FILE",
         help="draw the result (of the first --marginal, if any) as .png, .pdf or .svg")
     add("--log", action="store_true",
-        help="draw a steady state on a logarithmic scale")
+        help="draw the --plot on a logarithmic scale")
     add("--json", action="store_true",
         help="print the report as one JSON object")
 # fmt: on

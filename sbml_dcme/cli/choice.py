@@ -4,7 +4,7 @@ import argparse
 
 
 def task_of(options: argparse.Namespace) -> str:
-    """What the options ask for: the name of a function in `tasks.py` or `studies.py`."""
+    """What the options ask for: the name of a function in `tasks`, `sweeps` or `studies`."""
     return next(iter(_tasks(options)), "steady_state")
 
 
@@ -25,9 +25,8 @@ def _tasks(options: argparse.Namespace) -> dict[str, str]:
 _NOT_FOR = {
     "describe": ("meg_sizes", "marginal", "probability", "plot", "method"),
     "meg_sizes": ("marginal", "probability", "plot", "method"),
-    "first_passage": ("marginal", "probability", "method", "log"),
-    "time_course": ("method", "log"),
-    "sweep": ("marginal", "log"),
+    "first_passage": ("marginal", "probability", "method"),
+    "time_course": ("method",),
     "fit": ("meg_sizes", "marginal", "probability", "method", "log"),
 }
 """The options that a task would ignore."""
@@ -41,13 +40,19 @@ def conflict(options: argparse.Namespace) -> str | None:
     if len(tasks) > 1:
         return " and ".join(tasks.values()) + " cannot be combined"
     for task, flag in tasks.items():
-        for name in _NOT_FOR[task]:
+        for name in _NOT_FOR.get(task, ()):
             if getattr(options, name) not in (None, False, "auto"):
                 return f"--{name.replace('_', '-')} cannot be combined with {flag}"
     if (options.fit is None) != (options.free is None):
         return "--fit and --free go together, as in --fit cells.csv --free k1,k2"
     if options.observe and not options.sweep:
         return "--observe needs --sweep"
+    if options.given is not None and not (options.marginal or options.probability):
+        return "--given needs --marginal or --probability"
+    if options.given is not None and tasks:
+        return f"--given cannot be combined with {next(iter(tasks.values()))}"
+    if options.sweep and len(options.marginal or ()) > 1:
+        return "--sweep takes one --marginal"
     if options.log and not options.plot:
         return "--log needs --plot"
     if options.plot and options.first_passage is not None and not options.time:

@@ -3,7 +3,10 @@
 from argparse import Namespace
 from typing import Any
 
+import pandas as pd
+
 import sbml_dcme as dcme
+from sbml_dcme.cli.report import MOST_ROWS
 
 
 def title(task: str, model: dcme.Model) -> str:
@@ -25,9 +28,17 @@ def check_questions(model: dcme.Model, options: Namespace) -> None:
     start = initial_distribution(model)
     for species in options.marginal or ():
         start.marginal(*species)
-    for condition in options.probability or ():
+    for condition in filter(None, [*(options.probability or ()), options.given]):
         start.probability(condition)
     if options.plot and options.marginal and not options.time and len(options.marginal[0]) > 2:
         raise dcme.ModelError(
             "--plot draws the first --marginal, which must name one or two species."
         )
+
+
+def likeliest(heading: str, marginal: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """As much of a marginal as is shown, with a heading that says so."""
+    if len(marginal) <= MOST_ROWS:
+        return heading, marginal
+    note = f"the likeliest {MOST_ROWS} of {len(marginal):,} rows; --output or --json has all"
+    return f"{heading} ({note})", marginal.nlargest(MOST_ROWS, "probability").sort_index()

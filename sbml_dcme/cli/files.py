@@ -1,65 +1,51 @@
-"""Writing `--output` and `--plot`: every file appears whole, and only once all are ready."""
+"""The files that `--output`, `--plot` and `--report` ask for."""
 
-import os
-import shutil
-import tempfile
-from collections.abc import Callable, Container, Mapping
-from contextlib import ExitStack
+from argparse import Namespace
+from collections.abc import Callable, Container
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
-
-from sbml_dcme.cli.report import Report, flat
+from sbml_dcme.cli.flags import with_flags
+from sbml_dcme.cli.report import Report
 from sbml_dcme.errors import ModelError
-from sbml_dcme.progress import stage
-from sbml_dcme.results.folders import check_replaceable, move_into_place
-
-Writer = Callable[[Path], object]
+from sbml_dcme.importer.model import Model
+from sbml_dcme.results.folders import Writer, check_folder, check_replaceable
+from sbml_dcme.results.records import Record, writers_of
+from sbml_dcme.results.tables import write_table
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _PARTS = "landscape.parquet"
 _LANDSCAPES = ("landscape.csv", _PARTS, "marginal_*.csv")
-_ROWS_AT_ONCE = 100_000
 
 
-def check_destinations(output: str | None, plot: str | None, in_parts: bool = False) -> None:
+def check_destinations(options: Namespace) -> None:
     """Raise now if a result could not be written after the work is done."""
-    if output is not None:
-        _check_folder(Path(output), f"--output {output}")
-        if in_parts:
-            check_replaceable(Path(output, _PARTS))
-    if plot is not None:
-        if Path(plot).suffix.lower() not in _PICTURES or Path(plot).is_dir():
-            raise ModelError(f"--plot {plot}: name a file that ends in .png, .pdf or .svg.")
-        _check_folder(Path(plot).parent, f"--plot {plot}")
-
-
-def _check_folder(folder: Path, option: str) -> None:
-    existing = _nearest_existing(folder)
-    if not existing.is_dir():
-        raise ModelError(f"{option}: {existing} is a file, not a folder. Choose another name.")
-    if not os.access(existing, os.W_OK | os.X_OK):
-        raise ModelError(f"{option}: the folder {existing} cannot be written. Choose another.")
-
-
-def _nearest_existing(folder: Path) -> Path:
-    return next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if options.output is not None:
+        check_folder(Path(options.output), f"--output {options.output}")
+        if options.method == "petsc":
+            check_replaceable(Path(options.output, _PARTS))
+    for flag, name, suffixes, ending in (
+        ("--plot", options.plot, _PICTURES, ".png, .pdf or .svg"),
+        ("--report", options.report, (".html", ".htm"), ".html"),
+    ):
+        if name is not None:
+            if Path(name).suffix.lower() not in suffixes or Path(name).is_dir():
+                raise ModelError(f"{flag} {name}: name a file that ends in {ending}.")
+            check_folder(Path(name).parent, f"{flag} {name}")
 
 
 def writers_for(
-    report: Report, run: str, output: str | None, plot: str | None
+    report: Report, model: Model, run: dict[str, Any], options: Namespace
 ) -> dict[Path, Writer]:
     """The files that the options ask for, each with the function that writes it to a path."""
     writers: dict[Path, Writer] = {}
-    if output is not None:
-        if report.parts:
-            writers[Path(output, _PARTS)] = report.parts
-        for name, table in report.files.items():
-            writers[Path(output, f"{name}.csv")] = partial(_write_table, table)
-        writers[Path(output, "run.json")] = lambda path: path.write_text(run + "\n", "utf-8")
-    if plot is not None and report.draw:
-        writers[Path(plot)] = partial(_write_picture, report.draw)
+    if options.report is not None:
+        writers[Path(options.report)] = _page(report, model, run["warnings"])
+    if options.output is not None:
+        writers |= _folder(report, model, run, Path(options.output))
+    if options.plot is not None and report.draw:
+        writers[Path(options.plot)] = partial(_write_picture, report.draw)
     return writers
 
 
@@ -69,53 +55,46 @@ def left_over(output: str, written: Container[Path]) -> list[str]:
     return sorted(path.name for path in found if path not in written)
 
 
-def assist(report: Report, output: str | None, plot: str | None) -> None:
-    """What the other MPI ranks do while the first calls its writers, in the same order."""
-    if output is not None and report.parts:
-        report.parts(output)
-    if plot is not None and report.draw:
+def assist(report: Report, model: Model, options: Namespace) -> None:
+    """What the other MPI ranks do while the first makes and calls its writers, in that order."""
+    if options.report is not None:
+        _page(report, model, [])
+    if options.output is not None and report.result and (parts := report.result._record().parts):
+        parts(options.output)
+    if options.plot is not None and report.draw:
         from matplotlib.figure import Figure
 
         report.draw(Figure().subplots())
 
 
-def write_all(
-    writers: Mapping[Path, Writer], inputs: list[str], ready: Callable[[], None] | None = None
-) -> None:
-    """Write each file in a hidden folder beside its place, then move them all in.
-
-    `ready` is called in between, and may still raise.
-    """
-    for target in writers:
-        if target.name == _PARTS:
-            check_replaceable(target)
-        elif target.is_dir():
-            raise ModelError(f"{target} is a folder. Remove it or choose another place.")
-        if target.exists() and any(os.path.exists(x) and target.samefile(x) for x in inputs):
-            raise ModelError(f"{target} is an input of this run. Choose another place.")
-    with ExitStack() as cleanup:
-        drafts = {}
-        for target, write in writers.items():
-            folder = tempfile.mkdtemp(prefix=".sbml-dcme-", dir=_nearest_existing(target.parent))
-            cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-            drafts[target] = Path(folder, target.name)
-            write(drafts[target])
-        if ready:
-            ready()
-        for target, draft in drafts.items():
-            move_into_place(draft, target)
+def _folder(report: Report, model: Model, run: dict[str, Any], folder: Path) -> dict[Path, Writer]:
+    record = report.result._whole_record() if report.result else Record(run["task"], model.name)
+    record.model = record.model or model
+    record.tables |= {name: table() for name, table in report.files.items()}
+    record.details |= report.details
+    data = {k: v for k, v in report.data.items() if k not in report.files and k != "marginals"}
+    record.figures = run | record.figures | data | run
+    writers = writers_of(record, folder)
+    if record.task == "steady_state" and "landscape" in record.tables:
+        # Programs rely on the command to write this file, however large the landscape.
+        writers[folder / "landscape.csv"] = partial(write_table, record.tables["landscape"])
+    return writers
 
 
-def _write_table(table: Callable[[], pd.DataFrame], path: Path) -> None:
-    rows = flat(table())
-    with (
-        path.open("w", encoding="utf-8", newline="") as file,
-        stage(f"Writing {path.name}", len(rows), "rows") as writing,
-    ):
-        for start in range(0, max(1, len(rows)), _ROWS_AT_ONCE):
-            part = rows.iloc[start : start + _ROWS_AT_ONCE]
-            part.to_csv(file, index=False, header=start == 0)
-            writing.advance(len(part))
+def _page(report: Report, model: Model, warned: list[str]) -> Writer:
+    from sbml_dcme.results.page import Page, page_of, rendered
+
+    if report.result:
+        page = page_of(report.result)
+    else:
+        draw = report.draw
+        pictures = {"The result": lambda figure: draw(figure.subplots())} if draw else {}
+        page = Page("", model, [], {}, rendered(pictures))
+    page.title, *said = report.said
+    page.findings = list(dict.fromkeys([*said, *map(with_flags, page.findings)]))
+    page.warnings = list(dict.fromkeys([*warned, *map(with_flags, page.warnings)]))
+    page.model, page.tables = page.model or model, page.tables | report.shown
+    return page.write
 
 
 def _write_picture(draw: Callable[..., object], path: Path) -> None:

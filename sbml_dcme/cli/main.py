@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import sbml_dcme as dcme
 from sbml_dcme.cli.arguments import asks_for_petsc, parse_arguments
 from sbml_dcme.cli.choice import task_of
+from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.errors import listing, printable
 from sbml_dcme.progress import showing
 
@@ -66,27 +67,24 @@ def _command(words: Sequence[str], team: "Team | None" = None) -> int:
 
 def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
     """Of several MPI ranks, all do the task and the first reports on it."""
-    from sbml_dcme.cli import files, studies, tasks
+    from sbml_dcme.cli import files, studies, sweeps, tasks
     from sbml_dcme.cli.report import to_json
+    from sbml_dcme.results.folders import write_all
 
-    files.check_destinations(options.output, options.plot, in_parts=options.method == "petsc")
+    files.check_destinations(options)
     model = _load(options)
     task = task_of(options)
-    report = getattr(studies if task in ("sweep", "fit") else tasks, task)(model, options)
+    home = next(module for module in (tasks, sweeps, studies) if hasattr(module, task))
+    report = getattr(home, task)(model, options)
     if team and not team.is_root:
-        files.assist(report, options.output, options.plot)
+        files.assist(report, model, options)
         team.wait()
         return
     about = {"task": task, "model": model.name, "version": dcme.__version__, "tol": options.tol}
-    remarks = {"notes": model.notes, "warnings": warned}
-    figures = {
-        key: value
-        for key, value in report.data.items()
-        if key not in report.files and key != "marginals"
-    }
-    run = to_json({**about, "options": _given(options), **figures, **remarks})
-    writers = files.writers_for(report, run, options.output, options.plot)
-    files.write_all(
+    remarks = {"notes": list(map(with_flags, model.notes)), "warnings": warned}
+    run = {**about, "options": _given(options), **remarks}
+    writers = files.writers_for(report, model, run, options)
+    write_all(
         writers,
         inputs=[path for path in (options.model, options.fit) if path],
         ready=team.wait if team else None,
@@ -100,7 +98,7 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
     text = to_json({**about, **report.data, **remarks}) if options.json else report.text()
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    if isinstance(report, studies.SweepReport) and report.ending:
+    if report.ending:
         raise report.ending
 
 
@@ -132,9 +130,9 @@ def _collect_warnings() -> list[str]:
     warned: list[str] = []
 
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if str(message) not in warned:
-            warned.append(str(message))
-            _tell(f"warning: {message}")
+        if (text := with_flags(str(message))) not in warned:
+            warned.append(text)
+            _tell(f"warning: {text}")
 
     warnings.simplefilter("always", dcme.ModelWarning)
     warnings.simplefilter("always", dcme.AccuracyWarning)
@@ -144,7 +142,7 @@ def _collect_warnings() -> list[str]:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, dcme.DcmeError):
-        return str(error)
+        return with_flags(str(error))
     if isinstance(error, MemoryError):
         return "Memory ran out. Allow a larger --tol, or give smaller --meg-sizes."
     if isinstance(error, OSError):

@@ -1,41 +1,48 @@
 """A task's findings, as text for people and as JSON for programs."""
 
 import json
-import math
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sbml_dcme.errors import printable
+from sbml_dcme.results.result import Result
+from sbml_dcme.results.tables import cell_text, flat, heading_text, plain_data
 
-_MOST_ROWS = 250
+MOST_ROWS = 250
 
 
 @dataclass
 class Report:
-    """Paragraphs to print, `data` for JSON, and what `--output` and `--plot` would write.
+    """Paragraphs to print, `data` for JSON, and what `--output`, `--plot` and `--report` write.
 
-    `parts` writes the landscape where MPI ranks hold it between them.
+    Those write what the `result` itself does, and the tables in `files` and `shown` beside it.
+    `ending` is raised once the report is out, if the work was cut short or came to nothing.
     """
 
+    result: Result | None = None
     paragraphs: list[str] = field(default_factory=list)
     data: dict[str, Any] = field(default_factory=dict)
     files: dict[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)
-    parts: Callable[[Any], object] | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    said: list[str] = field(default_factory=list)
+    shown: dict[str, pd.DataFrame] = field(default_factory=dict)
     draw: Callable[[Any], object] | None = None
+    ending: BaseException | None = None
 
     def say(self, *sentences: str) -> None:
         """Add a paragraph, with each sentence on lines of its own."""
         lines = (textwrap.fill(text, 100, break_on_hyphens=False) for text in sentences if text)
         self.paragraphs.append("\n".join(lines))
+        self.said += sentences
 
     def show(self, heading: str, table: pd.DataFrame, digits: int = 6) -> None:
         """Add a table to the text."""
         self.paragraphs.append(f"{heading}\n{textwrap.indent(_table_text(table, digits), '  ')}")
+        self.shown[heading] = table
 
     def keep(self, name: str, table: pd.DataFrame) -> None:
         """Add a table to the JSON, and to the files as `name`.csv."""
@@ -47,20 +54,14 @@ class Report:
         return printable("\n\n".join(self.paragraphs))
 
 
-def flat(table: pd.DataFrame) -> pd.DataFrame:
-    """A table with its named index as ordinary columns."""
-    return table.reset_index(allow_duplicates=True) if any(table.index.names) else table
-
-
 def _table_text(table: pd.DataFrame, digits: int) -> str:
-    """Aligned columns: words to the left, numbers to the right, and `-` for what is unknown."""
+    """Aligned columns: words to the left and numbers to the right."""
     if table.empty:
         return "none"
-    rows = flat(table.head(_MOST_ROWS))
+    rows = flat(table.head(MOST_ROWS))
     columns = []
     for name, column in rows.items():
-        cells = [str(name).replace("_", " ") if name in _OUR_HEADINGS else str(name)]
-        cells += [_cell(value, digits) for value in column]
+        cells = [heading_text(name), *(cell_text(value, digits) for value in column)]
         align = str.rjust if pd.api.types.is_numeric_dtype(column) else str.ljust
         width = min(60, max(map(len, cells)))
         columns.append([align(cell, width) for cell in cells])
@@ -70,32 +71,6 @@ def _table_text(table: pd.DataFrame, digits: int) -> str:
     return "\n".join(lines)
 
 
-_OUR_HEADINGS = {
-    "a_priori_lower", "a_priori_upper", "boundary_probability", "error_bound", "error_estimate",
-    "standard_error", "tail_bound", "tail_estimate",
-}  # fmt: skip
-
-
-def _cell(value: Any, digits: int) -> str:
-    if pd.isna(value):
-        return "-"
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
-
-
 def to_json(data: Mapping[str, Any]) -> str:
-    """Strict JSON. A table is a list of rows, NaN is null, and infinity is the string "inf"."""
-    return json.dumps(_plain(data), indent=2, allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        value = flat(value).to_dict("records")
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return None if value is pd.NA else value
+    """Strict JSON."""
+    return json.dumps(plain_data(data), indent=2, allow_nan=False)

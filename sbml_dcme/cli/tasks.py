@@ -1,17 +1,24 @@
 """What the command can do. Each task takes the model and the options, and returns a report."""
 
-import math
 from argparse import Namespace
+from collections.abc import Iterable
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import sbml_dcme as dcme
-from sbml_dcme.cli.common import accuracy, check_questions, title
+from sbml_dcme.cli.common import accuracy, check_questions, likeliest, title
+from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
-from sbml_dcme.errors import rounded_up
 from sbml_dcme.network.text import weighted_sum
+from sbml_dcme.results.accuracy import MEG_HEADING
+from sbml_dcme.results.names import ids_asked, with_names
+from sbml_dcme.results.result import made_from
+from sbml_dcme.results.time_course import COUNTS_HEADING
+
+_LONGEST_NAME = 200
 
 
 def describe(model: dcme.Model, options: Namespace) -> Report:
@@ -28,7 +35,7 @@ def describe(model: dcme.Model, options: Namespace) -> Report:
     for name, table in tables.items():
         report.show(name.capitalize(), table)
         report.keep(name, table)
-    report.say("Notes", *(f"- {note}" for note in model.notes or ["none"]))
+    report.say("Notes", *(f"- {with_flags(note)}" for note in model.notes or ["none"]))
     return report
 
 
@@ -55,24 +62,19 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
     result = dcme.steady_state(model, method=options.method, **accuracy(options))
     info = result.info
     ranks = f" on {info['ranks']} MPI rank{'s' * (info['ranks'] != 1)}" if "ranks" in info else ""
-    report = Report()
+    report = Report(made_from(result, model, options.tol))
     report.say(
         title("Steady state", model),
         f"{info['states']:,} state{'s' * (info['states'] != 1)}, solved in "
         f"{sum(info['seconds'].values()):.2f} s by the {info['method']} method{ranks}.",
     )
-    report.say(*_error_in_words(result, options.tol))
-    if info.get("closed_classes", 1) > 1:
-        report.say(
-            f"The network can end in {info['closed_classes']:,} separate sets of states. Each is "
-            "weighted by the chance of ending there from the initial state."
-        )
+    report.say(*map(with_flags, result._findings()))
     if len(result.errors):
         table = result.errors[["size", "boundary_probability", "tail_estimate", "a_priori_upper"]]
         formulas = _moiety_table(model).xs("open")["formula"]
         table.insert(0, "formula", formulas)
-        report.show("Molecular equivalence groups (MEGs), each cut off at its size", table, 3)
-    report.show("Molecule counts", result.moments)
+        report.show(MEG_HEADING, table, 3)
+    report.show("Molecule counts", result._named_moments())
     report.data.update(
         states=info["states"],
         error_bound=result.error_bound,
@@ -80,19 +82,21 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
         error_note=result.error_note,
         info=info,
     )
-    report.parts = getattr(result, "write_landscape", None)
-    if report.parts is None:
-        report.files["landscape"] = lambda: result.landscape
     report.keep("errors", result.errors)
     report.keep("moments", result.moments)
-    _add_marginals(report, result, options, "Marginal of {}")
+    asked, given = result, ""
+    if options.given is not None:
+        asked, given = result.given(options.given), f" given {options.given}"
+        report.data["given"] = options.given
+    _add_marginals(report, asked, options, given)
     report.data["probabilities"] = {
-        text: result.probability(text) for text in options.probability or ()
+        text: asked.probability(text) for text in options.probability or ()
     }
     if options.probability:
-        report.say(*(f"P({text}) = {p:.10g}" for text, p in report.data["probabilities"].items()))
+        chances = report.data["probabilities"].items()
+        report.say(*(f"P({text}{given}) = {p:.10g}" for text, p in chances))
     shown = options.marginal[0] if options.marginal else ()
-    report.draw = lambda ax: result.plot(*shown, ax=ax, log=options.log)
+    report.draw = lambda ax: asked.plot(*shown, ax=ax, log=options.log)
     return report
 
 
@@ -100,17 +104,12 @@ def time_course(model: dcme.Model, options: Namespace) -> Report:
     """Means and standard deviations over time."""
     check_questions(model, options)
     result = dcme.time_course(model, *options.time, **accuracy(options))
-    report = Report()
+    report = Report(made_from(result, model, options.tol))
     report.say(title("Time course", model))
-    parts = {"mean": result.mean, "sd": result.sd}
-    columns = {f"{name} {kind}": part[name] for name in result.mean for kind, part in parts.items()}
-    report.show(
-        "Molecule counts and the error of each landscape",
-        result.errors.assign(**columns)[[*columns, *result.errors]],
-    )
-    for name, table in {**parts, "errors": result.errors}.items():
-        report.keep(name, table)
-    _add_marginals(report, result, options, "Marginal of {} over time")
+    report.show(COUNTS_HEADING, result._side_by_side().join(result.errors))
+    for name in ("mean", "sd", "errors"):
+        report.keep(name, getattr(result, name))
+    _add_marginals(report, result, options, " over time")
     if options.probability:
         times = result.mean.index
         rows = [[result.at(t).probability(text) for text in options.probability] for t in times]
@@ -118,7 +117,7 @@ def time_course(model: dcme.Model, options: Namespace) -> Report:
         report.show("Probabilities", table, digits=10)
         report.keep("probabilities", table)
     shown = options.marginal[0] if options.marginal else ()
-    report.draw = lambda ax: result.plot(*shown, ax=ax)
+    report.draw = lambda ax: result.plot(*shown, ax=ax, heatmap=len(shown) == 1, log=options.log)
     return report
 
 
@@ -131,39 +130,17 @@ def first_passage(model: dcme.Model, options: Namespace) -> Report:
             raise dcme.ModelError(f"--time takes from 1 to a million points, not {points}.")
         times = np.linspace(start, end, points) if points > 1 else [end]
     result = dcme.first_passage(model, options.first_passage, times=times, **accuracy(options))
-    report = Report()
-    report.say(title("First passage", model), f"Target: {options.first_passage}")
-    values = {"probability": result.probability, "mean": result.mean, "sd": result.sd}
-    labels = ("Probability of ever arriving", "Mean time", "Standard deviation of the time")
-    report.say(
-        *(
-            f"{label}: {_in_words(value)}"
-            for label, value in zip(labels, values.values(), strict=True)
-        )
-    )
-    report.data.update(target=options.first_passage, **values)
-    report.files["first_passage"] = lambda: pd.DataFrame([values])
+    report = Report(made_from(result, model, options.tol))
+    target, *findings = result._findings()
+    report.say(title("First passage", model), target)
+    report.say(*findings)
+    for name in ("target", "probability", "mean", "sd", "error_estimate", "error_bound"):
+        report.data[name] = getattr(result, name)
     if times is not None:
         report.show("Probability of having arrived", result.cdf, digits=10)
         report.keep("cdf", result.cdf)
-    report.draw = lambda ax: result.plot(ax=ax)
+    report.draw = lambda ax: result.plot(ax=ax, log=options.log)
     return report
-
-
-def _in_words(value: float) -> str:
-    return "infinite" if math.isinf(value) else "unknown" if math.isnan(value) else f"{value:.10g}"
-
-
-def _error_in_words(result: Any, tol: float) -> list[str]:
-    bound, estimate = result.error_bound, result.error_estimate
-    verdict = "within" if min(estimate, bound) <= tol else "ABOVE"
-    if math.isnan(bound):
-        finding = f"Error: about {estimate:.1e}, {verdict} the tolerance of {tol:g}."
-    else:
-        finding = f"Error: at most {rounded_up(bound)}"
-        finding += f" and probably about {estimate:.1e}" if bound else ""
-        finding += f", {verdict} the tolerance of {tol:g}."
-    return [finding, result.error_note]
 
 
 def _moiety_table(model: dcme.Model) -> pd.DataFrame:
@@ -175,15 +152,18 @@ def _moiety_table(model: dcme.Model) -> pd.DataFrame:
     return pd.DataFrame({"formula": formulas, "initial": starts}, index=weights.index)
 
 
-def _add_marginals(report: Report, result: Any, options: Namespace, heading: str) -> None:
+def _add_marginals(report: Report, result: Any, options: Namespace, suffix: str) -> None:
     report.data["marginals"] = {}
-    for species in options.marginal or ():
-        table = result.marginal(*species)
-        report.data["marginals"][",".join(species)] = table
-        report.files["marginal_" + "_".join(species)] = table.copy
-        if len(table) > 250:
-            likeliest = table.nlargest(250, "probability").sort_index()
-            note = f" (the likeliest 250 of {len(table):,} rows; --output or --json has all)"
-            report.show(heading.format(", ".join(species)) + note, likeliest)
-        else:
-            report.show(heading.format(", ".join(species)), table)
+    for species in dict.fromkeys(map(tuple, options.marginal or ())):
+        table = report.data["marginals"][",".join(species)] = result.marginal(*species)
+        ids = ids_asked(species, result._network)
+        report.files[_free_name("marginal_" + "_".join(ids), report.files)] = table.copy
+        shown = ", ".join(with_names(name, result._network) for name in ids)
+        report.show(*likeliest(f"Marginal of {shown}{suffix}", table))
+
+
+def _free_name(name: str, taken: Iterable[str]) -> str:
+    """A file name that differs from the others even where case is ignored. No id has a hyphen."""
+    folded, name = {other.casefold() for other in taken}, name[:_LONGEST_NAME]
+    names = chain([name], (f"{name}-{number}" for number in count(2)))
+    return next(candidate for candidate in names if candidate.casefold() not in folded)

@@ -1,10 +1,13 @@
 """What a solve says of its own error, and the warning for a mean that this does not cover."""
 
+import math
 from dataclasses import dataclass
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import AccuracyWarning, warn
+from sbml_dcme.errors import AccuracyWarning, rounded_up, warn
 from sbml_dcme.meg.groups import Groups
+
+MEG_HEADING = "Molecular equivalence groups (MEGs), each cut off at its size"
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,28 @@ class Accuracy:
     estimate: float
     bound: float
     note: str
+
+
+def error_in_brief(bound: float, estimate: float) -> str:
+    """The error, for a result's one line."""
+    if math.isnan(bound):
+        return f"error about {estimate:.1e} (an estimate, not proved)"
+    return f"error at most {rounded_up(bound)} (proved)"
+
+
+def error_in_words(bound: float, estimate: float, tol: float | None) -> list[str]:
+    """The error of a landscape, and then what that means."""
+    if math.isnan(bound):
+        finding = f"Error: about {estimate:.1e}"
+        meaning = "No probability, nor any sum of them, should be off by more; this is not proved."
+    else:
+        finding = f"Error: at most {rounded_up(bound)}"
+        finding += f" and probably about {estimate:.1e}" if 0 < estimate < bound else ""
+        meaning = "No probability, nor any sum of them, is off by more than that bound."
+    if tol is not None:
+        verdict = "within" if min(estimate, bound) <= tol else "ABOVE"
+        finding += f", {verdict} the tolerance of {tol:g}"
+    return [f"{finding}.", meaning]
 
 
 def leans_on_edge(at_edge: float, whole: float, expected_share: float) -> bool:

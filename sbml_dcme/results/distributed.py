@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import os
 import shutil
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -21,28 +20,33 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.accuracy import Accuracy
-from sbml_dcme.results.folders import PARTS, check_replaceable, move_into_place
-from sbml_dcme.results.steady_state import SteadyState
+from sbml_dcme.results.folders import (
+    PARTS,
+    as_path,
+    check_replaceable,
+    hidden_folder,
+    move_into_place,
+    write_all,
+)
+from sbml_dcme.results.questions import Checker
+from sbml_dcme.results.records import Record, writers_of
+from sbml_dcme.results.steady_state import NoSolve, SteadyState
 from sbml_dcme.results.tally import tally
 from sbml_dcme.solvers.petsc.libraries import pa, parquet
 from sbml_dcme.solvers.petsc.team import Team
 
 _ROWS_AT_ONCE = 1 << 20
 _LONGEST_MARGINAL = 5_000_000
-
-
-class _Unavailable:
-    """Stands for the solve behind a result, of which nothing is kept."""
-
-    def __getattr__(self, name: str) -> NoReturn:
-        raise ModelError(
-            f'A result of the method "petsc" has no {name}, since no rank holds the whole chain. '
-            "Solve with another method, at sizes that fit one machine."
-        )
+_NO_CHAIN = (
+    'A result of the method "petsc" has no {}, since no rank holds the whole chain. '
+    "Solve with another method, at sizes that fit one machine."
+)
 
 
 class DistributedSteadyState(SteadyState):
     """A `SteadyState` of which each rank holds a part. Its error is small in total only."""
+
+    _keeps_digits = False
 
     def __init__(
         self,
@@ -52,8 +56,11 @@ class DistributedSteadyState(SteadyState):
         probabilities: Floats,
         accuracy: Accuracy,
         info: dict[str, Any],
+        *,
+        checker: Checker | None = None,
     ) -> None:
-        super().__init__(network, states, probabilities, accuracy, info, _Unavailable())
+        solve = NoSolve(_NO_CHAIN)
+        super().__init__(network, states, probabilities, accuracy, info, solve, checker=checker)
         self._team = team
         self.moments = super().moments
 
@@ -82,13 +89,12 @@ class DistributedSteadyState(SteadyState):
         try:
             with team.together():
                 if team.is_root:
-                    beside = next(path for path in target.parents if path.exists())
-                    hidden = Path(tempfile.mkdtemp(prefix=".sbml-dcme-", dir=beside))
+                    hidden = hidden_folder(target)
                     (hidden / "new").mkdir()
                 draft = Path(team.on_root(lambda: str(hidden)), "new")
                 self._write_part(draft / PARTS.replace("*", f"{team.rank:05}"))
             with team.together():
-                team.on_root(lambda: move_into_place(draft, target))
+                team.on_root(lambda: move_into_place({target: draft}))
         finally:
             if hidden:
                 shutil.rmtree(hidden, ignore_errors=True)
@@ -107,6 +113,32 @@ class DistributedSteadyState(SteadyState):
         """The mean of an expression. A collective."""
         with self._team.together():
             return super().expectation(expression)
+
+    def given(self, condition: str) -> NoReturn:
+        """Not available: it would hold the states of one rank."""
+        raise ModelError(_NO_CHAIN.format("conditional distribution"))
+
+    def sample(self, cells: int, seed: Any = None) -> NoReturn:
+        """Not available: it would draw from the states of one rank."""
+        raise ModelError(_NO_CHAIN.format("sample"))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the result into the folder that rank 0 names, for `read`. A collective."""
+        with self._team.together():
+            if self._team.is_root:
+                writers = writers_of(self._whole_record(), as_path(folder, "folder"))
+                write_all(writers, ready=self._team.wait)
+            else:
+                self.write_landscape(folder)
+                self._team.wait()
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the page to the file that rank 0 names. A collective."""
+        from sbml_dcme.results.page import page_of, page_path
+
+        with self._team.together():
+            page = page_of(self)
+            self._team.on_root(lambda: write_all({page_path(path): page.write}))
 
     def _average(self, values: Floats) -> float:
         return self._team.sum(super()._average(values))
@@ -129,9 +161,11 @@ class DistributedSteadyState(SteadyState):
         *values, sums = rows[np.lexsort(rows.T[-2::-1])].T
         return [x.astype(np.int64) if w else x for x, w in zip(values, whole, strict=True)], sums
 
-    def _rows(self, rows: slice) -> pd.DataFrame:
-        counts = [column.astype(np.int64) for column in self._states[rows].T]
-        return self._table(self._network.species, counts, self._probabilities[rows].copy())
+    def _record(self) -> Record:
+        record = super()._record()
+        del record.tables["landscape"]
+        record.kind, record.parts = "SteadyState", self.write_landscape
+        return record
 
     def _write_part(self, path: Path) -> None:
         schema = pa.Schema.from_pandas(self._rows(slice(0)), preserve_index=False)

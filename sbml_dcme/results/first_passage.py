@@ -4,21 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import pandas as pd
+
+from sbml_dcme.errors import DcmeError, ModelError, collecting, rounded_up
+from sbml_dcme.results.records import Record
+from sbml_dcme.results.result import Picture, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class FirstPassage:
+_MOST_STATES_FOR_A_CDF = 100_000
+
+
+class FirstPassage(Result):
     """The `probability` of ever reaching `target`, and the `mean` and `sd` of the time it takes.
 
     Both are infinite if the target may never be reached. `error_estimate` is the estimated relative
-    error of the three, and `note` says in words what was found. `info` says what the solve did.
+    error of the three, and `error_bound` the proved one of the first two, or NaN. `note` says in
+    words what was found, and `info` what the solve did.
     """
 
     def __init__(
@@ -29,10 +38,12 @@ class FirstPassage:
         note: str,
         cdf: Callable[[], pd.DataFrame],
         info: dict[str, Any],
+        error_bound: float = math.nan,
     ) -> None:
-        self._model, self._cdf = model, cdf
+        self._name, self._cdf = model, cdf
         self.target, self.note, self.info = target, note, info
         self.probability, self.mean, self.sd, self.error_estimate = map(float, values)
+        self.error_bound = float(error_bound)
 
     @cached_property
     def cdf(self) -> pd.DataFrame:
@@ -42,17 +53,17 @@ class FirstPassage:
         """
         return self._cdf()
 
-    def plot(self, *, ax: Axes | None = None, log: bool = False) -> Axes:
-        """Draw the probability of having arrived, over time."""
+    def plot(self, *, ax: Axes | None = None, log: bool = False, **style: Any) -> Axes:
+        """Draw the probability of having arrived, over time. `style` goes to matplotlib."""
         from sbml_dcme.results.time_plots import plot_arrival
 
-        return plot_arrival(self.cdf, self.target, ax, log)
+        return plot_arrival(self.cdf, self.target, ax, log, style)
 
     def __repr__(self) -> str:
-        return f"<FirstPassage of {self._model} to {self._short_target()}: {self._summary()}>"
+        return f"<FirstPassage of {self._name} to {self._short_target()}: {self._summary()}>"
 
     def _repr_html_(self) -> str:
-        title = f"of {self._model} to {self._short_target()}: {self._summary()}"
+        title = f"of {self._name} to {self._short_target()}: {self._summary()}"
         table = self.cdf.to_html(max_rows=12, float_format=str) if "cdf" in vars(self) else ""
         return f"<p><b>FirstPassage</b> {escape(title)}</p>{table}<p>{escape(self.note)}</p>"
 
@@ -61,7 +72,7 @@ class FirstPassage:
         return text if len(text) <= 60 else text[:57] + "..."
 
     def _summary(self) -> str:
-        if self.probability == 0 and not self.info["reachable"]:
+        if self.probability == 0 and not self.info.get("reachable", True):
             return "never reached" if not self.error_estimate else "no path found"
         if math.isnan(self.mean):
             last = self.cdf.iloc[-1]
@@ -69,3 +80,68 @@ class FirstPassage:
         if math.isinf(self.mean):
             return f"reached with probability {self.probability:.7g}, mean time infinite"
         return f"mean time {self.mean:.7g}, sd {self.sd:.7g}"
+
+    def _cdf_at_hand(self) -> dict[str, pd.DataFrame]:
+        """The distribution by its name, unless it is yet to be computed and that may take long."""
+        if self.info.get("states", 0) <= _MOST_STATES_FOR_A_CDF or "cdf" in vars(self):
+            with suppress(DcmeError), collecting():  # its own column says how wrong it can be
+                return {"cdf": self.cdf}
+        return {}
+
+    def _findings(self) -> list[str]:
+        values = {
+            "Probability of ever arriving": self.probability,
+            "Mean time": self.mean,
+            "Standard deviation of the time": self.sd,
+        }
+        findings = [f"Target: {self.target}"]
+        for label, value in values.items():
+            text = f"{value:.10g}".replace("inf", "infinite").replace("nan", "unknown")
+            findings.append(f"{label}: {text}")
+        if not math.isnan(self.error_bound):
+            findings.append(
+                f"Relative error of the probability and the mean: at most "
+                f"{rounded_up(self.error_bound)} (proved)."
+            )
+        elif not math.isnan(self.error_estimate):
+            findings.append(
+                f"Relative error: about {self.error_estimate:.1e} (an estimate, not proved)."
+            )
+        return [*findings, self.note]
+
+    def _page_tables(self) -> dict[str, pd.DataFrame]:
+        return {"Probability of having arrived": self.cdf} if self._cdf_at_hand() else {}
+
+    def _pictures(self) -> dict[str, Picture]:
+        if not self._cdf_at_hand():
+            return {}
+        return {"Arrivals over time": lambda figure: self.plot(ax=figure.subplots())}
+
+    def _record(self) -> Record:
+        values = {"probability": self.probability, "mean": self.mean, "sd": self.sd}
+        errors = {"error_estimate": self.error_estimate, "error_bound": self.error_bound}
+        return Record(
+            "first_passage",
+            self._name,
+            {"target": self.target, **values, **errors, "note": self.note, "info": self.info},
+            {"first_passage": pd.DataFrame([values]), **self._cdf_at_hand()},
+        )
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        figures, number = record.figures, record.number
+        return cls(
+            record.name,
+            figures["target"],
+            (number("probability"), number("mean"), number("sd"), number("error_estimate")),
+            figures.get("note", ""),
+            record.table("cdf").copy if "cdf" in record.tables else _no_cdf,
+            figures.get("info", {}),
+            number("error_bound"),
+        )
+
+
+def _no_cdf() -> NoReturn:
+    raise ModelError(
+        "This passage was saved without its `cdf`. Solve it again with `times`, and save that."
+    )

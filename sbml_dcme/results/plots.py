@@ -1,17 +1,34 @@
 """Pictures of landscapes and errors. Imported only when a picture is asked for."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.axis import Axis
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import Colormap, LinearSegmentedColormap, PowerNorm, to_hex
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Floats
+from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.errors import ModelError, listing
 
+Style = dict[str, Any]
+"""The keywords that the user gave for matplotlib."""
+
+_UNNAMED = re.compile(r"_(child|container|nolegend)|None$|$")
+_MOST_LABELS = 12
+_MOST_PARTS = 8
+_BINS = 200
+_OVERLAID = 0.55
 _MOST_BARS = 120
 _DEPTH_TICKS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 300)
 _VISIBLE = 1e-5
@@ -43,30 +60,68 @@ def panels_or_new(ax: Axes | Sequence[Axes] | None, count: int) -> Any:
     return np.ravel(np.array(ax, object))
 
 
+def grid_of_panels(figure: Figure, count: int, most_columns: int = 3) -> list[Axes]:
+    """So many panels in rows, on a figure that is made tall enough for them."""
+    columns = min(count, most_columns)
+    rows = -(-count // columns)
+    figure.set_figheight(rows * 0.7 * figure.get_figwidth() / max(columns, 2))
+    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
 def plain(text: str) -> str:
     """Users' text, escaped so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
-def plot_marginal(table: pd.DataFrame, names: Sequence[str], ax: Axes | None, log: bool) -> Axes:
-    """Draw a marginal of one species or two."""
-    ax = axes_or_new(ax)
-    *counts, probabilities = (table[column].to_numpy() for column in table.columns)
-    shown = probabilities > (0 if log else _VISIBLE * probabilities.max())
-    inside = np.all([(x >= x[shown].min()) & (x <= x[shown].max()) for x in counts], axis=0)
-    counts, probabilities = [x[inside] for x in counts], probabilities[inside]
-    if len(counts) == 1:
-        _draw_bars(ax, counts[0], probabilities, log)
-    else:
-        _draw_map(ax, counts[0], counts[1], probabilities, log)
-    for axis, name, values in zip((ax.xaxis, ax.yaxis), names, counts, strict=False):
-        axis.set_label_text(f"{plain(name)} (molecules)")
-        if values.dtype.kind == "i":
-            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    return ax
+@contextmanager
+def styled(style: Style) -> Iterator[None]:
+    """Blame the user's style for what matplotlib refuses inside."""
+    try:
+        yield
+    except (AttributeError, TypeError, ValueError) as error:
+        if not style or isinstance(error, ModelError):
+            raise
+        raise ModelError(f"matplotlib cannot draw this with {listing(style)}: {error}") from None
 
 
-def _edges(values: NDArray[Any]) -> Floats:
+def series_style(ax: Axes, style: Style, **defaults: Any) -> Style:
+    """The user's style over our defaults, in a colour that the axes do not have yet."""
+    used = {to_hex(line.get_color()) for line in ax.lines}
+    used |= {to_hex(bars[0].get_facecolor()) for bars in ax.containers if len(bars)}
+    free = (f"C{place}" for place in range(10) if to_hex(f"C{place}") not in used)
+    return {"color": next(free, f"C{len(ax.lines)}"), **defaults, **normalize_kwargs(style, Line2D)}
+
+
+def add_legend(ax: Axes) -> None:
+    """A legend of all that has a label. An id may begin with _, which matplotlib would hide."""
+    shown = [x for x in (*ax.containers, *ax.lines) if not _UNNAMED.match(str(x.get_label()))]
+    if 0 < len(shown) <= _MOST_LABELS:
+        ax.legend(shown, [str(artist.get_label()) for artist in shown])
+
+
+def label_counts(axis: Axis, label: str, values: NDArray[Any]) -> None:
+    """Name an axis, with ticks at whole numbers if its values are."""
+    axis.set_label_text(plain(label))
+    if values.dtype.kind == "i":
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def on_grid(values: NDArray[Any]) -> tuple[NDArray[Any], Integers]:
+    """Evenly spaced values that cover these, and the place of each among them."""
+    distinct = np.unique(values)
+    if len(distinct) == 1:
+        return distinct, np.zeros(len(values), np.int64)
+    gaps, span = np.diff(distinct), distinct[-1] - distinct[0]
+    step = np.gcd.reduce(gaps) if values.dtype.kind == "i" else gaps.min()
+    if span / step > max(_BINS, 10 * len(distinct)) or not np.allclose(
+        gaps / step, np.rint(gaps / step), rtol=0, atol=1e-3
+    ):
+        step = span / _BINS
+    places = np.rint((values - distinct[0]) / step).astype(np.int64)
+    return distinct[0] + step * np.arange(places.max() + 1), places
+
+
+def edges(values: NDArray[Any]) -> Floats:
     """The borders of cells around sorted distinct values."""
     if len(values) == 1:
         return values[0] + np.array([-0.5, 0.5])
@@ -74,49 +129,200 @@ def _edges(values: NDArray[Any]) -> Floats:
     return np.concatenate([[2 * values[0] - middles[0]], middles, [2 * values[-1] - middles[-1]]])
 
 
-def _draw_bars(ax: Axes, counts: NDArray[Any], heights: Floats, log: bool) -> None:
-    edges = _edges(counts)
-    if len(counts) <= _MOST_BARS and not log:
-        ax.bar(counts, heights, width=0.9 * np.diff(edges).min())
-    else:
-        ax.plot(counts, np.where(heights > 0, heights, np.nan if log else 0), drawstyle="steps-mid")
+def visible(counts: Sequence[NDArray[Any]], shares: Floats, log: bool) -> Flags:
+    """The rows within the box of those that show, given their shares of the highest probability."""
+    shown = np.all([shares > (0 if log else _VISIBLE), *map(np.isfinite, counts)], axis=0)
+    if not shown.any():
+        raise ModelError("There is nothing to draw: the values are not finite.")
+    return np.all([(x >= x[shown].min()) & (x <= x[shown].max()) for x in counts], axis=0)
+
+
+def plot_marginal(
+    table: pd.DataFrame, labels: Sequence[str], ax: Axes | None, log: bool, style: Style
+) -> Axes:
+    """Draw a marginal of one species or two. Over an earlier map, a second one is contours."""
+    ax = axes_or_new(ax)
+    *counts, probabilities = (table[column].to_numpy() for column in table.columns)
+    inside = visible(counts, probabilities / probabilities.max(), log)
+    grids, places = zip(*(on_grid(values[inside]) for values in counts), strict=True)
+    heights = np.zeros([len(grid) for grid in grids])
+    np.add.at(heights, places, probabilities[inside])
+    with styled(style):
+        if len(grids) == 1:
+            _draw_bars(ax, grids[0], heights, log, style)
+        elif any(isinstance(artist, QuadMesh) for artist in ax.collections):
+            _draw_contours(ax, grids, heights.T, log, style)
+        else:
+            draw_map(ax, edges(grids[0]), edges(grids[1]), heights.T, log, style)
+    for axis, label, values in zip((ax.xaxis, ax.yaxis), labels, grids, strict=False):
+        label_counts(axis, label, values)
+    add_legend(ax)
+    return ax
+
+
+def plot_split(
+    table: pd.DataFrame,
+    parts: Sequence[str],
+    labels: Sequence[str],
+    ax: Axes | None,
+    log: bool,
+    style: Style,
+) -> Axes:
+    """Draw a species' marginal, and its part for each value of the table's first columns."""
+    ax = axes_or_new(ax)
+    counts, probabilities = table.iloc[:, -2].to_numpy(), table["probability"].to_numpy()
+    inside = visible([counts], probabilities / probabilities.max(), log)
+    grid, places = on_grid(counts[inside])
+    groups = table[inside].assign(time=places).groupby(list(table.columns[: len(parts)]))
+    shares = groups["probability"].sum()
+    prefix = f"{style['label']}, " if "label" in style else ""
+    with styled(style):
+        for values, rows in groups:
+            share = rows["probability"].sum()
+            if share < shares.nlargest(_MOST_PARTS).min() or not share:
+                continue
+            heights = np.bincount(rows["time"], rows["probability"], len(grid))
+            name = ", ".join(f"{x} = {value:g}" for x, value in zip(parts, values, strict=True))
+            own = {"label": f"{prefix}{plain(name)} ({_percent(share)})"}
+            own |= {k: v for k, v in style.items() if k not in ("label", "color", "c")}
+            line = _draw_steps(ax, grid, heights, log, series_style(ax, own))
+            if not log:
+                ax.fill_between(grid, heights, step="mid", color=line.get_color(), alpha=0.3, lw=0)
+        whole = {"color": "black", "linewidth": 0.8, **normalize_kwargs(style, Line2D)}
+        heights = np.bincount(places, probabilities[inside])
+        _draw_steps(ax, grid, heights, log, whole | {"label": f"{prefix}all"})
+    label_counts(ax.xaxis, labels[0], grid)
+    add_legend(ax)
+    return ax
+
+
+def mark_modes(ax: Axes, modes: pd.DataFrame) -> None:
+    """Mark the modes that are in view, each with its weight."""
+    limits = np.sort([ax.get_xlim(), ax.get_ylim()])
+    on_map = modes.columns[1] != "probability"
+    for *point, weight in modes.iloc[:_MOST_LABELS, [0, 1, -2]].to_numpy().tolist():
+        if not ((limits[:, 0] <= point) & (point <= limits[:, 1])).all():
+            continue
+        marker = {"marker": "o" if on_map else "v", "color": "tab:red", "edgecolor": "white"}
+        ax.scatter(*point, s=45, zorder=4, clip_on=False, **marker)
+        right, high = (ax.transData + ax.transAxes.inverted()).transform(point) > (0.8, 0.9)
+        ax.annotate(
+            _percent(weight),
+            tuple(point),
+            (-8 if right else 8, -4 if high else 6),
+            textcoords="offset points",
+            ha="right" if right else "left",
+            va="top" if high and on_map else "baseline",
+            bbox={"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.85},
+            zorder=5,
+        )
+
+
+def draw_flux(ax: Axes, flux: pd.DataFrame, probabilities: Floats, log: bool) -> None:
+    """Draw streamlines over a map, the thicker the stronger. The rows are the map's."""
+    x, y, *flows = (flux[column].to_numpy() for column in flux.columns)
+    inside = visible([x, y], probabilities / probabilities.max(), log)
+    (xs, columns), (ys, rows) = on_grid(x[inside]), on_grid(y[inside])
+    field = np.zeros((2, len(ys), len(xs)))
+    np.add.at(field, (slice(None), rows, columns), np.array(flows)[:, inside])
+    if min(len(xs), len(ys)) < 2 or not field.any():
+        return
+    strength = np.hypot(field[0] / np.ptp(xs), field[1] / np.ptp(ys))
+    share = strength / strength.max()
+    hidden = share <= (1e-200 if log else 1e-3)
+    with np.errstate(all="ignore"):
+        directions = [np.ma.masked_where(hidden, part / strength) for part in field]
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    widths = 0.4 + 1.2 * share**0.4
+    ax.streamplot(1.0 * xs, 1.0 * ys, *directions, color="white", linewidth=widths, arrowsize=0.8)
+    ax.set(**limits)
+
+
+def draw_map(
+    ax: Axes, x: Floats, y: Floats, grid: Floats, log: bool, style: Style, top: float | None = None
+) -> None:
+    """Colour cells with these borders by their probabilities, up to `top` on a linear scale."""
+    options, bar = dict(style), dict[str, Any](label="probability")
+    colour, label = options.pop("color", None), options.pop("label", None)
+    colours = colormaps["viridis"] if colour is None else _fading_to(colour)
+    defaults: Style = {"cmap": colours, "rasterized": True}
+    own_scale = not {"norm", "vmin", "vmax"} & options.keys()
     if log:
-        ax.set_yscale("log")
-        ax.set_ylim(top=min(2.0, ax.get_ylim()[1]))
-    else:
-        ax.set_ylim(bottom=0)
+        # Far corners lie hundreds of decades down; stretch the colours so that the wells show.
+        grid, defaults["cmap"] = -np.ma.log10(grid), colours.reversed()
+        ticks = [depth for depth in _DEPTH_TICKS if grid.min() <= depth <= grid.max()]
+        bar = {"label": r"$-\log_{10}$ probability", "ticks": ticks if len(ticks) > 2 else None}
+        defaults |= {"norm": PowerNorm(0.3)} if own_scale else {}
+    elif top is not None and top < grid.max() and own_scale:
+        defaults["vmax"], bar["extend"] = top, "max"
+    ax.figure.colorbar(ax.pcolormesh(x, y, grid, **defaults | options), ax=ax, **bar)
+    if label is not None:
+        ax.plot([], [], "s", color=colours(0.7), label=label)
+
+
+def _fading_to(colour: Any) -> Colormap:
+    return LinearSegmentedColormap.from_list("", ["white", colour])
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share >= 1e-4 else f"{share:.0e}"
+
+
+def _draw_contours(
+    ax: Axes, grids: Sequence[Any], heights: Floats, log: bool, style: Style
+) -> None:
+    line = series_style(ax, style, color=f"C{1 + 2 * len(ax.lines)}")
+    levels = heights.max() * np.array([1e-12, 1e-6, 1e-3, 0.1] if log else [0.05, 0.3, 0.7])
+    names = {"color": "colors", "linewidth": "linewidths", "linestyle": "linestyles"}
+    options = {plural: [line[name]] for name, plural in names.items() if name in line}
+    ax.plot([], [], **line)
+    if min(heights.shape) > 1:
+        ax.contour(*grids, heights, levels, alpha=line.get("alpha"), **options)
+
+
+def _draw_bars(ax: Axes, counts: NDArray[Any], heights: Floats, log: bool, style: Style) -> None:
+    style = series_style(ax, style)
+    of_lines = any(key.startswith(("marker", "linestyle", "drawstyle", "dash")) for key in style)
+    if len(counts) > _MOST_BARS or log or of_lines:
+        _draw_steps(ax, counts, heights, log, style)
+        return
+    if ax.containers or ax.lines:
+        style.setdefault("alpha", _OVERLAID)
+        for bar in (bar for bars in ax.containers for bar in bars if bar.get_alpha() is None):
+            bar.set_alpha(_OVERLAID)
+    ax.bar(counts, heights, **{"width": 0.9 * np.diff(edges(counts)).min(), **style})
     ax.set_ylabel("probability")
 
 
-def _draw_map(ax: Axes, x: NDArray[Any], y: NDArray[Any], probabilities: Floats, log: bool) -> None:
-    (xs, columns), (ys, rows) = (np.unique(values, return_inverse=True) for values in (x, y))
-    grid = np.zeros((len(ys), len(xs)))
-    grid[rows, columns] = probabilities
-    if not log:
-        mesh = ax.pcolormesh(_edges(xs), _edges(ys), grid, rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, label="probability")
-        return
-    # Far corners lie hundreds of decades down; stretch the colours so that the wells still show.
-    depths = -np.ma.log10(grid)
-    mesh = ax.pcolormesh(
-        _edges(xs), _edges(ys), depths, cmap="viridis_r", norm=PowerNorm(0.3), rasterized=True
-    )
-    ticks = [depth for depth in _DEPTH_TICKS if depths.min() <= depth <= depths.max()]
-    label = r"$-\log_{10}$ probability"
-    ax.figure.colorbar(mesh, ax=ax, label=label, ticks=ticks if len(ticks) > 2 else None)
+def _draw_steps(ax: Axes, counts: NDArray[Any], heights: Floats, log: bool, style: Style) -> Line2D:
+    heights = np.where(heights > 0, heights, np.nan if log else 0)
+    (line,) = ax.plot(counts, heights, **{"drawstyle": "steps-mid", **style})
+    if log:
+        ax.set_yscale("log")
+        ax.set_ylim(top=min(2.0, ax.get_ylim()[1]), auto=None)
+    else:
+        line.sticky_edges.y.append(0)  # type: ignore[union-attr]
+        ax.set_ylim(0, ax.get_ylim()[1], auto=None)
+    ax.set_ylabel("probability")
+    return line
 
 
-def plot_error_curves(curves: pd.DataFrame, axes: Axes | Sequence[Axes] | None) -> Any:
+def plot_error_curves(
+    curves: pd.DataFrame, axes: Axes | Sequence[Axes] | None, style: Style
+) -> Any:
     """Draw each MEG's error curves on axes of its own; returns the axes, or an array of several."""
     megs = list(dict.fromkeys(curves["meg"]))
     panels = panels_or_new(axes, len(megs))
     for meg, ax in zip(megs, np.resize(panels, len(megs)), strict=True):
         rows = curves[curves["meg"] == meg]
         shared = f" ({plain(meg)})" if len(panels) < len(megs) else ""
-        for column, (label, style) in _CURVES.items():
+        for column, (label, ours) in _CURVES.items():
             values = rows[column].where(rows[column] > 0)
             if values.iloc[1:].notna().any():
-                ax.plot(rows["size"], values, label=label + shared, **style)
+                name = f"{style['label']}: {label}" if "label" in style else label
+                with styled(style):
+                    look = ours | normalize_kwargs(style, Line2D) | {"label": name + shared}
+                    ax.plot(rows["size"], values, **look)
         ax.set(yscale="log", ylabel="probability")
         ax.set_xlabel("size of the MEG" if shared else f"size of MEG {plain(meg)}")
         solved = rows["boundary_probability"].loc[rows["boundary_probability"].idxmax() :]

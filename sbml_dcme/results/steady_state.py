@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from html import escape
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -14,16 +13,28 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.arrays import Flags, Floats
-from sbml_dcme.errors import ModelError, rounded_up
+from sbml_dcme.errors import ModelError
+from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network
-from sbml_dcme.network.parser import parse
-from sbml_dcme.results.accuracy import Accuracy, leans_on_edge, warn_of_edge
+from sbml_dcme.results.accuracy import (
+    MEG_HEADING,
+    Accuracy,
+    MegError,
+    error_in_brief,
+    leans_on_edge,
+    warn_of_edge,
+)
 from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.results.questions import Checker, Question
+from sbml_dcme.results.records import Record
 from sbml_dcme.statespace.space import weighted_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_WITHOUT_MODEL = (
+    "This result was saved without its model, so it has no {}. Solve the model again and save that."
+)
 _CURVE_COLUMNS = [
     "meg", "size", "true_error", "boundary_probability", "a_priori_lower", "a_priori_upper",
 ]  # fmt: skip
@@ -39,12 +50,27 @@ class Solve(Protocol):
     ) -> pd.DataFrame: ...
 
 
+class NoSolve:
+    """Stands for a solve of which nothing is kept. `refusal` has a {} for what was asked."""
+
+    def __init__(self, refusal: str) -> None:
+        self._refusal = refusal
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise ModelError(self._refusal.format(name.replace("_", " ")))
+
+
 class SteadyState(Distribution):
     """The long-run distribution, with its estimated error and, where there is a proof, a bound.
 
     `error_estimate` and `error_bound` are total variation distances from the untruncated steady
     state; the bound is NaN where there is no proof, and `error_note` then says why.
     """
+
+    _keeps_digits = True
+    _has_reactions = True
 
     def __init__(
         self,
@@ -54,8 +80,10 @@ class SteadyState(Distribution):
         accuracy: Accuracy,
         info: dict[str, Any],
         solve: Solve,
+        *,
+        checker: Checker | None = None,
     ) -> None:
-        super().__init__(network, states, probabilities)
+        super().__init__(network, states, probabilities, checker=checker)
         self._accuracy, self._solve = accuracy, solve
         self.error_estimate = accuracy.estimate
         self.error_bound = accuracy.bound
@@ -98,20 +126,13 @@ class SteadyState(Distribution):
         """
         return self._solve.sensitivities(parameters, of, landscape)
 
-    def expectation(self, expression: str) -> float:
-        """The mean of an expression such as `"A*B"`. Warns if the sizes cut off much of it."""
-        values = self._values(parse(expression, self._network))
-        at_edge = self._average(np.where(self._on_edge, np.abs(values), 0.0))
-        if leans_on_edge(at_edge, self._average(np.abs(values)), self.error_estimate):
-            warn_of_edge(expression)
-        return self._average(values)
-
     def error_curves(self) -> pd.DataFrame:
         """The errors that each smaller size would have, with one row per `meg` and `size`.
 
         This landscape stands for the true one: `true_error` is its mass above a size, and
         `boundary_probability` its mass at the size.
         """
+        self._require_reactions("error curves")
         parts = []
         names = self._accuracy.groups.names
         for name, meg, chain in zip(names, self._accuracy.megs, self._a_priori, strict=True):
@@ -124,13 +145,22 @@ class SteadyState(Distribution):
             pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_CURVE_COLUMNS)
         )
 
-    def plot_errors(self, ax: Axes | Sequence[Axes] | None = None) -> Any:
+    def plot_errors(self, ax: Axes | Sequence[Axes] | None = None, **style: Any) -> Any:
         """Draw `error_curves`, one panel per MEG. Returns the axes, or an array of several."""
         from sbml_dcme.results.plots import plot_error_curves
 
+        self._require_reactions("error curves")
         if not self._accuracy.megs:
             raise ModelError("The network is closed: nothing is cut off, so there is no curve.")
-        return plot_error_curves(self.error_curves(), ax)
+        return plot_error_curves(self.error_curves(), ax, style)
+
+    def _answer(self, question: Question) -> float:
+        if not (self._checker or question.is_condition):
+            sizes = np.abs(self._values(question.expression))
+            at_edge = self._average(np.where(self._on_edge, sizes, 0.0))
+            if leans_on_edge(at_edge, self._average(sizes), self.error_estimate):
+                warn_of_edge(question.text)
+        return super()._answer(question)
 
     @cached_property
     def _on_edge(self) -> Flags:
@@ -151,12 +181,57 @@ class SteadyState(Distribution):
         return a_priori(self._network, self._accuracy.groups, sizes)
 
     def _summary(self) -> str:
-        if math.isnan(self.error_bound):
-            error = f"error about {self.error_estimate:.1e} (an estimate, not proved)"
-        else:
-            error = f"error at most {rounded_up(self.error_bound)} (proved)"
+        error = error_in_brief(self.error_bound, self.error_estimate)
         return f"{self.info['states']:,} states, {error}"
 
     def _repr_html_(self) -> str:
         errors = self.errors.to_html(float_format="{:.3g}".format) if len(self.errors) else ""
         return f"{super()._repr_html_()}{errors}<p>{escape(self.error_note)}</p>"
+
+    def _require_reactions(self, asked: str) -> None:
+        if not self._has_reactions:
+            raise ModelError(_WITHOUT_MODEL.format(asked))
+
+    def _findings(self) -> list[str]:
+        findings = [*super()._findings(), self.error_note]
+        if self.info.get("closed_classes", 1) > 1:
+            findings.append(
+                f"The network can end in {self.info['closed_classes']:,} separate sets of states. "
+                "Each is weighted by the chance of ending there from the initial state."
+            )
+        return findings
+
+    def _page_tables(self) -> dict[str, pd.DataFrame]:
+        return super()._page_tables() | ({MEG_HEADING: self.errors} if len(self.errors) else {})
+
+    def _record(self) -> Record:
+        record = super()._record()
+        record.task, record.tables["errors"] = "steady_state", self.errors
+        record.figures.update(states=self.info["states"], error_note=self.error_note)
+        record.figures["info"] = record.details["info"] = self.info
+        if not self._has_reactions:
+            del record.details["network"]
+        return record
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        result = super()._from_record(record)
+        result.info = record.details.get("info", record.figures["info"])
+        result.error_note = record.figures["error_note"]
+        result.errors, result.moments = record.table("errors"), record.table("moments")
+        result._keeps_digits = result.info["method"] != "petsc"
+        result._has_reactions = "network" in record.details
+        result._solve = NoSolve(_WITHOUT_MODEL)
+        groups, megs = Groups(result._network.species, (), ()), []
+        if result._has_reactions and len(result.errors):
+            from sbml_dcme.meg.moieties import find_groups
+
+            groups = find_groups(result._network)
+        for name, weights in zip(groups.names, groups.open_weights, strict=True):
+            row, levels = result.errors.loc[name], weighted_counts(result._states, weights)
+            marginal = np.bincount(levels - levels.min(), result._probabilities)
+            figures = row["boundary_probability"], row["tail_estimate"]
+            megs.append(MegError(int(row["size"]), int(levels.min()), marginal, *figures))
+        errors = result.error_estimate, result.error_bound, result.error_note
+        result._accuracy = Accuracy(groups, tuple(megs), *errors)
+        return result

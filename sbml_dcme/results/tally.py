@@ -19,7 +19,7 @@ def tally(columns: Sequence[NDArray[Any]], weights: Floats) -> tuple[list[NDArra
         spans = [int(column.max()) - low + 1 for column, low in zip(columns, lows, strict=True)]
         if math.prod(spans) <= _LARGEST_GRID:
             return _tally_on_grid(columns, weights, lows, spans)
-        columns = [column.astype(np.int64) for column in columns]
+    columns = [x.astype(np.int64) if x.dtype.kind == "i" else _snapped(x) for x in columns]
     order = np.lexsort(columns[::-1])
     differs = np.zeros(len(order), bool)
     differs[0] = True
@@ -28,6 +28,15 @@ def tally(columns: Sequence[NDArray[Any]], weights: Floats) -> tuple[list[NDArra
         differs[1:] |= ordered[1:] != ordered[:-1]
     firsts = np.flatnonzero(differs)
     return [column[order[firsts]] for column in columns], np.add.reduceat(weights[order], firsts)
+
+
+def _snapped(values: Floats) -> Floats:
+    """The values, with those that differ only by rounding made equal."""
+    distinct, places = np.unique(values, return_inverse=True)
+    with np.errstate(invalid="ignore"):
+        close = np.diff(distinct) < 1e-14 * np.minimum(abs(distinct[1:]), abs(distinct[:-1]))
+    firsts = np.append(True, ~close)
+    return distinct[firsts][np.cumsum(firsts)[places] - 1]
 
 
 def _tally_on_grid(

@@ -1,46 +1,110 @@
 """Pictures of time courses and passage times. Imported only when a picture is asked for."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from sbml_dcme.results.plots import axes_or_new, plain
+from sbml_dcme.results.plots import (
+    Style,
+    add_legend,
+    axes_or_new,
+    draw_map,
+    edges,
+    label_counts,
+    on_grid,
+    plain,
+    series_style,
+    styled,
+    visible,
+)
 
 _FEW_TIMES = 12
+_DASHES = ("-", "--", ":", "-.")
 
 
-def plot_means(mean: pd.DataFrame, sd: pd.DataFrame, ax: Axes | None) -> Axes:
+def plot_means(
+    mean: pd.DataFrame, sd: pd.DataFrame, unit: str, ax: Axes | None, log: bool, style: Style
+) -> Axes:
     """Draw each column's mean over time, with one standard deviation on either side."""
     ax, times = axes_or_new(ax), mean.index.to_numpy()
-    lines = []
-    for name in mean.columns:
-        centre, spread = mean[name].to_numpy(), sd[name].to_numpy()
-        (line,) = ax.plot(times, centre, marker=_marker(times), label=plain(name))
+    for place, name in enumerate(mean.columns):
+        centre, spread = mean.iloc[:, place].to_numpy(), sd.iloc[:, place].to_numpy()
+        with styled(style):
+            look = curve_style(ax, style, name, place, mean.shape[1], marker=_marker(times))
+            colour = ax.plot(times, centre, **look)[0].get_color()
         lower = np.maximum(centre - spread, 0) if centre.min() >= 0 else centre - spread
         if len(times) == 1:
-            ax.vlines(times, lower, centre + spread, color=line.get_color())
+            ax.vlines(times, lower, centre + spread, color=colour)
         else:
-            colour = line.get_color()
             ax.fill_between(times, lower, centre + spread, color=colour, alpha=0.2, linewidth=0)
-        lines.append(line)
-    ax.legend(lines, [plain(name) for name in mean.columns])
-    ax.set_ylabel("molecules (mean \N{PLUS-MINUS SIGN} sd)")
+    if log and (mean > 0).any(axis=None):
+        ax.set_yscale("log")
+    add_legend(ax)
+    ax.set_ylabel(f"{unit} (mean \N{PLUS-MINUS SIGN} sd)")
     _label_time(ax, times)
     return ax
 
 
-def plot_arrival(cdf: pd.DataFrame, target: str, ax: Axes | None, log: bool) -> Axes:
+def curve_style(ax: Axes, style: Style, name: str, place: int, count: int, **more: Any) -> Style:
+    """For one of several curves in the user's style. In one colour, they differ by dashes."""
+    dashes = _DASHES[place % len(_DASHES)] if {"color", "c"} & style.keys() else "-"
+    look = series_style(ax, style, label=plain(name), linestyle=dashes, **more)
+    if count > 1 and "label" in style:
+        look["label"] = f"{style['label']}: {plain(name)}"
+    return look
+
+
+def plot_marginal_over_time(
+    table: pd.DataFrame, label: str, ax: Axes | None, log: bool, style: Style
+) -> Axes:
+    """Draw a table of times, counts and probabilities as a heat map."""
+    ax, times = axes_or_new(ax), np.unique(table["time"])
+    _label_time(ax, times)
+    draw_marginals(ax, table, label, log, style)
+    return ax
+
+
+def draw_marginals(ax: Axes, table: pd.DataFrame, label: str, log: bool, style: Style) -> None:
+    """A heat map with a marginal for each value of the first column, on the axes' own scale.
+
+    The colours suit the typical marginal, so that a sharp one does not darken the rest.
+    """
+    along, counts, probabilities = (table.iloc[:, place].to_numpy() for place in range(3))
+    xs, columns = np.unique(along, return_inverse=True)
+    tops = np.zeros(len(xs))
+    np.maximum.at(tops, columns, probabilities)
+    inside = visible([counts], probabilities / (100 * tops[columns]), log)
+    ys, rows = on_grid(counts[inside])
+    grid = np.zeros((len(ys), len(xs)))
+    np.add.at(grid, (rows, columns[inside]), probabilities[inside])
+    scale = ax.xaxis.get_transform()
+    borders = scale.inverted().transform(edges(scale.transform(xs.astype(float))))
+    top = 1.2 * float(np.quantile(grid.max(axis=0), 0.25))
+    with styled(style):
+        draw_map(ax, borders, edges(ys), grid, log, style, top)
+    ax.set_xlim(*((xs[0], xs[-1]) if len(xs) > _FEW_TIMES else borders[[0, -1]]))
+    label_counts(ax.yaxis, label, ys)
+    add_legend(ax)
+
+
+def plot_arrival(cdf: pd.DataFrame, target: str, ax: Axes | None, log: bool, style: Style) -> Axes:
     """Draw the probability of having arrived, over time."""
     ax, times = axes_or_new(ax), cdf.index.to_numpy()
     chances = cdf["probability"]
     log = log and bool((chances > 0).any())
-    ax.plot(times, chances.where(chances > 0) if log else chances, marker=_marker(times))
+    title = f"First passage to {plain(target if len(target) <= 50 else target[:47] + '...')}"
+    ax.set_title(title if ax.get_title() in ("", title) else "First passage")
+    with styled(style):
+        look = series_style(ax, style, marker=_marker(times))
+        ax.plot(times, chances.where(chances > 0) if log else chances, **look)
     if log:
         ax.set_yscale("log")
     else:
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, ax.get_ylim()[1], auto=None)
     ax.set_ylabel("probability of having arrived")
-    ax.set_title(f"First passage to {plain(target if len(target) <= 50 else target[:47] + '...')}")
+    add_legend(ax)
     _label_time(ax, times)
     return ax
 
@@ -58,4 +122,4 @@ def _label_time(ax: Axes, times: np.ndarray) -> None:
             ax.set_xscale("log")
         else:
             ax.set_xscale("symlog", linthresh=positive[0])
-            ax.set_xlim(left=0)
+            ax.set_xlim(0, ax.get_xlim()[1], auto=None)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Generator
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,9 @@ from sbml_dcme.analysis.studies.points import Job, Outcome
 from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, warn
 from sbml_dcme.importer.model import load, network_of
 from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.network.network import Network
 from sbml_dcme.progress import showing, stage
+from sbml_dcme.results.names import axis_label, ids_asked
 
 _OUR_COLUMNS = ("error_estimate", "error_bound", "states", "failure")
 
@@ -36,6 +39,7 @@ def sweep(
     grid: Any,
     *,
     observe: Any = None,
+    marginal: Any = None,
     executor: Any = None,
     tol: float = 1e-9,
     sizes: Sizes = None,
@@ -51,7 +55,8 @@ def sweep(
         grid: a mapping from parameters to their values, of which every combination is a point, or a
             DataFrame with a row per point.
         observe: a mapping from column names to expressions such as "A*B" or "A > B", or just the
-            expressions. By default, each species.
+            expressions. By default each species, or none beside a `marginal`.
+        marginal: a species, or a list of them, whose marginal to give at each point.
         executor: a `concurrent.futures` executor or a `dask.distributed.Client` to solve on.
         tol, sizes, method, max_states, progress: as for `steady_state`.
 
@@ -59,10 +64,16 @@ def sweep(
         A row per point, in the grid's order: the parameters, the means, `error_estimate`,
         `error_bound`, `states` and `failure`. That is None, or says why the point has no answer or
         misses `tol`. The `KeyboardInterrupt` of Ctrl-C has the finished ones as its `rows`.
+        With `marginal`, there is a row per point and count, with the counts and `probability`
+        after the means. `plot_sweep` draws either table.
     """
     model = load(source)
     network = network_of(model)
     points, texts = read_grid(grid, model), observables(observe, network, "observe")
+    species = [] if marginal is None else ids_asked([marginal], network)
+    if species and observe is None:
+        texts = {}
+    observables(species, network, "marginal")
     options = {
         "tol": check_tol(tol),
         "sizes": None if sizes is None else given_sizes(sizes, network, find_groups(network)),
@@ -71,7 +82,8 @@ def sweep(
     }
     if method == "petsc":
         raise ModelError('A sweep cannot use the method "petsc". Share its points with `executor`.')
-    job = Job(model, tuple(texts.values()), options)
+    job = Job(model, tuple(texts.values()), options, tuple(species))
+    table = partial(_table, points, list(texts), species, network)
     finished: dict[int, Outcome] = {}
     try:
         with (
@@ -84,10 +96,10 @@ def sweep(
                 sweeping.advance()
     except KeyboardInterrupt:
         interrupt = SweepInterrupt()
-        interrupt.rows = _table(points, list(texts), finished)
+        interrupt.rows = table(finished)
         raise interrupt from None
     _warn_once([finished[row] for row in sorted(finished)])
-    return _table(points, list(texts), finished)
+    return table(finished)
 
 
 def _solved(job: Job, grid: Grid, executor: Any) -> Generator[tuple[int, Outcome], None, None]:
@@ -102,18 +114,42 @@ def _solved(job: Job, grid: Grid, executor: Any) -> Generator[tuple[int, Outcome
         yield point.row, outcome
 
 
-def _table(grid: Grid, labels: list[Any], finished: dict[int, Outcome]) -> pd.DataFrame:
+def _table(
+    grid: Grid,
+    labels: list[Any],
+    species: list[str],
+    network: Network,
+    finished: dict[int, Outcome],
+) -> pd.DataFrame:
     rows = sorted(finished)
     found = [finished[row] for row in rows]
     means = np.array([one.means or [math.nan] * len(labels) for one in found])
-    names = distinct(grid.names, _OUR_COLUMNS)
-    names += distinct(labels, [*_OUR_COLUMNS, *names])
+    ours = [*_OUR_COLUMNS, *["probability"] * bool(species)]
+    parameters = distinct(grid.names, ours)
+    counts = distinct(species, [*ours, *parameters])
+    names = parameters + distinct(labels, [*ours, *parameters, *counts])
     numbers = np.hstack([grid.values[rows], means.reshape(len(rows), len(labels))])
     index = pd.RangeIndex(len(rows)) if len(rows) == len(grid.order) else pd.Index(rows, dtype=int)
     table = pd.DataFrame(numbers, index, names)
     for name, kind in zip(_OUR_COLUMNS, (float, float, np.int64, object), strict=True):
         table[name] = pd.Series([getattr(one, name) for one in found], index, dtype=kind)
+    if species:
+        table = _by_count(table, [one.marginal for one in found], [*counts, "probability"])
+        table.attrs.update(marginal=counts, label=axis_label(species[0], network))
+    table.attrs["parameters"] = parameters
     return table
+
+
+def _by_count(
+    points: pd.DataFrame, marginals: list[pd.DataFrame | None], columns: list[str]
+) -> pd.DataFrame:
+    """Each point's row once for each row of its marginal. One that failed has a row of NaN."""
+    unknown = pd.DataFrame(math.nan, [0], columns)
+    parts = [unknown if one is None else one.set_axis(columns, axis=1) for one in marginals]
+    table = points.iloc[np.repeat(np.arange(len(parts)), [len(part) for part in parts])]
+    table, ours = table.reset_index(drop=True), len(_OUR_COLUMNS)
+    rows = pd.concat(parts or [unknown[:0]], ignore_index=True)
+    return pd.concat([table.iloc[:, :-ours], rows, table.iloc[:, -ours:]], axis=1)
 
 
 def _warn_once(found: list[Outcome]) -> None:

@@ -1,0 +1,58 @@
+"""What results call a network's species and rule-defined values, in tables and pictures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sbml_dcme.errors import ModelError, listing, unknown_name
+from sbml_dcme.network.expression import Expr, depends_on_time, symbols
+from sbml_dcme.network.network import Network
+
+
+def column_name(name: str, network: Network, ours: Sequence[str] = ()) -> str:
+    """A species' column: its id, with a trailing underscore if we use that name ourselves."""
+    if name in ("probability", "time", *ours):
+        name += "_"
+        while name in network.species or name in formulas(network):
+            name += "_"
+    return name
+
+
+def formulas(network: Network) -> dict[str, Expr]:
+    """The species that are not state, and then the parameters that a formula defines."""
+    return {**network.other_species, **network.definitions}
+
+
+def varying_formulas(network: Network, at_a_time: bool) -> list[str]:
+    """Those of the formulas that read the state. Without a time, none may read that."""
+    state = set(network.species)
+    return [
+        name
+        for name, formula in formulas(network).items()
+        if symbols(formula) & state and (at_a_time or not depends_on_time(formula))
+    ]
+
+
+def ids_asked(names: Sequence[Any], network: Network) -> list[str]:
+    """The ids of the species and rule-defined values that the user named, singly or in one list."""
+    known = [*network.species, *formulas(network)]
+    if len(names) == 1 and isinstance(names[0], list | tuple):
+        names = names[0]
+    if not names:
+        raise ModelError(f"Name at least one species: {listing(known)}.")
+    ids = list(names)
+    for name in ids:
+        if not isinstance(name, str) or name not in known:
+            raise unknown_name("species", name, known)
+        if ids.count(name) > 1:
+            raise ModelError(f"The species {name} is named twice. Name each once.")
+    return ids
+
+
+def with_names(name: str, network: Network) -> str:
+    """An id as it is shown to people."""
+    return name
+
+
+def axis_label(name: str, network: Network) -> str:
+    """The label of a species' axis. A rule-defined parameter has a unit of its own."""
+    return with_names(name, network) + " (molecules)" * (name not in network.definitions)

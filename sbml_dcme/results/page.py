@@ -1,0 +1,154 @@
+"""A result as one HTML page that needs no other file and runs no script."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from sbml_dcme.errors import ModelError, collecting, printable
+from sbml_dcme.importer.model import Model
+from sbml_dcme.results.folders import as_path
+from sbml_dcme.results.result import Picture, Result
+from sbml_dcme.results.tables import cell_text, flat, heading_text
+from sbml_dcme.version import __version__
+
+_MOST_ROWS = 500
+_ROWS_IN_VIEW = 15
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: white;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccd3da }
+h3 { font-size: 1rem; margin-bottom: .3rem } p { margin: .3rem 0 }
+.table { overflow: auto } .long { max-height: 28rem }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .8rem; text-align: left; overflow-wrap: normal }
+th { position: sticky; top: 0; background: #e8edf2 } tr:nth-child(even) td { background: #f6f8fa }
+.number { text-align: right; white-space: nowrap }
+.warning { border-left: 4px solid #c77700; background: #fff6e5; padding: .4rem .8rem }
+figure { margin: 1.2rem 0 } img { max-width: 100% } figcaption, footer { color: #56616c }
+footer { margin-top: 3rem; font-size: .85rem }
+@media print { .long { max-height: none } }
+"""
+
+
+@dataclass
+class Page:
+    """The parts of a page. Tables and pictures are by their headings, and all text is plain."""
+
+    title: str
+    model: Model | None
+    findings: list[str]
+    tables: dict[str, pd.DataFrame]
+    pictures: dict[str, bytes]
+    warnings: list[str] = field(default_factory=list)
+
+    def write(self, path: Path) -> None:
+        """Write the page."""
+        parts = [
+            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            f"<title>{_text(self.title)}</title><style>{_STYLE}</style></head><body>",
+            f"<h1>{_text(self.title)}</h1>",
+            *(f"<p>{_text(finding)}</p>" for finding in self.findings if finding),
+            *(f'<p class="warning">Warning: {_text(text)}</p>' for text in self.warnings),
+            *_section("Plots", [_figure(*picture) for picture in self.pictures.items()]),
+            *_section("Tables", _tables(self.tables)),
+            *_section("The model as it was read", _model(self.model) if self.model else []),
+            f"<footer>Written by sbml-dcme {__version__}.</footer></body></html>\n",
+        ]
+        path.write_text("\n".join(parts), "utf-8")
+
+
+def page_path(given: Any) -> Path:
+    """The user's name for a page."""
+    path = as_path(given, "report")
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise ModelError(f"A report is a web page: end its name in .html, unlike {path.name!r}.")
+    return path
+
+
+def page_of(result: Result) -> Page:
+    """The page of a result, with the warnings that making it gave."""
+    record = result._whole_record()
+    with collecting() as caught:
+        tables, pictures = result._page_tables(), rendered(result._pictures())
+    title = f"{record.task.replace('_', ' ').capitalize()} of {record.name}"
+    warnings = list(dict.fromkeys([*result._warnings, *map(str, caught)]))
+    return Page(title, record.model, result._findings(), tables, pictures, warnings)
+
+
+def rendered(pictures: Mapping[str, Picture]) -> dict[str, bytes]:
+    """Each picture as PNG."""
+    images = {}
+    for caption, draw in pictures.items():
+        figure, image = Figure(figsize=(10, 4.2), layout="constrained"), io.BytesIO()
+        draw(figure)
+        figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+        images[caption] = image.getvalue()
+    return images
+
+
+def model_tables(model: Model) -> dict[str, pd.DataFrame]:
+    """The species, parameters and channels of a model."""
+    return {
+        "species": model.species,
+        "parameters": model.parameters.to_frame(),
+        "channels": model.reactions,
+    }
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _section(heading: str, parts: list[str]) -> list[str]:
+    return [f"<h2>{heading}</h2>", *parts] if parts else []
+
+
+def _figure(caption: str, image: bytes) -> str:
+    source = "data:image/png;base64," + base64.b64encode(image).decode()
+    return (
+        f'<figure><img src="{source}" alt="{_text(caption)}">'
+        f"<figcaption>{_text(caption)}</figcaption></figure>"
+    )
+
+
+def _model(model: Model) -> list[str]:
+    tables = {name.capitalize(): table for name, table in model_tables(model).items()}
+    notes = "".join(f"<li>{_text(note)}</li>" for note in model.notes)
+    return [*_tables(tables, 10), f"<h3>Notes</h3><ul>{notes}</ul>" if notes else ""]
+
+
+def _tables(tables: Mapping[str, pd.DataFrame], digits: int = 6) -> list[str]:
+    return [
+        f"<h3>{_text(heading)}</h3>{_table(table, digits)}" for heading, table in tables.items()
+    ]
+
+
+def _table(table: pd.DataFrame, digits: int) -> str:
+    if table.empty:
+        return "<p>None.</p>"
+    rows = flat(table.head(_MOST_ROWS))
+    kinds = [' class="number"' * pd.api.types.is_numeric_dtype(kind) for kind in rows.dtypes]
+
+    def row(tag: str, cells: Iterable[str]) -> str:
+        pairs = zip(kinds, cells, strict=True)
+        return f"<tr>{''.join(f'<{tag}{kind}>{_text(cell)}</{tag}>' for kind, cell in pairs)}</tr>"
+
+    lines = [row("th", map(heading_text, rows.columns))]
+    lines += [row("td", (cell_text(x, digits) for x in cells)) for cells in rows.itertuples(False)]
+    rest = len(table) - len(rows)
+    return (
+        f'<div class="table{" long" * (len(rows) > _ROWS_IN_VIEW)}"><table>{"".join(lines)}</table>'
+        f"</div>{f'<p>And {rest:,} more rows.</p>' if rest else ''}"
+    )

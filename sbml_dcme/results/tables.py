@@ -1,0 +1,180 @@
+"""Tables as CSV or Parquet files, as JSON and as text.
+
+A table's *layout* is what its file does not say of itself: its index, the types of its columns and
+its number of rows. Text that a spreadsheet would run as a formula gets a leading apostrophe in CSV.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sbml_dcme.progress import stage
+
+_ROWS_AT_ONCE = 1 << 18
+_FORMULA = re.compile(r"['\t\r]|\s*(?:[=+@]|-(?!>))")
+
+_OUR_HEADINGS = {
+    "a_priori_lower", "a_priori_upper", "boundary_probability", "error_bound", "error_estimate",
+    "standard_error", "tail_bound", "tail_estimate",
+}  # fmt: skip
+
+
+class LongTable(NamedTuple):
+    """A table of so many `rows` that it is made only when needed, and in `parts`."""
+
+    rows: int
+    parts: Callable[[], Iterable[pd.DataFrame]]
+
+
+Table = pd.DataFrame | LongTable
+
+
+def length(table: Table) -> int:
+    """The number of rows."""
+    return table.rows if isinstance(table, LongTable) else len(table)
+
+
+def in_parts(rows: int, part: Callable[[slice], pd.DataFrame]) -> LongTable:
+    """The table of which `part` gives any slice."""
+    starts = range(0, max(1, rows), _ROWS_AT_ONCE)
+    return LongTable(rows, lambda: (part(slice(at, at + _ROWS_AT_ONCE)) for at in starts))
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with its named index as ordinary columns."""
+    return table.reset_index(allow_duplicates=True) if any(table.index.names) else table
+
+
+def heading_text(name: Any) -> str:
+    """A column's name for people."""
+    return str(name).replace("_", " ") if name in _OUR_HEADINGS else str(name)
+
+
+def cell_text(value: Any, digits: int) -> str:
+    """A cell for people, with `-` for what is unknown."""
+    if pd.isna(value):
+        return "-"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def layout_of(table: Table) -> dict[str, Any]:
+    """What `read_table` needs beside the file."""
+    first = next(iter(_parts(table)))
+    return {
+        "rows": length(table),
+        "index": first.index.nlevels if any(first.index.names) else 0,
+        "types": [str(kind) for kind in flat(first.head(0)).dtypes],
+    }
+
+
+def write_table(table: Table, path: Path) -> None:
+    """Write CSV or Parquet, as the path's suffix says."""
+    with stage(f"Writing {path.name}", length(table), "rows") as writing:
+
+        def parts() -> Iterator[pd.DataFrame]:
+            for part in _parts(table):
+                yield flat(part)
+                writing.advance(len(part))
+
+        (_write_parquet if path.suffix == ".parquet" else _write_csv)(parts(), path)
+
+
+def read_table(path: Path, layout: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """The table that was written. Without a layout, the types are guessed and there is no index."""
+    if path.suffix == ".parquet":
+        table = pd.read_parquet(path)
+    else:
+        table = _read_csv(path, layout["types"] if layout else None)
+    if not layout:
+        return table
+    if len(table) != layout["rows"]:
+        raise ValueError(f"{path.name} has {len(table):,} rows, not {layout['rows']:,}")
+    if levels := layout["index"]:
+        table = table.iloc[:, levels:].set_index([table.iloc[:, place] for place in range(levels)])
+    return table
+
+
+def plain_data(value: Any) -> Any:
+    """For strict JSON. A table is a list of rows, NaN is null, and infinity is the string "inf"."""
+    if isinstance(value, pd.DataFrame):
+        value = flat(value).to_dict("records")
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_data(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return None if value is pd.NA else value
+
+
+def _parts(table: Table) -> Iterable[pd.DataFrame]:
+    if isinstance(table, pd.DataFrame):
+        table = in_parts(len(table), table.iloc.__getitem__)
+    return table.parts()
+
+
+def _write_parquet(parts: Iterator[pd.DataFrame], path: Path) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    first = next(parts)
+    schema = pa.Schema.from_pandas(first, preserve_index=False)
+    for place, field in enumerate(schema):
+        if field.type == pa.null():  # text that is missing throughout the first part
+            schema = schema.set(place, field.with_type(pa.string()))
+    with parquet.ParquetWriter(path, schema) as writer:
+        for part in chain([first], parts):
+            writer.write_table(pa.Table.from_pandas(part, schema, preserve_index=False))
+
+
+def _write_csv(parts: Iterator[pd.DataFrame], path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for place, part in enumerate(parts):
+            _with_text(part, _guarded).to_csv(file, index=False, header=place == 0)
+
+
+def _read_csv(path: Path, types: list[str] | None) -> pd.DataFrame:
+    """A species may be called NA, and two columns may have one name."""
+    options: dict[str, Any] = {"keep_default_na": False, "skip_blank_lines": False}
+    names = pd.read_csv(path, header=None, nrows=1, dtype=str, **options).iloc[0].tolist()
+    table = pd.read_csv(
+        path,
+        header=0,
+        names=range(len(names)),
+        dtype=dict(enumerate(types)) if types else None,
+        na_values=[""],
+        float_precision="round_trip",
+        **options,
+    )
+    table.columns = pd.Index(names)
+    return _with_text(table, _unguarded) if types else table
+
+
+def _with_text(table: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:
+    """A copy with each heading and each cell of text changed."""
+    table = table.rename(columns=change)
+    for place, kind in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind):
+            cells = [None if pd.isna(cell) else change(cell) for cell in table.iloc[:, place]]
+            table.isetitem(place, pd.array(cells, dtype=object).astype(_text_type(kind)))
+    return table
+
+
+def _text_type(kind: Any) -> Any:
+    return kind if isinstance(kind, pd.StringDtype) else object
+
+
+def _guarded(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _unguarded(cell: Any) -> Any:
+    return cell.removeprefix("'") if isinstance(cell, str) else cell
