@@ -1,16 +1,26 @@
-"""The decorator for Numba kernels: cached on disk, free of the GIL, and announced when compiled.
+"""The decorators for Numba kernels: cached on disk, free of the GIL, and announced when compiled.
 
-Numba's cache notices a change only in a kernel's own file. After editing a kernel that kernels in
-other files call, delete the `__pycache__` folders.
+A kernel holds copies of constants and subroutines from other files, but Numba's cache notices a
+change only in the kernel's own. So each cached kernel is sealed with a digest of itself and of the
+whole package, and one whose seal does not fit is compiled again. `SBML_DCME_CACHE=numba` selects
+Numba's own cache, which spares a developer the compilation after each edit.
 """
 
+import hashlib
+import os
+import pickle
 import sys
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+import numpy as np
+from numba.core import caching, event, serialize
+
+from sbml_dcme.version import __version__
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,18 +28,86 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _NOTICE = "sbml-dcme: compiling numerical kernels, once for each solver. This takes under a minute."
 
 
-def kernel(function: Function) -> Function:
+def _package_digest(folder: Path) -> bytes:
+    digest = hashlib.sha256(f"{__version__} {numba.__version__} {np.__version__}".encode())
+    for source in sorted(folder.rglob("*.py")):
+        with suppress(OSError):
+            digest.update(os.fsencode(source.relative_to(folder)) + source.read_bytes())
+    return digest.digest()
+
+
+_PACKAGE = _package_digest(Path(__file__).parent)
+
+
+class _SealedFiles:
+    """Stands in for Numba's index and data files: a file per signature, its seal at the start."""
+
+    def __init__(self, folder: str, function: Callable[..., Any]) -> None:
+        self._stem = Path(folder, f"{function.__module__.rpartition('.')[2]}.{function.__name__}")
+
+    def load(self, key: Any) -> Any:
+        stored = self._path(key).read_bytes()
+        seal, code = stored[: len(_PACKAGE)], stored[len(_PACKAGE) :]
+        return pickle.loads(code) if seal == self._seal(key, code) else None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        code, draft = serialize.dumps(compiled), Path(f"{self._stem}.{uuid.uuid4().hex}")
+        try:
+            draft.write_bytes(self._seal(key, code) + code)
+            draft.replace(self._path(key))
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _seal(self, key: Any, code: bytes) -> bytes:
+        return hashlib.sha256(_PACKAGE + repr(key).encode() + code).digest()
+
+    def _path(self, key: Any) -> Path:
+        """Named for the signature and the processor, so that new code replaces old."""
+        variant = hashlib.sha256(repr(key[:2]).encode()).hexdigest()[:16]
+        return Path(f"{self._stem}.{sys.implementation.cache_tag}.{variant}.nbc")
+
+
+class _Cache(caching.FunctionCache):
+    """A cache that can fail only by making us compile."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        if os.environ.get("SBML_DCME_CACHE") != "numba":
+            self._cache_file = _SealedFiles(self.cache_path, function)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def kernel(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls. Where no folder is writable, it is not cached."""
-    compiled = numba.njit(**_OPTIONS)(function)
-    if hasattr(compiled, "enable_caching"):
-        with suppress(RuntimeError):
-            compiled.enable_caching()
+    compiled = numba.njit(**_OPTIONS, **options)(function)
+    if hasattr(compiled, "_cache"):
+        with suppress(RuntimeError, OSError):
+            compiled._cache = _Cache(function)
     return cast(Function, compiled)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing, and so need not count references to its many arrays."""
+    return kernel(function, _nrt=False)
 
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call, which is quicker than compiling a kernel."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A subroutine that allocates nothing, for where passing its many arrays would cost most."""
+    options = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+    return cast(Function, numba.njit(**options)(function))
 
 
 class _Announcer(event.Listener):
