@@ -1,18 +1,32 @@
-"""What this machine offers: cores and memory."""
+"""What this process may use of the machine, cores and memory, and work on several threads.
 
+Limits come from the process's control groups (a container or a Slurm job), from `ulimit -v`, and
+from the Dask worker that runs the call.
+"""
+
+import math
 import os
+import re
+import sys
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from threading import Event
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+WAKE_SECONDS = 0.2
+"""How long to wait at a time. On Windows, Ctrl-C does not end a wait."""
+
 _USABLE_SHARE = 0.8
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_WORKER_SHARE = 0.8
+"""Dask pauses a worker above this share of its limit."""
+_PROCESS = Path("/proc/self")
 
 _sharers: ContextVar[int] = ContextVar("sharers", default=1)
 
@@ -23,13 +37,34 @@ def thread_count() -> int:
     if setting.isdecimal() and int(setting) > 0:
         return int(setting)
     cores = os.cpu_count() or 1
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-    return max(1, min(allowed, cores // _sharers.get()))
+    shares = [min(cores, _cgroup_cores(_PROCESS)) // _sharers.get()]
+    if hasattr(os, "sched_getaffinity"):
+        shares.append(len(os.sched_getaffinity(0)))
+    if worker := _dask_worker():
+        shares.append(worker.state.nthreads // max(1, worker.state.executing_count))
+    return max(1, min(shares))
+
+
+def usable_memory() -> int:
+    """The bytes that we may still take."""
+    import psutil
+
+    process = psutil.Process()
+    used = process.memory_info()
+    common = min([psutil.virtual_memory().available, *_cgroup_room(_PROCESS, used.rss)])
+    free = [common / _sharers.get()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
+            free.append(limit - used.vms)
+    if (worker := _dask_worker()) and (limit := worker.memory_manager.memory_limit):
+        free.append((_WORKER_SHARE * limit - used.rss) / max(1, worker.state.executing_count))
+    return max(0, int(_USABLE_SHARE * min(free)))
 
 
 @contextmanager
 def sharing_cores(processes: int) -> Iterator[None]:
-    """Work during which so many processes, this one included, run on the machine."""
+    """Work during which so many processes, this one included, share the cores and the memory."""
     token = _sharers.set(processes)
     try:
         yield
@@ -37,8 +72,14 @@ def sharing_cores(processes: int) -> Iterator[None]:
         _sharers.reset(token)
 
 
-def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-    """`map` on all cores. Ctrl-C or an error drops the items not yet begun, so keep each short."""
+def in_threads(
+    work: Callable[[Item], Outcome], items: Iterable[Item], stop: Event | None = None
+) -> Iterator[Outcome]:
+    """`map` on all cores.
+
+    Ctrl-C or an error drops the items not yet begun, sets `stop` and waits for the others. So each
+    must be short, or watch `stop`.
+    """
     items = list(items)
     threads = min(thread_count(), len(items))
     if threads <= 1:
@@ -55,25 +96,70 @@ def in_threads(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterat
                 if later in futures and futures[later].cancel():
                     ours[later] = work(items[later])
             future = futures.pop(place)
-            yield ours.pop(place) if future.cancelled() else future.result()
+            yield ours.pop(place) if future.cancelled() else awaited(future)
     finally:
+        if stop is not None:
+            stop.set()
         pool.shutdown(cancel_futures=True)
 
 
-def usable_memory() -> int:
-    """The bytes that we may still take, within any container or `ulimit -v` limit."""
-    import psutil
+def awaited(future: Future[Outcome]) -> Outcome:
+    """A future's result, after a wait that Ctrl-C can end."""
+    while not future.done():
+        wait([future], WAKE_SECONDS)
+    return future.result()
 
-    process = psutil.Process()
-    used = process.memory_info()
-    free = [psutil.virtual_memory().available]
-    for path in _CGROUP_LIMITS:
-        try:
-            free.append(int(Path(path).read_text()) - used.rss)
-        except (OSError, ValueError):
-            continue
-    if hasattr(psutil, "RLIMIT_AS"):
-        limit = process.rlimit(psutil.RLIMIT_AS)[0]
-        if limit != psutil.RLIM_INFINITY:
-            free.append(limit - used.vms)
-    return max(0, int(_USABLE_SHARE * min(free)))
+
+def _dask_worker() -> Any:
+    """The worker whose task this is, if any."""
+    with suppress(KeyError, AttributeError, ValueError):
+        return sys.modules["distributed"].get_worker()
+    return None
+
+
+@cache
+def _cgroups(process: Path) -> list[Path]:
+    """The folders of a process's control groups and of their ancestors, in version 1 or 2."""
+    rows = [line.split(":", 2) for line in _text(process / "cgroup").splitlines()]
+    groups = {kind: row[2] for row in rows if len(row) == 3 for kind in row[1].split(",")}
+    folders = []
+    for line in _text(process / "mountinfo").splitlines():
+        if mount := re.match(r"(?:\S+ ){3}(\S+) (\S+) .*- cgroup(2?) \S+ (\S+)", line):
+            root, top, unified, kinds = mount.groups()
+            for kind in {""} if unified else {"memory", "cpu", "cpuset"} & set(kinds.split(",")):
+                group = Path(groups.get(kind, root))
+                below = group.relative_to(root) if group.is_relative_to(root) else Path()
+                folders += [top / part for part in (below, *below.parents)]
+    return folders
+
+
+@cache
+def _cgroup_cores(process: Path) -> int:
+    """The fewest cores that any group's quota or set of cores allows."""
+    limits = [sys.maxsize]
+    for folder in _cgroups(process):
+        names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        quota = " ".join(_text(folder / name) for name in names).split()
+        if len(quota) == 2 and all(word.isdecimal() for word in quota):
+            limits.append(math.ceil(int(quota[0]) / int(quota[1])))
+        runs = re.findall(r"(\d+)(?:-(\d+))?", _text(folder / "cpuset.cpus"))
+        if runs and folder.parent in _cgroups(process):  # The topmost set is the whole machine.
+            limits.append(sum(int(last or first) - int(first) + 1 for first, last in runs))
+    return min(limits)
+
+
+def _cgroup_room(process: Path, resident: int) -> Iterator[int]:
+    """Each group's memory limit, less what its processes hold. Cached files give way."""
+    for folder in _cgroups(process):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            if (limit := _text(folder / name)).isdecimal() and int(limit) < 2**62:
+                kinds = "anon|shmem" if name == "memory.max" else "total_rss|total_shmem"
+                held = re.findall(rf"(?m)^(?:{kinds}) (\d+)", _text(folder / "memory.stat"))
+                yield int(limit) - max(resident, sum(map(int, held)))
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace").strip()
+    except OSError:
+        return ""

@@ -1,23 +1,25 @@
-"""Hands the points of a sweep to an executor, and deals with workers that die.
+"""Hands independent items of work to an executor, and deals with workers that die.
 
-A worker that dies takes other points with it: those queued behind it, or a whole process pool. So
-each *lost* point gets a second try by itself, and only one that is lost again counts as failed.
+A worker that dies takes other items with it: those queued behind it, or a whole process pool. So
+each *lost* item gets a second try by itself, and only one that is lost again counts as failed.
 """
 
-from collections.abc import Iterable, Iterator
-from concurrent.futures import (
-    BrokenExecutor,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-)
-from contextlib import ExitStack
-from queue import SimpleQueue
-from typing import Any
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
 
 from sbml_dcme.analysis.studies.grid import Point
 from sbml_dcme.analysis.studies.points import Job, Outcome, failed, solve_point
 from sbml_dcme.errors import ModelError
+from sbml_dcme.machine import WAKE_SECONDS, awaited
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_WAITING = 1024
 
 
 def as_executor(given: Any) -> Executor:
@@ -33,56 +35,82 @@ def as_executor(given: Any) -> Executor:
 def outcomes(
     executor: Executor, job: Job, points: Iterable[Point]
 ) -> Iterator[tuple[int, Outcome]]:
-    """The row and outcome of each point, as they finish. Closing it cancels the others."""
-    waiting: dict[Future[Outcome], Point] = {}
-    done: SimpleQueue[Future[Outcome]] = SimpleQueue()
-    lost: list[Point] = []
+    """The row and outcome of each point of a sweep, as they finish."""
+    rows = []
 
-    def collect() -> Iterator[tuple[int, Outcome]]:
-        future = done.get()
-        point = waiting.pop(future)
-        if future.cancelled() or future.exception():
-            lost.append(point)
-        else:
-            yield point.row, future.result()
+    def noted() -> Iterator[Point]:
+        for point in points:
+            rows.append(point.row)
+            yield point
+
+    with closing(completed(executor, partial(solve_point, job), noted())) as results:
+        for place, outcome in results:
+            if isinstance(outcome, Exception):
+                cause = failed(outcome).failure
+                outcome = Outcome(failure=f"The executor lost this point twice. {cause}")
+            yield rows[place], outcome
+
+
+def completed(
+    executor: Executor, work: Callable[[Item], Result], items: Iterable[Item]
+) -> Generator[tuple[int, Result | Exception], None, None]:
+    """The place and result of each item, as they finish; the error for one that is lost twice.
+
+    Items are drawn as there is room for them. Closing the generator cancels those that wait.
+    """
+    waiting: dict[Future[Result], tuple[int, Item]] = {}
+    done: SimpleQueue[Future[Result]] = SimpleQueue()
+    lost: dict[int, Item] = {}
+
+    def collect() -> Iterator[tuple[int, Result]]:
+        with suppress(Empty):
+            future = done.get(timeout=WAKE_SECONDS)
+            place, item = waiting.pop(future)
+            if future.cancelled() or future.exception():
+                lost[place] = item
+            else:
+                yield place, future.result()
 
     try:
-        for place, point in enumerate(points):
+        for place, item in enumerate(items):
             try:
-                future = executor.submit(solve_point, job, point)
+                future = executor.submit(work, item)
             except Exception as error:
                 if not place:
                     raise ModelError(
                         f"The executor takes no work ({error}). Start a new one."
                     ) from None
-                lost.append(point)
+                lost[place] = item
                 continue
-            waiting[future] = point
+            waiting[future] = place, item
             future.add_done_callback(done.put)
-            while not done.empty():
+            while not done.empty() or len(waiting) >= _MOST_WAITING:
                 yield from collect()
         while waiting:
             yield from collect()
     finally:
         for future in waiting:
             future.cancel()
-    yield from _second_tries(executor, job, lost)
+    yield from _second_tries(executor, work, lost)
 
 
-def _second_tries(executor: Executor, job: Job, lost: list[Point]) -> Iterator[tuple[int, Outcome]]:
+def _second_tries(
+    executor: Executor, work: Callable[[Item], Result], lost: dict[int, Item]
+) -> Iterator[tuple[int, Result | Exception]]:
     """One at a time. A broken pool gives way to a process of our own, never to the caller's."""
     context = getattr(executor, "_mp_context", None)
-    with ExitStack() as pools:
-        for point in sorted(lost, key=lambda point: point.row):
+    with ExitStack() as cleanup:
+        for place in sorted(lost):
+            result: Result | Exception
             try:
                 try:
-                    future = executor.submit(solve_point, job, point)
+                    future = executor.submit(work, lost[place])
                 except BrokenExecutor:
                     executor = ProcessPoolExecutor(1, context)
-                    pools.callback(executor.shutdown, wait=False, cancel_futures=True)
-                    future = executor.submit(solve_point, job, point)
-                outcome = future.result()
+                    cleanup.callback(executor.shutdown, wait=False, cancel_futures=True)
+                    future = executor.submit(work, lost[place])
+                cleanup.callback(future.cancel)
+                result = awaited(future)
             except Exception as error:
-                cause = failed(error).failure
-                outcome = Outcome(failure=f"The executor lost this point twice. {cause}")
-            yield point.row, outcome
+                result = error
+            yield place, result
