@@ -1,8 +1,12 @@
 """Gillespie's direct method, as one compiled loop that interprets any network's laws.
 
-After a firing, only the laws that read a changed count are computed again. The rates are summed
-in *groups* of about the square root of their number, and each sum that changes is made anew, so
-rounding errors do not build up. Each path has its own stream of random numbers (SplitMix64).
+After a firing, only the laws that read a changed count are computed again. The rates are the
+leaves of a tree of sums, and each sum that changes is made anew, so rounding errors do not build
+up. Each path has its own stream of random numbers (SplitMix64).
+
+Laws that depend on time are followed by *thinning* (Lewis and Shedler): within a *window* of time
+such a channel is proposed at the rate of its envelope, and fires with the chance law / envelope.
+The window doubles after one without a rejection, and halves at the second rejection.
 """
 
 import math
@@ -12,26 +16,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.compiling import kernel, subroutine
+from sbml_dcme.compiling import inlined, lean_kernel, subroutine
 from sbml_dcme.network.operators import CANCELLATION
 from sbml_dcme.statespace.kernels import ADD, DIV, GE, IF, MUL, SUB, _rare_operator
-from sbml_dcme.statespace.propensities import Places, Propensities
+from sbml_dcme.statespace.propensities import BLOCKED, FAN, Places, Propensities
 
 RUNNING, FIRED, HORIZON, ABSORBED, INVALID, ESCAPED, TRIGGERED = range(7)
-LARGEST_RATE = 1e300
 
+_LARGEST_RATE = 1e300
+_LATEST = 1e250
+_NARROWEST = 2.0**-50
+_EARLIEST = 1e-30
+"""A window is at least `_NARROWEST` times the time, or times this."""
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Ensemble(NamedTuple):
-    """Paths under way, one per row. `pending` marks the state events that a path has set off."""
+    """Paths under way, one per row.
+
+    A path `entered` its state at its last firing. Its `steps` are its firings, rejections and
+    windows. `pending` marks the state events that it has set off. `reports` gets its counts at
+    given times, of which `reported` are done.
+    """
 
     counts: Integers
     time: Floats
+    entered: Floats
+    window: Floats
     firings: Integers
+    steps: Integers
     status: Integers
     streams: NDArray[np.uint64]
     pending: Flags
+    reported: Integers
+    reports: Integers
 
 
 class Visits(NamedTuple):
@@ -45,6 +63,19 @@ class Visits(NamedTuple):
     entered: Floats
     held: Floats
     stride: Integers
+
+
+class Workspace(NamedTuple):
+    """What one thread writes as it goes.
+
+    `rates` has the total of each node of the tree.
+    `holds` has the triggers' values. `starved` gets a state at which each channel was blocked.
+    """
+
+    values: Floats
+    rates: Floats
+    holds: Flags
+    starved: Integers
 
 
 @subroutine
@@ -109,16 +140,92 @@ def _note(visits: Visits, path: int, visit: int, values: Floats, time: float, he
     return int(chosen if visit < chosen else first + stride)
 
 
-@kernel
+@inlined
+def _general_rate(laws: Propensities, work: Workspace, law: int) -> float:
+    """The rate of a channel that is not mass action: 0 if it is blocked, NaN if it is invalid."""
+    terms, values = laws.terms, work.values
+    _run(laws.instructions, terms[law, 0], terms[law, 1], values)
+    rate: float = laws.coefficients[law] * values[terms[law, 2]] * values[terms[law, 3]]
+    if not 0.0 <= rate < _LARGEST_RATE:
+        return math.nan
+    if terms[law, 4] == BLOCKED and rate > 0.0:
+        for entry in range(laws.spans[law, 0], laws.spans[law + 1, 0]):
+            if values[laws.moved[entry]] + laws.moves[entry] < 0.0:
+                if work.starved[law, 0] < 0:
+                    for species in range(laws.clock):
+                        work.starved[law, species] = values[species]
+                return 0.0
+    return rate
+
+
+@inlined
+def _law_at(laws: Propensities, values: Floats, law: int, time: float) -> float:
+    """The value of a law that depends on time: NaN if it is invalid."""
+    values[laws.clock] = time
+    _run(laws.instructions, laws.varying[law, 0], laws.varying[law, 1], values)
+    rate: float = values[laws.varying[law, 2]]
+    return rate if 0.0 <= rate < _LARGEST_RATE else math.nan
+
+
+@inlined
+def _watch(laws: Propensities, work: Workspace, pending: Flags, path: int, fired: bool) -> bool:
+    """Evaluate the triggers, and say whether a firing has turned one of them true."""
+    turned = False
+    for event in range(len(laws.triggers)):
+        _run(laws.instructions, laws.triggers[event, 0], laws.triggers[event, 1], work.values)
+        holds = work.values[laws.triggers[event, 2]] != 0.0
+        if fired and holds and not work.holds[event]:
+            pending[path, event] = turned = True
+        work.holds[event] = holds
+    return turned
+
+
+@inlined
+def _add_up(laws: Propensities, rates: Floats, cause: int) -> float:
+    """Renew the nodes above the rates that `cause` has changed, and return the total rate."""
+    for place in range(laws.spans[cause, 2], laws.spans[cause + 1, 2]):
+        first = FAN * laws.nodes[place]
+        left = (rates[first] + rates[first + 1]) + (rates[first + 2] + rates[first + 3])
+        right = (rates[first + 4] + rates[first + 5]) + (rates[first + 6] + rates[first + 7])
+        rates[laws.nodes[place]] = left + right
+    return float(rates[1])
+
+
+@inlined
+def _choose(rates: Floats, leaves: int, share: float) -> int:
+    """The channel in whose part of the total rate `share` lies."""
+    node = 1
+    while node < leaves:
+        node *= FAN
+        for _ in range(FAN - 1):
+            if share < rates[node]:
+                break
+            share -= rates[node]
+            node += 1
+        while rates[node] == 0.0:  # Rounding carried the share past the last rate.
+            node -= 1
+    return node - leaves
+
+
+@inlined
+def _report(paths: Ensemble, path: int, values: Floats, times: Floats, until: float) -> float:
+    """Write the counts for the times up to `until`, and return the next time."""
+    done = paths.reported[path]
+    while done < len(times) and times[done] <= until:
+        for species in range(paths.reports.shape[2]):
+            paths.reports[path, done, species] = values[species]
+        done += 1
+    paths.reported[path] = done
+    return times[done] if done < len(times) else math.inf
+
+
+@lean_kernel
 def advance(
     laws: Propensities,
+    work: Workspace,
     paths: Ensemble,
     visits: Visits,
-    values: Floats,
-    rates: Floats,
-    sums: Floats,
-    totals: Floats,
-    holds: Flags,
+    times: Floats,
     horizon: float,
     most_firings: int,
     largest_count: float,
@@ -126,90 +233,91 @@ def advance(
 ) -> None:
     """Carry on the paths that are `RUNNING`, until each has stopped or `budget` steps are spent.
 
-    `sums` has the running sums of `rates` within each group, and `totals` those over the groups.
+    `cause` is the channel that fired last, or one of the three that stand for a new start, a new
+    window and a rejection. At the top of the loop, only the rates of its readers are out of date.
     """
-    instructions, terms, coefficients = laws.instructions, laws.terms, laws.coefficients
-    spans, moved, moves, readers, groups = (
-        laws.spans, laws.moved, laws.moves, laws.readers, laws.groups
-    )  # fmt: skip
-    triggers, width = laws.triggers, laws.width
-    counts, pending = paths.counts, paths.pending
-    everything = len(terms)
-    for path in range(len(counts)):
+    terms, spans, values, rates = laws.terms, laws.spans, work.values, work.rates[laws.leaves :]
+    start, new_window, rejection = len(terms), len(terms) + 1, len(terms) + 2
+    varies = spans[new_window, 1] < spans[new_window + 1, 1]
+    for path in range(len(paths.time)):
         if paths.status[path] != RUNNING or budget <= 0:
             continue
-        for species in range(counts.shape[1]):
-            values[species] = counts[path, species]
-        time, firings, stream = paths.time[path], paths.firings[path], paths.streams[path]
+        for species in range(paths.counts.shape[1]):
+            values[species] = paths.counts[path, species]
+        time, entered, window = paths.time[path], paths.entered[path], paths.window[path]
+        firings, stream = paths.firings[path], paths.streams[path]
         offer = firings if visits.counts.shape[1] else -1
-        channel, status = everything, RUNNING
-        while True:
-            for event in range(len(triggers)):
-                _run(instructions, triggers[event, 0], triggers[event, 1], values)
-                now = values[triggers[event, 2]] != 0.0
-                if now and not holds[event] and channel != everything:
-                    pending[path, event], status = True, TRIGGERED
-                holds[event] = now
+        cause, status, rejections, end, due = start, RUNNING, 0, horizon, 0.0
+        paths.steps[path] += budget
+        while status == RUNNING and budget > 0:
             budget -= 1
-            if status != RUNNING or budget < 0:
-                break
+            narrowest = _NARROWEST * max(time, _EARLIEST)
+            if varies and start <= cause <= new_window:
+                window = max(min(window, horizon - time), narrowest)
+                end, rejections = min(time + window, horizon), 0
+                values[laws.clock + 1], values[laws.clock + 2] = time, end
+                _run(laws.instructions, 0, laws.window_instructions, values)
+            if cause == start:
+                _watch(laws, work, paths.pending, path, False)
 
-            for place in range(spans[channel, 1], spans[channel + 1, 1]):
-                law = readers[place]
+            for place in range(spans[cause, 1], spans[cause + 1, 1]):
+                law = laws.readers[place]
                 if terms[law, 4]:
-                    _run(instructions, terms[law, 0], terms[law, 1], values)
-                rate = coefficients[law] * values[terms[law, 2]] * values[terms[law, 3]]
-                if not 0.0 <= rate < LARGEST_RATE:
-                    status = INVALID
-                if terms[law, 4] > 1:
-                    for entry in range(spans[law, 0], spans[law + 1, 0]):
-                        if values[moved[entry]] + moves[entry] < 0.0:
-                            rate = 0.0
-                rates[law] = rate
-            if status != RUNNING:
-                break
-            for place in range(spans[channel, 2], spans[channel + 1, 2]):
-                total = 0.0
-                for law in range(groups[place] * width, (groups[place] + 1) * width):
-                    total += rates[law]
-                    sums[law] = total
-            total = 0.0
-            for group in range(len(totals) - 1):
-                total += sums[group * width + width - 1]
-                totals[group + 1] = total
+                    rates[law] = _general_rate(laws, work, law)
+                    if math.isnan(rates[law]) and laws.varying[law, 2] and window <= narrowest:
+                        rates[law] = _law_at(laws, values, law, end)
+                else:
+                    product = values[terms[law, 2]] * values[terms[law, 3]]
+                    rates[law] = laws.coefficients[law] * product
+            total = _add_up(laws, work.rates, cause)
+            if not total < math.inf:
+                if varies and window > narrowest:
+                    window, cause = window / 2, new_window
+                else:
+                    time, status = end if varies else time, INVALID
+                continue
             if firings >= most_firings:
                 status = FIRED
                 break
 
             stream += _GOLDEN
-            wait = -math.log(_uniform(stream)) / total
-            if firings == offer:
-                offer = _note(visits, path, firings, values, time, min(wait, horizon - time))
-            if total == 0.0:
-                status = ABSORBED
+            later = time - math.log(_uniform(stream)) / total
+            if later >= due:
+                due = _report(paths, path, values, times, min(later, end))
+            if later >= end:
+                if varies and end < min(horizon, _LATEST):
+                    time, window, cause = end, window if rejections else 2 * window, new_window
+                    continue
+                status = ABSORBED if total == 0.0 and not varies else HORIZON
+                time = time if status == ABSORBED else horizon
+                if firings == offer:
+                    _note(visits, path, firings, values, entered, horizon - entered)
                 break
-            if time + wait > horizon:
-                time, status = horizon, HORIZON
-                break
-            time += wait
+            time = later
 
             stream += _GOLDEN
-            share = _uniform(stream) * total
-            group = 0
-            for other in range(1, len(totals) - 1):
-                group += totals[other] <= share
-            share -= totals[group]
-            channel = group * width
-            for other in range(group * width, group * width + width - 1):
-                channel += sums[other] <= share
-            while rates[channel] == 0.0:  # Rounding carried the share past the group's last rate.
-                channel -= 1
-            for entry in range(spans[channel, 0], spans[channel + 1, 0]):
-                values[moved[entry]] += moves[entry]
-                if values[moved[entry]] > largest_count:
+            cause = _choose(work.rates, laws.leaves, _uniform(stream) * total)
+            if varies and laws.varying[cause, 2]:
+                stream += _GOLDEN
+                rate = _law_at(laws, values, cause, time)
+                if not _uniform(stream) * rates[cause] < rate:
+                    rejections += 1
+                    window, cause = (
+                        (window / 2, new_window) if rejections > 1 else (window, rejection)
+                    )
+                    status = INVALID if math.isnan(rate) else RUNNING
+                    continue
+            if firings == offer:
+                offer = _note(visits, path, firings, values, entered, time - entered)
+            for entry in range(spans[cause, 0], spans[cause + 1, 0]):
+                values[laws.moved[entry]] += laws.moves[entry]
+                if values[laws.moved[entry]] > largest_count:
                     status = ESCAPED
-            firings += 1
-        for species in range(counts.shape[1]):
-            counts[path, species] = values[species]
-        paths.time[path], paths.firings[path], paths.streams[path] = time, firings, stream
-        paths.status[path] = status
+            firings, entered = firings + 1, time
+            if len(laws.triggers) and _watch(laws, work, paths.pending, path, True):
+                status = TRIGGERED
+        for species in range(paths.counts.shape[1]):
+            paths.counts[path, species] = values[species]
+        paths.time[path], paths.entered[path], paths.window[path] = time, entered, window
+        paths.firings[path], paths.streams[path], paths.status[path] = firings, stream, status
+        paths.steps[path] -= budget

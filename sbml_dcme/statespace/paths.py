@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
@@ -18,11 +18,11 @@ from sbml_dcme.machine import in_threads
 from sbml_dcme.network.network import Network
 from sbml_dcme.statespace import gillespie
 from sbml_dcme.statespace.events import cascade
-from sbml_dcme.statespace.gillespie import Ensemble, Visits
+from sbml_dcme.statespace.gillespie import Ensemble, Visits, Workspace
 from sbml_dcme.statespace.propensities import Propensities, tabulate
 
 _BATCH = 128
-_STEPS_PER_CALL = 1 << 20
+STEPS_PER_CALL = 1 << 20
 _FAR = 2.0**40
 
 
@@ -71,49 +71,71 @@ def explore(
 ) -> Paths:
     """Run a path from each row of counts, for at most `firings` firings and the time `horizon`.
 
-    The laws must not depend on time, and timed events are left out. A path's visits are all kept
-    if they are at most `record`; otherwise about half to all of that number, evenly spread.
+    Paths start at time 0, and timed events are left out. A path's visits are all kept if they are
+    at most `record`; otherwise about half to all of that number, evenly spread.
     """
     counts = np.array(starts, np.int64, order="C", ndmin=2)
-    number, slots = len(counts), record + record % 2
-    paths = Ensemble(
-        counts,
-        np.zeros(number),
-        np.zeros(number, np.int64),
-        np.full(number, gillespie.RUNNING, np.int64),
-        np.random.SeedSequence(seed).generate_state(number, np.uint64),
-        np.zeros((number, len(network.state_events)), bool),
-    )
-    visits = Visits(
-        np.empty((number, slots, len(network.species)), np.int64),
-        np.full((number, slots), np.nan),
-        np.empty((number, slots)),
-        np.ones(number, np.int64),
-    )
-    laws = tabulate(network)
+    paths = ensemble(network, counts, streams(seed, len(counts)))
+    visits, laws = room_for_visits(paths, record + record % 2), tabulate(network)
 
     def carry_on(first: int) -> None:
         rows = slice(first, first + _BATCH)
         batch = Ensemble._make(column[rows] for column in paths)
         seen = Visits._make(column[rows] for column in visits)
-        _advance(laws, batch, seen, float(horizon), int(firings))
+        limits = float(horizon), int(firings), _FAR, STEPS_PER_CALL
+        gillespie.advance(laws, workspace(laws), batch, seen, np.zeros(0), *limits)
         _apply_events(network, batch)
 
     while len(running := np.flatnonzero(paths.status == gillespie.RUNNING)):
         list(in_threads(carry_on, np.unique(running // _BATCH) * _BATCH))
     kept = ~np.isnan(visits.entered)
-    sample = (column[kept] for column in visits[:3])
-    return Paths(*paths[:4], visits.stride, np.nonzero(kept)[0], *sample)
+    ends = paths.counts, paths.time, paths.firings, paths.status, visits.stride
+    sample = visits.counts[kept], visits.entered[kept], visits.held[kept]
+    return Paths(*ends, np.nonzero(kept)[0], *sample)
 
 
-def _advance(
-    laws: Propensities, paths: Ensemble, visits: Visits, horizon: float, firings: int
-) -> None:
-    groups = -(-len(laws.terms) // laws.width)
-    rates, sums = np.zeros((2, groups * laws.width))
-    scratch = laws.presets.copy(), rates, sums, np.zeros(groups + 1)
+def streams(seed: int, number: int) -> NDArray[np.uint64]:
+    """Where the random numbers of each of so many paths begin."""
+    return np.random.default_rng(seed).integers(0, 2**64, number, np.uint64)
+
+
+def ensemble(
+    network: Network, counts: Integers, streams: NDArray[np.uint64], reports: int = 0
+) -> Ensemble:
+    """Paths at time 0, with room for their counts at so many times."""
+    number = len(counts)
+    return Ensemble(
+        counts=counts,
+        time=np.zeros(number),
+        entered=np.zeros(number),
+        window=np.ones(number),
+        firings=np.zeros(number, np.int64),
+        steps=np.zeros(number, np.int64),
+        status=np.full(number, gillespie.RUNNING, np.int64),
+        streams=streams,
+        pending=np.zeros((number, len(network.state_events)), bool),
+        reported=np.zeros(number, np.int64),
+        reports=np.empty((number, reports, len(network.species)), np.int64),
+    )
+
+
+def room_for_visits(paths: Ensemble, slots: int) -> Visits:
+    """An even number of empty slots for each path."""
+    number, species = paths.counts.shape
+    return Visits(
+        np.empty((number, slots, species), np.int64),
+        np.full((number, slots), np.nan),
+        np.empty((number, slots)),
+        np.ones(number, np.int64),
+    )
+
+
+def workspace(laws: Propensities) -> Workspace:
+    """A workspace for one thread. A channel that has not been blocked has -1 in `starved`."""
     holds = np.zeros(len(laws.triggers), bool)
-    gillespie.advance(laws, paths, visits, *scratch, holds, horizon, firings, _FAR, _STEPS_PER_CALL)
+    starved = np.empty((len(laws.terms), laws.clock), np.int64)
+    starved[:, :1] = -1
+    return Workspace(laws.presets.copy(), np.zeros(2 * laws.leaves), holds, starved)
 
 
 def _apply_events(network: Network, paths: Ensemble) -> None:

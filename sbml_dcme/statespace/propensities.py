@@ -5,8 +5,7 @@ is a coefficient times two registers, which is all that mass action needs. Other
 some instructions, coded as in `program.py`.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -14,80 +13,129 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.network.expression import ONE, ZERO, Expr, symbol, symbols, walk
+from sbml_dcme.network.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    depends_on_time,
+    symbol,
+    symbols,
+    walk,
+)
 from sbml_dcme.network.network import Network
+from sbml_dcme.statespace.envelope import WINDOW, envelope
 from sbml_dcme.statespace.program import CODES, unroll_powers
 
 Places = NDArray[np.uint32]
 """Indices without a sign, which Numba follows without a test for negative ones."""
 
+MASS_ACTION, GENERAL, BLOCKED = range(3)
+"""A channel is mass action if it needs no instruction and no check; `BLOCKED` if it may be."""
+
+FAN = 8
+_LARGEST_COEFFICIENT = 1e250
+
 
 class Propensities(NamedTuple):
     """The tables. A *span* is a first row and the row after the last.
 
-    `terms` has a row per channel: the span of its `instructions`, its two registers, and 0 for
-    mass action, 1 if there are instructions, or 2 if its firing may also have to be blocked.
-    `triggers` has a span and a register per state event.
+    `terms` has a row per channel: the span of its `instructions`, its two registers, and its kind.
+    If its law depends on time, that row gives the envelope, and its row of `varying` has a span and
+    a register for the law itself. `triggers` has a span and a register per state event.
+
+    The time and the two ends of the window are in the registers from `clock` on. The first
+    `window_instructions` compute the parts of the envelopes that read no count.
 
     Rows c and c + 1 of `spans` delimit what a firing of channel c does. Column 0 is for the species
-    `moved` and their `moves`, 1 for the `readers`, whose laws change, and 2 for the `groups` of
-    `width` channels that hold these. One more channel, which never fires, has every law as reader.
+    `moved` and their `moves`, 1 for the `readers`, whose laws change, and 2 for the `nodes`
+    above these in the tree of sums. Three more channels move nothing: their readers are all laws,
+    those that depend on time, and none.
+
+    Node 1 is the root, node n has the children from `FAN` n on, and channel c is node `leaves` + c.
     """
 
     instructions: Places
     presets: Floats
     terms: Places
     coefficients: Floats
+    varying: Places
     triggers: Places
+    clock: int
+    window_instructions: int
     spans: Places
     moved: Places
     moves: Floats
     readers: Places
-    groups: Places
-    width: int
+    nodes: Places
+    leaves: int
 
 
 class _Assembler:
     """Gives each node a register of its own, and collects instructions."""
 
     def __init__(self, species: Sequence[str]) -> None:
-        self.register = {symbol(name): index for index, name in enumerate(species)}
+        leaves = [*map(symbol, species), TIME, *WINDOW]
+        self.register = {leaf: index for index, leaf in enumerate(leaves)}
         self.instructions: list[list[int]] = []
+        self._ready: set[Expr] = set()
 
     def add(self, *roots: Expr) -> list[int]:
         """The span of the instructions that compute the roots, and then each root's register."""
         first = len(self.instructions)
         for node in walk(*roots):
             out = self.register.setdefault(node, len(self.register))
-            if node.args:
+            if node.args and node not in self._ready:
                 arguments = [self.register[arg] for arg in node.args]
                 self.instructions.append([CODES[node.op], out, *(arguments * 3)[:3]])
         return [first, len(self.instructions), *(self.register[root] for root in roots)]
 
+    def add_window(self, envelopes: Iterable[Expr]) -> int:
+        """Compute the parts that read no count once for all later spans; the span's end."""
+        timed: dict[Expr, None] = dict.fromkeys(WINDOW)
+        for node in walk(*envelopes):
+            known = [arg in timed for arg in node.args if arg.op != "number"]
+            if known and all(known):
+                timed[node] = None
+        end = self.add(*timed)[1]
+        self._ready.update(timed)
+        return end
+
 
 def tabulate(network: Network) -> Propensities:
     """The tables for a network's laws and state events."""
+    moved = [np.flatnonzero(change).tolist() for change in network.changes]
+    laws = [
+        unroll_powers(law) if row else ZERO for law, row in zip(network.laws, moved, strict=True)
+    ]
+    envelopes = {index: envelope(law) for index, law in enumerate(laws) if depends_on_time(law)}
     assembler = _Assembler(network.species)
-    terms, coefficients, moved, moves = [], [], [], []
+    window_instructions = assembler.add_window(envelopes.values())
+    terms, coefficients, varying, moves = [], [], [], []
     read_by: dict[str, set[int]] = {name: set() for name in network.species}
-    for index, (law, change) in enumerate(zip(network.laws, network.changes, strict=True)):
-        moved.append(np.flatnonzero(change).tolist())
-        moves += change[moved[-1]].tolist()
-        coefficient, factors = _factors(unroll_powers(law) if moved[-1] else ZERO)
-        needs = {network.species[i]: -int(change[i]) for i in moved[-1] if change[i] < 0}
+    for index, (law, change) in enumerate(zip(laws, network.changes, strict=True)):
+        moves += change[moved[index]].tolist()
+        needs = {network.species[i]: -int(change[i]) for i in moved[index] if change[i] < 0}
+        coefficient, factors = _factors(law)
         may_starve = not all(_vanishes_below(factors, *need) for need in needs.items())
+        if index in envelopes:
+            coefficient, factors = 1.0, [envelopes[index]]
         *rest, last = factors or [ONE]
         row = assembler.add(reduce(Expr.__mul__, rest) if rest else ONE, last)
-        terms.append([*row, 2 if may_starve else int(row[1] > row[0])])
+        plain = row[0] == row[1] and index not in envelopes
+        kind = MASS_ACTION if plain and 0 <= coefficient < _LARGEST_COEFFICIENT else GENERAL
+        terms.append([*row, BLOCKED if may_starve else kind])
         coefficients.append(coefficient)
-        for name in symbols(*factors) | set(needs):
+        varying.append(assembler.add(law * ONE) if index in envelopes else [0, 0, 0])
+        for name in symbols(law) | set(needs):
             read_by[name].add(index)
     triggers = [assembler.add(network.bind(event.trigger)) for event in network.state_events]
     readers = [sorted(set().union(*(read_by[network.species[i]] for i in row))) for row in moved]
-    readers.append(list(range(len(terms))))
-    width = max(1, len(terms)) if len(terms) <= 8 else math.isqrt(len(terms))
-    groups = [sorted({law // width for law in row}) for row in readers]
-    lists = ([*moved, []], readers, groups)
+    readers += [list(range(len(laws))), list(envelopes), []]
+    leaves = FAN
+    while leaves < len(laws):
+        leaves *= FAN
+    lists = ([*moved, [], [], []], readers, [_nodes_above(row, leaves) for row in readers])
     spans = np.column_stack([np.cumsum([0, *map(len, rows)]) for rows in lists])
     flat = [np.array([item for row in rows for item in row], np.uint32) for rows in lists]
     return Propensities(
@@ -95,14 +143,25 @@ def tabulate(network: Network) -> Propensities:
         np.array([node.value for node in assembler.register], np.float64),
         np.array(terms, np.uint32).reshape(-1, 5),
         np.array(coefficients, np.float64),
+        np.array(varying, np.uint32).reshape(-1, 3),
         np.array(triggers, np.uint32).reshape(-1, 3),
+        len(network.species),
+        window_instructions,
         spans.astype(np.uint32),
         flat[0],
         np.array(moves, np.float64),
         flat[1],
         flat[2],
-        width,
+        leaves,
     )
+
+
+def _nodes_above(channels: list[int], leaves: int) -> list[int]:
+    """The ancestors of these channels' nodes, children before parents."""
+    nodes, level = [], {leaves + channel for channel in channels}
+    while level := {node // FAN for node in level if node > 1}:
+        nodes += sorted(level)
+    return nodes
 
 
 def _factors(law: Expr, most: int = 32) -> tuple[float, list[Expr]]:
