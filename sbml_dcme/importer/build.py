@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from sbml_dcme.importer.bursts import with_bursts
 from sbml_dcme.importer.channels import build_channels
 from sbml_dcme.importer.counting import choose_scale, initial_counts
 from sbml_dcme.importer.description import Description
@@ -10,6 +11,8 @@ from sbml_dcme.importer.events import build_events
 from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
+from sbml_dcme.importer.switching import with_switches
+from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.expression import Expr, symbol
 from sbml_dcme.network.network import Network
 
@@ -39,15 +42,17 @@ def build(description: Description, options: Options) -> Reading:
         state_events=state_events,
         timed_events=timed_events,
         name=description.name,
+        names=description.names,
     )
-    diagnose(network, remarks)
     constants = {name for name, formula in network.definitions.items() if not scope.varies(formula)}
     shown = {
         name: scope.start_value(symbol(name)) if name in constants else network.parameters[name]
         for name in description.values
         if name in constants or name in network.parameters
     }
-    return Reading(network, remarks, shown)
+    network = with_switches(with_bursts(network, options.bursts, remarks), scope, remarks)
+    diagnose(network, remarks)
+    return Reading(network, remarks, {n: v for n, v in shown.items() if n not in network.species})
 
 
 def _other_species(scope: Scope) -> dict[str, Expr]:
@@ -64,4 +69,6 @@ def _definitions(scope: Scope) -> dict[str, Expr]:
 
 def _known(scope: Scope, formulas: dict[str, Expr]) -> dict[str, Expr]:
     resolved = {n: scope.resolve(f, f"the definition of {n}") for n, f in formulas.items()}
+    if scope.description.has_draws:
+        resolved = {name: formula for name, formula in resolved.items() if not draws_in(formula)}
     return {name: formula for name, formula in resolved.items() if not scope.missing(formula)}

@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.importer.bursts import drawn_stoichiometry
 from sbml_dcme.importer.combinatorial import with_falling_factorials
 from sbml_dcme.importer.counting import Scale, whole
 from sbml_dcme.importer.description import Reaction
@@ -13,8 +14,9 @@ from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.importer.terms import has_minus
 from sbml_dcme.network.algebra import times
+from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.expression import Expr, number, symbol
-from sbml_dcme.network.network import Channel
+from sbml_dcme.network.network import Burst, Channel
 
 _LARGEST_JUMP = 10**9
 
@@ -28,7 +30,7 @@ def build_channels(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[Channe
     channels = [
         one for name, reaction in reactions.items() for one in builder.channels(name, reaction)
     ]
-    if scope.options.kinetics == "combinatorial":
+    if "combinatorial" in scope.options.kinetics:
         channels = _combinatorial(channels, scope, remarks)
     return tuple(channels)
 
@@ -41,15 +43,43 @@ class _Builder:
     def channels(self, name: str, reaction: Reaction) -> list[Channel]:
         label = f"the law of reaction {name}"
         law = self.scope.complete(reaction.law, label)
+        reaction, burst = self._burst(name, reaction)
         reactants, products, factor = self._sides(name, reaction)
         directions = self.finder.directions(name, reaction)
         if directions is None:
-            return [Channel(name, name, reactants, products, times(law, factor))]
+            return [Channel(name, name, reactants, products, times(law, factor), burst)]
+        if burst:
+            raise ModelError(
+                f"Reaction {name} makes random bursts and has a net rate. Write its directions as "
+                "two reactions."
+            )
         forward, backward = (times(self.scope.resolve(part, label), factor) for part in directions)
         return [
             Channel(f"{name}.forward", name, reactants, products, forward),
             Channel(f"{name}.backward", name, products, reactants, backward),
         ]
+
+    def _burst(self, name: str, reaction: Reaction) -> tuple[Reaction, Burst | None]:
+        """The reaction without the random part of its products, and that part."""
+        if not self.scope.description.has_draws:
+            return reaction, None
+        products, sizes = [], set()
+        made: dict[str, float] = defaultdict(float)
+        for species, formula in reaction.products:
+            label = f"the stoichiometry of {species} in reaction {name}"
+            if species in self.scope.state and draws_in(own := self.scope.complete(formula, label)):
+                least, multiple, size = drawn_stoichiometry(own, self.scope.constants, label)
+                made[species] += multiple * self._conversion(species)
+                sizes.add(size)
+                formula = number(least)
+            products.append((species, formula))
+        if len(sizes) > 1:
+            raise ModelError(
+                f"Reaction {name} draws the sizes of several bursts. Let its products share one "
+                "draw through an assignment rule, or give each a reaction of its own."
+            )
+        unit = _counted(made, name)
+        return replace(reaction, products=tuple(products)), Burst(unit, *sizes) if unit else None
 
     def _sides(self, name: str, reaction: Reaction) -> tuple[Side, Side, Expr]:
         """The molecules that one event takes and gives, and the events per unit of the law."""

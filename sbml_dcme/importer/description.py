@@ -41,11 +41,12 @@ class Reaction:
 
 @dataclass(frozen=True)
 class Event:
-    """An event without delay, with SBML's attributes."""
+    """An event, with SBML's attributes."""
 
     name: str
     trigger: Expr
     assignments: tuple[tuple[str, Expr], ...]
+    delay: Expr | None
     priority: Expr | None
     initial_value: bool
     persistent: bool
@@ -58,7 +59,8 @@ class Description:
 
     `values` has every species, compartment, parameter and named stoichiometry. `extent_molecules`
     is the number of events in the declared unit of the laws. `moles_by_default` is true for SBML
-    Levels 1 and 2, where an undeclared amount is in moles.
+    Levels 1 and 2, where an undeclared amount is in moles. `names` has the display names by id,
+    and `has_draws` is true if some formula draws at random.
     """
 
     name: str
@@ -70,6 +72,8 @@ class Description:
     events: tuple[Event, ...]
     extent_molecules: float | None
     moles_by_default: bool
+    names: Mapping[str, str]
+    has_draws: bool
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -93,5 +97,5 @@ class Description:
             yield reaction.law
             yield from (formula for _, formula in reaction.reactants + reaction.products)
         for event in self.events:
-            yield from filter(None, (event.trigger, event.priority))
+            yield from filter(None, (event.trigger, event.delay, event.priority))
             yield from (formula for _, formula in event.assignments)

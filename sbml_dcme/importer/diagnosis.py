@@ -10,8 +10,9 @@ from sbml_dcme.network.network import Channel, Network
 
 def diagnose(network: Network, remarks: Remarks) -> None:
     """Warn of placeholder species, and of an initial state that nothing can leave."""
+    sizes = [channel.burst.size for channel in network.channels if channel.burst]
     laws = [channel.law for channel in network.channels]
-    if placeholders := _placeholders(network, {name for law in laws for name in names_in(law)}):
+    if placeholders := _placeholders(network, {n for f in laws + sizes for n in names_in(f)}):
         remarks.warn(
             f"Reactions use up {listing(placeholders)}, which no law reads. A dummy pool like this "
             "often stands for a source or sink, but as a species it runs out and stops them. To "
@@ -26,6 +27,8 @@ def diagnose(network: Network, remarks: Remarks) -> None:
 
 def _net_change(channel: Channel) -> dict[str, int]:
     change = dict(channel.products)
+    for name, count in channel.burst.products if channel.burst else ():
+        change[name] = change.get(name, 0) + count
     for name, count in channel.reactants:
         change[name] = change.get(name, 0) - count
     return change

@@ -12,9 +12,10 @@ import numpy as np
 from sbml_dcme.errors import ModelError, ModelWarning, listing, unknown_name, warn
 from sbml_dcme.importer.build import Reading, build
 from sbml_dcme.importer.description import Description
-from sbml_dcme.importer.options import Options, updated
+from sbml_dcme.importer.options import Options, updated, with_burst_parameters
 from sbml_dcme.importer.sources import describe
 from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.names import find_id
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.text import to_text
 
@@ -52,6 +53,15 @@ class Model:
         return self._network.name
 
     @property
+    def names(self) -> pd.Series:
+        """The display names that the file gives, by id."""
+        import pandas as pd
+
+        names = self._network.names
+        index = pd.Index(list(names), name="id", dtype=str)
+        return pd.Series(list(names.values()), index=index, dtype=str, name="name")
+
+    @property
     def species(self) -> pd.DataFrame:
         """One row per species of the state, with its `initial` count."""
         import pandas as pd
@@ -82,7 +92,7 @@ class Model:
 
     @property
     def stoichiometry(self) -> pd.DataFrame:
-        """The net change of each species (rows) by each channel (columns)."""
+        """The net change of each species (rows) by each channel (columns), in a burst of size 1."""
         import pandas as pd
 
         changes = self._network.changes.T.copy()
@@ -104,6 +114,8 @@ class Model:
         network = self._network
         try:
             states = pd.DataFrame([states] if _is_one_state(states) else states)
+            known = {c: find_id(c, network.species, network.names) for c in states.columns}
+            states = states.rename(columns={c: n for c, n in known.items() if n and n not in known})
             columns = [name if name in states else f"{name}_" for name in network.species]
             if missing := [column[:-1] for column in columns if column not in states]:
                 raise ModelError(f"it has no column for {listing(missing)}")
@@ -153,10 +165,11 @@ def load(
     initial: Mapping[str, float] | None = None,
     fixed: Iterable[str] = (),
     molecules_per_unit: float | None = None,
-    kinetics: str = _AS_WRITTEN,
+    kinetics: str | Iterable[str] = _AS_WRITTEN,
     split: Mapping[str, bool] | bool | None = None,
+    bursts: Mapping[str, str | float] | None = None,
 ) -> Model:
-    """Read a model as a jump process.
+    """Read a model as a jump process. Options take ids, or display names that are unambiguous.
 
     Args:
         source: A path, an open file, SBML or Antimony text, a tellurium or RoadRunner model, a
@@ -166,15 +179,20 @@ def load(
         initial: Initial counts, in molecules.
         fixed: Species to hold constant, like boundary species.
         molecules_per_unit: The molecules in one unit of amount. It overrides the declared units.
-        kinetics: "as_written", or "combinatorial" to read a reactant's `X^2` as `X*(X - 1)`.
+        kinetics: "as_written"; "combinatorial" to read a reactant's `X^2` as `X*(X - 1)`; "counts"
+            to read each species in a law as its count, whatever its compartment; or a list of both.
         split: For each reaction named, whether its law is a net rate to run as two directions.
             False splits none.
+        bursts: For each reaction named, the mean of the geometric bursts in which its products
+            come: a parameter, a number or a formula. 0 is a possible size. A parameter that the
+            model lacks is added, if `parameters` gives its value.
 
     Raises:
         ModelError: The source or an option cannot be used. The message names the remedy.
     """
     earlier = source if isinstance(source, Model) else None
     description = earlier._description if earlier else describe(source)
+    description = with_burst_parameters(description, bursts, parameters)
     options = updated(
         earlier._options if earlier else Options(),
         description,
@@ -184,6 +202,7 @@ def load(
         molecules_per_unit=molecules_per_unit,
         kinetics=None if kinetics is _AS_WRITTEN else kinetics,
         split=split,
+        bursts=bursts,
     )
     if earlier and options == earlier._options:
         return earlier

@@ -12,20 +12,25 @@ import numpy as np
 
 from sbml_dcme.errors import ModelError, unknown_name
 from sbml_dcme.importer.description import Description
+from sbml_dcme.network.names import find_id, id_of, label
 
-_KINETICS = ("as_written", "combinatorial")
+_KINETICS = ("as_written", "combinatorial", "counts")
 
 
 @dataclass(frozen=True)
 class Options:
-    """How to read a description. A boundary species is in `parameters` or `initial`, not both."""
+    """How to read a description, by ids.
+
+    A boundary species is in `parameters` or `initial`, not both. `bursts` has each mean as text.
+    """
 
     parameters: Mapping[str, float] = field(default_factory=dict)
     initial: Mapping[str, float] = field(default_factory=dict)
     fixed: frozenset[str] = frozenset()
     molecules_per_unit: float | None = None
-    kinetics: str = "as_written"
+    kinetics: frozenset[str] = frozenset()
     split: Mapping[str, bool] = field(default_factory=dict)
+    bursts: Mapping[str, str] = field(default_factory=dict)
 
 
 def updated(options: Options, description: Description, **given: Any) -> Options:
@@ -35,18 +40,43 @@ def updated(options: Options, description: Description, **given: Any) -> Options
     initial = _initial(given["initial"], description)
     if both := sorted(parameters.keys() & initial.keys()):
         raise ModelError(f"{both[0]} is in both `parameters` and `initial`. Give it once.")
-    options = Options(
+    return Options(
         parameters={k: v for k, v in options.parameters.items() if k not in initial} | parameters,
         initial={k: v for k, v in options.initial.items() if k not in parameters} | initial,
         fixed=fixed,
         molecules_per_unit=_factor(given["molecules_per_unit"]) or options.molecules_per_unit,
-        kinetics=options.kinetics,
+        kinetics=options.kinetics if given["kinetics"] is None else _kinetics(given["kinetics"]),
         split={**options.split, **_split(given["split"], description)},
+        bursts={**options.bursts, **_bursts(given["bursts"], description)},
     )
-    kinetics = given["kinetics"]
-    if kinetics is not None and not (isinstance(kinetics, str) and kinetics in _KINETICS):
-        raise unknown_name("kinetics", kinetics, _KINETICS)
-    return replace(options, kinetics=kinetics or options.kinetics)
+
+
+def with_burst_parameters(description: Description, bursts: Any, parameters: Any) -> Description:
+    """The description with the new parameters that `bursts` names and `parameters` gives values."""
+    given = dict(_pairs("parameters", parameters, '{"k": 2}')) if bursts is not None else {}
+    taken = (
+        {*description.values, *description.reactions, *description.names.values()} if given else ()
+    )
+    means = [mean for _, mean in _pairs("bursts", bursts, '{"J1": "b"}') if isinstance(mean, str)]
+    new = [mean for mean in means if mean.isidentifier() and mean in given and mean not in taken]
+    if not new:
+        return description
+    return replace(description, values={**description.values, **dict.fromkeys(new, math.nan)})
+
+
+def _kinetics(given: Any) -> frozenset[str]:
+    words = given.split(",") if isinstance(given, str) else given
+    words = words if isinstance(words, list | tuple | set | frozenset) else [words]
+    for word in words:
+        if not (isinstance(word, str) and word.strip() in _KINETICS):
+            raise unknown_name("kinetics", word, _KINETICS)
+    return frozenset(word.strip() for word in words) - {"as_written"}
+
+
+def _put(values: dict[str, Any], name: str, value: Any, option: str) -> None:
+    if name in values:
+        raise ModelError(f"`{option}` gives {name} twice, by id and display name. Give it once.")
+    values[name] = value
 
 
 def _pairs(option: str, given: Any, example: str) -> list[tuple[Any, Any]]:
@@ -57,25 +87,31 @@ def _pairs(option: str, given: Any, example: str) -> list[tuple[Any, Any]]:
     return list(given.items())
 
 
-def _number(value: Any, label: str) -> float:
+def _number(value: Any, what: str) -> float:
     if isinstance(value, str) and re.fullmatch(r"\s*[-+]?\d*,\d+([eE][-+]?\d+)?\s*", value):
         raise ModelError(
-            f"{label} is {value!r}, with a decimal comma. Write {value.replace(',', '.')} instead."
+            f"{what} is {value!r}, with a decimal comma. Write {value.replace(',', '.')} instead."
         )
     try:
         number = math.nan if np.ndim(value) or np.iscomplexobj(value) else float(value)
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
-        raise ModelError(f"{label} must be a finite number, not {repr(value)[:60]}.")
+        raise ModelError(f"{what} must be a finite number, not {repr(value)[:60]}.")
     return number
 
 
 def _species(name: Any, option: str, description: Description) -> str:
-    if isinstance(name, str) and name in description.values and name not in description.species:
+    is_other = isinstance(name, str) and name in description.values
+    known = find_id(name, description.species, {} if is_other else description.names)
+    if known is None and find_id(name, description.values, description.names):
         raise ModelError(f"{name} in `{option}` is not a species. Set it with `parameters`.")
-    if not isinstance(name, str) or name not in description.species:
-        raise unknown_name("species", name, description.species)
+    return _unruled(
+        id_of(name, description.species, description.names, "species"), option, description
+    )
+
+
+def _unruled(name: str, option: str, description: Description) -> str:
     if name in description.rules:
         raise ModelError(
             f"Species {name} follows an assignment rule, so `{option}` cannot set it. "
@@ -92,15 +128,16 @@ def _fixed(given: Any, description: Description) -> set[str]:
 
 
 def _parameters(given: Any, description: Description, fixed: frozenset[str]) -> dict[str, float]:
-    parameters = {}
-    for name, value in _pairs("parameters", given, '{"k": 2}'):
-        if name not in description.values:
-            raise _unknown_parameter(name, description)
+    parameters: dict[str, float] = {}
+    for word, value in _pairs("parameters", given, '{"k": 2}'):
+        name = find_id(word, description.values, description.names)
+        if name is None:
+            raise _unknown_parameter(word, description)
         if name in description.species:
-            _species(name, "parameters", description)
+            _unruled(name, "parameters", description)
             if not description.species[name].held and name not in fixed:
-                raise ModelError(f"{name} is a species, not a parameter. Set it with `initial`.")
-        parameters[name] = _number(value, f"Parameter {name}")
+                raise ModelError(f"{word} is a species, not a parameter. Set it with `initial`.")
+        _put(parameters, name, _number(value, f"Parameter {word}"), "parameters")
     return parameters
 
 
@@ -109,16 +146,18 @@ def _unknown_parameter(name: Any, description: Description) -> ModelError:
     if local:
         return unknown_name("parameter", name, local)
     changing = {known for known, species in description.species.items() if not species.held}
-    return unknown_name("parameter", name, (k for k in description.values if k not in changing))
+    known = (label(k, description.names) for k in description.values if k not in changing)
+    return unknown_name("parameter", name, known)
 
 
 def _initial(given: Any, description: Description) -> dict[str, float]:
-    initial = {}
+    initial: dict[str, float] = {}
     for name, value in _pairs("initial", given, '{"X": 40}'):
-        label = f"The initial count of {_species(name, 'initial', description)}"
-        initial[name] = _number(value, label)
-        if initial[name] < 0:
-            raise ModelError(f"{label} cannot be negative, but is {initial[name]:g}.")
+        known = _species(name, "initial", description)
+        count = _number(value, f"The initial count of {name}")
+        if count < 0:
+            raise ModelError(f"The initial count of {name} cannot be negative, but is {count:g}.")
+        _put(initial, known, count, "initial")
     return initial
 
 
@@ -132,11 +171,19 @@ def _factor(given: Any) -> float | None:
 def _split(given: Any, description: Description) -> dict[str, bool]:
     if given is False:
         return dict.fromkeys(description.reactions, False)
-    split = {}
+    split: dict[str, bool] = {}
     for name, value in _pairs("split", given, '{"J1": True}'):
-        if name not in description.reactions:
-            raise unknown_name("reaction", name, description.reactions)
+        known = id_of(name, description.reactions, description.names, "reaction")
         if not isinstance(value, bool | np.bool_):
             raise ModelError(f"`split` of {name} must be True or False, not {repr(value)[:60]}.")
-        split[name] = bool(value)
+        _put(split, known, bool(value), "split")
     return split
+
+
+def _bursts(given: Any, description: Description) -> dict[str, str]:
+    bursts: dict[str, str] = {}
+    for name, mean in _pairs("bursts", given, '{"J1": "b"}'):
+        known = id_of(name, description.reactions, description.names, "reaction")
+        text = mean if isinstance(mean, str) else repr(_number(mean, f"The mean burst of {name}"))
+        _put(bursts, known, text, "bursts")
+    return bursts

@@ -10,7 +10,10 @@ from functools import cached_property
 
 from sbml_dcme.errors import listing
 from sbml_dcme.importer.model import Model, network_of
-from sbml_dcme.network.expression import ZERO, symbols
+from sbml_dcme.network.expression import ZERO, Expr, fold, symbols
+
+_SMOOTH_LAWS = ("geometric", "exponential", "poisson", "binomial")
+"""Their chances are smooth in their last parameter."""
 
 
 class Roles:
@@ -22,8 +25,8 @@ class Roles:
 
     @cached_property
     def in_laws(self) -> set[str]:
-        """The names that some rate reads."""
-        return symbols(*(channel.law for channel in self._network.channels))
+        """The names that some rate or burst reads."""
+        return symbols(*(part for channel in self._network.channels for part in channel.formulas))
 
     @cached_property
     def compartments(self) -> set[str | None]:
@@ -46,7 +49,7 @@ class Roles:
     def _initial_reads(self) -> Mapping[str, set[str]]:
         reads = {}
         for name, count in zip(self._network.species, self._network.initial, strict=True):
-            if name in self._options.initial:
+            if name in self._options.initial or name not in self._description.species:
                 continue
             species = self._description.species[name]
             direct = symbols(self._description.initial_assignments.get(name, ZERO))
@@ -61,7 +64,7 @@ class Roles:
         for name, reaction in self._description.reactions.items():
             for species, formula in (*reaction.reactants, *reaction.products):
                 factor = self._description.species[species].conversion_factor
-                direct = symbols(formula) | ({factor} if factor else set())
+                direct = _rigid_symbols(formula) | ({factor} if factor else set())
                 if direct and species in self._network.species:
                     role = f"how many molecules reaction {name} moves, a whole number"
                     roles |= dict.fromkeys(self._behind(direct), role)
@@ -80,9 +83,20 @@ class Roles:
         while pending:
             if (name := pending.pop()) not in found:
                 found.add(name)
-                pending += symbols(ZERO if name in given else formulas.get(name, ZERO))
+                pending += _rigid_symbols(ZERO if name in given else formulas.get(name, ZERO))
                 species = description.species.get(name)
                 if species and species.compartment:
                     converted = species.reads_amount != species.starts_as_amount
                     pending += [species.compartment] * converted
         return found
+
+
+def _rigid_symbols(formula: Expr) -> set[str]:
+    """The symbols of a formula, but for those that only shift the chances of a draw."""
+
+    def read(node: Expr, args: list[set[str]]) -> set[str]:
+        if node.op == "symbol":
+            return {node.name}
+        return set().union(*(args[:-2] if node.op in _SMOOTH_LAWS else args))
+
+    return fold(formula, read)

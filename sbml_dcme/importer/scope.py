@@ -17,6 +17,7 @@ from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.ordering import in_order
 from sbml_dcme.importer.terms import names_in
 from sbml_dcme.network.algebra import over, times
+from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import (
     ONE,
@@ -92,7 +93,7 @@ class Scope:
         return self._missing(resolved)
 
     def varies(self, resolved: Expr) -> bool:
-        """Whether a resolved formula reads the time, the state or something that an event sets."""
+        """Whether a resolved formula reads the time, the state, a draw or what an event sets."""
         return self._varies(resolved)
 
     def size(self, name: str) -> Expr:
@@ -138,7 +139,7 @@ class Scope:
 
     def _is_varying(self, node: Expr, varying: list[bool]) -> bool:
         changes = node.name in self.state or node.name in self.set_by_events
-        return changes or node is TIME or any(varying)
+        return changes or node is TIME or node.op == "chance" or any(varying)
 
     def _rates_of_change(self) -> dict[str, Expr]:
         """SBML's rateOf: the mean rate at which reactions change a species, else 0."""
@@ -148,6 +149,8 @@ class Scope:
         for name, reaction in description.reactions.items() if terms else ():
             for sign, side in ((-1, reaction.reactants), (1, reaction.products)):
                 for moved, stoichiometry in side:
+                    if moved in terms and description.has_draws and stoichiometry.op != "number":
+                        raise ModelError(f"rateOf({moved}) cannot follow bursts. Write it out.")
                     terms.get(moved, []).append(sign * stoichiometry * symbol(name))
         rates = {}
         for name in wanted:
@@ -190,7 +193,10 @@ class Scope:
         """Work out a name's start, once those of the names that it needs are known."""
         if name in self.formulas:
             self._start[name] = substitute(self.formulas[name], self._start, time=0)
-            self._start_values[name] = float(evaluate(self.formulas[name], self._start_values))
+            is_drawn = self.description.has_draws and draws_in(self._start[name])
+            self._start_values[name] = (
+                math.nan if is_drawn else float(evaluate(self.formulas[name], self._start_values))
+            )
             return
         formula = self._own_formula(name)
         if formula is None:

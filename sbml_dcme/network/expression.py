@@ -12,13 +12,15 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
-from sbml_dcme.network.operators import OPERATORS
+from sbml_dcme.network.operators import DRAWS, OPERATORS
 
 Value = TypeVar("Value")
 
+_ARITIES = {op: one.arity for op, one in OPERATORS.items()} | {op: n + 1 for op, n in DRAWS.items()}
+
 
 class Expr:
-    """One node. `op` is "number", "symbol", "time" or a key of `OPERATORS`.
+    """One node. `op` is "number", "symbol", "time", a key of `OPERATORS`, or part of a draw.
 
     Build nodes with `number`, `symbol`, `TIME`, `apply` and Python's arithmetic operators.
     """
@@ -39,9 +41,11 @@ class Expr:
         return _from_rows, (rows,)
 
     def __repr__(self) -> str:
-        from sbml_dcme.network.text import to_text
+        def write(node: Expr, args: list[str]) -> str:
+            leaf = node.name or ("time" if node.op == "time" else repr(node.value))
+            return f"{node.op}({', '.join(args)})"[:1000] if args else leaf
 
-        return f"Expr({to_text(self)!r})"
+        return f"Expr({fold(self, write)})"
 
     def __add__(self, other: Expr | float) -> Expr:
         return apply("add", self, other)
@@ -106,10 +110,15 @@ def symbol(name: str) -> Expr:
     return _node("symbol", name=name)
 
 
+def chance(serial: int) -> Expr:
+    """The last argument of a draw, which tells it from others. It has no value."""
+    return _node("chance", value=float(serial))
+
+
 def apply(op: str, *args: Expr | float) -> Expr:
     """An operator applied to its arguments, as written: nothing is simplified."""
-    if len(args) != OPERATORS[op].arity:
-        raise TypeError(f"{op} takes {OPERATORS[op].arity} arguments, not {len(args)}")
+    if len(args) != _ARITIES[op]:
+        raise TypeError(f"{op} takes {_ARITIES[op]} arguments, not {len(args)}")
     return _node(op, tuple(arg if isinstance(arg, Expr) else number(arg) for arg in args))
 
 

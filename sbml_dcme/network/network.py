@@ -3,38 +3,71 @@
 The *state* is the vector of the species' counts. A *channel* is a one-way reaction: it fires at the
 rate of its *law* and adds its *change* to the state, unless that would make a count negative.
 
+A channel with a *burst* also makes a random number of molecules at each firing. The formulas of
+bursts and of events' assignments to counts may hold draws (see `draws.py`); no others do.
+
 Every expression here uses only the counts of `Network.species`, the names of `Network.parameters`
 and the time. Functions, rules, compartments and units are already written out.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from sbml_dcme.arrays import Integers
+from sbml_dcme.errors import ModelError
 from sbml_dcme.network.algebra import simplify
-from sbml_dcme.network.expression import Expr, depends_on_time, substitute
-from sbml_dcme.network.text import weighted_sum
+from sbml_dcme.network.draws import LAWS, parameters_of
+from sbml_dcme.network.expression import ZERO, Expr, depends_on_time, substitute
+from sbml_dcme.network.names import id_of, label
+from sbml_dcme.network.text import to_text, weighted_sum
+
+
+@dataclass(frozen=True)
+class Burst:
+    """Each firing makes the `products` times a `size`, a draw whose parameters may read counts."""
+
+    products: tuple[tuple[str, int], ...]
+    size: Expr
+
+    @property
+    def mean(self) -> Expr:
+        """The mean size."""
+        mean: Expr = LAWS[self.size.op].moments(*parameters_of(self.size))[0]
+        return mean
 
 
 @dataclass(frozen=True)
 class Channel:
-    """A one-way reaction. Its reactants and products are species of the state, with counts."""
+    """A one-way reaction. Its reactants and products are species of the state, with counts.
+
+    The products of a `burst` come on top of the others.
+    """
 
     name: str
     reaction: str
     reactants: tuple[tuple[str, int], ...]
     products: tuple[tuple[str, int], ...]
     law: Expr
+    burst: Burst | None = None
+
+    @property
+    def formulas(self) -> tuple[Expr, ...]:
+        """All that decides what the channel does: its law, and the size of its burst."""
+        return (self.law, self.burst.size) if self.burst else (self.law,)
 
     @property
     def equation(self) -> str:
         """The channel as in `2 A + B -> C`."""
-        return f"{weighted_sum(self.reactants)} -> {weighted_sum(self.products)}".strip()
+        made = [weighted_sum(self.products)]
+        if self.burst:
+            each = weighted_sum(self.burst.products)
+            made.append(f"{to_text(self.burst.size)} {f'({each})' if ' ' in each else each}")
+        return f"{weighted_sum(self.reactants)} -> {' + '.join(filter(None, made))}".strip()
 
 
 @dataclass(frozen=True)
@@ -65,6 +98,22 @@ class TimedEvent:
     inclusive: bool = True
 
 
+@dataclass(frozen=True)
+class ScheduledEvent:
+    """A timed event that may fire again and again; `schedule.events_until` lists its firings.
+
+    Its trigger and delay read only the time and parameters. The flags are SBML's.
+    """
+
+    name: str
+    trigger: Expr
+    assignments: tuple[tuple[str, Expr], ...]
+    delay: Expr = ZERO
+    fires_at_start: bool = False
+    persistent: bool = True
+    uses_trigger_values: bool = True
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """The species, channels and events of a model.
@@ -72,7 +121,8 @@ class Network:
     `other_species` gives the count of each species that is not state: boundary, constant and
     rule-defined ones. `definitions` gives every other named value that is not in `parameters`, such
     as a parameter set by a rule. Events are listed in the order in which they apply when they
-    coincide.
+    coincide. Where one timed event is a `ScheduledEvent`, all are. `names` has the display names
+    that the file gives, by id.
     """
 
     species: tuple[str, ...]
@@ -82,21 +132,58 @@ class Network:
     other_species: Mapping[str, Expr] = field(default_factory=dict)
     definitions: Mapping[str, Expr] = field(default_factory=dict)
     state_events: tuple[StateEvent, ...] = ()
-    timed_events: tuple[TimedEvent, ...] = ()
+    timed_events: tuple[TimedEvent | ScheduledEvent, ...] = ()
     name: str = "model"
+    names: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def changes(self) -> Integers:
-        """The net change of each species (columns) by each channel (rows)."""
+        """The net change of each species (columns) by each channel (rows), in a burst of size 1."""
         column = {name: index for index, name in enumerate(self.species)}
         changes = np.zeros((len(self.channels), len(self.species)), np.int64)
         for row, channel in zip(changes, self.channels, strict=True):
             for name, count in channel.reactants:
                 row[column[name]] -= count
-            for name, count in channel.products:
+            for name, count in channel.products + (channel.burst.products if channel.burst else ()):
                 row[column[name]] += count
         changes.flags.writeable = False
         return changes
+
+    @cached_property
+    def bursts(self) -> dict[int, Burst]:
+        """The bursts by their channels' indices, with the parameters' values put in."""
+        found = ((index, channel.burst) for index, channel in enumerate(self.channels))
+        return {index: replace(one, size=self.bind(one.size)) for index, one in found if one}
+
+    def burst_unit(self, channel: int) -> Integers:
+        """What each further unit of a burst's size adds to the counts."""
+        made = dict(self.bursts[channel].products)
+        return np.array([made.get(name, 0) for name in self.species], np.int64)
+
+    @cached_property
+    def averaged(self) -> Network:
+        """A network without bursts that has the same mean rates of change and conservation laws.
+
+        Each channel keeps its index and loses its burst, whose molecules come singly from a further
+        channel. The noise is too low, and a count that a law caps here may overshoot in a burst.
+        """
+        if not self.bursts:
+            return self
+        singly = [
+            Channel(f"{one.name}.burst", one.reaction, (), burst.products, one.law * burst.mean)
+            for one in self.channels
+            if (burst := one.burst)
+        ]
+        plain = [replace(channel, burst=None) for channel in self.channels]
+        return replace(self, channels=(*plain, *singly))
+
+    def refuse_bursts(self, task: str) -> None:
+        """Raise `ModelError` if there is a burst. `task` names what cannot deal with one."""
+        for index in self.bursts:
+            raise ModelError(
+                f"{task} does not work with random bursts, and reaction "
+                f"{self.channels[index].reaction} has them. Make them with a short-lived mRNA."
+            )
 
     @cached_property
     def laws(self) -> tuple[Expr, ...]:
@@ -117,9 +204,17 @@ class Network:
         pairs = zip(self.channels, laws, strict=True)
         return replace(self, channels=tuple(replace(channel, law=law) for channel, law in pairs))
 
+    def id_of(self, name: object, ids: Collection[str], kind: str) -> str:
+        """The one of `ids` that a user means by an id or display name; else `ModelError`."""
+        return id_of(name, ids, self.names, kind)
+
+    def label(self, name: str) -> str:
+        """What to show for an id: its display name if the id is generated. It may be any text."""
+        return label(name, self.names)
+
     def describe_state(self, counts: Iterable[int]) -> str:
         """A state for a message, as in `A = 3, B = 0`. With many species, zeros are left out."""
-        pairs = list(zip(self.species, counts, strict=True))
+        pairs = list(zip(map(self.label, self.species), counts, strict=True))
         shown = pairs if len(pairs) <= 8 else [pair for pair in pairs if pair[1]][:12]
         text = ", ".join(f"{name} = {count}" for name, count in shown)
         return text if len(shown) == len(pairs) else f"{text}, ...".lstrip(", ")

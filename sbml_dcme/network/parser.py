@@ -1,15 +1,17 @@
 """Users' conditions and expressions, from text in SBML's infix syntax.
 
 The words `and`, `or` and `not` and the operator `**` are accepted too, with Python's precedence.
+A display name works as an id does. One that is no single word goes in quotes, unless it is all.
 The text is only ever parsed: none of it runs as Python.
 """
 
 import re
 from collections.abc import Mapping
 
-from sbml_dcme.errors import ModelError, unknown_name
+from sbml_dcme.errors import ModelError
 from sbml_dcme.network.expression import TIME, Expr, apply, number, symbol
 from sbml_dcme.network.functions import CONSTANTS, FUNCTION_NAMES, call
+from sbml_dcme.network.names import find_id, id_of
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.operators import LOGICAL
 
@@ -19,6 +21,7 @@ _MAX_NESTING = 100
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*(?:\.[^\W\d]\w*)*)"
+    r"""|(?P<quoted>"[^"]+"|'[^']+'|`[^`]+`)"""
     r"|(?P<sign>\*\*|&&|\|\||[<>=!]=|\S)"
 )
 _TYPOGRAPHY = str.maketrans({"\u2265": ">=", "\u2264": "<=", "\u2260": "!=", "\u2212": "-"})
@@ -45,9 +48,10 @@ def parse(text: str, network: Network) -> Expr:
         raise ModelError(f"An expression must be text, as in 'X > 5', not {type(text).__name__}.")
     if len(text) > _MAX_LENGTH:
         raise ModelError(f"The expression is longer than {_MAX_LENGTH:,} characters. Shorten it.")
-    names = {name: symbol(name) for name in (*network.species, *network.parameters)}
+    own = {name: symbol(name) for name in (*network.species, *network.parameters)}
+    values = {**own, **network.definitions, **network.other_species}
     try:
-        return _Parser(text, {**network.definitions, **names, **network.other_species}).whole()
+        return _Parser(text, values, network.names).whole()
     except ModelError as error:
         shown = text if len(text) <= 80 else text[:77] + "..."
         raise ModelError(f"Cannot read the expression {shown!r}. {error}") from None
@@ -68,7 +72,8 @@ def is_condition(expression: Expr) -> bool:
 class _Parser:
     """Precedence climbing over a list of (kind, text) tokens."""
 
-    def __init__(self, text: str, names: Mapping[str, Expr]) -> None:
+    def __init__(self, text: str, names: Mapping[str, Expr], display: Mapping[str, str]) -> None:
+        self.text, self.display = text.strip(), display
         found = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
         self.tokens = [("end", ""), *reversed([(str(m.lastgroup), m.group()) for m in found])]
         self.names = names
@@ -79,9 +84,15 @@ class _Parser:
         return self.tokens[-1][1]
 
     def whole(self) -> Expr:
-        result = self.expression(_OR)
-        if self.ahead:
-            raise self.unexpected()
+        """The text as a formula, or failing that as one display name, such as `A(b=None)`."""
+        try:
+            result = self.expression(_OR)
+            if self.ahead:
+                raise self.unexpected()
+        except ModelError:
+            if (known := find_id(self.text, self.names, self.display)) is None:
+                raise
+            return self.names[known]
         return result
 
     def unexpected(self) -> ModelError:
@@ -130,9 +141,11 @@ class _Parser:
         if self.take("("):
             return self.closed(self.expression(_OR))
         kind, text = self.tokens[-1]
-        if kind not in ("number", "name"):
+        if kind not in ("number", "name", "quoted"):
             raise self.unexpected()
         self.tokens.pop()
+        if kind == "quoted":
+            return self.names[id_of(text[1:-1], self.names, self.display, "name")]
         return number(float(text)) if kind == "number" else self.named(text)
 
     def closed(self, inner: Expr) -> Expr:
@@ -152,4 +165,4 @@ class _Parser:
             return number(CONSTANTS[name.lower()])
         if name == "time":
             return TIME
-        raise unknown_name("name", name, self.names)
+        return self.names[id_of(name, self.names, self.display, "name")]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from sbml_dcme.network.expression import Expr, fold
+from sbml_dcme.network.operators import DRAWS
 
 _INFIX = {
     "or": (" || ", 1), "and": (" && ", 1),
@@ -43,7 +44,8 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         return "-" + operand(0, 5), _SIGNED
     if node.op == "if":
         return f"piecewise({args[1][0]}, {args[0][0]}, {args[2][0]})", _ATOM
-    return f"{node.op}({', '.join(text for text, _ in args)})", _ATOM
+    shown = args[:-1] if node.op in DRAWS else args
+    return f"{node.op}({', '.join(text for text, _ in shown)})", _ATOM
 
 
 def weighted_sum(terms: Iterable[tuple[str, int]]) -> str:

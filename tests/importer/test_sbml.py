@@ -194,7 +194,7 @@ def test_refusals_name_the_element(text, words):
         dcme.load(text)
 
 
-@pytest.mark.parametrize("package", ["distrib", "fbc", "qual", "multi", "spatial"])
+@pytest.mark.parametrize("package", ["qual", "multi", "spatial"])
 def test_a_package_is_refused_where_it_is_used_or_required(package):
     root = f'xmlns:p="http://www.sbml.org/sbml/level3/version1/{package}/version1"'
     assert initial(load(sbml(root=root))) == {"X": 3}

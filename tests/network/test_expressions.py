@@ -60,7 +60,7 @@ def test_the_meaning_of_an_expression(text, value):
         ("(A > 3", "ends too early"),
         ("", "ends too early"),
         ("A > 1 || B > 1 && A > 2", "ambiguous"),
-        ("__import__('os')", "out of place"),
+        ("__import__('os')", "Unknown name"),
         ("(" * 5000 + "A" + ")" * 5000, "nested"),
         ("exp(A, B)", "cannot take 2"),
     ],

@@ -1,13 +1,15 @@
 """SBML's MathML as expressions, with the calls of function definitions written out."""
 
+import re
 from collections.abc import Iterator, Mapping
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.documents.xml_tree import Element
 from sbml_dcme.importer.limits import MOST_TERMS, TermCounter, too_many_terms
 from sbml_dcme.importer.ordering import in_order
+from sbml_dcme.importer.randomness import distrib_call
 from sbml_dcme.importer.sbml.attributes import ID
-from sbml_dcme.network.expression import TIME, Expr, number, substitute, symbol
+from sbml_dcme.network.expression import TIME, Expr, apply, chance, fold, number, substitute, symbol
 from sbml_dcme.network.functions import CONSTANTS, call
 
 _WRAPPERS = ("math", "semantics", "degree", "logbase", "otherwise")
@@ -16,12 +18,16 @@ _ORDER = {"degree": -1, "logbase": -1, "otherwise": 1}
 
 
 class MathReader:
-    """Reads the formulas of one model. A function definition is read when it is first called."""
+    """Reads the formulas of one model. A function definition is read when it is first called.
+
+    `draws` counts the random draws so far.
+    """
 
     def __init__(self, functions: Mapping[str, Element]) -> None:
         self._functions = functions
         self._bodies: dict[str, tuple[int, Expr]] = {}
         self._counter = TermCounter()
+        self.draws = 0
 
     def read(
         self, holder: Element | None, label: str, local: Mapping[str, Expr] | None = None
@@ -47,15 +53,14 @@ class MathReader:
     def _define(self, name: str, user: str) -> tuple[int, Expr]:
         """A function's number of arguments, and its body in the symbols `#0`, `#1` and so on."""
         definition = self._functions[name]
-        annotation = definition.child("annotation")
-        if annotation and annotation.child("distribution"):
-            raise _random(user, name)
         function = next((node for node in _upward(definition) if node.tag == "lambda"), None)
         parts = function.content() if function else []
         if not parts or parts[-1].tag == "bvar":
             raise ModelError(f"The function {name}, used in {user}, has no formula. Give it one.")
         names = [variable.text for part in parts[:-1] for variable in part.content()]
         local = {variable: symbol(f"#{place}") for place, variable in enumerate(names)}
+        if law := _annotated_law(definition):
+            return len(names), self._draw(law, list(local.values()), user)
         return len(names), self._convert(parts[-1], f"the function {name}", local)
 
     def _convert(self, root: Element, label: str, local: Mapping[str, Expr]) -> Expr:
@@ -77,6 +82,8 @@ class MathReader:
         return results[root][0]
 
     def _apply(self, head: Element, args: list[Expr], label: str) -> Expr:
+        if head.tag == "csymbol" and "/distrib/" in head.get("definitionURL"):
+            return self._draw(_meaning(head), args, label)
         if head.tag == "csymbol":
             return _special_call(head, args, label)
         if head.tag == "ci" and head.text in self._bodies:
@@ -95,9 +102,35 @@ class MathReader:
                 f"The function {name} takes {arity} argument(s), but {label} gives it {len(args)}."
             )
         self._counter.add(self._counter.check(body, label), label)
-        result = substitute(body, {f"#{place}": arg for place, arg in enumerate(args)})
+        result = substitute(
+            fold(body, self._afresh) if self.draws else body,
+            {f"#{place}": arg for place, arg in enumerate(args)},
+        )
         self._counter.check(result, label)
         return result
+
+    def _draw(self, law: str, args: list[Expr], label: str) -> Expr:
+        self.draws += 1
+        return distrib_call(law, args, self.draws, label)
+
+    def _afresh(self, node: Expr, args: list[Expr]) -> Expr:
+        """A node of a function's body. Each call of the function draws anew."""
+        if node.op == "chance":
+            self.draws += 1
+            return chance(self.draws)
+        return apply(node.op, *args) if args else node
+
+
+def _annotated_law(definition: Element) -> str:
+    """The law that a function stands for, as COPASI and drafts of distrib mark it, or else ""."""
+    if definition.child("drawFromDistribution"):
+        return "drawFromDistribution"
+    annotation = definition.child("annotation")
+    marker = annotation.child("distribution") if annotation else None
+    if marker is None:
+        return ""
+    page = marker.get("definition").rpartition("/")[2].lower()
+    return re.sub(r"[_-]?distribution(_\(continuous\))?$", "", page) or "distribution"
 
 
 def _operands(node: Element) -> list[Element]:
@@ -169,16 +202,7 @@ def _special_call(head: Element, args: list[Expr], label: str) -> Expr:
             f"Delays are not supported, and {label} uses one: a jump process has no memory. "
             "Replace the delay with a chain of first-order reactions."
         )
-    if "/distrib/" in head.get("definitionURL"):
-        raise _random(label, _meaning(head))
     raise _unreadable(head, label)
-
-
-def _random(label: str, name: str) -> ModelError:
-    return ModelError(
-        f"Random draws (SBML's distrib) are not supported, and {label} draws from {name}. "
-        "Replace the draw with a value."
-    )
 
 
 def _unreadable(node: Element, label: str) -> ModelError:

@@ -6,10 +6,11 @@ import re
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.description import Description, Event, Reaction, Species
 from sbml_dcme.importer.documents.xml_tree import Element
+from sbml_dcme.importer.randomness import check_draws
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.attributes import ID, describe, flag, molecules_in, real, required
 from sbml_dcme.importer.sbml.mathml import MathReader
-from sbml_dcme.network.expression import ZERO, Expr, number, symbol, symbols
+from sbml_dcme.network.expression import Expr, number, symbol, symbols
 
 _ANTIMONY_MODEL = "__main"
 
@@ -26,6 +27,7 @@ class _Reader:
         self.math = MathReader({function.get("id"): function for function in functions})
         self.units = {unit.get("id"): unit for unit in model.items("listOfUnitDefinitions")}
         self.values: dict[str, float] = {}
+        self.names: dict[str, str] = {}
         self.reactions: dict[str, Reaction] = {}
         self.rules = self._rules()
         self.assignments = self._formulas("listOfInitialAssignments", "symbol")
@@ -51,10 +53,14 @@ class _Reader:
             events=tuple(event for event in events if event),
             extent_molecules=molecules_in(extent, self.units),
             moles_by_default=self.level < 3,
+            names=self.names,
+            has_draws=self.math.draws > 0,
             notes=tuple(self.remarks.notes),
             warnings=tuple(self.remarks.warnings),
         )
         _check_targets(description)
+        if description.has_draws:
+            check_draws(description)
         return description
 
     def _new_name(self, element: Element, name: str, prefix: str = "") -> str:
@@ -67,6 +73,8 @@ class _Reader:
             raise ModelError(
                 f"The id {name} is used twice, again at line {element.line}. Rename one."
             )
+        if display := " ".join(element.get("name").split()):
+            self.names[name] = display
         return name
 
     def _declare(self, element: Element, value: float, prefix: str = "") -> str:
@@ -204,15 +212,11 @@ class _Reader:
                 f"The {describe(element)} lacks a trigger or an effect, and is left out."
             )
             return None
-        if self.math.read(element.child("delay"), f"the delay of event {name}") not in (None, ZERO):
-            raise ModelError(
-                f"Events with a delay are not supported, and event {name} has one. For an event "
-                "at a set time, add the delay to that time."
-            )
         return Event(
             name=name,
             trigger=trigger,
             assignments=tuple(assignments.items()),
+            delay=self.math.read(element.child("delay"), f"the delay of event {name}"),
             priority=self.math.read(element.child("priority"), f"the priority of event {name}"),
             initial_value=flag(holder, "initialValue", True),
             persistent=flag(holder, "persistent", True),

@@ -11,8 +11,8 @@ from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.attributes import describe
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d/(\w+)/")
-_REFUSED = ("distrib", "fbc", "qual", "multi", "spatial", "arrays", "dyn")
-_HARMLESS = ("comp", "layout", "render", "groups", "req", "l3v2extendedmath")
+_REFUSED = ("qual", "multi", "spatial", "arrays", "dyn")
+_HARMLESS = ("comp", "distrib", "fbc", "layout", "render", "groups", "req", "l3v2extendedmath")
 
 _PARAMETER = ("", "value units constant")
 _FORMULA = ("math", "")
@@ -87,7 +87,7 @@ def check_document(root: Element, label: str) -> Element:
         ):
             raise _refused(package or key, "the model requires it")
     for element in model.descendants():
-        for name in (element.namespace, element.get("definitionURL"), *element.attributes):
+        for name in (element.namespace, *element.attributes):
             if name.startswith("http") and (package := _package(name)) in _REFUSED:
                 raise _refused(package, f"the {describe(element)} uses it")
     return model
@@ -95,7 +95,7 @@ def check_document(root: Element, label: str) -> Element:
 
 def _package(name: str) -> str:
     match = _PACKAGE.match(name)
-    return match[1] if match else "distrib" if "/symbols/distrib/" in name else ""
+    return match[1] if match else ""
 
 
 def _refused(package: str, evidence: str) -> ModelError:

@@ -1,0 +1,85 @@
+"""Random bursts: from a stoichiometry that is drawn, or from the option `bursts`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.importer.randomness import check_parameters, discretized
+from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.network.affine import linear_terms
+from sbml_dcme.network.algebra import simplify
+from sbml_dcme.network.draws import draw, draws_in
+from sbml_dcme.network.expression import ONE, Expr, apply, depends_on_time, fold, substitute, symbol
+from sbml_dcme.network.network import Burst, Channel, Network
+from sbml_dcme.network.parser import parse
+from sbml_dcme.network.text import to_text
+
+_SIZE = symbol("#size")
+
+
+def drawn_stoichiometry(
+    formula: Expr, constants: Mapping[str, float], label: str
+) -> tuple[float, float, Expr]:
+    """A random stoichiometry as a number, plus a multiple of a draw: these three."""
+    formula = discretized(formula, label)
+    size, *others = draws_in(formula)
+    line = fold(formula, lambda n, args: _SIZE if n is size else apply(n.op, *args) if args else n)
+    terms = linear_terms(simplify(substitute(line, constants)))
+    if others or not terms.keys() <= {ONE, _SIZE} or min(terms.values()) < 0:
+        raise ModelError(
+            f"A burst must be a whole multiple of one draw plus a whole number, but {label} is "
+            f"{to_text(formula)[:80]}. Write it as in 1 + poisson(b)."
+        )
+    return terms.get(ONE, 0.0), terms.get(_SIZE, 0.0), size
+
+
+def with_bursts(network: Network, means: Mapping[str, str], remarks: Remarks) -> Network:
+    """The network in which what these reactions make comes in geometric bursts of these means."""
+    channels = list(network.channels)
+    for place, channel in enumerate(channels if means else ()):
+        if channel.reaction in means:
+            try:
+                mean = parse(means[channel.reaction], network)
+            except ModelError as error:
+                raise ModelError(
+                    f"In `bursts`, for reaction {channel.reaction}: {error} A new parameter needs "
+                    "a value in `parameters`."
+                ) from None
+            channels[place] = _bursting(channel, mean)
+    network = replace(network, channels=tuple(channels)) if means else network
+    for channel in channels:
+        if channel.burst:
+            _check(channel, channel.burst, network)
+            remarks.note(f"Reaction {channel.reaction} fires in random bursts: {channel.equation}.")
+    return network
+
+
+def _bursting(channel: Channel, mean: Expr) -> Channel:
+    name, used = channel.reaction, dict(channel.reactants)
+    made = tuple((s, n - used.get(s, 0)) for s, n in channel.products if n > used.get(s, 0))
+    if channel.burst:
+        raise ModelError(f"Reaction {name} already makes random bursts. Remove it from `bursts`.")
+    if channel.name != name:
+        raise ModelError(
+            f"Reaction {name} in `bursts` runs both ways. Write its directions as two reactions."
+        )
+    if not made:
+        raise ModelError(
+            f"Reaction {name} in `bursts` makes no species that can change. Name one that does."
+        )
+    kept = tuple((s, min(n, used[s])) for s, n in channel.products if s in used)
+    return replace(channel, products=kept, burst=Burst(made, draw("geometric", [mean], 0)))
+
+
+def _check(channel: Channel, burst: Burst, network: Network) -> None:
+    label = f"the bursts of reaction {channel.reaction}"
+    if depends_on_time(burst.size):
+        raise ModelError(
+            f"The size of {label} reads the time, which is not supported. Let events change it."
+        )
+    for event in network.state_events:
+        raise ModelError(
+            f"Bursts do not work beside events that counts trigger, and the model has {label} and "
+            f"event {event.name}. Make the bursts with a short-lived mRNA."
+        )
+    check_parameters(burst.size, network.parameters, label)

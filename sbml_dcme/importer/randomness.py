@@ -1,0 +1,153 @@
+"""The draws of SBML's distrib package: where they may stand, and which discrete law each is.
+
+distrib has few discrete laws, so modellers round continuous ones. The floor of an exponential draw
+is geometric, and that of a uniform draw is a discrete uniform one.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from sbml_dcme.errors import ModelError
+from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.ordering import in_order
+from sbml_dcme.network.algebra import derivative, over, simplify
+from sbml_dcme.network.draws import LAWS, draw, draws_in, parameters_of
+from sbml_dcme.network.expression import ONE, Expr, apply, fold, substitute, symbol, symbols
+from sbml_dcme.network.operators import DRAWS
+from sbml_dcme.network.text import to_text
+
+_CHOICES = (
+    "Draw from binomial(n, p), poisson(mean), bernoulli(p), floor(exponential(rate)) or "
+    "floor(uniform(low, high))"
+)
+_DRAWN = symbol("#drawn")
+
+
+def distrib_call(law: str, args: Sequence[Expr], serial: int, label: str) -> Expr:
+    """One call of a function of distrib."""
+    if law == "bernoulli" and len(args) == 1:
+        return draw("binomial", [ONE, *args], serial)
+    if DRAWS.get(law) != len(args):
+        raise ModelError(
+            f"In {label}, distrib's {law} with {len(args)} argument(s) is not supported. "
+            f"{_CHOICES}, or write a value."
+        )
+    return draw(law, args, serial)
+
+
+def check_draws(description: Description) -> None:
+    """Refuse a draw that is neither in a product's stoichiometry nor in an event's assignment."""
+    rules, random = description.rules, set()
+
+    def is_random(formula: Expr) -> bool:
+        return bool(draws_in(formula) or symbols(formula) & random)
+
+    for name in in_order(rules, lambda name: symbols(rules[name]) & rules.keys()):
+        if is_random(rules[name]):
+            random.add(name)
+    places = [(f"the initial value of {n}", f) for n, f in description.initial_assignments.items()]
+    for name, species in description.species.items():
+        for used in filter(None, (name, species.compartment)):
+            places.append((f"the rule for {used}", symbol(used)))
+    for name, reaction in description.reactions.items():
+        places.append((f"the law of reaction {name}", reaction.law))
+        places += [(f"the reactant {s} of reaction {name}", f) for s, f in reaction.reactants]
+    for event in description.events:
+        timing = filter(None, (event.trigger, event.delay, event.priority))
+        places += [(f"the timing of event {event.name}", formula) for formula in timing]
+    for place, formula in places:
+        if is_random(formula):
+            raise ModelError(
+                f"Only a product's stoichiometry or a count that an event sets can be drawn at "
+                f"random (SBML's distrib), but {place} is. Replace the draw with a value."
+            )
+
+
+def discretized(formula: Expr, label: str) -> Expr:
+    """A formula with discrete draws in place of its rounded continuous ones. Refuses others."""
+    result = fold(formula, lambda node, args: _discrete(node.op, args) if args else node)
+    draws = draws_in(result)
+    uses = Counter(node.args[-1] for node in draws)
+    for node in draws:
+        if node.op not in LAWS or uses[node.args[-1]] > 1:
+            raise ModelError(
+                f"In {label}, the draw {to_text(node)[:80]} (SBML's distrib) is not rounded to a "
+                f"whole number in a way that is supported. {_CHOICES}."
+            )
+    return result
+
+
+def check_parameters(formula: Expr, constants: Mapping[str, float], label: str) -> None:
+    """Refuse a draw whose parameters are constant and not valid."""
+    for node in draws_in(simplify(substitute(formula, constants))):
+        given, law = parameters_of(node), LAWS[node.op]
+        is_constant = all(one.op == "number" for one in given)
+        if is_constant and not law.is_valid(*(np.float64(one.value) for one in given)):
+            raise ModelError(f"In {label}, {to_text(node)} cannot be drawn. Give it {law.demands}.")
+
+
+def _discrete(op: str, args: list[Expr]) -> Expr:
+    found = None
+    if op in ("floor", "ceil"):
+        found = _rounded(args[0], 1 if op == "ceil" else 0)
+    elif op in ("lt", "le"):
+        found = _below(*args) or _above(*args[::-1])
+    elif op in ("gt", "ge"):
+        found = _above(*args) or _below(*args[::-1])
+    elif op == "poisson" and args[0].op == "exponential":
+        found = apply("geometric", _reciprocal(args[0].args[0]), args[1])
+    return found or apply(op, *args)
+
+
+def _rounded(value: Expr, up: int) -> Expr | None:
+    """`up` more than the floor of a formula that is linear in one continuous draw."""
+    draws = draws_in(value)
+    if len(draws) != 1 or draws[0].op in LAWS:
+        return None
+    (node,) = draws
+    line = fold(value, lambda n, args: _DRAWN if n is node else apply(n.op, *args) if args else n)
+    scale, shift = derivative(line, _DRAWN.name), simplify(substitute(line, {_DRAWN.name: 0}))
+    if not _is_linear(line):
+        return None
+    if node.op == "uniform":
+        low, high = (simplify(limit * scale + shift) for limit in parameters_of(node))
+        count = apply("if", apply("eq", apply("floor", low), low), high - low, np.nan)
+        return simplify(low + up + apply("discrete_uniform", count, node.args[-1]))
+    if shift.op != "number" or not shift.value.is_integer():
+        return None
+    rate = over(node.args[0], scale)
+    growth = rate.args[0] if rate.op == "ln" else apply("exp", rate)
+    if growth.op == "add" and ONE in growth.args:
+        odds = growth.args[growth.args[0] is ONE]
+    else:
+        odds = growth - 1
+    return simplify(shift + up + apply("geometric", _reciprocal(odds), node.args[-1]))
+
+
+def _is_linear(line: Expr) -> bool:
+    def degree(node: Expr, degrees: list[int]) -> int:
+        if not any(degrees) or node.op in ("add", "sub", "neg"):
+            return max(degrees, default=int(node is _DRAWN))
+        return sum(degrees) if node.op == "mul" or (node.op == "div" and not degrees[1]) else 2
+
+    return fold(line, degree) == 1
+
+
+def _below(node: Expr, limit: Expr) -> Expr | None:
+    """Whether a uniform draw is below a limit, as a draw of 0 or 1."""
+    if node.op != "uniform" or draws_in(limit):
+        return None
+    low, high, own = node.args
+    share = apply("min", 1, apply("max", 0, (limit - low) / (high - low)))
+    return apply("ne", apply("binomial", ONE, simplify(share), own), 0)
+
+
+def _above(node: Expr, limit: Expr) -> Expr | None:
+    below = _below(node, limit)
+    return below and apply("not", below)
+
+
+def _reciprocal(value: Expr) -> Expr:
+    return over(value.args[1], value.args[0]) if value.op == "div" else 1 / value
