@@ -66,6 +66,10 @@ class Stationary:
         source[self._start] = 1
         return np.where(self.classes < 0, self._backend.occupation(source), 0.0)
 
+    def occupation(self, b: np.ndarray) -> np.ndarray:
+        """From the distribution b, the expected time in each state until a reference is reached."""
+        return self._backend.occupation(b)
+
     def accumulated(self, b: np.ndarray) -> np.ndarray:
         """From each state, the expected integral of b >= 0 until a reference is reached."""
         return self._backend.accumulated(b)
