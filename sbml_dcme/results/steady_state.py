@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from html import escape
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.arrays import Flags, Floats
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ModelError
 from sbml_dcme.meg.groups import Groups
+from sbml_dcme.network.expression import Expr, apply, depends_on_time, symbol
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.accuracy import (
     MEG_HEADING,
@@ -25,8 +28,10 @@ from sbml_dcme.results.accuracy import (
     warn_of_edge,
 )
 from sbml_dcme.results.distribution import Distribution
-from sbml_dcme.results.questions import Checker, Question
+from sbml_dcme.results.names import column_name, formulas
+from sbml_dcme.results.questions import Checker, Question, read_condition, read_question
 from sbml_dcme.results.records import Record
+from sbml_dcme.results.tally import distinct_rows
 from sbml_dcme.statespace.space import weighted_counts
 
 if TYPE_CHECKING:
@@ -35,6 +40,8 @@ if TYPE_CHECKING:
 _WITHOUT_MODEL = (
     "This result was saved without its model, so it has no {}. Solve the model again and save that."
 )
+_Table = TypeVar("_Table", pd.DataFrame, pd.Series)
+
 _CURVE_COLUMNS = [
     "meg", "size", "true_error", "boundary_probability", "a_priori_lower", "a_priori_upper",
 ]  # fmt: skip
@@ -48,6 +55,29 @@ class Solve(Protocol):
     def sensitivities(
         self, parameters: Sequence[Any], of: Any, landscape: bool
     ) -> pd.DataFrame: ...
+
+    def dynamics(self) -> Dynamics: ...
+
+
+class Dynamics(Protocol):
+    """What follows from the rates between the states. Each answer comes with its estimated error.
+
+    Vectors are in the order of the landscape's rows.
+    """
+
+    def committor(self, origin: Question, target: Question) -> tuple[Floats, float]: ...
+
+    def switching(self, modes: Sequence[Expr]) -> tuple[Floats, float]: ...
+
+    def relaxation_rates(self, count: int) -> tuple[NDArray[Any], float]: ...
+
+    def autocorrelation(self, signal: Question, lags: Floats) -> tuple[Floats, float]: ...
+
+    def spectrum(self, signal: Question, frequencies: Floats) -> tuple[Floats, float]: ...
+
+    def flux(self, points: Integers, places: Integers) -> Floats: ...
+
+    def entropy_production(self) -> float: ...
 
 
 class NoSolve:
@@ -67,6 +97,8 @@ class SteadyState(Distribution):
 
     `error_estimate` and `error_bound` are total variation distances from the untruncated steady
     state; the bound is NaN where there is no proof, and `error_note` then says why.
+
+    The tables of its dynamics have no proved error. Their `attrs` say so, with an estimate.
     """
 
     _keeps_digits = True
@@ -125,6 +157,110 @@ class SteadyState(Distribution):
             landscape: give d probability / d parameter instead, beside the counts of each state.
         """
         return self._solve.sensitivities(parameters, of, landscape)
+
+    def committor(self, origin: str, target: str) -> pd.DataFrame:
+        """Each state's counts and `committor`: its chance of meeting `target` before `origin`.
+
+        Both are conditions. Rows at the very edge of the landscape are less accurate than the rest.
+        """
+        ends = [self._timeless(read_condition(text, self._network)) for text in (origin, target)]
+        chances, error = self._dynamics("committor").committor(*ends)
+        names = self._network.species
+        table = self._rows(slice(None)).iloc[:, :-1]
+        table.columns = pd.Index([column_name(x, self._network, ["committor"]) for x in names])
+        return _estimated(table.assign(committor=chances), error)
+
+    def switching(self, *species: str) -> pd.DataFrame:
+        """The mean time from each of the `modes` (rows) to each other (columns), in their order.
+
+        A passage starts from the steady state at one mode's counts, and ends at the other's.
+        """
+        names, dynamics = (
+            self._species_asked(species or self._network.species),
+            self._dynamics("switching times"),
+        )
+        counts = [formulas(self._network).get(name, symbol(name)) for name in names]
+        modes = [_at(counts, row) for row in self.modes(*names).to_numpy()[:, : len(names)]]
+        times, error = dynamics.switching(modes)
+        index = pd.RangeIndex(len(modes))
+        return _estimated(pd.DataFrame(times, index.rename("from"), index.rename("to")), error)
+
+    def flux(self, *species: str) -> pd.DataFrame:
+        """The counts of these species' marginal, and a column `flux_<species>` for each.
+
+        That is the net probability per time that passes the counts towards more of the species:
+        the mean of what arrives and what goes on. It is 0 wherever detailed balance holds.
+        """
+        names, dynamics = (
+            self._species_asked(species or self._network.species),
+            self._dynamics("flux"),
+        )
+        columns = [self._counts(name) for name in names]
+        for name, column in zip(names, columns, strict=True):
+            if column.dtype.kind != "i":
+                raise ModelError(f"A flux needs whole counts, unlike {name}. Name its species.")
+        points, places = distinct_rows(columns)
+        ours = [f"flux_{name}" for name in names]
+        table = pd.DataFrame(points, columns=[column_name(x, self._network, ours) for x in names])
+        table[ours] = dynamics.flux(points, places)
+        return _estimated(table, math.nan)
+
+    @cached_property
+    def reaction_rates(self) -> pd.Series:
+        """The mean number of firings per time of each channel."""
+        self._require_reactions("reaction rates")
+        network, rates = self._network, {}
+        for channel, change in zip(network.channels, network.changes, strict=True):
+            law = channel.law
+            for column in np.flatnonzero(change < 0):
+                enough = apply("ge", symbol(network.species[column]), -float(change[column]))
+                law = apply("if", enough, law, 0.0)
+            rates[channel.name] = self._answer(Question(f"the rate of {channel.name}", law))
+        return pd.Series(rates, dtype=float, name="rate").rename_axis("channel")
+
+    def entropy_production(self) -> float:
+        """In nats per time: 0 at equilibrium, and infinite if a step is never taken backwards.
+
+        Reversible reactions that change the counts alike are counted apart. The error is of the
+        order of the landscape's, and is not proved.
+        """
+        return self._dynamics("entropy production").entropy_production()
+
+    def relaxation_times(self, count: int = 3) -> pd.DataFrame:
+        """The slowest ways in which a disturbance decays, slowest first.
+
+        Each falls by a factor of e in its `time`, and oscillates with its `period`, which is
+        infinite if it does not. A chain of few states may have fewer than `count`.
+        """
+        if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= int(count) <= 50:
+            raise ModelError(
+                f"`count` must be a whole number from 1 to 50, not {repr(count)[:80]}."
+            )
+        rates, error = self._dynamics("relaxation times").relaxation_rates(int(count))
+        with np.errstate(divide="ignore"):
+            table = pd.DataFrame({"time": 1 / rates.real, "period": 2 * np.pi / abs(rates.imag)})
+        return _estimated(table, error)
+
+    def autocorrelation(self, expression: str, lags: Any) -> pd.Series:
+        """The correlation of an expression with itself after each lag; 1 at lag 0."""
+        signal, points = (
+            self._timeless(read_question(expression, self._network)),
+            _points(lags, "lags"),
+        )
+        values, error = self._dynamics("autocorrelation").autocorrelation(signal, abs(points))
+        index = pd.Index(points, name="lag")
+        return _estimated(pd.Series(values, index, name="autocorrelation"), error)
+
+    def spectrum(self, expression: str, frequencies: Any) -> pd.Series:
+        """An expression's power at each angular frequency w.
+
+        That is the integral of its autocovariance times exp(-iwt) over all t.
+        """
+        signal = self._timeless(read_question(expression, self._network))
+        points = _points(frequencies, "frequencies")
+        values, error = self._dynamics("spectrum").spectrum(signal, abs(points))
+        index = pd.Index(points, name="frequency")
+        return _estimated(pd.Series(values, index, name="spectrum"), error)
 
     def error_curves(self) -> pd.DataFrame:
         """The errors that each smaller size would have, with one row per `meg` and `size`.
@@ -188,6 +324,22 @@ class SteadyState(Distribution):
         errors = self.errors.to_html(float_format="{:.3g}".format) if len(self.errors) else ""
         return f"{super()._repr_html_()}{errors}<p>{escape(self.error_note)}</p>"
 
+    def _dynamics(self, asked: str) -> Dynamics:
+        if isinstance(self._solve, NoSolve):
+            getattr(self._solve, asked)
+        return self._solve.dynamics()
+
+    def _timeless(self, question: Question) -> Question:
+        if depends_on_time(question.expression):
+            raise ModelError(f"A steady state has no `time`, but {question.text[:80]!r} uses it.")
+        return question
+
+    def _has_flux(self) -> bool:
+        return not isinstance(self._solve, NoSolve) and hasattr(self._solve, "dynamics")
+
+    def _flux_to_draw(self, names: Sequence[str]) -> pd.DataFrame:
+        return self.flux(*names)
+
     def _require_reactions(self, asked: str) -> None:
         if not self._has_reactions:
             raise ModelError(_WITHOUT_MODEL.format(asked))
@@ -235,3 +387,28 @@ class SteadyState(Distribution):
         errors = result.error_estimate, result.error_bound, result.error_note
         result._accuracy = Accuracy(groups, tuple(megs), *errors)
         return result
+
+
+def _estimated(table: _Table, error: float) -> _Table:
+    note = "Its error is not proved."
+    if not math.isnan(error):
+        note = f"Its error is about {error:.1e} (an estimate, not proved)."
+    table.attrs.update(error_estimate=error, error_bound=math.nan, error_note=note)
+    return table
+
+
+def _at(counts: Sequence[Expr], values: Floats) -> Expr:
+    """The condition that each count has its value, up to the rounding of a rule."""
+    pairs = zip(counts, values.tolist(), strict=True)
+    each = [apply("le", apply("abs", count - value), 1e-13 * abs(value)) for count, value in pairs]
+    return reduce(partial(apply, "and"), each)
+
+
+def _points(given: Any, name: str) -> Floats:
+    try:
+        points = np.array(given, ndmin=1)
+        if points.ndim == 1 and points.dtype.kind in "iuf" and np.isfinite(points).all():
+            return points.astype(float)
+    except ValueError:
+        pass
+    raise ModelError(f"`{name}` must be finite numbers, as in [0, 1, 2], not {repr(given)[:80]}.")

@@ -1,0 +1,338 @@
+"""How a chain forgets: its slowest rates of decay, and the correlations in its steady state.
+
+A *rate* is an eigenvalue of -Q, for the generator Q. All is found by Arnoldi's iteration on the
+*resolvent*, the inverse of (shift - Q), whose eigenvalues are 1 / (shift + rate). Its solves
+subtract nothing, so a rate of 1e-20 keeps its digits, but one shift resolves only the rates within
+some decades of itself, and further shifts follow as needed. The shift 0 uses the steady
+state's own factors.
+
+A measure x is held as the vector x / sqrt(p). In that form exp(tQ) lengthens no vector, which keeps
+the eigenvalues well conditioned. Errors are estimates, and include the share of a vector that lies
+on the edge of the states.
+"""
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sbml_dcme.arrays import Flags, Floats
+from sbml_dcme.machine import usable_memory
+from sbml_dcme.progress import stage
+from sbml_dcme.solvers.hitting import EDGE_FACTOR, SolvedChain
+
+Kernel = Callable[[np.ndarray, Floats], np.ndarray]
+"""From rates (a row) and points (a column), what a decay at each rate adds at each point."""
+
+_ACCURACY = 1e-7
+_ROUNDING = {"direct": 1e-15, "multilevel": 1e-12}
+_RESOLVED = 1e5
+"""The ratio of rates that one shift resolves."""
+
+_SMALLEST = 1e-250
+_MOST_STEPS = 120
+_FEWEST_STEPS = 6
+_WIDEST_BLOCK = 6
+_PACES_PER_SHIFT = 1e4
+_FASTEST = 4
+"""No rate is above twice the largest outflow; this leaves room for rounding."""
+
+
+class _Resolvents:
+    """A chain's resolvents, on the measures that sum to 0 over each closed class.
+
+    Jumps into a closed class count as exits, which changes no rate. Transient states are weighed by
+    the time spent in them.
+    """
+
+    def __init__(self, chain: SolvedChain, transient: bool) -> None:
+        self.chain, solution = chain, chain.solution
+        self.rounding = _ROUNDING[solution.method]
+        self._classes, self._passing = solution.classes + 1, solution.classes < 0
+        self._rates, self._exits = chain.rates, np.zeros(len(self._classes))
+        weights = solution.probabilities
+        if transient and self._passing.any():
+            jumps = chain.rates.tocoo()
+            ends = self._passing[jumps.row] & ~self._passing[jumps.col]
+            self._exits += np.bincount(jumps.row[ends], jumps.data[ends], len(weights))
+            kept = (jumps.row[~ends], jumps.col[~ends])
+            self._rates = csr_array((jumps.data[~ends], kept), shape=jumps.shape)
+            # A start that only stands for states left out has no rate of its own.
+            real = (np.bincount(jumps.col, minlength=len(weights)) > 0) | (chain.leaving == 0)
+            if (sources := self._passing & real).any():
+                times = solution._backend.occupation(sources.astype(float))
+                weights = np.where(sources, times / times[sources].max(), weights)
+        self.weights = np.where(weights > _SMALLEST, weights, 0.0)
+        self.roots = np.sqrt(self.weights)
+        self._masses = np.bincount(self._classes, self.weights)
+        self._masses[(self._masses == 0) | (np.arange(len(self._masses)) == 0)] = np.inf
+
+    def centred(self, vector: Floats) -> Floats:
+        """Without its part along the steady state of any class."""
+        means = np.bincount(self._classes, vector * self.roots) / self._masses
+        return vector - means[self._classes] * self.roots
+
+    def at(self, shift: float) -> Callable[[Floats], Floats]:
+        """The resolvent, for vectors in rows."""
+        solve = self.chain.solution._backend.occupation
+        if shift:
+            none = np.zeros(len(self.roots), bool)
+            solve = self.chain.system(self._rates, self._exits + shift, none).occupation
+        elif self._rates is not self.chain.rates:
+            stops = np.isin(np.arange(len(self.roots)), self.chain.solution.references)
+            solve = self.chain.system(self._rates, self._exits, stops).occupation
+        return lambda rows: np.array(
+            [self.centred(x * self._inverse_roots) for x in solve((rows * self.roots).T).T]
+        )
+
+    @cached_property
+    def _inverse_roots(self) -> Floats:
+        return np.divide(1, self.roots, out=np.zeros(len(self.roots)), where=self.roots > 0)
+
+
+class _Arnoldi:
+    """An orthonormal basis that grows by a block of vectors a step, and the resolvent within it."""
+
+    def __init__(self, resolvents: _Resolvents, shift: float, starts: list[Floats]) -> None:
+        self._resolvents, self._apply, self._shift = resolvents, resolvents.at(shift), shift
+        states, self.rounding = len(resolvents.roots), resolvents.rounding
+        room = max(3 * len(starts), usable_memory() // (16 * states))
+        most = min(states + len(starts), (_MOST_STEPS + 1) * len(starts), room)
+        self._basis, self._matrix = np.empty((most, states)), np.zeros((most, most))
+        self.size = self._known = 0
+        for start in starts:
+            self._add(resolvents.centred(start))
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether there are new directions, and room for what they lead to."""
+        return self.size < self._known and 2 * self._known - self.size <= len(self._basis)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the resolvent leads nowhere outside the basis."""
+        return self.size == self._known
+
+    def grow(self) -> None:
+        """Apply the resolvent to the newest block."""
+        for vector in self._apply(self._basis[self.size : self._known]):
+            parts = self._add(vector)
+            self._matrix[: len(parts), self.size] = parts
+            self.size += 1
+
+    def decompose(self, blur: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rates, and their left and right vectors; after noise of `blur` times the matrix."""
+        matrix = self._matrix[: self.size, : self.size]
+        scale = np.abs(matrix).max()
+        noise = blur * np.random.default_rng(0).standard_normal(matrix.shape)
+        values, right = np.linalg.eig(matrix / scale + noise)
+        values = np.where(np.abs(values) > 1e-20, values, 1e-20) * scale
+        return 1 / values - self._shift, np.linalg.pinv(right, 1e-16), right
+
+    def residuals(self, rates: np.ndarray, right: np.ndarray) -> Floats:
+        """How far each vector is from an eigenvector, as a share of its eigenvalue."""
+        beyond = self._matrix[self.size : self._known, : self.size]
+        return np.linalg.norm((beyond @ right) * (rates + self._shift), axis=0)
+
+    def on_edge(self, vectors: np.ndarray) -> Floats:
+        """The share of each vector, a column of length 1 in the basis, that lies on the edge."""
+        edge = self._basis[: self.size].take(self._resolvents.chain.edge, axis=1)
+        return EDGE_FACTOR * np.square(np.abs(edge.T @ vectors)).sum(axis=0)
+
+    def first_and_its_image(self) -> Floats:
+        """The first vector and what the resolvent makes of it, as columns of length 1."""
+        image = self._matrix[: self.size, 0] / np.abs(self._matrix[:, 0]).max()
+        return np.column_stack([np.eye(self.size)[0], image / np.linalg.norm(image)])
+
+    def _add(self, vector: Floats) -> Floats:
+        """Add what is new in a vector to the basis; returns its parts along the basis."""
+        scale = np.abs(vector).max() or 1.0
+        basis, vector, parts = self._basis[: self._known], vector / scale, np.zeros(self._known)
+        before = np.linalg.norm(vector)
+        for _ in range(2):
+            along = basis @ vector
+            vector, parts = self._resolvents.centred(vector - along @ basis), parts + along
+        if (length := np.linalg.norm(vector)) > 10 * self.rounding * before:
+            self._basis[self._known], parts = vector / length, np.append(parts, length)
+            self._known += 1
+        return parts * scale
+
+
+def slowest_rates(chain: SolvedChain, count: int) -> tuple[np.ndarray, float, float]:
+    """The rates with the least real parts, one of each complex pair; fewer if there are no more.
+
+    Also returns their largest relative errors, from the edge and from the iteration.
+    """
+    resolvents, random = _Resolvents(chain, transient=True), np.random.default_rng(0)
+    found = np.zeros((3, 0), complex)
+    shift, floor, fastest = 0.0, 0.0, _FASTEST * chain.rates.sum(axis=1).max()
+    while found.shape[1] < count and floor < fastest:
+        starts = [_start(resolvents, random) for _ in range(min(count, _WIDEST_BLOCK))]
+        arnoldi = _Arnoldi(resolvents, shift, starts)
+        if not arnoldi.can_grow:
+            break
+        new, floor, shift = _resolve(arnoldi, count - found.shape[1], shift, floor)
+        found = np.hstack([found, new])
+    rates, of_edge, of_iteration = found[:, np.argsort(found[0].real, kind="stable")]
+    return rates, of_edge.real.max(initial=0), of_iteration.real.max(initial=0)
+
+
+def _start(resolvents: _Resolvents, random: np.random.Generator) -> Floats:
+    """Half noise and half a mixture of the counts, which oscillations show in."""
+    vector = random.standard_normal(len(resolvents.roots)) * (resolvents.roots > 0)
+    vector /= np.linalg.norm(vector)
+    for counts in resolvents.chain.coordinates.T:
+        part = resolvents.centred(counts * resolvents.roots)
+        vector += random.standard_normal() * part / max(np.linalg.norm(part), 1e-3)
+    return vector if np.linalg.norm(resolvents.centred(vector)) > 1e-9 else 0 * vector
+
+
+def _resolve(
+    arnoldi: _Arnoldi, count: int, shift: float, floor: float
+) -> tuple[np.ndarray, float, float]:
+    """The slowest rates above `floor` that a shift resolves, over their two errors.
+
+    Also returns the floor and the shift for the next ones.
+    """
+    with stage("Finding the slowest rates", unit="steps") as iterating:
+        for step in itertools.count(1):
+            arnoldi.grow()
+            iterating.advance()
+            if arnoldi.can_grow and (step < _FEWEST_STEPS or step % (1 + step // 20)):
+                continue
+            rates, residuals, of_edge, of_iteration = _ritz_values(arnoldi, shift)
+            sizes = np.abs(rates)
+            ceiling = _RESOLVED * (shift or sizes.min())
+            rates = np.where(np.abs(rates.imag) > 1e-4 * sizes, rates, rates.real)
+            within = (sizes > max(floor, shift / 1e3)) & (sizes <= ceiling) & (rates.imag >= 0)
+            seen = within & (residuals < 0.1)
+            if not arnoldi.can_grow and seen.sum() < count:
+                seen = within
+            chosen = np.flatnonzero(seen)[np.argsort(rates.real[seen], kind="stable")[:count]]
+            settled = (of_iteration <= _ACCURACY) | (residuals <= 10 * arnoldi.rounding)
+            all_seen = len(chosen) == count or (seen == within).all()
+            if not arnoldi.can_grow or (all_seen and settled[chosen].all()):
+                break
+    beyond = sizes[sizes > ceiling].min(initial=np.inf)
+    following = float(np.clip(beyond / 10, ceiling, 1e6 * ceiling))
+    return np.array([rates, of_edge, of_iteration])[:, chosen], ceiling, following
+
+
+def _ritz_values(arnoldi: _Arnoldi, shift: float) -> tuple[np.ndarray, Floats, Floats, Floats]:
+    """The rates in the basis, their residuals, and their errors from the edge and the iteration.
+
+    A repeated rate with one eigenvector, as from two species that decay alike, is split by the
+    least error. The mean of the parts is far better than any of them.
+    """
+    rates, left, right = arnoldi.decompose()
+    residuals, conditions = arnoldi.residuals(rates, right), np.linalg.norm(left, axis=1)
+    decays = np.maximum(np.abs(rates.real), 1e-300)
+    of_edge = conditions * arnoldi.on_edge(right)
+    with np.errstate(over="ignore"):
+        of_iteration = conditions * (residuals + arnoldi.rounding) * np.abs(rates + shift) / decays
+    reach = np.where(conditions > 100, np.minimum(10 * (of_edge + of_iteration), 0.01), 0) * decays
+    distances = np.abs(rates - rates[:, None])
+    parts = distances <= np.minimum(reach, reach[:, None])
+    split = np.where(parts.sum(axis=1) > 1, (distances * parts).max(axis=1) / decays, np.inf)
+    means = parts @ rates / parts.sum(axis=1)
+    return means, residuals, np.minimum(of_edge, split), np.minimum(of_iteration, split)
+
+
+def autocorrelation(
+    chain: SolvedChain, values: Floats, lags: Floats
+) -> tuple[Floats, float, float]:
+    """At lags that are not negative, for a value per state that varies.
+
+    Also returns the absolute errors from the edge and from the iteration.
+    """
+
+    def decay(rates: np.ndarray, lags: Floats) -> np.ndarray:
+        return np.exp(-(np.maximum(rates.real, 0) + 1j * rates.imag) * lags)
+
+    signal = _Signal(chain, values)
+    moving, later = np.ones(len(lags)), lags > 0
+    moving[later], error = signal.sums(decay, lags[later], 5 / lags[later], relative=False)
+    share = signal.variance / (signal.variance + signal.frozen)
+    return 1 - share + share * moving if signal.frozen else moving, signal.on_edge, error
+
+
+def spectrum(
+    chain: SolvedChain, values: Floats, frequencies: Floats
+) -> tuple[Floats, float, float]:
+    """At angular frequencies that are not negative, for a value per state.
+
+    Also returns the relative errors from the edge and from the iteration.
+    """
+    signal = _Signal(chain, values)
+    powers, error = signal.sums(lambda r, w: 2 / (r + 1j * w), frequencies, frequencies, True)
+    lasting = np.where((frequencies == 0) & (signal.frozen > 0), np.inf, 0.0)
+    return signal.variance * powers + lasting, signal.on_edge, error
+
+
+class _Signal:
+    """A value per state: its `variance` within closed classes, and that `frozen` between them."""
+
+    def __init__(self, chain: SolvedChain, values: Floats) -> None:
+        self._resolvents = resolvents = _Resolvents(chain, transient=False)
+        values = np.where(resolvents.weights > 0, values - values[resolvents.weights.argmax()], 0.0)
+        whole = (values - resolvents.weights @ values) * resolvents.roots
+        self._vector = resolvents.centred(whole)
+        parts = np.square([self._vector, whole - self._vector]).sum(axis=1)
+        self.variance, self.frozen = np.where(parts > 1e-24 * parts.sum(), parts, 0.0)
+        self.on_edge = 0.0
+
+    def sums(
+        self, kernel: Kernel, points: Floats, paces: Floats, relative: bool
+    ) -> tuple[Floats, float]:
+        """At each point, the sum of the kernel over the decays of the signal; and the worst error.
+
+        A point's *pace* is the shift that suits it.
+        """
+        sums, errors = np.zeros(len(points)), np.full(len(points), np.inf if self.variance else 0.0)
+        pending = np.isinf(errors)
+        while pending.any():
+            rows, lowest = np.flatnonzero(pending), paces[pending].min()
+            near = paces[rows] <= lowest * _PACES_PER_SHIFT
+            shift = np.quantile(paces[rows[near]], 0.5, method="lower")
+            new, doubts = self._at(shift, kernel, points[rows], near, relative)
+            better = doubts < errors[rows]
+            sums[rows[better]], errors[rows[better]] = new[better], doubts[better]
+            suited = (paces[rows] >= shift / 10) & (paces[rows] <= shift * 10)
+            pending[rows] = ~suited & (errors[rows] > _ACCURACY)
+        return sums, float(errors.max(initial=0))
+
+    def _at(
+        self, shift: float, kernel: Kernel, points: Floats, near: Flags, relative: bool
+    ) -> tuple[Floats, Floats]:
+        """The sums and their errors by one shift, which goes on until the `near` points settle."""
+
+        def sums(blur: float) -> Floats:
+            rates, left, right = arnoldi.decompose(blur)
+            with np.errstate(all="ignore"):
+                return (kernel(rates, points[:, None]) @ (right[0] * left[:, 0])).real
+
+        arnoldi, earlier = _Arnoldi(self._resolvents, shift, [self._vector]), np.inf
+        with stage("Following correlations", unit="steps") as iterating:
+            while True:
+                while arnoldi.can_grow:
+                    arnoldi.grow()
+                    iterating.advance()
+                    if arnoldi.size % 4 == 0:
+                        break
+                values = sums(0.0)
+                with np.errstate(all="ignore"):
+                    scale = np.abs(values) if relative else 1.0
+                    change = 0.0 if arnoldi.is_whole else np.abs(values - earlier) / scale
+                    rounding = np.abs(values - sums(arnoldi.rounding)) / scale
+                    errors = np.nan_to_num(change + rounding, nan=np.inf, posinf=np.inf)
+                settled = np.asarray(change <= np.fmax(_ACCURACY / 2, 10 * rounding))
+                enough = settled.all() or (
+                    settled[near].all() and arnoldi.size >= 4 * _FEWEST_STEPS
+                )
+                if enough or not arnoldi.can_grow:
+                    break
+                earlier = values
+        self.on_edge = max(self.on_edge, arnoldi.on_edge(arnoldi.first_and_its_image()).max())
+        return values, errors
