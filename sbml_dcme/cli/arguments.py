@@ -12,7 +12,7 @@ from sbml_dcme.cli.choice import conflict
 from sbml_dcme.version import __version__
 
 _VALUE = re.compile(r"[-+]?[\d.,][\d.,eE+-]*|[^\W\d][\w.]*=[^/\\]*|-?(?:inf|nan)")
-_TAKING_SEVERAL = ("--meg-sizes", "--time", "--set", "--initial", "--sweep")
+_TAKING_SEVERAL = ("--meg-sizes", "--time", "--set", "--initial", "--sweep", "--bursts")
 _EXAMPLES = """\
 examples:
   sbml-dcme --example toggle_switch --probability "A > B" --plot landscape.png
@@ -71,8 +71,11 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         help="hold species constant")
     add("--molecules-per-unit", type=values.number, metavar="N",
         help="the molecules in one unit of amount")
-    add("--kinetics", choices=("as_written", "combinatorial"),
-        help="combinatorial reads a reactant's X^2 as X*(X - 1)")
+    add("--kinetics", type=values.kinetics, metavar="HOW",
+        help="combinatorial reads a reactant's X^2 as X*(X - 1); counts reads each species in a "
+        "law as its count; both may be given, with a comma")
+    add("--bursts", type=values.assignments, action="extend", metavar="J=b",
+        help="make a reaction's products come in geometric bursts of this mean")
     add("--split", type=values.splits, action="extend", metavar="J[=false]",
         help="run a net rate as two reactions, or do not")
 

@@ -73,6 +73,9 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
 
     files.check_destinations(options)
     model = _load(options)
+    if options.marginal:
+        known = {*model.species.index, *model.names}
+        options.marginal = [names.among(known) for names in options.marginal]
     task = task_of(options)
     home = next(module for module in (tasks, sweeps, studies) if hasattr(module, task))
     report = getattr(home, task)(model, options)
@@ -112,6 +115,7 @@ def _load(options: Namespace) -> "dcme.Model":
         molecules_per_unit=options.molecules_per_unit,
         kinetics=options.kinetics or "as_written",
         split=dict(options.split or ()),
+        bursts=dict(options.bursts or ()),
     )
 
 
@@ -119,7 +123,7 @@ def _given(options: Namespace) -> dict[str, Any]:
     given = {name: value for name, value in vars(options).items() if value is not None}
     pairs = {
         name: dict(given[name])
-        for name in ("set", "initial", "split", "sweep", "observe")
+        for name in ("set", "initial", "split", "bursts", "sweep", "observe")
         if name in given
     }
     return given | pairs

@@ -14,7 +14,7 @@ from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
 from sbml_dcme.network.text import weighted_sum
 from sbml_dcme.results.accuracy import MEG_HEADING
-from sbml_dcme.results.names import ids_asked, with_names
+from sbml_dcme.results.names import ids_asked, model_tables
 from sbml_dcme.results.result import made_from
 from sbml_dcme.results.time_course import COUNTS_HEADING
 
@@ -25,13 +25,7 @@ def describe(model: dcme.Model, options: Namespace) -> Report:
     """How the model was read."""
     report = Report()
     report.say(title("Description", model))
-    moieties = _moiety_table(model)
-    tables = {
-        "species": model.species,
-        "parameters": model.parameters.to_frame(),
-        "channels": model.reactions,
-        "moieties": moieties,
-    }
+    tables = {**model_tables(model), "moieties": _moiety_table(model)}
     for name, table in tables.items():
         report.show(name.capitalize(), table)
         report.keep(name, table)
@@ -158,7 +152,7 @@ def _add_marginals(report: Report, result: Any, options: Namespace, suffix: str)
         table = report.data["marginals"][",".join(species)] = result.marginal(*species)
         ids = ids_asked(species, result._network)
         report.files[_free_name("marginal_" + "_".join(ids), report.files)] = table.copy
-        shown = ", ".join(with_names(name, result._network) for name in ids)
+        shown = ", ".join(result._network.label(name) for name in ids)
         report.show(*likeliest(f"Marginal of {shown}{suffix}", table))
 
 

@@ -3,8 +3,10 @@
 import math
 import re
 from argparse import ArgumentTypeError
+from collections.abc import Container
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
+_KINETICS = ("as_written", "combinatorial", "counts")
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -31,18 +33,41 @@ def count(text: str) -> int | float:
     return int(value) if value.is_integer() else value
 
 
-def names(text: str) -> list[str]:
-    """Names separated by commas or spaces."""
-    found = text.replace(",", " ").split()
+class Names(list[str]):
+    """The names in a `text`."""
+
+    text: str
+
+    def among(self, known: Container[str]) -> list[str]:
+        """The names, given that those `known` may hold spaces and commas."""
+        readings = ([self.text.strip()], [part.strip() for part in self.text.split(",")])
+        return next((words for words in readings if all(x in known for x in words)), list(self))
+
+
+def names(text: str) -> Names:
+    """Names separated by commas or spaces. One in double quotes may hold either."""
+    found = Names(quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^,\s]+)', text))
     if not found:
         raise ArgumentTypeError("no name is given")
+    found.text = text
     return found
+
+
+def kinetics(text: str) -> str:
+    """One way to read the laws, or several joined by commas."""
+    for word in names(text):
+        if word not in _KINETICS:
+            raise ArgumentTypeError(f"{word!r} is not one of {', '.join(_KINETICS)}")
+    return ",".join(names(text))
 
 
 def assignments(text: str) -> list[tuple[str, str]]:
     """The pairs of `a=1,b=2`. A comma that no `name=` follows stays in its value."""
-    pairs = []
-    for part in re.split(r"[,;\s]+(?=[^\W\d][\w.]*\s*=)", text.strip(" ,;")):
+    pairs, text = [], text.strip(" ,;")
+    parts = re.split(r"[,;\s]+(?=[^\W\d][\w.]*\s*=)", text)
+    if any(part.count("=") != 1 for part in parts):  # display names may be any text
+        parts = re.split(r"[,;](?=[^,;=]*[^,;=<>!]=(?!=))", text)
+    for part in parts:
         name, equals, value = part.partition("=")
         if not (equals and name.strip() and value.strip()):
             raise ArgumentTypeError(f"{part!r} is not of the form NAME=VALUE")

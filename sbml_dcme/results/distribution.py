@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy.special import entr
 
 from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.errors import AccuracyWarning, ModelError, listing, warn
+from sbml_dcme.errors import AccuracyWarning, ModelError, warn
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr, depends_on_time
 from sbml_dcme.network.network import Network
@@ -29,8 +29,8 @@ from sbml_dcme.results.names import (
     column_name,
     formulas,
     ids_asked,
+    species_in_brief,
     varying_formulas,
-    with_names,
 )
 from sbml_dcme.results.questions import (
     Checker,
@@ -238,7 +238,7 @@ class Distribution(Result):
         field = self._flux_to_draw(names) if flux else None
         table, labels = self.marginal(*names), [axis_label(x, self._network) for x in names]
         if parts:
-            headings = [with_names(name, self._network) for name in parts]
+            headings = [self._network.label(name) for name in parts]
             ax = plots.plot_split(self.marginal(*parts, *names), headings, labels, ax, log, style)
         else:
             ax = plots.plot_marginal(table, labels, ax, log, style)
@@ -257,7 +257,7 @@ class Distribution(Result):
         return f"<p>{title}: {escape(self._summary())}</p>{table}"
 
     def _summary(self) -> str:
-        return f"{len(self._probabilities):,} states of {listing(self._network.species, 4)}"
+        return f"{len(self._probabilities):,} states of {species_in_brief(self._network)}"
 
     def _answer(self, question: Question) -> float:
         value = self._mean(question.expression)
@@ -371,12 +371,13 @@ class Distribution(Result):
         return error_in_words(self.error_bound, self.error_estimate, self._tol)
 
     def _named_moments(self) -> pd.DataFrame:
-        return self.moments.rename(index=lambda name: with_names(name, self._network))
+        return self.moments.rename(index=self._network.label)
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
         names = self._widest(2)
-        heading = f"Modes of {' and '.join(with_names(x, self._network) for x in names)}"
-        return {heading: self.modes(*names), "Molecule counts": self._named_moments()}
+        heading = f"Modes of {' and '.join(self._network.label(x) for x in names)}"
+        modes = self.modes(*names).rename(columns=self._network.label)
+        return {heading: modes, "Molecule counts": self._named_moments()}
 
     def _pictures(self) -> dict[str, Picture]:
         def draw_both_scales(figure: Any) -> None:

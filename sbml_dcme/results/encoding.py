@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from sbml_dcme.importer.model import Model
-from sbml_dcme.network.expression import TIME, Expr, apply, number, symbol, walk
+from sbml_dcme.network.expression import TIME, Expr, apply, chance, number, symbol, walk
 
 _MODULES = ("network.network", "importer.description", "importer.options")
 
@@ -89,8 +89,8 @@ def _decode(data: Any, nodes: list[Expr]) -> Any:
 
 
 def _node_text(node: Expr, places: Mapping[Expr, int]) -> str:
-    if node.op == "number":
-        return f"number {node.value!r}"
+    if node.op in ("number", "chance"):
+        return f"{node.op} {node.value!r}"
     return f"{node.op} {node.name or ' '.join(str(places[arg]) for arg in node.args)}".strip()
 
 
@@ -98,6 +98,8 @@ def _node(text: str, earlier: list[Expr]) -> Expr:
     op, _, rest = text.partition(" ")
     if op == "number":
         return number(float(rest))
+    if op == "chance":
+        return chance(int(float(rest)))
     if op == "symbol":
         return symbol(rest)
     return TIME if op == "time" else apply(op, *(earlier[int(place)] for place in rest.split()))

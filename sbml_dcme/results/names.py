@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sbml_dcme.errors import ModelError, listing, unknown_name
+import pandas as pd
+
+from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.importer.model import Model
 from sbml_dcme.network.expression import Expr, depends_on_time, symbols
 from sbml_dcme.network.network import Network
 
@@ -38,21 +41,31 @@ def ids_asked(names: Sequence[Any], network: Network) -> list[str]:
     if len(names) == 1 and isinstance(names[0], list | tuple):
         names = names[0]
     if not names:
-        raise ModelError(f"Name at least one species: {listing(known)}.")
-    ids = list(names)
+        raise ModelError(f"Name at least one species: {listing(map(network.label, known))}.")
+    ids = [network.id_of(name, known, "species") for name in names]
     for name in ids:
-        if not isinstance(name, str) or name not in known:
-            raise unknown_name("species", name, known)
         if ids.count(name) > 1:
             raise ModelError(f"The species {name} is named twice. Name each once.")
     return ids
 
 
-def with_names(name: str, network: Network) -> str:
-    """An id as it is shown to people."""
-    return name
+def species_in_brief(network: Network) -> str:
+    """The first few species, for a result's one line."""
+    return listing(map(network.label, network.species), 4)
 
 
 def axis_label(name: str, network: Network) -> str:
     """The label of a species' axis. A rule-defined parameter has a unit of its own."""
-    return with_names(name, network) + " (molecules)" * (name not in network.definitions)
+    return network.label(name) + " (molecules)" * (name not in network.definitions)
+
+
+def model_tables(model: Model) -> dict[str, pd.DataFrame]:
+    """The species, parameters and channels of a model, with the display names that it has."""
+    parameters, channels, names = model.parameters.to_frame(), model.reactions, model.names
+    tables = {"species": model.species, "parameters": parameters, "channels": channels}
+    for table in tables.values():
+        ids = table["reaction"] if table is channels else table.index
+        shown = [names.get(known, known) for known in ids]
+        if shown != list(ids):
+            table["name"] = shown
+    return tables

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from sbml_dcme.errors import ModelError, collecting, printable
 from sbml_dcme.importer.model import Model
 from sbml_dcme.results.folders import as_path
+from sbml_dcme.results.names import model_tables
 from sbml_dcme.results.result import Picture, Result
 from sbml_dcme.results.tables import cell_text, flat, heading_text
 from sbml_dcme.version import __version__
@@ -96,15 +97,6 @@ def rendered(pictures: Mapping[str, Picture]) -> dict[str, bytes]:
         figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
         images[caption] = image.getvalue()
     return images
-
-
-def model_tables(model: Model) -> dict[str, pd.DataFrame]:
-    """The species, parameters and channels of a model."""
-    return {
-        "species": model.species,
-        "parameters": model.parameters.to_frame(),
-        "channels": model.reactions,
-    }
 
 
 def _text(text: str) -> str:

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import QuadMesh
-from matplotlib.colors import Colormap, LinearSegmentedColormap, PowerNorm, to_hex
+from matplotlib.colors import Colormap, LinearSegmentedColormap, LogNorm, PowerNorm, to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -23,6 +23,9 @@ from sbml_dcme.errors import ModelError, listing
 
 Style = dict[str, Any]
 """The keywords that the user gave for matplotlib."""
+
+_FAINTEST = 1e-6
+"""The share of its top at which a heat map's logarithmic colours end."""
 
 _UNNAMED = re.compile(r"_(child|container|nolegend)|None$|$")
 _MOST_LABELS = 12
@@ -175,11 +178,11 @@ def plot_split(
     grid, places = on_grid(counts[inside])
     groups = table[inside].assign(time=places).groupby(list(table.columns[: len(parts)]))
     shares = groups["probability"].sum()
+    least = max(shares.nlargest(_MOST_PARTS).min(), 1e-300)
     prefix = f"{style['label']}, " if "label" in style else ""
     with styled(style):
-        for values, rows in groups:
-            share = rows["probability"].sum()
-            if share < shares.nlargest(_MOST_PARTS).min() or not share:
+        for (values, rows), share in zip(groups, shares, strict=True):
+            if share < least:
                 continue
             heights = np.bincount(rows["time"], rows["probability"], len(grid))
             name = ", ".join(f"{x} = {value:g}" for x, value in zip(parts, values, strict=True))
@@ -241,13 +244,16 @@ def draw_flux(ax: Axes, flux: pd.DataFrame, probabilities: Floats, log: bool) ->
 def draw_map(
     ax: Axes, x: Floats, y: Floats, grid: Floats, log: bool, style: Style, top: float | None = None
 ) -> None:
-    """Colour cells with these borders by their probabilities, up to `top` on a linear scale."""
+    """Colour cells with these borders by their probabilities, up to `top` if it is given."""
     options, bar = dict(style), dict[str, Any](label="probability")
     colour, label = options.pop("color", None), options.pop("label", None)
     colours = colormaps["viridis"] if colour is None else _fading_to(colour)
     defaults: Style = {"cmap": colours, "rasterized": True}
     own_scale = not {"norm", "vmin", "vmax"} & options.keys()
-    if log:
+    if log and top is not None:
+        grid, bar["extend"] = np.maximum(grid, _FAINTEST * top / 2), "both"
+        defaults |= {"norm": LogNorm(_FAINTEST * top, top)} if own_scale else {}
+    elif log:
         # Far corners lie hundreds of decades down; stretch the colours so that the wells show.
         grid, defaults["cmap"] = -np.ma.log10(grid), colours.reversed()
         ticks = [depth for depth in _DEPTH_TICKS if grid.min() <= depth <= grid.max()]

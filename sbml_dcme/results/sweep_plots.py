@@ -32,7 +32,8 @@ def plot_sweep(
             f"{listing([*marginal, along, *others])}. Sweep one, or choose the rows of one value."
         )
     ax = axes_or_new(ax)
-    ax.set_xlabel(plain(along))
+    labels = table.attrs.get("labels", {})
+    ax.set_xlabel(plain(labels.get(along, along)))
     if table[along].max() >= 100 * table[along].min() > 0:
         ax.set_xscale("log")
     if marginal:
@@ -41,14 +42,19 @@ def plot_sweep(
             raise ModelError("There is nothing to draw: no point of the sweep was solved.")
         counts = rows[marginal[0]].to_numpy(float)
         rows[marginal[0]] = counts if (counts % 1).any() else counts.astype(int)
-        draw_marginals(ax, rows, table.attrs.get("label", marginal[0]), log, style)
+        draw_marginals(ax, rows, labels.get(marginal[0], marginal[0]), log, style)
         return ax
     groups = list(table.groupby(others)) if others else [((), table)]
     curves = [(values, rows.sort_values(along), name) for values, rows in groups for name in shown]
     for place, (values, rows, name) in enumerate(curves):
-        where = "".join(f", {other} = {at:g}" for other, at in zip(others, values, strict=True))
+        where = "".join(
+            f", {labels.get(other, other)} = {at:g}"
+            for other, at in zip(others, values, strict=True)
+        )
         with styled(style):
-            look = curve_style(ax, style, f"{name}{where}", place, len(curves), marker=".")
+            look = curve_style(
+                ax, style, f"{labels.get(name, name)}{where}", place, len(curves), marker="."
+            )
             ax.plot(rows[along], rows[name], **look)
     ax.set(ylabel="mean at steady state", yscale="log" if log else ax.get_yscale())
     add_legend(ax)

@@ -15,11 +15,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import ModelError, listing, rounded_up
+from sbml_dcme.errors import ModelError, rounded_up
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.accuracy import error_in_words
 from sbml_dcme.results.distribution import Distribution, split_landscape
-from sbml_dcme.results.names import axis_label, ids_asked, with_names
+from sbml_dcme.results.names import axis_label, ids_asked, species_in_brief
 from sbml_dcme.results.questions import Checker, StoredErrors
 from sbml_dcme.results.records import Record
 from sbml_dcme.results.result import Picture, Result, network_in
@@ -158,7 +158,7 @@ class TimeCourse(Result):
         mean, sd = self.mean.reindex(columns=names), self.sd.reindex(columns=names, fill_value=0)
         for name in set(names) - set(self.mean):
             mean[name] = [snapshot.expectation(name) for snapshot in self._snapshots]
-        mean.columns = sd.columns = pd.Index([with_names(name, network) for name in names])
+        mean.columns = sd.columns = pd.Index([network.label(name) for name in names])
         unit = "value" if set(names) & set(network.definitions) else "molecules"
         return plot_means(mean, sd, unit, ax, log, style)
 
@@ -172,13 +172,12 @@ class TimeCourse(Result):
 
     def _side_by_side(self) -> pd.DataFrame:
         parts = {"mean": self.mean, "sd": self.sd}
-        return pd.DataFrame(
-            {
-                f"{with_names(name, self._network)} {kind}": part[name]
-                for name in self.mean
-                for kind, part in parts.items()
-            }
-        )
+        columns = [
+            part[name].rename(f"{self._network.label(name)} {kind}")
+            for name in self.mean
+            for kind, part in parts.items()
+        ]
+        return pd.concat(columns, axis=1)
 
     def _widest(self, most: int) -> list[str]:
         """The species that vary most, in the model's order."""
@@ -202,7 +201,7 @@ class TimeCourse(Result):
         )
         error = f"error at most {rounded_up(self.errors['error_bound'].max())}"
         states = f"{self.info['states']:,} states, " if "states" in self.info else ""
-        return f"{listing(self._network.species, 4)} {times}, {states}{error}"
+        return f"{species_in_brief(self._network)} {times}, {states}{error}"
 
     def _findings(self) -> list[str]:
         worst = self.errors.max()
@@ -216,8 +215,9 @@ class TimeCourse(Result):
         if self._snapshots:
             last = self._snapshots[-1]
             names = last._widest(2)
-            shown = " and ".join(with_names(name, self._network) for name in names)
-            tables = {f"Modes of {shown} at time {last.time:g}": last.modes(*names), **tables}
+            shown = " and ".join(self._network.label(name) for name in names)
+            modes = last.modes(*names).rename(columns=self._network.label)
+            tables = {f"Modes of {shown} at time {last.time:g}": modes, **tables}
         return tables
 
     def _pictures(self) -> dict[str, Picture]:

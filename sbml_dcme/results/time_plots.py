@@ -75,7 +75,7 @@ def draw_marginals(ax: Axes, table: pd.DataFrame, label: str, log: bool, style: 
     xs, columns = np.unique(along, return_inverse=True)
     tops = np.zeros(len(xs))
     np.maximum.at(tops, columns, probabilities)
-    inside = visible([counts], probabilities / (100 * tops[columns]), log)
+    inside = visible([counts], probabilities / tops[columns] * (100 if log else 0.01), log=False)
     ys, rows = on_grid(counts[inside])
     grid = np.zeros((len(ys), len(xs)))
     np.add.at(grid, (rows, columns[inside]), probabilities[inside])

@@ -1,5 +1,7 @@
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
 
@@ -7,8 +9,11 @@ import pandas as pd
 import pytest
 from scipy.stats import poisson
 
+import sbml_dcme as dcme
 from sbml_dcme.cli import files
+from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.main import main
+from sbml_dcme.results import records
 from tests.cases import ROOT, case
 
 BIRTH_DEATH, TOGGLE = str(case("birth_death")), str(case("toggle_switch"))
@@ -156,3 +161,83 @@ def test_an_earlier_marginal_in_the_folder_is_kept_and_named(tmp_path, capsys):
     assert main(words) == 0
     assert "still holds marginal_X.csv from an earlier run" in capsys.readouterr().err
     assert (tmp_path / "marginal_X.csv").exists()
+
+
+def test_no_two_marginals_share_a_file(run, tmp_path):
+    words = [word for names in ("A_B", "A,B", "a", "A") for word in ("--marginal", names)]
+    assert run(case("marginal_names"), *words, "--output", tmp_path)[0] == 0
+    files = list(tmp_path.glob("marginal_*"))
+    assert len({path.name.lower() for path in files}) == 4
+    assert {",".join(pd.read_csv(path).columns[:-1]) for path in files} == {"A_B", "A,B", "a", "A"}
+
+
+def test_output_is_what_save_writes(run, tmp_path):
+    run(BIRTH_DEATH, "--output", tmp_path / "command")
+    dcme.steady_state(BIRTH_DEATH).save(tmp_path / "saved")
+    command, saved = (
+        {x.name: x.read_text() for x in (tmp_path / name).iterdir()}
+        for name in ("command", "saved")
+    )
+    runs = [json.loads(files.pop("run.json")).keys() for files in (command, saved)]
+    assert command == saved and runs[1] <= runs[0]
+
+
+def test_a_large_landscape_is_parquet_and_still_csv(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(records, "MOST_CSV_ROWS", 9)
+    assert "earlier" not in run(BIRTH_DEATH, "--output", tmp_path)[2]
+    table = pd.read_csv(tmp_path / "landscape.csv", float_precision="round_trip")
+    assert table.equals(pd.read_parquet(tmp_path / "landscape.parquet"))
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("Try tol=1e-06, or raise tol.", "Try --tol 1e-06, or raise --tol."),
+        (
+            "Raise `max_states` to max_states=1,000,000.",
+            "Raise --max-states to --max-states 1000000.",
+        ),
+        ('Use split={\'J0\': True} or fixed=["A", "B"].', "Use --split J0=true or --fixed A,B."),
+        (
+            'Load with kinetics="counts"; set `parameters`.',
+            "Load with --kinetics counts; set --set.",
+        ),
+        ("Use time_course (--time), as in times=[10, 100].", "Use --time, as in --time 10 100 2."),
+        ("The model's sizes of 'tol=3' in tol.xml, at k=2.",) * 2,
+    ],
+)
+def test_messages_name_flags(message, expected):
+    assert with_flags(message) == expected
+
+
+@pytest.mark.parametrize(
+    ("model", "words", "flag"),
+    [
+        ("J: => X; 2 - X/1.5; X = 0", ["--split", "J=false"], "--split"),
+        ("=> X; 3; 2 X => ; X^2; X = 0", [], "--kinetics"),
+        (case("telegraph").read_text(), ["--probability", "M > 20 | On == 1"], "--given"),
+    ],
+)
+def test_advice_works_as_flags(run, tmp_path, model, words, flag):
+    (tmp_path / "model.ant").write_text(model)
+    err = run(tmp_path / "model.ant", *words)[2]
+    advice = re.search(rf"{flag} ('[^']*' --probability '[^']*'|[\w=]+)", err)[0]
+    status, _, err = run(tmp_path / "model.ant", *shlex.split(advice))
+    assert status == 0 and flag not in err
+
+
+def test_display_names_with_spaces(run, tmp_path):
+    (tmp_path / "m.ant").write_text(
+        '=> s1; k1; s1 => ; s1; s1 = 0; k1 = 1; s1 is "Total GFP"; k1 is "on rate"'
+    )
+    words = ("--set", "on rate=2", "--initial", "Total GFP=1", "--marginal", "Total GFP", "--json")
+    table = json.loads(run(tmp_path / "m.ant", *words)[1])["marginals"]["Total GFP"]
+    assert table[0] == {"s1": 0, "probability": pytest.approx(poisson.pmf(0, 2))}
+    assert "Total GFP" in run(tmp_path / "m.ant", "--describe")[1]
+
+
+def test_a_sweep_of_a_marginal_is_written_drawn_and_read(run, tmp_path):
+    words = ("--sweep", "ks=0.1,0.2", "--marginal", "X", "--plot", tmp_path / "x.png")
+    assert run(BIRTH_DEATH, *words, "--output", tmp_path)[0] == 0
+    table, own = dcme.read(tmp_path), dcme.sweep(BIRTH_DEATH, {"ks": [0.1, 0.2]}, marginal="X")
+    assert table.equals(own) and table.attrs == own.attrs

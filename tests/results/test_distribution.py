@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from scipy.stats import poisson
+from scipy.stats import binom, poisson
 
 import sbml_dcme as dcme
 from sbml_dcme.errors import rounded_up
 from sbml_dcme.results.tally import tally
+from tests.cases import case
 
 PAIR = "=> A; 3; A => ; A; => B; 20; B => ; B; A = 0; B = 0; species T; T := A + B; k = 2"
 
@@ -95,3 +96,67 @@ def test_views_are_short_and_escape_the_models_name(tmp_path):
 @pytest.mark.parametrize(("bound", "text"), [(1.21e-9, "1.3e-09"), (9.94e-10, "1.0e-09"), (0, "0")])
 def test_a_printed_bound_is_never_rounded_down(bound, text):
     assert rounded_up(bound) == text
+
+
+def test_rule_defined_parameters_are_answered_like_species():
+    model = "=> A; 3; A => ; A; => B; 1; B => ; B; A = 0; B = 0; glow := A/10 + B/10; flat := 2"
+    own = dcme.steady_state(model)
+    assert own.moments.index.tolist() == ["A", "B", "glow"]
+    table = own.marginal("glow").head(12)
+    assert table["probability"].tolist() == pytest.approx(poisson.pmf(range(12), 4), rel=1e-6)
+    assert own.plot("glow", ax=Figure().subplots()).get_xlabel() == "glow"
+    assert dcme.time_course(model, times=[1]).mean["glow"][1] == pytest.approx(0.4 * (1 - 1 / np.e))
+
+
+def test_display_names_stand_for_ids_and_columns_keep_the_ids():
+    own = dcme.steady_state(case("generated_ids").with_suffix(".xml"))
+    (generated,) = own.moments.index
+    assert own.marginal("mRNA").columns.tolist() == [generated, "probability"]
+    assert own.plot("mRNA", ax=Figure().subplots()).get_xlabel() == "mRNA (molecules)"
+    assert "mRNA" in own._repr_html_()
+
+
+def test_a_conditional_distribution_and_its_error(result):
+    given = result.given("T == 10")
+    assert given.marginal("A")["probability"].tolist() == pytest.approx(
+        binom.pmf(range(11), 10, 3 / 23)
+    )
+    assert given.error_bound == pytest.approx(result.error_bound / poisson.pmf(10, 23), 1e-9, 0)
+    assert given.given("A < 2").expectation("A") == pytest.approx(0.6)
+
+
+def test_a_rare_condition_warns_and_its_advice_works():
+    rough = dcme.steady_state(case("birth_death"))
+    top = rough.landscape["X"].max()
+    with pytest.warns(dcme.AccuracyWarning, match="may be off") as caught:
+        rough.given(f"X >= {top}")
+    tol = float(str(caught[0].message).split("tol=")[1][:-1])
+    given = dcme.steady_state(case("birth_death"), tol=tol).given(f"X >= {top}")
+    assert given.probability(f"X == {top}") == pytest.approx(
+        poisson.pmf(top, 40) / poisson.sf(top - 1, 40), 1e-5
+    )
+
+
+def test_a_bar_points_to_given(result):
+    with pytest.raises(dcme.ModelError, match="`given`") as caught:
+        result.probability("A > 2 | T == 10")
+    assert "result.given('T == 10').probability('A > 2')" in str(caught.value)
+
+
+def test_covariance_entropy_and_information(result):
+    expected = [[3, 0, 3], [0, 20, 20], [3, 20, 23]]
+    assert result.covariance.to_numpy() == pytest.approx(np.array(expected), abs=1e-9)
+    a, b, total = (poisson.entropy(mean) for mean in (3, 20, 23))
+    assert (result.entropy("A"), result.entropy()) == pytest.approx((a, a + b))
+    assert result.mutual_information("A", "B") == pytest.approx(0, abs=1e-12)
+    assert result.mutual_information("A", "T") == pytest.approx(total - b)
+    assert result.mutual_information(["A", "B"], "A") == pytest.approx(a)
+
+
+def test_a_sample_is_seeded_and_ready_for_a_fit():
+    model = "=> X; k; X => ; X; X = 0; k = 5"
+    snapshot = dcme.time_course(model, times=[1]).at(1)
+    cells = snapshot.sample(2000, seed=1)
+    assert cells.columns.tolist() == ["time", "X"] and cells.equals(snapshot.sample(2000, seed=1))
+    estimate = dcme.fit(model, cells, ["k"]).parameters.loc["k", "estimate"]
+    assert estimate == pytest.approx(5, abs=0.2)

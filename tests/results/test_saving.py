@@ -143,7 +143,7 @@ def test_bad_places(steady):
                 action(place)
 
 
-@pytest.mark.parametrize("name", ["phage_lambda", "stl1"])
+@pytest.mark.parametrize("name", ["phage_lambda", "stl1", "random_burst", "division", "day_night"])
 def test_a_model_is_encoded_without_loss(name):
     model = dcme.load(case(name))
     again, network = decoded(json.loads(json.dumps(encoded([model, model._network]))))

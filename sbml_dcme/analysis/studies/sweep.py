@@ -135,8 +135,10 @@ def _table(
         table[name] = pd.Series([getattr(one, name) for one in found], index, dtype=kind)
     if species:
         table = _by_count(table, [one.marginal for one in found], [*counts, "probability"])
-        table.attrs.update(marginal=counts, label=axis_label(species[0], network))
-    table.attrs["parameters"] = parameters
+        table.attrs["marginal"] = counts
+    shown = {name: network.label(name) for name in names if name in network.names}
+    shown |= {column: axis_label(x, network) for column, x in zip(counts, species, strict=True)}
+    table.attrs.update(parameters=parameters, labels=shown)
     return table
 
 
