@@ -1,4 +1,4 @@
-"""Events that a condition on the state sets off."""
+"""What events do to counts. Those that draw at random need a generator, `random`."""
 
 import math
 from collections.abc import Sequence
@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Flags, Integers
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ModelError
+from sbml_dcme.network.draws import LAWS, draws_in, parameters_of
 from sbml_dcme.network.evaluation import evaluate, evaluate_on_states
-from sbml_dcme.network.expression import ZERO, Expr, apply, substitute, symbol
+from sbml_dcme.network.expression import ZERO, Expr, apply, fold, substitute, symbol
 from sbml_dcme.network.network import Network, StateEvent, TimedEvent
 
 _LONGEST_CASCADE = 1000
 _ROUNDING = 1e-9
+
+Random = np.random.Generator | None
 
 
 def sets_off_event(network: Network, change: Sequence[int]) -> Expr:
@@ -33,9 +36,14 @@ def sets_off_event(network: Network, change: Sequence[int]) -> Expr:
 
 def starting_state(network: Network) -> Integers:
     """The initial counts, after the events that fire at the start."""
-    counts = np.array([network.initial], np.int64)
+    return starting_states(network, 1)[0]
+
+
+def starting_states(network: Network, number: int, random: Random = None) -> Integers:
+    """So many independent rows of those."""
+    counts = np.tile(np.array(network.initial, np.int64), (number, 1))
     at_start = np.array([event.fires_at_start for event in network.state_events], bool)
-    return cascade(network, counts, _triggers(network, counts) & at_start)[0]
+    return cascade(network, counts, _triggers(network, counts) & at_start, random)
 
 
 def settle(network: Network, before: NDArray[Any], after: NDArray[Any]) -> Integers:
@@ -57,16 +65,20 @@ def parameters_after(network: Network, event: TimedEvent) -> Network:
     return replace(network, parameters={**network.parameters, **values})
 
 
-def counts_after(network: Network, event: TimedEvent, before: NDArray[Any]) -> Integers:
+def counts_after(
+    network: Network, event: TimedEvent, before: NDArray[Any], random: Random = None
+) -> Integers:
     """Each row of counts after a timed event and the state events that it sets off."""
     assignments = tuple(
         (name, substitute(formula, {}, event.time))
         for name, formula in event.assignments
         if name in network.species
     )
-    after = _assigned(network, StateEvent(event.name, ZERO, assignments), before.astype(np.int64))
+    after = _assigned(
+        network, StateEvent(event.name, ZERO, assignments), before.astype(np.int64), random
+    )
     changed = parameters_after(network, event)
-    return cascade(changed, after, _triggers(changed, after) & ~_triggers(network, before))
+    return cascade(changed, after, _triggers(changed, after) & ~_triggers(network, before), random)
 
 
 def _triggers(network: Network, counts: NDArray[Any]) -> Flags:
@@ -76,7 +88,7 @@ def _triggers(network: Network, counts: NDArray[Any]) -> Flags:
     return holds
 
 
-def cascade(network: Network, counts: Integers, pending: Flags) -> Integers:
+def cascade(network: Network, counts: Integers, pending: Flags, random: Random = None) -> Integers:
     """Run each row's pending events one at a time, and those that they set off, in place."""
     for _ in range(_LONGEST_CASCADE):
         if not pending.any():
@@ -85,7 +97,7 @@ def cascade(network: Network, counts: Integers, pending: Flags) -> Integers:
         for index, event in enumerate(network.state_events):
             rows = np.flatnonzero(first == index)
             before = counts[rows]
-            counts[rows] = _assigned(network, event, before)
+            counts[rows] = _assigned(network, event, before, random)
             pending[rows, index] = False
             pending[rows] |= _triggers(network, counts[rows]) & ~_triggers(network, before)
     name = network.state_events[int(pending.any(axis=0).argmax())].name
@@ -95,10 +107,11 @@ def cascade(network: Network, counts: Integers, pending: Flags) -> Integers:
     )
 
 
-def _assigned(network: Network, event: StateEvent, before: Integers) -> Integers:
+def _assigned(network: Network, event: StateEvent, before: Integers, random: Random) -> Integers:
     after = before.copy()
-    for name, formula in event.assignments:
-        values = evaluate_on_states(network.bind(formula), network.species, before)
+    for (name, _), values in zip(
+        event.assignments, _values(network, event, before, random), strict=True
+    ):
         whole = np.rint(np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1))
         wrong = (whole < 0) | (whole > 2**53) | (np.abs(values - whole) > _ROUNDING * (1 + whole))
         if wrong.any():
@@ -110,3 +123,38 @@ def _assigned(network: Network, event: StateEvent, before: Integers) -> Integers
             )
         after[:, network.species.index(name)] = whole
     return after
+
+
+def _values(network: Network, event: StateEvent, before: Integers, random: Random) -> list[Floats]:
+    """The value of each assignment at each row. A draw has one value in all of them."""
+    formulas = [network.bind(formula) for _, formula in event.assignments]
+    draws = draws_in(*formulas)
+    names = {node: f"draw {place}" for place, node in enumerate(draws)}
+    table: NDArray[Any] = np.hstack([before, np.zeros((len(before), len(draws)))])
+
+    def drawn(node: Expr, args: list[Expr]) -> Expr:
+        return symbol(names[node]) if node in names else apply(node.op, *args) if args else node
+
+    def values_of(formula: Expr) -> Floats:
+        return evaluate_on_states(fold(formula, drawn), [*network.species, *names.values()], table)
+
+    faults: dict[str, Any] = {}
+    for column, node in enumerate(draws if len(before) else (), len(network.species)):
+        if random is None:
+            raise ModelError(
+                f"Event {event.name} draws at random when a condition on the counts turns true. "
+                "Only `simulate` can follow that."
+            )
+        law, parameters = LAWS[node.op], [values_of(part) for part in parameters_of(node)]
+        valid = law.is_valid(*parameters)
+        table[:, column] = np.nan  # It may be in a branch that is not taken.
+        table[valid, column] = law.sample(random, *(values[valid] for values in parameters))
+        faults[node.op] = faults.get(node.op, False) | ~valid
+    results = [values_of(formula) for formula in formulas]
+    for op, invalid in faults.items():
+        for row in np.flatnonzero(invalid & np.isnan(results).any(axis=0))[:1]:
+            raise ModelError(
+                f"Event {event.name} cannot draw from {op} at "
+                f"{network.describe_state(before[row])}. That law needs {LAWS[op].demands}."
+            )
+    return results

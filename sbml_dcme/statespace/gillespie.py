@@ -19,9 +19,12 @@ from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import inlined, lean_kernel, subroutine
 from sbml_dcme.network.operators import CANCELLATION
 from sbml_dcme.statespace.kernels import ADD, DIV, GE, IF, MUL, SUB, _rare_operator
-from sbml_dcme.statespace.propensities import BLOCKED, FAN, Places, Propensities
+from sbml_dcme.statespace.propensities import BLOCKED, BURST_CODES, FAN, Places, Propensities
 
 RUNNING, FIRED, HORIZON, ABSORBED, INVALID, ESCAPED, TRIGGERED = range(7)
+
+GEOMETRIC, POISSON = BURST_CODES["geometric"], BURST_CODES["poisson"]
+DISCRETE_UNIFORM = BURST_CODES["discrete_uniform"]
 
 _LARGEST_RATE = 1e300
 _LATEST = 1e250
@@ -114,6 +117,43 @@ def _run(instructions: Places, first: int, last: int, values: Floats) -> None:
 
 
 @subroutine
+def _burst_size(law: int, first: float, second: float, chance: float) -> float:
+    """A draw with these parameters, by inversion of a uniform `chance`; NaN if they are invalid."""
+    whole = np.rint(first)
+    is_whole = abs(first - whole) <= 1e-12 * first
+    if not 0.0 <= first < 1e15:
+        return math.nan
+    if law == GEOMETRIC:
+        return float(np.floor(-math.log(chance) / math.log1p(1.0 / abs(first))))
+    if law == DISCRETE_UNIFORM:
+        return np.floor(chance * whole) if is_whole and whole > 0.0 else math.nan
+    # For the other two, the chance of m + 1 is that of m times (rise - fall m)/(m + 1).
+    if law == POISSON:
+        rise, fall, mode = first, 0.0, np.floor(first)
+        peak = mode * math.log(max(first, 1.0)) - first
+    else:
+        if not (is_whole and 0.0 <= second <= 1.0):
+            return math.nan
+        if second == 0.0 or second == 1.0:
+            return float(whole * second)
+        fall, mode = second / (1.0 - second), np.floor((whole + 1.0) * second)
+        rise = whole * fall
+        peak = mode * math.log(fall) + whole * math.log1p(-second)
+        peak += math.lgamma(whole + 1.0) - math.lgamma(whole - mode + 1.0)
+    above = below = math.exp(peak - math.lgamma(mode + 1.0))
+    chance, distance = chance - above, 0.0
+    while chance > 0.0 and above + below > 1e-20:
+        above *= max(0.0, rise - fall * (mode + distance)) / (mode + distance + 1.0)
+        if chance <= above:
+            return float(mode + distance + 1.0)
+        distance += 1.0
+        lower = mode - distance
+        below *= (lower + 1.0) / (rise - fall * lower) if lower >= 0.0 else 0.0
+        chance -= above + below
+    return float(mode if chance > 0.0 else mode - distance)
+
+
+@subroutine
 def _note(visits: Visits, path: int, visit: int, values: Floats, time: float, held: float) -> int:
     """Keep a path's visit if it is the chosen one of its run. Returns the next visit to offer."""
     counts, entered, holding, strides = visits
@@ -150,7 +190,7 @@ def _general_rate(laws: Propensities, work: Workspace, law: int) -> float:
         return math.nan
     if terms[law, 4] == BLOCKED and rate > 0.0:
         for entry in range(laws.spans[law, 0], laws.spans[law + 1, 0]):
-            if values[laws.moved[entry]] + laws.moves[entry] < 0.0:
+            if values[laws.moved[entry]] + laws.moves[entry, 0] < 0.0:
                 if work.starved[law, 0] < 0:
                     for species in range(laws.clock):
                         work.starved[law, species] = values[species]
@@ -307,10 +347,20 @@ def advance(
                     )
                     status = INVALID if math.isnan(rate) else RUNNING
                     continue
+            size = 0.0
+            if laws.bursts[cause, 4]:
+                stream += _GOLDEN
+                values[laws.clock] = time
+                _run(laws.instructions, laws.bursts[cause, 0], laws.bursts[cause, 1], values)
+                first, second = values[laws.bursts[cause, 2]], values[laws.bursts[cause, 3]]
+                size = _burst_size(laws.bursts[cause, 4], first, second, _uniform(stream))
+                if math.isnan(size):
+                    status = INVALID
+                    break
             if firings == offer:
                 offer = _note(visits, path, firings, values, entered, time - entered)
             for entry in range(spans[cause, 0], spans[cause + 1, 0]):
-                values[laws.moved[entry]] += laws.moves[entry]
+                values[laws.moved[entry]] += laws.moves[entry, 0] + size * laws.moves[entry, 1]
                 if values[laws.moved[entry]] > largest_count:
                     status = ESCAPED
             firings, entered = firings + 1, time

@@ -99,6 +99,11 @@ def streams(seed: int, number: int) -> NDArray[np.uint64]:
     return np.random.default_rng(seed).integers(0, 2**64, number, np.uint64)
 
 
+def generator(paths: Ensemble) -> np.random.Generator:
+    """Random numbers for the draws of events, which follow from where a batch's streams stand."""
+    return np.random.default_rng([*paths.streams[:4].tolist(), int(paths.steps.sum())])
+
+
 def ensemble(
     network: Network, counts: Integers, streams: NDArray[np.uint64], reports: int = 0
 ) -> Ensemble:
@@ -140,11 +145,13 @@ def workspace(laws: Propensities) -> Workspace:
 
 def _apply_events(network: Network, paths: Ensemble) -> None:
     triggered = np.flatnonzero(paths.status == gillespie.TRIGGERED)
-    pending = [triggered] if len(triggered) else []
+    if not len(triggered):
+        return
+    pending, random = [triggered], generator(paths)
     while pending:
         rows = pending.pop()
         try:
-            paths.counts[rows] = cascade(network, paths.counts[rows], paths.pending[rows])
+            paths.counts[rows] = cascade(network, paths.counts[rows], paths.pending[rows], random)
             paths.status[rows] = gillespie.RUNNING
         except ModelError:
             paths.status[rows] = gillespie.INVALID

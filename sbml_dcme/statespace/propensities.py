@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
+from sbml_dcme.network.draws import parameters_of
 from sbml_dcme.network.expression import (
     ONE,
     TIME,
@@ -33,6 +34,7 @@ Places = NDArray[np.uint32]
 MASS_ACTION, GENERAL, BLOCKED = range(3)
 """A channel is mass action if it needs no instruction and no check; `BLOCKED` if it may be."""
 
+BURST_CODES = {"geometric": 1, "poisson": 2, "binomial": 3, "discrete_uniform": 4}
 FAN = 8
 _LARGEST_COEFFICIENT = 1e250
 
@@ -42,15 +44,16 @@ class Propensities(NamedTuple):
 
     `terms` has a row per channel: the span of its `instructions`, its two registers, and its kind.
     If its law depends on time, that row gives the envelope, and its row of `varying` has a span and
-    a register for the law itself. `triggers` has a span and a register per state event.
+    a register for the law itself. Its row of `bursts` has a span, the registers of two parameters
+    and the code of their law, or 0. `triggers` has a span and a register per state event.
 
     The time and the two ends of the window are in the registers from `clock` on. The first
     `window_instructions` compute the parts of the envelopes that read no count.
 
     Rows c and c + 1 of `spans` delimit what a firing of channel c does. Column 0 is for the species
-    `moved` and their `moves`, 1 for the `readers`, whose laws change, and 2 for the `nodes`
-    above these in the tree of sums. Three more channels move nothing: their readers are all laws,
-    those that depend on time, and none.
+    `moved` and their `moves`, fixed and per unit of a burst's size; 1 for the `readers`, whose laws
+    change; and 2 for the `nodes` above these in the tree of sums. Three more channels move nothing:
+    their readers are all laws, those that depend on time, and none.
 
     Node 1 is the root, node n has the children from `FAN` n on, and channel c is node `leaves` + c.
     """
@@ -60,6 +63,7 @@ class Propensities(NamedTuple):
     terms: Places
     coefficients: Floats
     varying: Places
+    bursts: Places
     triggers: Places
     clock: int
     window_instructions: int
@@ -104,17 +108,20 @@ class _Assembler:
 
 def tabulate(network: Network) -> Propensities:
     """The tables for a network's laws and state events."""
-    moved = [np.flatnonzero(change).tolist() for change in network.changes]
+    units = np.zeros_like(network.changes)
+    for index in network.bursts:
+        units[index] = network.burst_unit(index)
+    changes = network.changes - units
+    moved = [np.flatnonzero(row).tolist() for row in changes | units]
     laws = [
         unroll_powers(law) if row else ZERO for law, row in zip(network.laws, moved, strict=True)
     ]
     envelopes = {index: envelope(law) for index, law in enumerate(laws) if depends_on_time(law)}
     assembler = _Assembler(network.species)
     window_instructions = assembler.add_window(envelopes.values())
-    terms, coefficients, varying, moves = [], [], [], []
+    terms, coefficients, varying = [], [], []
     read_by: dict[str, set[int]] = {name: set() for name in network.species}
-    for index, (law, change) in enumerate(zip(laws, network.changes, strict=True)):
-        moves += change[moved[index]].tolist()
+    for index, (law, change) in enumerate(zip(laws, changes, strict=True)):
         needs = {network.species[i]: -int(change[i]) for i in moved[index] if change[i] < 0}
         coefficient, factors = _factors(law)
         may_starve = not all(_vanishes_below(factors, *need) for need in needs.items())
@@ -129,6 +136,10 @@ def tabulate(network: Network) -> Propensities:
         varying.append(assembler.add(law * ONE) if index in envelopes else [0, 0, 0])
         for name in symbols(law) | set(needs):
             read_by[name].add(index)
+    bursts = np.zeros((len(laws), 5), np.uint32)
+    for index, burst in network.bursts.items():
+        parameters = parameters_of(burst.size)
+        bursts[index] = [*assembler.add(parameters[0], parameters[-1]), BURST_CODES[burst.size.op]]
     triggers = [assembler.add(network.bind(event.trigger)) for event in network.state_events]
     readers = [sorted(set().union(*(read_by[network.species[i]] for i in row))) for row in moved]
     readers += [list(range(len(laws))), list(envelopes), []]
@@ -144,12 +155,13 @@ def tabulate(network: Network) -> Propensities:
         np.array(terms, np.uint32).reshape(-1, 5),
         np.array(coefficients, np.float64),
         np.array(varying, np.uint32).reshape(-1, 3),
+        bursts,
         np.array(triggers, np.uint32).reshape(-1, 3),
         len(network.species),
         window_instructions,
         spans.astype(np.uint32),
         flat[0],
-        np.array(moves, np.float64),
+        np.column_stack([part[(changes | units) != 0] for part in (changes, units)]).astype(float),
         flat[1],
         flat[2],
         leaves,

@@ -1,0 +1,87 @@
+"""The statistical error of what is estimated from independent runs, at 99% confidence."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import bdtr, bdtrc, betaincinv, stdtrit
+
+from sbml_dcme.arrays import Floats, Integers
+
+RISK = 0.01
+
+
+class Estimate(float):
+    """A number with its `standard_error`, and a 99% confidence interval from `lower` to `upper`."""
+
+    standard_error: float
+    lower: float
+    upper: float
+
+    def __new__(cls, value: float, *errors: float) -> "Estimate":
+        """From the value, and then the three figures."""
+        estimate = super().__new__(cls, value)
+        estimate.standard_error, estimate.lower, estimate.upper = map(float, errors)
+        return estimate
+
+    @property
+    def errors(self) -> tuple[float, float, float]:
+        """The three figures."""
+        return self.standard_error, self.lower, self.upper
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Estimate, (float(self), *self.errors)
+
+    def __repr__(self) -> str:
+        digits = 6
+        if 0 < self.upper - self.lower < abs(self) < math.inf:
+            digits = max(digits, 2 + int(math.log10(abs(self) / (self.upper - self.lower))))
+        value, lower, upper = (f"{x:.{digits}g}" for x in (self, self.lower, self.upper))
+        return f"{value} ({lower} to {upper} with 99% confidence)"
+
+
+def estimated_probability(hits: int, runs: int) -> Estimate:
+    """With Clopper and Pearson's interval, which holds however few the hits are."""
+    lower = betaincinv(hits, runs - hits + 1, RISK / 2) if hits else 0.0
+    upper = betaincinv(hits + 1, runs - hits, 1 - RISK / 2) if hits < runs else 1.0
+    share = hits / runs
+    return Estimate(share, math.sqrt(share * (1 - share) / runs), lower, upper)
+
+
+def estimated_mean(values: Floats) -> Estimate:
+    """With Student's interval, which needs enough runs to have seen the tails."""
+    mean, sd = mean_and_sd(values)
+    error = sd / math.sqrt(len(values)) if len(values) > 1 else math.nan
+    reach = error * stdtrit(len(values) - 1, 1 - RISK / 2)
+    return Estimate(mean, error, mean - reach, mean + reach)
+
+
+def mean_and_sd(values: Any) -> tuple[Any, Any]:
+    """Along the last axis, with the unbiased variance. Both are exact for a constant."""
+    with np.errstate(all="ignore"):
+        origin = np.nan_to_num(values[..., :1].astype(np.float64), posinf=0, neginf=0)
+        gaps = values - origin
+        return origin[..., 0] + gaps.mean(axis=-1), gaps.std(axis=-1, ddof=gaps.shape[-1] > 1)
+
+
+def band(hits: Integers, runs: int) -> tuple[Floats, Floats]:
+    """Limits that hold for all the cells of a histogram at once, the empty ones included.
+
+    A cell of true probability p is given the risk `RISK` p, half on each side of an exact binomial
+    test. These risks add up to `RISK` however many cells there are. The limits are the least and
+    the greatest p that pass.
+    """
+    distinct, places = np.unique(hits, return_inverse=True)
+    limits = []
+    for side, outside in (("lower", 0.0), ("upper", 1.0)):
+        passes, fails = distinct / runs, np.full(len(distinct), outside)
+        for _ in range(64):
+            middle = (passes + fails) / 2
+            if side == "lower":
+                tail = bdtrc(distinct - 1, runs, middle)
+            else:
+                tail = bdtr(distinct, runs, middle)
+            passed = tail >= RISK / 2 * middle
+            passes, fails = np.where(passed, middle, passes), np.where(passed, fails, middle)
+        limits.append(fails[places])
+    return limits[0], limits[1]
