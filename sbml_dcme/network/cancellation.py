@@ -1,0 +1,248 @@
+"""Differences that cancel: rewritten where they can be, and measured where they cannot.
+
+`1 - a/(a + b)` loses every digit when b is small. Over a common denominator, with exact fractions
+as coefficients, it is `b/(a + b)`, which loses none. An *atom* is a part that is not multiplied
+out: a symbol, a function, or a power other than a small whole one of a sum or quotient.
+"""
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from functools import lru_cache, reduce
+from math import isfinite
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.arrays import Floats
+from sbml_dcme.network.algebra import over, simplify, times
+from sbml_dcme.network.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    depends_on_time,
+    fold,
+    number,
+    substitute,
+    symbols,
+    walk,
+)
+from sbml_dcme.network.intervals import enclose
+from sbml_dcme.network.operators import CANCELLATION, LOGICAL, OPERATORS
+
+Sum = dict[tuple[int, ...], Fraction]
+"""Coefficients by monomial, which is the sorted numbers of its atoms."""
+
+_UNIT: Sum = {(): Fraction(1)}
+_MOST_TERMS = 40
+_MOST_NODES = 200
+_HIGHEST_POWER = 8
+_EPSILON = 2.0**-53
+
+
+def bind_law(law: Expr, parameters: Mapping[str, float]) -> Expr:
+    """A law with the parameters' values put in, and with no difference that need not cancel.
+
+    It is rewritten before too, since a difference of parameters alone is then computed for good.
+    """
+    return _rewritten(simplify(substitute(_rewritten(law, False), parameters)), True)
+
+
+@lru_cache(maxsize=4096)
+def _rewritten(root: Expr, is_bound: bool) -> Expr:
+    if not any(map(_is_difference, walk(root))):
+        return root
+
+    def rewrite(node: Expr, args: list[Expr]) -> Expr:
+        node = apply(node.op, *args) if args else node
+        if not _is_difference(node) or depends_on_time(node):
+            return node
+        return (is_bound and _by_identity(node)) or _over_common_denominator(node) or node
+
+    result = fold(root, rewrite)
+    return simplify(result) if is_bound else result
+
+
+def _is_difference(node: Expr) -> bool:
+    return node.op == "sub" or (node.op == "add" and any(map(_has_minus, node.args)))
+
+
+def _has_minus(node: Expr) -> bool:
+    while node.op in ("mul", "div"):
+        node = node.args[0]
+    return node.op == "neg" or node.value < 0
+
+
+def _by_identity(node: Expr) -> Expr | None:
+    """`c - c*exp(-x)` for x >= 0 and `c - c*tanh(x)`, in forms that do not subtract."""
+    if node.op != "sub":
+        return None
+    scale, rest = node.args
+    if rest.op == "mul" and scale in rest.args:
+        rest = rest.args[rest.args[0] is scale]
+    elif scale is not ONE:
+        return None
+    if rest.op == "tanh":
+        return 2 * scale / (1 + apply("exp", 2 * rest.args[0]))
+    counts = dict.fromkeys(symbols(rest), (0.0, np.inf))
+    if rest.op == "exp" and enclose(rest.args[0], counts).high <= 0:
+        half = apply("tanh", -0.5 * rest.args[0])
+        return 2 * scale * (half / (1 + half))
+    return None
+
+
+class _Quotient(NamedTuple):
+    top: Sum
+    bottom: Sum
+
+
+def _over_common_denominator(node: Expr) -> Expr | None:
+    """The difference as a quotient of sums that each have one sign, if it is one."""
+    nodes = list(walk(node))
+    if len(nodes) > _MOST_NODES or not any(part.op in ("div", "pow") for part in nodes):
+        return None
+    atoms: list[Expr] = []
+    top, bottom = fold(node, lambda part, args: _quotient(part, args, atoms))
+    coefficients = [abs(value) for value in (*top.values(), *bottom.values())]
+    if len(bottom) < 2 or not all(1e-150 < value < 1e150 for value in coefficients):
+        return None
+    if any(len({value > 0 for value in terms.values()}) > 1 for terms in (top, bottom)):
+        return None
+    used = {atom for monomial in (*top, *bottom) for atom in monomial}
+    if not any(_may_be_infinite(atoms[atom]) for atom in used):
+        return over(_written(top, atoms), _written(bottom, atoms))
+    if len(used) > 1 or not top:
+        return None
+    # With (K/X)^n at X = 0, a/(1 + a) would be NaN where 1/(1/a + 1) is 1.
+    atom, shares = atoms[used.pop()], []
+    for own, value in top.items():
+        below = [float(c) * atom ** (len(other) - len(own)) for other, c in bottom.items()]
+        shares.append(float(value) / reduce(add, below))
+    return reduce(add, shares)
+
+
+def _may_be_infinite(atom: Expr) -> bool:
+    counts = dict.fromkeys(symbols(atom), (0.0, 1e9))
+    return not np.isfinite(enclose(atom, counts)).all()
+
+
+def _quotient(node: Expr, args: list[_Quotient], atoms: list[Expr]) -> _Quotient:
+    result = None
+    match node.op, args:
+        case "number", _ if isfinite(node.value):
+            result = _Quotient(_plus({}, {(): Fraction(node.value)}), _UNIT)
+        case "neg", [(top, bottom)]:
+            result = _Quotient(_plus({}, top, -1), bottom)
+        case (("add" | "sub"), [left, right]):
+            sign = 1 if node.op == "add" else -1
+            if left.bottom == right.bottom:
+                result = _Quotient(_plus(left.top, right.top, sign), left.bottom)
+            else:
+                top = _plus(_times(left.top, right.bottom), _times(right.top, left.bottom), sign)
+                result = _Quotient(top, _times(left.bottom, right.bottom))
+        case "mul", [left, right]:
+            result = _Quotient(_times(left.top, right.top), _times(left.bottom, right.bottom))
+        case "div", [left, right]:
+            result = _Quotient(_times(left.top, right.bottom), _times(left.bottom, right.top))
+        case "pow", [base, _] if 2 < len(base.top) + len(base.bottom) <= 6:
+            exponent = node.args[1].value
+            if abs(exponent) in range(1, _HIGHEST_POWER + 1):
+                powers = [reduce(_times, [terms] * int(abs(exponent))) for terms in base]
+                result = _Quotient(*(powers if exponent > 0 else powers[::-1]))
+    if result and result.bottom and max(map(len, result)) <= _MOST_TERMS:
+        return result
+    atoms.append(node)
+    return _Quotient({(len(atoms) - 1,): Fraction(1)}, _UNIT)
+
+
+def _plus(first: Sum, second: Sum, sign: int = 1) -> Sum:
+    total = dict(first)
+    for monomial, value in second.items():
+        total[monomial] = total.get(monomial, Fraction(0)) + sign * value
+        if abs(total[monomial]) <= Fraction(CANCELLATION) * abs(value):
+            del total[monomial]
+    return total
+
+
+def _times(first: Sum, second: Sum) -> Sum:
+    total: Sum = {}
+    for left, factor in first.items():
+        total = _plus(
+            total, {tuple(sorted(left + right)): factor * c for right, c in second.items()}
+        )
+    return total
+
+
+def _written(terms: Sum, atoms: list[Expr]) -> Expr:
+    products = [
+        reduce(times, [atoms[atom] for atom in monomial], number(float(value)))
+        for monomial, value in terms.items()
+    ]
+    return reduce(add, products) if products else ZERO
+
+
+@lru_cache(maxsize=4096)
+def may_lose_digits(law: Expr) -> bool:
+    """Whether a law subtracts, or takes the logarithm of, anything that was rounded."""
+    is_whole: dict[Expr, bool] = {}
+    for node in walk(law):
+        exact = all(is_whole[arg] for arg in node.args)
+        if not exact and (_is_difference(node) or node.op in ("ln", "log10")):
+            return True
+        keeps = node.op in ("symbol", "add", "sub", "mul", "neg", "min", "max", "abs", "if")
+        is_whole[node] = (
+            (exact and keeps) or node.op in LOGICAL or (node.op == "number" and node.value % 1 == 0)
+        )
+    return False
+
+
+def rounding_of(law: Expr, species: Sequence[str], states: NDArray[Any]) -> tuple[Floats, Floats]:
+    """A law's computed value at rows of counts, and how far rounding may have moved it.
+
+    Each operation adds its own rounding to what its arguments' errors do to its result. A
+    difference of polynomials that comes out as 0, like `0.3 - 0.1*X` at 3, is meant to be 0.
+    """
+    counts = dict(zip(species, states.T, strict=True))
+
+    def step(node: Expr, args: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+        if not args:
+            return np.asarray(counts[node.name] if node.name else node.value, np.float64), 0.0
+        function, values = OPERATORS[node.op].function, [value for value, _ in args]
+        value = function(*values)
+        if node.op in (*LOGICAL, "floor", "ceil", "trunc"):
+            return value, 0.0
+        if node.op == "if":
+            return value, np.where(values[0] != 0, args[1][1], args[2][1])
+        is_exact = node.op in ("add", "sub", "mul", "neg", "abs", "min", "max")
+        is_exact &= reduce(np.logical_and, [part % 1 == 0 for part in values], abs(value) < 2**53)
+        error = np.where(is_exact, 0, (1 if node.op in ("add", "sub", "mul", "div") else 2))
+        error = error * _EPSILON * abs(value)
+        if node.op in ("add", "sub"):
+            error = error + args[0][1] + args[1][1]
+            if node.op == "sub":
+                error = error + abs(values[0] - values[1] - value)
+            return value, np.where((value == 0) & _is_polynomial(node), 0.0, error)
+        for place, (own, slack) in enumerate(args):
+            if np.any(slack):
+                # A step of a few units in the last place is lost in rounding, so go further.
+                stretch = np.fmax(1.0, np.where(slack > 0, 2.0**-44 * abs(own) / slack, 1.0))
+                moved = [
+                    abs(function(*values[:place], own + shift, *values[place + 1 :]) - value)
+                    for shift in (stretch * slack, -stretch * slack)
+                ]
+                error = error + np.fmax(np.fmax(*moved), 0.0) / stretch
+        return value, np.where(np.isfinite(value), error, 0.0)
+
+    with np.errstate(all="ignore"):
+        value, error = fold(law, step)
+    return np.broadcast_to(value, len(states)), np.broadcast_to(error, len(states))
+
+
+def _is_polynomial(root: Expr) -> bool:
+    return all(
+        node.op in ("number", "symbol", "add", "sub", "mul", "neg")
+        or (node.op in ("div", "pow") and node.args[1].op == "number")
+        for node in walk(root)
+    )

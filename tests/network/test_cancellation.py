@@ -1,0 +1,81 @@
+"""Laws that subtract, against 200-digit arithmetic."""
+
+import mpmath
+import numpy as np
+import pytest
+
+from sbml_dcme.importer.model import network_of
+from sbml_dcme.network.cancellation import bind_law, may_lose_digits, rounding_of
+from sbml_dcme.network.evaluation import evaluate
+from sbml_dcme.network.expression import fold
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbml_dcme.errors.ModelWarning")
+
+COUNTS = np.array([1, 2, 3, 17, 200, 5000])
+EXACT = {
+    "add": mpmath.fadd, "sub": mpmath.fsub, "mul": mpmath.fmul, "div": mpmath.fdiv,
+    "pow": mpmath.power, "neg": mpmath.fneg, "exp": mpmath.exp, "tanh": mpmath.tanh,
+    "ln": mpmath.log,
+}  # fmt: skip
+
+
+def read(text):
+    network = network_of(f"=> X; {text}; X = 0; K = 2; n = 8; c = 1; tiny = 1e-20")
+    return network.channels[0].law, network.parameters
+
+
+def exactly(law, parameters):
+    def at(count):
+        values = {"X": int(count), **parameters}
+        return fold(
+            law,
+            lambda node, args: (
+                EXACT[node.op](*args) if args else mpmath.mpf(values.get(node.name, node.value))
+            ),
+        )
+
+    with mpmath.workdps(200):
+        return np.array([float(at(count)) for count in COUNTS])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 - X^8/(2^8 + X^8)",
+        "3*(1 - c*X^n/(K^n + X^n))",
+        "K - K*(X/K)^7.5/(1 + (X/K)^7.5)",
+        "1 - 1/(1 + (K/X)^n)",
+        "1 - 1/(1 + tiny*X)",
+        "-1/(1 + tiny*X) + 1",
+        "X*(1 - K/(K + tiny))",
+        "1 - (X/(tiny + X))^3",
+        "1 - X/(X + 5 + tiny) - 5/(X + 5 + tiny)",
+        "1 - exp(-tiny*X)",
+        "K - K*tanh(X/50)",
+        "1 - 1/(1 + exp(-X/30))",
+    ],
+)
+def test_a_rewritten_difference_keeps_its_digits(text):
+    law, parameters = read(text)
+    bound = bind_law(law, parameters)
+    assert evaluate(bound, {"X": COUNTS}) == pytest.approx(exactly(law, parameters), 1e-13, 0)
+    assert evaluate(bound, {"X": 0}) == pytest.approx(evaluate(law, {"X": 0, **parameters}))
+
+
+@pytest.mark.parametrize(
+    "text", ["1 - (X/(1e-12 + X))^2.5", "ln(1 + 1e-15*X)", "X*(exp(1e-9*X) - 1)^2", "1 - X/5000.1"]
+)
+def test_digits_that_are_still_lost_are_measured(text):
+    law, parameters = read(text)
+    bound = bind_law(law, parameters)
+    values, errors = rounding_of(bound, ["X"], COUNTS[:, None])
+    true = np.abs(values - exactly(law, parameters))
+    assert may_lose_digits(bound)
+    assert (true <= errors).all()
+    assert errors.max() < 1000 * true.max() + 1e-15
+
+
+def test_whole_differences_and_intended_zeros_lose_nothing():
+    assert not may_lose_digits(bind_law(*read("0.1*X*(X - 1)*(X - 2)/6")))
+    values, errors = rounding_of(bind_law(*read("0.3 - 0.1*X")), ["X"], np.array([[3]]))
+    assert (values[0], errors[0]) == (0, 0)
