@@ -33,11 +33,12 @@ def draw_errors(name: str, sizes: list[int]) -> None:
 
 
 def draw_landscape() -> None:
-    figure = Figure(figsize=(9.6, 3.8), layout="constrained")
+    figure = Figure(figsize=(9.6, 4), layout="constrained")
     result = dcme.steady_state(SWITCH)
     for ax, log in zip(figure.subplots(1, 2), (False, True), strict=True):
-        result.plot("A", "B", ax=ax, log=log)
-    figure.savefig(FOLDER / "landscape.png", dpi=90)
+        result.plot("A", "B", ax=ax, log=log, modes=True, flux=True)
+        ax.set(xlim=(-0.5, 62), ylim=(-0.5, 62))
+    figure.savefig(FOLDER / "landscape.png", dpi=100)
 
 
 def main() -> None:

@@ -119,6 +119,8 @@ def _add_output_options(parser: argparse.ArgumentParser) -> None:
         help='show the probability of a condition, such as "A > B"')
     add("--given", metavar="CONDITION",
         help="make each --marginal and --probability, and the --plot, conditional on this")
+    add("--modes", action="store_true",
+        help="show the steady state's modes (of the first --marginal, if any), and mark them")
     add("--output", metavar="DIR",
         help="write the tables and run.json, for sbml_dcme.read to open")
     add("--report", metavar="FILE",
@@ -127,6 +129,10 @@ def _add_output_options(parser: argparse.ArgumentParser) -> None:
         help="draw the result (of the first --marginal, if any) as .png, .pdf or .svg")
     add("--log", action="store_true",
         help="draw the --plot on a logarithmic scale")
+    add("--flux", action="store_true",
+        help="draw a steady state's flux as streamlines in the --plot")
+    add("--by", type=values.names, metavar="On",
+        help="split the --plot of one species by the counts of these")
     add("--json", action="store_true",
         help="print the report as one JSON object")
 # fmt: on

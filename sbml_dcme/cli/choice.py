@@ -31,6 +31,8 @@ _NOT_FOR = {
 }
 """The options that a task would ignore."""
 
+_FOR_STEADY_STATES = ("given", "modes", "flux", "by")
+
 
 def conflict(options: argparse.Namespace) -> str | None:
     """What is wrong with the options as a whole, if anything is."""
@@ -40,7 +42,7 @@ def conflict(options: argparse.Namespace) -> str | None:
     if len(tasks) > 1:
         return " and ".join(tasks.values()) + " cannot be combined"
     for task, flag in tasks.items():
-        for name in _NOT_FOR.get(task, ()):
+        for name in (*_NOT_FOR.get(task, ()), *_FOR_STEADY_STATES):
             if getattr(options, name) not in (None, False, "auto"):
                 return f"--{name.replace('_', '-')} cannot be combined with {flag}"
     if (options.fit is None) != (options.free is None):
@@ -49,12 +51,13 @@ def conflict(options: argparse.Namespace) -> str | None:
         return "--observe needs --sweep"
     if options.given is not None and not (options.marginal or options.probability):
         return "--given needs --marginal or --probability"
-    if options.given is not None and tasks:
-        return f"--given cannot be combined with {next(iter(tasks.values()))}"
+    if options.flux and (options.given is not None or options.by or options.method == "petsc"):
+        return "--flux cannot be combined with --given, --by or --method petsc"
     if options.sweep and len(options.marginal or ()) > 1:
         return "--sweep takes one --marginal"
-    if options.log and not options.plot:
-        return "--log needs --plot"
+    for name in ("log", "flux", "by"):
+        if getattr(options, name) and not options.plot:
+            return f"--{name} needs --plot"
     if options.plot and options.first_passage is not None and not options.time:
         return "--plot of a first passage needs --time"
     return None

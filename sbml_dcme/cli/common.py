@@ -26,13 +26,16 @@ def check_questions(model: dcme.Model, options: Namespace) -> None:
     from sbml_dcme.analysis.questions import initial_distribution
 
     start = initial_distribution(model)
-    for species in options.marginal or ():
+    for species in filter(None, [*(options.marginal or ()), options.by]):
         start.marginal(*species)
     for condition in filter(None, [*(options.probability or ()), options.given]):
         start.probability(condition)
-    if options.plot and options.marginal and not options.time and len(options.marginal[0]) > 2:
+    allowed = {1: "one"} if options.by else {2: "two"} if options.flux else {1: "one", 2: "two"}
+    drawn = options.plot and options.marginal and not options.time
+    if drawn and len(options.marginal[0]) not in allowed:
+        number = " or ".join(allowed.values())
         raise dcme.ModelError(
-            "--plot draws the first --marginal, which must name one or two species."
+            f"--plot draws the first --marginal, which must name {number} species."
         )
 
 

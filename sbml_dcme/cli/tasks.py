@@ -14,6 +14,7 @@ from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
 from sbml_dcme.network.text import weighted_sum
 from sbml_dcme.results.accuracy import MEG_HEADING
+from sbml_dcme.results.distribution import MODES_HEADING
 from sbml_dcme.results.names import ids_asked, model_tables
 from sbml_dcme.results.result import made_from
 from sbml_dcme.results.time_course import COUNTS_HEADING
@@ -90,7 +91,12 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
         chances = report.data["probabilities"].items()
         report.say(*(f"P({text}{given}) = {p:.10g}" for text, p in chances))
     shown = options.marginal[0] if options.marginal else ()
-    report.draw = lambda ax: asked.plot(*shown, ax=ax, log=options.log)
+    if options.modes:
+        report.keep("modes", asked.modes(*shown))
+        table = report.data["modes"].rename(columns=result._network.label)
+        report.show(MODES_HEADING.format(" and ".join(table.columns[:-3]) + given), table)
+    looks = {name: getattr(options, name) for name in ("log", "modes", "flux", "by")}
+    report.draw = lambda ax: asked.plot(*shown, ax=ax, **looks)
     return report
 
 

@@ -47,7 +47,9 @@ from sbml_dcme.results.tally import tally
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["Distribution", "column_name"]
+__all__ = ["MODES_HEADING", "Distribution", "column_name", "generator_for", "split_landscape"]
+
+MODES_HEADING = "Modes of {}, with the weight of each basin and the barrier ln(peak / pass)"
 
 _MOST_PANELS = 12
 
@@ -228,7 +230,7 @@ class Distribution(Result):
         from sbml_dcme.results import plots
 
         parts = [] if by is None else self._species_asked([by])
-        names = self._species_asked(species or self._widest(1 if parts else 2, parts))
+        names = self._species_asked(species or self._widest(1 if parts else 2, parts, flux))
         if len(names) > 2:
             raise ModelError(f"A picture shows one species or two, not {len(names)}.")
         if parts and len(names) > 1:
@@ -303,10 +305,12 @@ class Distribution(Result):
     def _species_asked(self, species: Sequence[Any]) -> list[str]:
         return ids_asked(species, self._network)
 
-    def _widest(self, most: int, without: Sequence[str] = ()) -> list[str]:
+    def _widest(
+        self, most: int, without: Sequence[str] = (), even_narrow: bool = False
+    ) -> list[str]:
         """The species that vary most, in the model's order."""
         spread = self.moments["sd"].loc[[x for x in self._network.species if x not in without]]
-        widest = spread[spread >= spread.max() / 20].nlargest(most).index
+        widest = spread[(spread >= spread.max() / 20) | even_narrow].nlargest(most).index
         return [name for name in spread.index if name in widest]
 
     def _rows(self, rows: slice | Integers) -> pd.DataFrame:
@@ -375,7 +379,7 @@ class Distribution(Result):
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
         names = self._widest(2)
-        heading = f"Modes of {' and '.join(self._network.label(x) for x in names)}"
+        heading = MODES_HEADING.format(" and ".join(map(self._network.label, names)))
         modes = self.modes(*names).rename(columns=self._network.label)
         return {heading: modes, "Molecule counts": self._named_moments()}
 

@@ -228,16 +228,22 @@ def draw_flux(ax: Axes, flux: pd.DataFrame, probabilities: Floats, log: bool) ->
     (xs, columns), (ys, rows) = on_grid(x[inside]), on_grid(y[inside])
     field = np.zeros((2, len(ys), len(xs)))
     np.add.at(field, (slice(None), rows, columns), np.array(flows)[:, inside])
+    mesh = next(artist for artist in ax.collections if isinstance(artist, QuadMesh))
+    colour = "white" if sum(mesh.cmap(float(log))[:3]) < 1.5 else "black"
     if min(len(xs), len(ys)) < 2 or not field.any():
+        ax.text(
+            0.98, 0.98, "no net flux", color=colour, ha="right", va="top", transform=ax.transAxes
+        )
         return
     strength = np.hypot(field[0] / np.ptp(xs), field[1] / np.ptp(ys))
     share = strength / strength.max()
-    hidden = share <= (1e-200 if log else 1e-3)
+    hidden = share <= (1e-9 if log else 1e-3)
     with np.errstate(all="ignore"):
         directions = [np.ma.masked_where(hidden, part / strength) for part in field]
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    widths = 0.4 + 1.2 * share**0.4
-    ax.streamplot(1.0 * xs, 1.0 * ys, *directions, color="white", linewidth=widths, arrowsize=0.8)
+    look: Style = {"color": colour, "linewidth": 0.4 + 0.7 * share**0.4, "arrowsize": 0.7}
+    density = min(2.5, 0.7 / np.sqrt(1 - hidden.mean()))
+    ax.streamplot(1.0 * xs, 1.0 * ys, *directions, density=density, **look)
     ax.set(**limits)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -34,7 +35,9 @@ def plot_sweep(
     ax = axes_or_new(ax)
     labels = table.attrs.get("labels", {})
     ax.set_xlabel(plain(labels.get(along, along)))
-    if table[along].max() >= 100 * table[along].min() > 0:
+    swept = np.unique(table[along])
+    geometric = swept[0] > 0 and len(swept) > 3 and np.ptp(np.diff(np.log(swept))) < 1e-6
+    if swept[-1] >= (10 if geometric else 100) * swept[0] > 0:
         ax.set_xscale("log")
     if marginal:
         rows = table[[along, *marginal, "probability"]].dropna()

@@ -18,7 +18,7 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError, rounded_up
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.accuracy import error_in_words
-from sbml_dcme.results.distribution import Distribution, split_landscape
+from sbml_dcme.results.distribution import MODES_HEADING, Distribution, split_landscape
 from sbml_dcme.results.names import axis_label, ids_asked, species_in_brief
 from sbml_dcme.results.questions import Checker, StoredErrors
 from sbml_dcme.results.records import Record
@@ -217,7 +217,7 @@ class TimeCourse(Result):
             names = last._widest(2)
             shown = " and ".join(self._network.label(name) for name in names)
             modes = last.modes(*names).rename(columns=self._network.label)
-            tables = {f"Modes of {shown} at time {last.time:g}": modes, **tables}
+            tables = {MODES_HEADING.format(f"{shown} at time {last.time:g}"): modes, **tables}
         return tables
 
     def _pictures(self) -> dict[str, Picture]:

@@ -26,7 +26,9 @@ from sbml_dcme.solvers.hitting import EDGE_FACTOR, SolvedChain
 Kernel = Callable[[np.ndarray, Floats], np.ndarray]
 """From rates (a row) and points (a column), what a decay at each rate adds at each point."""
 
-_ACCURACY = 1e-7
+_ACCURACY = 1e-6
+"""For the estimates, which are some tens of times the true errors."""
+
 _ROUNDING = {"direct": 1e-15, "multilevel": 1e-12}
 _RESOLVED = 1e5
 """The ratio of rates that one shift resolves."""
@@ -62,7 +64,7 @@ class _Resolvents:
             # A start that only stands for states left out has no rate of its own.
             real = (np.bincount(jumps.col, minlength=len(weights)) > 0) | (chain.leaving == 0)
             if (sources := self._passing & real).any():
-                times = solution._backend.occupation(sources.astype(float))
+                times = solution.occupation(sources.astype(float))
                 weights = np.where(sources, times / times[sources].max(), weights)
         self.weights = np.where(weights > _SMALLEST, weights, 0.0)
         self.roots = np.sqrt(self.weights)
@@ -76,7 +78,7 @@ class _Resolvents:
 
     def at(self, shift: float) -> Callable[[Floats], Floats]:
         """The resolvent, for vectors in rows."""
-        solve = self.chain.solution._backend.occupation
+        solve = self.chain.solution.occupation
         if shift:
             none = np.zeros(len(self.roots), bool)
             solve = self.chain.system(self._rates, self._exits + shift, none).occupation
@@ -253,7 +255,7 @@ def autocorrelation(
 
     signal = _Signal(chain, values)
     moving, later = np.ones(len(lags)), lags > 0
-    moving[later], error = signal.sums(decay, lags[later], 5 / lags[later], relative=False)
+    moving[later], error = signal.sums(decay, lags[later], 10 / lags[later], relative=False)
     share = signal.variance / (signal.variance + signal.frozen)
     return 1 - share + share * moving if signal.frozen else moving, signal.on_edge, error
 
@@ -266,7 +268,7 @@ def spectrum(
     Also returns the relative errors from the edge and from the iteration.
     """
     signal = _Signal(chain, values)
-    powers, error = signal.sums(lambda r, w: 2 / (r + 1j * w), frequencies, frequencies, True)
+    powers, error = signal.sums(lambda r, w: 2 / (r + 1j * w), frequencies, 5 * frequencies, True)
     lasting = np.where((frequencies == 0) & (signal.frozen > 0), np.inf, 0.0)
     return signal.variance * powers + lasting, signal.on_edge, error
 
