@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from sbml_dcme.analysis.megs import meg_sizes, moieties
     from sbml_dcme.analysis.quasi_stationary import quasi_stationary
     from sbml_dcme.analysis.read import read
+    from sbml_dcme.analysis.simulate import simulate
     from sbml_dcme.analysis.steady_state import steady_state
     from sbml_dcme.analysis.studies.sweep import sweep
     from sbml_dcme.analysis.time_course import time_course
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from sbml_dcme.results.first_passage import FirstPassage
     from sbml_dcme.results.fit import Fit
     from sbml_dcme.results.quasi_stationary import QuasiStationary
+    from sbml_dcme.results.simulation import Simulation
     from sbml_dcme.results.steady_state import SteadyState
     from sbml_dcme.results.sweep_plots import plot_sweep
     from sbml_dcme.results.time_course import TimeCourse
@@ -52,6 +54,8 @@ _HOMES: dict[str, str] = {
     "moieties": "analysis.megs",
     "TimeCourse": "results.time_course",
     "time_course": "analysis.time_course",
+    "Simulation": "results.simulation",
+    "simulate": "analysis.simulate",
     "FirstPassage": "results.first_passage",
     "first_passage": "analysis.first_passage",
     "QuasiStationary": "results.quasi_stationary",
@@ -72,6 +76,7 @@ __all__ = [
     "ModelWarning",
     "NoSteadyStateError",
     "QuasiStationary",
+    "Simulation",
     "StateSpaceTooLargeError",
     "SteadyState",
     "TimeCourse",
@@ -86,6 +91,7 @@ __all__ = [
     "plot_sweep",
     "quasi_stationary",
     "read",
+    "simulate",
     "steady_state",
     "sweep",
     "time_course",

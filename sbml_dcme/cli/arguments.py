@@ -86,6 +86,14 @@ def _add_tasks(parser: argparse.ArgumentParser) -> None:
         help="show how the model was read; no solve")
     add("--time", type=values.time_span, metavar="START END POINTS",
         help="the landscape over time")
+    add("--simulate", action="store_true",
+        help="with --time: exact stochastic runs, for a model with too many states to list")
+    add("--runs", type=values.count, metavar="N",
+        help="with --simulate: the number of runs (default 10,000)")
+    add("--seed", type=int, metavar="N",
+        help="the seed of the random numbers")
+    add("--max-firings", type=values.count, metavar="N",
+        help="with --simulate: the most firings of one run (default 1e9)")
     add("--first-passage", metavar="CONDITION",
         help="the time until a condition first holds; with --time, its distribution too")
     add("--sweep", type=study_values.axes, action="extend", metavar="k=1,2,4",

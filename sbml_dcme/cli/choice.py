@@ -15,7 +15,8 @@ def _tasks(options: argparse.Namespace) -> dict[str, str]:
         ("describe", "--describe"): options.describe,
         ("meg_sizes", "--meg-sizes without values"): options.meg_sizes == [],
         ("first_passage", "--first-passage"): passage,
-        ("time_course", "--time"): options.time and not passage,
+        ("time_course", "--time"): options.time and not passage and not options.simulate,
+        ("simulate", "--simulate"): options.simulate,
         ("sweep", "--sweep"): options.sweep,
         ("fit", "--fit"): options.fit is not None,
     }
@@ -27,6 +28,7 @@ _NOT_FOR = {
     "meg_sizes": ("marginal", "probability", "plot", "method"),
     "first_passage": ("marginal", "probability", "method"),
     "time_course": ("method",),
+    "simulate": ("meg_sizes", "method", "max_states"),
     "fit": ("meg_sizes", "marginal", "probability", "method", "log"),
 }
 """The options that a task would ignore."""
@@ -47,6 +49,14 @@ def conflict(options: argparse.Namespace) -> str | None:
                 return f"--{name.replace('_', '-')} cannot be combined with {flag}"
     if (options.fit is None) != (options.free is None):
         return "--fit and --free go together, as in --fit cells.csv --free k1,k2"
+    if options.simulate and not options.time:
+        return "--simulate needs --time, as in --simulate --time 0 50 51"
+    if options.simulate and options.tol != 1e-9:
+        return "--tol cannot be combined with --simulate, whose error falls with --runs"
+    if not options.simulate and (options.runs, options.max_firings) != (None, None):
+        return "--runs and --max-firings need --simulate"
+    if options.seed is not None and not options.simulate and options.fit is None:
+        return "--seed needs --simulate or --fit"
     if options.observe and not options.sweep:
         return "--observe needs --sweep"
     if options.given is not None and not (options.marginal or options.probability):

@@ -67,7 +67,7 @@ def _command(words: Sequence[str], team: "Team | None" = None) -> int:
 
 def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
     """Of several MPI ranks, all do the task and the first reports on it."""
-    from sbml_dcme.cli import files, studies, sweeps, tasks
+    from sbml_dcme.cli import files, simulation, studies, sweeps, tasks
     from sbml_dcme.cli.report import to_json
     from sbml_dcme.results.folders import write_all
 
@@ -77,13 +77,14 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
         known = {*model.species.index, *model.names}
         options.marginal = [names.among(known) for names in options.marginal]
     task = task_of(options)
-    home = next(module for module in (tasks, sweeps, studies) if hasattr(module, task))
+    home = next(module for module in (tasks, sweeps, studies, simulation) if hasattr(module, task))
     report = getattr(home, task)(model, options)
     if team and not team.is_root:
         files.assist(report, model, options)
         team.wait()
         return
-    about = {"task": task, "model": model.name, "version": dcme.__version__, "tol": options.tol}
+    tol = None if task == "simulate" else options.tol
+    about = {"task": task, "model": model.name, "version": dcme.__version__, "tol": tol}
     remarks = {"notes": list(map(with_flags, model.notes)), "warnings": warned}
     run = {**about, "options": _given(options), **remarks}
     writers = files.writers_for(report, model, run, options)

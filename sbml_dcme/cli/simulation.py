@@ -21,7 +21,7 @@ def simulate(model: dcme.Model, options: Namespace) -> Report:
     result = dcme.simulate(
         model, *options.time, **{k: v for k, v in given.items() if v is not None}
     )
-    report = Report(result, data={"tol": None, "info": result.info})
+    report = Report(result, data={"info": result.info})
     report.say(title("Simulation", model), *result._findings())
     report.show(RUNS_HEADING, result._side_by_side())
     for name in ("mean", "sd", "standard_error"):

@@ -200,7 +200,7 @@ class Distribution(Result):
         natural logarithm of its probability over that of its highest pass, infinite without one.
         """
         names = self._species_asked(species or self._network.species)
-        table = self.marginal(*names)
+        table = self._bare_marginal(names)
         modes = self._modes(names, table)
         table = table.iloc[modes.rows].reset_index(drop=True)
         table.columns = pd.Index(
@@ -238,10 +238,11 @@ class Distribution(Result):
         if flux and len(names) < 2:
             raise ModelError("`flux` is drawn on a map of two species. Name two.")
         field = self._flux_to_draw(names) if flux else None
-        table, labels = self.marginal(*names), [axis_label(x, self._network) for x in names]
+        table, labels = self._bare_marginal(names), [axis_label(x, self._network) for x in names]
         if parts:
             headings = [self._network.label(name) for name in parts]
-            ax = plots.plot_split(self.marginal(*parts, *names), headings, labels, ax, log, style)
+            joint = self._bare_marginal([*parts, *names])
+            ax = plots.plot_split(joint, headings, labels, ax, log, style)
         else:
             ax = plots.plot_marginal(table, labels, ax, log, style)
         if field is not None:
@@ -260,6 +261,10 @@ class Distribution(Result):
 
     def _summary(self) -> str:
         return f"{len(self._probabilities):,} states of {species_in_brief(self._network)}"
+
+    def _bare_marginal(self, names: Sequence[str]) -> pd.DataFrame:
+        """The counts and `probability`, without the band that a simulation adds."""
+        return self.marginal(*names).iloc[:, : len(names) + 1]
 
     def _answer(self, question: Question) -> float:
         value = self._mean(question.expression)

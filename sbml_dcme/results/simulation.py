@@ -24,7 +24,7 @@ from sbml_dcme.results.confidence import (
 )
 from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.modes import Noise
-from sbml_dcme.results.names import column_name, with_names
+from sbml_dcme.results.names import column_name
 from sbml_dcme.results.questions import Question, read_condition
 from sbml_dcme.results.records import Record
 from sbml_dcme.results.result import made_from
@@ -180,6 +180,7 @@ class Simulation(TimeCourse):
     """
 
     _kind = "Simulation"
+    _headings = (("mean", "mean"), ("standard_error", "error"), ("sd", "sd"))
 
     def __init__(
         self,
@@ -250,16 +251,6 @@ class Simulation(TimeCourse):
         table.insert(0, "run", run)
         return table
 
-    def _side_by_side(self) -> pd.DataFrame:
-        parts = {"mean": self.mean, "error": self.standard_error, "sd": self.sd}
-        return pd.DataFrame(
-            {
-                f"{with_names(name, self._network)} {kind}": part[name]
-                for name in self.mean
-                for kind, part in parts.items()
-            }
-        )
-
     def _summary(self) -> str:
         first, last, count = self._times[0], self._times[-1], len(self._times)
         span = f"time {last:g}" if count == 1 else f"{count} times from {first:g} to {last:g}"
@@ -279,15 +270,8 @@ class Simulation(TimeCourse):
             name: getattr(self, name) for name in ("mean", "sd", "standard_error")
         }
         tables["paths"] = in_parts(math.prod(self._counts.shape[:2]), self._rows)
-        details = {"network": self._network, "parameters": self._changed_parameters()}
+        details = {"network": self._network, "parameters": self._changes()}
         return Record("simulate", self._network.name, {"info": self.info}, tables, details)
-
-    def _changed_parameters(self) -> list[dict[str, float]]:
-        before = self._network.parameters
-        return [
-            {k: v for k, v in snapshot._network.parameters.items() if v != before.get(k)}
-            for snapshot in self._snapshots
-        ]
 
     @classmethod
     def _from_record(cls, record: Record) -> Simulation:

@@ -90,6 +90,7 @@ class TimeCourse(Result):
     """
 
     _kind = "TimeCourse"
+    _headings: tuple[tuple[str, str], ...] = (("mean", "mean"), ("sd", "sd"))
 
     def __init__(
         self, network: Network, snapshots: Sequence[Snapshot], info: dict[str, Any]
@@ -171,11 +172,10 @@ class TimeCourse(Result):
         return f"<p>{title}: {escape(self._summary())}</p>{shown}"
 
     def _side_by_side(self) -> pd.DataFrame:
-        parts = {"mean": self.mean, "sd": self.sd}
         columns = [
-            part[name].rename(f"{self._network.label(name)} {kind}")
+            getattr(self, kind)[name].rename(f"{self._network.label(name)} {heading}")
             for name in self.mean
-            for kind, part in parts.items()
+            for kind, heading in self._headings
         ]
         return pd.concat(columns, axis=1)
 
@@ -231,6 +231,14 @@ class TimeCourse(Result):
         pictures: dict[str, Picture] = {"Means": lambda figure: self.plot(ax=figure.subplots())}
         return pictures | ({"Marginals over time": draw_marginals} if self._snapshots else {})
 
+    def _changes(self) -> list[dict[str, float]]:
+        """At each time, the parameters that events have changed."""
+        before = self._network.parameters
+        return [
+            {k: v for k, v in snapshot._network.parameters.items() if v != before.get(k)}
+            for snapshot in self._snapshots
+        ]
+
     def _record(self) -> Record:
         def parts() -> Iterator[pd.DataFrame]:
             for snapshot in self._snapshots:
@@ -239,11 +247,6 @@ class TimeCourse(Result):
                     yield part
 
         lengths = [len(snapshot._probabilities) for snapshot in self._snapshots]
-        before = self._network.parameters
-        changes = [
-            {k: v for k, v in snapshot._network.parameters.items() if v != before.get(k)}
-            for snapshot in self._snapshots
-        ]
         return Record(
             "time_course",
             self._network.name,
@@ -254,7 +257,7 @@ class TimeCourse(Result):
                 "errors": self.errors,
                 "landscape": LongTable(sum(lengths), parts),
             },
-            {"network": self._network, "lengths": lengths, "parameters": changes},
+            {"network": self._network, "lengths": lengths, "parameters": self._changes()},
         )
 
     @classmethod

@@ -112,7 +112,7 @@ def _run(instructions: Places, first: int, last: int, values: Floats) -> None:
         elif code == GE:
             result = 1.0 if x >= y else 0.0
         else:
-            result = _rare_operator(np.int64(code), x, y)
+            result = _rare_operator(int(code), x, y)
         values[instructions[line, 1]] = result
 
 

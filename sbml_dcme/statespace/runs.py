@@ -69,7 +69,8 @@ def run(network: Network, starts: Integers, times: Floats, seed: int, max_firing
     size = max(1, min(size, _COUNTS_PER_BATCH // (len(times) * max(1, starts.shape[1]))))
     batches = [slice(first, first + size) for first in range(0, len(starts), size)]
     counts: NDArray[Any] = np.empty((len(times), *starts.shape), np.int32)
-    firings, starved, stop, lock = 0, {}, Event(), Lock()
+    starved: dict[int, Integers] = {}
+    firings, stop, lock = 0, Event(), Lock()
     with stage("Simulating", len(starts), "runs") as simulating:
 
         def advance(runs: int) -> None:
