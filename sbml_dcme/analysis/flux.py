@@ -117,7 +117,7 @@ def _parts(network: Network) -> list[set[int]]:
     reactions: by their reaction in the file, or else by their reactants and products.
     """
     signs: dict[Hashable, set[bool]] = defaultdict(set)
-    by_jump: dict[Hashable, list[tuple[int, bool]]] = defaultdict(list)
+    by_jump: dict[tuple[int, ...], list[tuple[int, bool]]] = defaultdict(list)
     for index, change in enumerate(network.changes):
         jump = max(tuple(change), tuple(-change))
         by_jump[jump].append((index, jump == tuple(change)))

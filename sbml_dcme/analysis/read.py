@@ -62,7 +62,9 @@ def _result(record: Record) -> Any:
     if record.task in ("sweep", "meg_sizes"):
         table, options = record.table(record.task), record.figures.get("options", {})
         if record.task == "sweep":
-            table.attrs = record.details or {"parameters": list(table)[: len(options["sweep"])]}
+            table.attrs.update(
+                record.details or {"parameters": list(table)[: len(options["sweep"])]}
+            )
             table["failure"] = table["failure"].astype(object).where(table["failure"].notna(), None)
         return table
     kind = record.kind or record.task.title().replace("_", "")

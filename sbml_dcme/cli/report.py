@@ -27,7 +27,7 @@ class Report:
     paragraphs: list[str] = field(default_factory=list)
     data: dict[str, Any] = field(default_factory=dict)
     files: dict[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[Any, Any] = field(default_factory=dict)
     said: list[str] = field(default_factory=list)
     shown: dict[str, pd.DataFrame] = field(default_factory=dict)
     draw: Callable[[Any], object] | None = None

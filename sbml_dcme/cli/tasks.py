@@ -79,7 +79,8 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
     )
     report.keep("errors", result.errors)
     report.keep("moments", result.moments)
-    asked, given = result, ""
+    asked: dcme.Distribution = result
+    given = ""
     if options.given is not None:
         asked, given = result.given(options.given), f" given {options.given}"
         report.data["given"] = options.given

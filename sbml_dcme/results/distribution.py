@@ -25,7 +25,6 @@ from sbml_dcme.network.network import Network
 from sbml_dcme.results.accuracy import error_in_brief, error_in_words
 from sbml_dcme.results.modes import Modes, Noise, find_modes
 from sbml_dcme.results.names import (
-    axis_label,
     column_name,
     formulas,
     ids_asked,
@@ -50,8 +49,6 @@ if TYPE_CHECKING:
 __all__ = ["MODES_HEADING", "Distribution", "column_name", "generator_for", "split_landscape"]
 
 MODES_HEADING = "Modes of {}, with the weight of each basin and the barrier ln(peak / pass)"
-
-_MOST_PANELS = 12
 
 
 def _moments_table(names: Sequence[str], means: Any, variances: Any) -> pd.DataFrame:
@@ -227,29 +224,9 @@ class Distribution(Result):
             by: split one species by the counts of others, such as the states of its promoter.
             style: for matplotlib, such as `label`, `color` or `cmap`.
         """
-        from sbml_dcme.results import plots
+        from sbml_dcme.results.landscape_plots import plot_landscape
 
-        parts = [] if by is None else self._species_asked([by])
-        names = self._species_asked(species or self._widest(1 if parts else 2, parts, flux))
-        if len(names) > 2:
-            raise ModelError(f"A picture shows one species or two, not {len(names)}.")
-        if parts and len(names) > 1:
-            raise ModelError("`by` splits the picture of one species. Name only one.")
-        if flux and len(names) < 2:
-            raise ModelError("`flux` is drawn on a map of two species. Name two.")
-        field = self._flux_to_draw(names) if flux else None
-        table, labels = self._bare_marginal(names), [axis_label(x, self._network) for x in names]
-        if parts:
-            headings = [self._network.label(name) for name in parts]
-            joint = self._bare_marginal([*parts, *names])
-            ax = plots.plot_split(joint, headings, labels, ax, log, style)
-        else:
-            ax = plots.plot_marginal(table, labels, ax, log, style)
-        if field is not None:
-            plots.draw_flux(ax, field, table["probability"].to_numpy(), log)
-        if modes:
-            plots.mark_modes(ax, self.modes(*names))
-        return ax
+        return plot_landscape(self, species, ax, style, log=log, modes=modes, flux=flux, by=by)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._network.name}: {self._summary()}>"
@@ -389,25 +366,9 @@ class Distribution(Result):
         return {heading: modes, "Molecule counts": self._named_moments()}
 
     def _pictures(self) -> dict[str, Picture]:
-        def draw_both_scales(figure: Any) -> None:
-            for ax, log in zip(figure.subplots(1, 2), (False, True), strict=True):
-                self.plot(*names, ax=ax, log=log, modes=True, flux=flux)
+        from sbml_dcme.results.landscape_plots import pictures_of
 
-        def draw_each(figure: Any) -> None:
-            from sbml_dcme.results.plots import grid_of_panels
-
-            for name, ax in zip(varying, grid_of_panels(figure, len(varying)), strict=True):
-                self.plot(name, ax=ax)
-
-        names = self._widest(2)
-        flux = len(names) == 2 and self._has_flux()
-        caption = "The landscape on a linear and a logarithmic scale, with the weights of its modes"
-        pictures: dict[str, Picture] = {caption + " and its flux" * flux: draw_both_scales}
-        spread = self.moments["sd"]
-        varying = list(spread.index[spread.index.isin(spread.nlargest(_MOST_PANELS).index)])
-        if len(varying) > 1:
-            pictures["Marginals"] = draw_each
-        return pictures
+        return pictures_of(self)
 
     def _has_flux(self) -> bool:
         return False

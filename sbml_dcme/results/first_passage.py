@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from html import escape
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -135,13 +135,15 @@ class FirstPassage(Result):
             figures["target"],
             (number("probability"), number("mean"), number("sd"), number("error_estimate")),
             figures.get("note", ""),
-            record.table("cdf").copy if "cdf" in record.tables else _no_cdf,
+            partial(_saved_cdf, record.tables.get("cdf")),
             figures.get("info", {}),
             number("error_bound"),
         )
 
 
-def _no_cdf() -> NoReturn:
+def _saved_cdf(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
     raise ModelError(
         "This passage was saved without its `cdf`. Solve it again with `times`, and save that."
     )

@@ -1,4 +1,4 @@
-"""Pictures of landscapes and errors. Imported only when a picture is asked for."""
+"""What all pictures share, and the error curves. Imported only when a picture is asked for."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cbook import normalize_kwargs
-from matplotlib.collections import QuadMesh
 from matplotlib.colors import Colormap, LinearSegmentedColormap, LogNorm, PowerNorm, to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -29,10 +28,7 @@ _FAINTEST = 1e-6
 
 _UNNAMED = re.compile(r"_(child|container|nolegend)|None$|$")
 _MOST_LABELS = 12
-_MOST_PARTS = 8
 _BINS = 200
-_OVERLAID = 0.55
-_MOST_BARS = 120
 _DEPTH_TICKS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 300)
 _VISIBLE = 1e-5
 """On a linear scale, the share of the highest probability below which the margins are cut off."""
@@ -97,7 +93,8 @@ def series_style(ax: Axes, style: Style, **defaults: Any) -> Style:
 
 def add_legend(ax: Axes) -> None:
     """A legend of all that has a label. An id may begin with _, which matplotlib would hide."""
-    shown = [x for x in (*ax.containers, *ax.lines) if not _UNNAMED.match(str(x.get_label()))]
+    artists: list[Any] = [*ax.containers, *ax.lines]
+    shown = [x for x in artists if not _UNNAMED.match(str(x.get_label()))]
     if 0 < len(shown) <= _MOST_LABELS:
         ax.legend(shown, [str(artist.get_label()) for artist in shown])
 
@@ -140,113 +137,6 @@ def visible(counts: Sequence[NDArray[Any]], shares: Floats, log: bool) -> Flags:
     return np.all([(x >= x[shown].min()) & (x <= x[shown].max()) for x in counts], axis=0)
 
 
-def plot_marginal(
-    table: pd.DataFrame, labels: Sequence[str], ax: Axes | None, log: bool, style: Style
-) -> Axes:
-    """Draw a marginal of one species or two. Over an earlier map, a second one is contours."""
-    ax = axes_or_new(ax)
-    *counts, probabilities = (table[column].to_numpy() for column in table.columns)
-    inside = visible(counts, probabilities / probabilities.max(), log)
-    grids, places = zip(*(on_grid(values[inside]) for values in counts), strict=True)
-    heights = np.zeros([len(grid) for grid in grids])
-    np.add.at(heights, places, probabilities[inside])
-    with styled(style):
-        if len(grids) == 1:
-            _draw_bars(ax, grids[0], heights, log, style)
-        elif any(isinstance(artist, QuadMesh) for artist in ax.collections):
-            _draw_contours(ax, grids, heights.T, log, style)
-        else:
-            draw_map(ax, edges(grids[0]), edges(grids[1]), heights.T, log, style)
-    for axis, label, values in zip((ax.xaxis, ax.yaxis), labels, grids, strict=False):
-        label_counts(axis, label, values)
-    add_legend(ax)
-    return ax
-
-
-def plot_split(
-    table: pd.DataFrame,
-    parts: Sequence[str],
-    labels: Sequence[str],
-    ax: Axes | None,
-    log: bool,
-    style: Style,
-) -> Axes:
-    """Draw a species' marginal, and its part for each value of the table's first columns."""
-    ax = axes_or_new(ax)
-    counts, probabilities = table.iloc[:, -2].to_numpy(), table["probability"].to_numpy()
-    inside = visible([counts], probabilities / probabilities.max(), log)
-    grid, places = on_grid(counts[inside])
-    groups = table[inside].assign(time=places).groupby(list(table.columns[: len(parts)]))
-    shares = groups["probability"].sum()
-    least = max(shares.nlargest(_MOST_PARTS).min(), 1e-300)
-    prefix = f"{style['label']}, " if "label" in style else ""
-    with styled(style):
-        for (values, rows), share in zip(groups, shares, strict=True):
-            if share < least:
-                continue
-            heights = np.bincount(rows["time"], rows["probability"], len(grid))
-            name = ", ".join(f"{x} = {value:g}" for x, value in zip(parts, values, strict=True))
-            own = {"label": f"{prefix}{plain(name)} ({_percent(share)})"}
-            own |= {k: v for k, v in style.items() if k not in ("label", "color", "c")}
-            line = _draw_steps(ax, grid, heights, log, series_style(ax, own))
-            if not log:
-                ax.fill_between(grid, heights, step="mid", color=line.get_color(), alpha=0.3, lw=0)
-        whole = {"color": "black", "linewidth": 0.8, **normalize_kwargs(style, Line2D)}
-        heights = np.bincount(places, probabilities[inside])
-        _draw_steps(ax, grid, heights, log, whole | {"label": f"{prefix}all"})
-    label_counts(ax.xaxis, labels[0], grid)
-    add_legend(ax)
-    return ax
-
-
-def mark_modes(ax: Axes, modes: pd.DataFrame) -> None:
-    """Mark the modes that are in view, each with its weight."""
-    limits = np.sort([ax.get_xlim(), ax.get_ylim()])
-    on_map = modes.columns[1] != "probability"
-    for *point, weight in modes.iloc[:_MOST_LABELS, [0, 1, -2]].to_numpy().tolist():
-        if not ((limits[:, 0] <= point) & (point <= limits[:, 1])).all():
-            continue
-        marker = {"marker": "o" if on_map else "v", "color": "tab:red", "edgecolor": "white"}
-        ax.scatter(*point, s=45, zorder=4, clip_on=False, **marker)
-        right, high = (ax.transData + ax.transAxes.inverted()).transform(point) > (0.8, 0.9)
-        ax.annotate(
-            _percent(weight),
-            tuple(point),
-            (-8 if right else 8, -4 if high else 6),
-            textcoords="offset points",
-            ha="right" if right else "left",
-            va="top" if high and on_map else "baseline",
-            bbox={"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.85},
-            zorder=5,
-        )
-
-
-def draw_flux(ax: Axes, flux: pd.DataFrame, probabilities: Floats, log: bool) -> None:
-    """Draw streamlines over a map, the thicker the stronger. The rows are the map's."""
-    x, y, *flows = (flux[column].to_numpy() for column in flux.columns)
-    inside = visible([x, y], probabilities / probabilities.max(), log)
-    (xs, columns), (ys, rows) = on_grid(x[inside]), on_grid(y[inside])
-    field = np.zeros((2, len(ys), len(xs)))
-    np.add.at(field, (slice(None), rows, columns), np.array(flows)[:, inside])
-    mesh = next(artist for artist in ax.collections if isinstance(artist, QuadMesh))
-    colour = "white" if sum(mesh.cmap(float(log))[:3]) < 1.5 else "black"
-    if min(len(xs), len(ys)) < 2 or not field.any():
-        ax.text(
-            0.98, 0.98, "no net flux", color=colour, ha="right", va="top", transform=ax.transAxes
-        )
-        return
-    strength = np.hypot(field[0] / np.ptp(xs), field[1] / np.ptp(ys))
-    share = strength / strength.max()
-    hidden = share <= (1e-9 if log else 1e-3)
-    with np.errstate(all="ignore"):
-        directions = [np.ma.masked_where(hidden, part / strength) for part in field]
-    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    look: Style = {"color": colour, "linewidth": 0.4 + 0.7 * share**0.4, "arrowsize": 0.7}
-    density = min(2.5, 0.7 / np.sqrt(1 - hidden.mean()))
-    ax.streamplot(1.0 * xs, 1.0 * ys, *directions, density=density, **look)
-    ax.set(**limits)
-
-
 def draw_map(
     ax: Axes, x: Floats, y: Floats, grid: Floats, log: bool, style: Style, top: float | None = None
 ) -> None:
@@ -274,49 +164,6 @@ def draw_map(
 
 def _fading_to(colour: Any) -> Colormap:
     return LinearSegmentedColormap.from_list("", ["white", colour])
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if share >= 1e-4 else f"{share:.0e}"
-
-
-def _draw_contours(
-    ax: Axes, grids: Sequence[Any], heights: Floats, log: bool, style: Style
-) -> None:
-    line = series_style(ax, style, color=f"C{1 + 2 * len(ax.lines)}")
-    levels = heights.max() * np.array([1e-12, 1e-6, 1e-3, 0.1] if log else [0.05, 0.3, 0.7])
-    names = {"color": "colors", "linewidth": "linewidths", "linestyle": "linestyles"}
-    options = {plural: [line[name]] for name, plural in names.items() if name in line}
-    ax.plot([], [], **line)
-    if min(heights.shape) > 1:
-        ax.contour(*grids, heights, levels, alpha=line.get("alpha"), **options)
-
-
-def _draw_bars(ax: Axes, counts: NDArray[Any], heights: Floats, log: bool, style: Style) -> None:
-    style = series_style(ax, style)
-    of_lines = any(key.startswith(("marker", "linestyle", "drawstyle", "dash")) for key in style)
-    if len(counts) > _MOST_BARS or log or of_lines:
-        _draw_steps(ax, counts, heights, log, style)
-        return
-    if ax.containers or ax.lines:
-        style.setdefault("alpha", _OVERLAID)
-        for bar in (bar for bars in ax.containers for bar in bars if bar.get_alpha() is None):
-            bar.set_alpha(_OVERLAID)
-    ax.bar(counts, heights, **{"width": 0.9 * np.diff(edges(counts)).min(), **style})
-    ax.set_ylabel("probability")
-
-
-def _draw_steps(ax: Axes, counts: NDArray[Any], heights: Floats, log: bool, style: Style) -> Line2D:
-    heights = np.where(heights > 0, heights, np.nan if log else 0)
-    (line,) = ax.plot(counts, heights, **{"drawstyle": "steps-mid", **style})
-    if log:
-        ax.set_yscale("log")
-        ax.set_ylim(top=min(2.0, ax.get_ylim()[1]), auto=None)
-    else:
-        line.sticky_edges.y.append(0)  # type: ignore[union-attr]
-        ax.set_ylim(0, ax.get_ylim()[1], auto=None)
-    ax.set_ylabel("probability")
-    return line
 
 
 def plot_error_curves(

@@ -380,8 +380,9 @@ class SteadyState(Distribution):
 
             groups = find_groups(result._network)
         for name, weights in zip(groups.names, groups.open_weights, strict=True):
-            row, levels = result.errors.loc[name], weighted_counts(result._states, weights)
-            marginal = np.bincount(levels - levels.min(), result._probabilities)
+            row: Any = result.errors.loc[name]
+            levels = weighted_counts(result._states, weights)
+            marginal = np.bincount(levels - levels.min(), result._probabilities).astype(float)
             figures = row["boundary_probability"], row["tail_estimate"]
             megs.append(MegError(int(row["size"]), int(levels.min()), marginal, *figures))
         errors = result.error_estimate, result.error_bound, result.error_note

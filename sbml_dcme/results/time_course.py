@@ -173,7 +173,7 @@ class TimeCourse(Result):
 
     def _side_by_side(self) -> pd.DataFrame:
         columns = [
-            getattr(self, kind)[name].rename(f"{self._network.label(name)} {heading}")
+            getattr(self, kind)[name].rename(f"{self._network.label(str(name))} {heading}")
             for name in self.mean
             for kind, heading in self._headings
         ]

@@ -102,7 +102,8 @@ def _error_of_crossings(chain: SolvedChain, sets: list[Flags]) -> float:
     Behind a high barrier the mean times differ by less than their rounding, but committors do not.
     """
     within, probabilities = np.column_stack(sets).astype(float), chain.solution.probabilities
-    stops = within.any(axis=1) | chain.unable_to_reach(within.any(axis=1))
+    stops = np.logical_or.reduce(sets)
+    stops = stops | chain.unable_to_reach(stops)
     if len(sets) < 2 or stops.all() or not len(chain.edge):
         return 0.0
     system = chain.system(chain.rates, np.zeros(len(stops)), stops)

@@ -187,7 +187,7 @@ def _start(resolvents: _Resolvents, random: np.random.Generator) -> Floats:
     vector /= np.linalg.norm(vector)
     for counts in resolvents.chain.coordinates.T:
         part = resolvents.centred(counts * resolvents.roots)
-        vector += random.standard_normal() * part / max(np.linalg.norm(part), 1e-3)
+        vector += random.standard_normal() * part / max(float(np.linalg.norm(part)), 1e-3)
     return vector if np.linalg.norm(resolvents.centred(vector)) > 1e-9 else 0 * vector
 
 
@@ -251,7 +251,8 @@ def autocorrelation(
     """
 
     def decay(rates: np.ndarray, lags: Floats) -> np.ndarray:
-        return np.exp(-(np.maximum(rates.real, 0) + 1j * rates.imag) * lags)
+        # Rounding gives either sign to a rate far above the shift.
+        return np.exp(-(np.abs(rates.real) + 1j * rates.imag) * lags)
 
     signal = _Signal(chain, values)
     moving, later = np.ones(len(lags)), lags > 0
@@ -315,7 +316,8 @@ class _Signal:
             with np.errstate(all="ignore"):
                 return (kernel(rates, points[:, None]) @ (right[0] * left[:, 0])).real
 
-        arnoldi, earlier = _Arnoldi(self._resolvents, shift, [self._vector]), np.inf
+        arnoldi = _Arnoldi(self._resolvents, shift, [self._vector])
+        earlier = np.full(len(points), np.inf)
         with stage("Following correlations", unit="steps") as iterating:
             while True:
                 while arnoldi.can_grow:

@@ -1,0 +1,250 @@
+"""Pictures of a distribution. Imported only when a picture is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import QuadMesh
+from matplotlib.lines import Line2D
+from numpy.typing import NDArray
+
+from sbml_dcme.arrays import Floats
+from sbml_dcme.errors import ModelError
+from sbml_dcme.results.names import axis_label
+from sbml_dcme.results.plots import (
+    Style,
+    add_legend,
+    axes_or_new,
+    draw_map,
+    edges,
+    grid_of_panels,
+    label_counts,
+    on_grid,
+    plain,
+    series_style,
+    styled,
+    visible,
+)
+from sbml_dcme.results.result import Picture
+
+if TYPE_CHECKING:
+    from sbml_dcme.results.distribution import Distribution
+
+_MOST_BARS = 120
+_MOST_PARTS = 8
+_MOST_PANELS = 12
+_MOST_MARKS = 12
+_OVERLAID = 0.55
+
+
+def plot_landscape(
+    result: Distribution,
+    species: Sequence[str],
+    ax: Axes | None,
+    style: Style,
+    *,
+    log: bool,
+    modes: bool,
+    flux: bool,
+    by: str | Sequence[str] | None,
+) -> Axes:
+    """The work of `Distribution.plot`."""
+    parts = [] if by is None else result._species_asked([by])
+    names = result._species_asked(species or result._widest(1 if parts else 2, parts, flux))
+    if len(names) > 2:
+        raise ModelError(f"A picture shows one species or two, not {len(names)}.")
+    if parts and len(names) > 1:
+        raise ModelError("`by` splits the picture of one species. Name only one.")
+    if flux and len(names) < 2:
+        raise ModelError("`flux` is drawn on a map of two species. Name two.")
+    field = result._flux_to_draw(names) if flux else None
+    table, labels = result._bare_marginal(names), [axis_label(x, result._network) for x in names]
+    if parts:
+        headings = [result._network.label(name) for name in parts]
+        joint = result._bare_marginal([*parts, *names])
+        ax = _plot_split(joint, headings, labels, ax, log, style)
+    else:
+        ax = _plot_marginal(table, labels, ax, log, style)
+    if field is not None:
+        _draw_flux(ax, field, table["probability"].to_numpy(), log)
+    if modes:
+        _mark_modes(ax, result.modes(*names))
+    return ax
+
+
+def pictures_of(result: Distribution) -> dict[str, Picture]:
+    """For a page: the landscape of the species that vary most, and each marginal."""
+
+    def draw_both_scales(figure: Any) -> None:
+        for ax, log in zip(figure.subplots(1, 2), (False, True), strict=True):
+            result.plot(*names, ax=ax, log=log, modes=True, flux=flux)
+
+    def draw_each(figure: Any) -> None:
+        for name, ax in zip(varying, grid_of_panels(figure, len(varying)), strict=True):
+            result.plot(name, ax=ax)
+
+    names = result._widest(2)
+    flux = len(names) == 2 and result._has_flux()
+    caption = "The landscape on a linear and a logarithmic scale, with the weights of its modes"
+    pictures: dict[str, Picture] = {caption + " and its flux" * flux: draw_both_scales}
+    spread = result.moments["sd"]
+    varying = list(spread.index[spread.index.isin(spread.nlargest(_MOST_PANELS).index)])
+    if len(varying) > 1:
+        pictures["Marginals"] = draw_each
+    return pictures
+
+
+def _plot_marginal(
+    table: pd.DataFrame, labels: Sequence[str], ax: Axes | None, log: bool, style: Style
+) -> Axes:
+    """Draw a marginal of one species or two. Over an earlier map, a second one is contours."""
+    ax = axes_or_new(ax)
+    *counts, probabilities = (table[column].to_numpy() for column in table.columns)
+    inside = visible(counts, probabilities / probabilities.max(), log)
+    grids, places = zip(*(on_grid(values[inside]) for values in counts), strict=True)
+    heights = np.zeros([len(grid) for grid in grids])
+    np.add.at(heights, places, probabilities[inside])
+    with styled(style):
+        if len(grids) == 1:
+            _draw_bars(ax, grids[0], heights, log, style)
+        elif any(isinstance(artist, QuadMesh) for artist in ax.collections):
+            _draw_contours(ax, grids, heights.T, log, style)
+        else:
+            draw_map(ax, edges(grids[0]), edges(grids[1]), heights.T, log, style)
+    for axis, label, values in zip((ax.xaxis, ax.yaxis), labels, grids, strict=False):
+        label_counts(axis, label, values)
+    add_legend(ax)
+    return ax
+
+
+def _plot_split(
+    table: pd.DataFrame,
+    parts: Sequence[str],
+    labels: Sequence[str],
+    ax: Axes | None,
+    log: bool,
+    style: Style,
+) -> Axes:
+    """Draw a species' marginal, and its part for each value of the table's first columns."""
+    ax = axes_or_new(ax)
+    counts, probabilities = table.iloc[:, -2].to_numpy(), table["probability"].to_numpy()
+    inside = visible([counts], probabilities / probabilities.max(), log)
+    grid, places = on_grid(counts[inside])
+    groups = table[inside].assign(time=places).groupby(list(table.columns[: len(parts)]))
+    shares = groups["probability"].sum()
+    least = max(shares.nlargest(_MOST_PARTS).min(), 1e-300)
+    prefix = f"{style['label']}, " if "label" in style else ""
+    with styled(style):
+        for (values, rows), share in zip(groups, shares, strict=True):
+            if share < least:
+                continue
+            heights = np.bincount(rows["time"], rows["probability"], len(grid))
+            name = ", ".join(f"{x} = {value:g}" for x, value in zip(parts, values, strict=True))
+            own = {"label": f"{prefix}{plain(name)} ({_percent(share)})"}
+            own |= {k: v for k, v in style.items() if k not in ("label", "color", "c")}
+            line = _draw_steps(ax, grid, heights, log, series_style(ax, own))
+            if not log:
+                ax.fill_between(grid, heights, step="mid", color=line.get_color(), alpha=0.3, lw=0)
+        whole = {"color": "black", "linewidth": 0.8, **normalize_kwargs(style, Line2D)}
+        heights = np.bincount(places, probabilities[inside])
+        _draw_steps(ax, grid, heights, log, whole | {"label": f"{prefix}all"})
+    label_counts(ax.xaxis, labels[0], grid)
+    add_legend(ax)
+    return ax
+
+
+def _mark_modes(ax: Axes, modes: pd.DataFrame) -> None:
+    """Mark the modes that are in view, each with its weight."""
+    limits = np.sort([ax.get_xlim(), ax.get_ylim()])
+    on_map = modes.columns[1] != "probability"
+    for *point, weight in modes.iloc[:_MOST_MARKS, [0, 1, -2]].to_numpy().tolist():
+        if not ((limits[:, 0] <= point) & (point <= limits[:, 1])).all():
+            continue
+        marker: Style = {"marker": "o" if on_map else "v", "color": "tab:red", "edgecolor": "white"}
+        ax.scatter(point[0], point[1], s=45, zorder=4, clip_on=False, **marker)
+        right, high = (ax.transData + ax.transAxes.inverted()).transform(point) > (0.8, 0.9)
+        ax.annotate(
+            _percent(weight),
+            tuple(point),
+            (-8 if right else 8, -4 if high else 6),
+            textcoords="offset points",
+            ha="right" if right else "left",
+            va="top" if high and on_map else "baseline",
+            bbox={"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.85},
+            zorder=5,
+        )
+
+
+def _draw_flux(ax: Axes, flux: pd.DataFrame, probabilities: Floats, log: bool) -> None:
+    """Draw streamlines over a map, the thicker the stronger. The rows are the map's."""
+    x, y, *flows = (flux[column].to_numpy() for column in flux.columns)
+    inside = visible([x, y], probabilities / probabilities.max(), log)
+    (xs, columns), (ys, rows) = on_grid(x[inside]), on_grid(y[inside])
+    field = np.zeros((2, len(ys), len(xs)))
+    for part, flow in zip(field, flows, strict=True):
+        np.add.at(part, (rows, columns), flow[inside])
+    mesh = next(artist for artist in ax.collections if isinstance(artist, QuadMesh))
+    colour = "white" if sum(mesh.cmap(float(log))[:3]) < 1.5 else "black"
+    if min(len(xs), len(ys)) < 2 or not field.any():
+        ax.text(
+            0.98, 0.98, "no net flux", color=colour, ha="right", va="top", transform=ax.transAxes
+        )
+        return
+    strength = np.hypot(field[0] / np.ptp(xs), field[1] / np.ptp(ys))
+    share = strength / strength.max()
+    hidden = share <= (1e-9 if log else 1e-3)
+    with np.errstate(all="ignore"):
+        across, up = (np.ma.masked_where(hidden, part / strength) for part in field)
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    look: Style = {"color": colour, "linewidth": 0.4 + 0.7 * share**0.4, "arrowsize": 0.7}
+    density = min(2.5, 0.7 / np.sqrt(1 - hidden.mean()))
+    ax.streamplot(1.0 * xs, 1.0 * ys, across, up, density=density, **look)
+    ax.set(**limits)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share >= 1e-4 else f"{share:.0e}"
+
+
+def _draw_contours(
+    ax: Axes, grids: Sequence[Any], heights: Floats, log: bool, style: Style
+) -> None:
+    line = series_style(ax, style, color=f"C{1 + 2 * len(ax.lines)}")
+    levels = heights.max() * np.array([1e-12, 1e-6, 1e-3, 0.1] if log else [0.05, 0.3, 0.7])
+    names = {"color": "colors", "linewidth": "linewidths", "linestyle": "linestyles"}
+    options: Style = {plural: [line[name]] for name, plural in names.items() if name in line}
+    ax.plot([], [], **line)
+    if min(heights.shape) > 1:
+        ax.contour(*grids, heights, levels, alpha=line.get("alpha"), **options)
+
+
+def _draw_bars(ax: Axes, counts: NDArray[Any], heights: Floats, log: bool, style: Style) -> None:
+    style = series_style(ax, style)
+    of_lines = any(key.startswith(("marker", "linestyle", "drawstyle", "dash")) for key in style)
+    if len(counts) > _MOST_BARS or log or of_lines:
+        _draw_steps(ax, counts, heights, log, style)
+        return
+    if ax.containers or ax.lines:
+        style.setdefault("alpha", _OVERLAID)
+        for bar in (bar for bars in ax.containers for bar in bars if bar.get_alpha() is None):
+            bar.set_alpha(_OVERLAID)
+    ax.bar(counts, heights, **{"width": 0.9 * np.diff(edges(counts)).min(), **style})
+    ax.set_ylabel("probability")
+
+
+def _draw_steps(ax: Axes, counts: NDArray[Any], heights: Any, log: bool, style: Style) -> Line2D:
+    heights = np.where(heights > 0, heights, np.nan if log else 0)
+    (line,) = ax.plot(counts, heights, **{"drawstyle": "steps-mid", **style})
+    if log:
+        ax.set_yscale("log")
+        ax.set_ylim(top=min(2.0, ax.get_ylim()[1]), auto=None)
+    else:
+        line.sticky_edges.y.append(0)  # type: ignore[union-attr]
+        ax.set_ylim(0, ax.get_ylim()[1], auto=None)
+    ax.set_ylabel("probability")
+    return line
