@@ -1,9 +1,10 @@
 """From a description and options to a network. Pure, and quick enough to call in a loop."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 from sbml_dcme.importer.bursts import with_bursts
-from sbml_dcme.importer.channels import build_channels
+from sbml_dcme.importer.channels import build_channels, warn_of_powers
 from sbml_dcme.importer.counting import choose_scale, initial_counts
 from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.diagnosis import diagnose
@@ -12,6 +13,7 @@ from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.importer.switching import with_switches
+from sbml_dcme.importer.volumes import doubt_about_volumes, in_counts
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.expression import Expr, symbol
 from sbml_dcme.network.network import Network
@@ -25,16 +27,22 @@ class Reading(NamedTuple):
     parameters: dict[str, float]
 
 
-def build(description: Description, options: Options) -> Reading:
-    """Read a description as the options say."""
+def build(description: Description, options: Options, warned: Container[str] = ()) -> Reading:
+    """Read a description as the options say. `warned` has the warnings of an earlier reading."""
     remarks = Remarks(list(description.notes), list(description.warnings))
-    scale = choose_scale(description, options, remarks)
+    if "counts" in options.kinetics:
+        description, scale = in_counts(description, options, remarks)
+    else:
+        scale = choose_scale(description, options, remarks)
     scope = Scope(description, options, scale.molecules)
+    doubt = "" if options.kinetics & {"counts", "as_written"} else doubt_about_volumes(scope)
+    if doubt:
+        remarks.warn(doubt)
     channels = build_channels(scope, scale, remarks)
     state_events, timed_events = build_events(scope, scale, remarks)
     network = Network(
         species=tuple(scope.state),
-        initial=initial_counts(scope, scale, remarks),
+        initial=initial_counts(scope, scale, remarks, doubt),
         channels=channels,
         parameters={n: scope.parameters[n] for n in description.values if n in scope.parameters},
         other_species=_other_species(scope),
@@ -52,6 +60,8 @@ def build(description: Description, options: Options) -> Reading:
     }
     network = with_switches(with_bursts(network, options.bursts, remarks), scope, remarks)
     diagnose(network, remarks)
+    if not options.kinetics & {"combinatorial", "as_written"}:
+        warn_of_powers(network, scope, remarks, warned)
     return Reading(network, remarks, {n: v for n, v in shown.items() if n not in network.species})
 
 

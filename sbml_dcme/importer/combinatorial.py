@@ -1,12 +1,19 @@
 """Mass action for counts: a reactant's power `X^2` becomes the falling factorial `X*(X - 1)`."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from sbml_dcme.importer.terms import Product, factors, signed_terms
 from sbml_dcme.network.expression import Expr, substitute, symbol, symbols
+from sbml_dcme.network.network import Network
+from sbml_dcme.network.table import Table
 
 _HIGHEST_POWER = 100
+_MOST_SPECIES = 60
+_NOTICEABLE = 0.01
+_STEPS = 55
 
 
 def with_falling_factorials(law: Expr, reactants: Mapping[Expr, str]) -> Expr:
@@ -65,3 +72,39 @@ def _unrolled(factor: Expr, reactants: Mapping[Expr, str]) -> list[Expr]:
         if power.is_integer() and 1 <= power <= _HIGHEST_POWER:
             return [factor.args[0]] * int(power)
     return [factor]
+
+
+def would_differ(network: Network, falling: Sequence[Expr]) -> bool:
+    """Whether the means are likely to move by a hundredth with the laws `falling` instead.
+
+    It follows the rate equations of both readings in ever longer implicit steps. For Poisson counts
+    the mean of X*(X - 1) is the square of the mean, and that of X^2 is higher by the gap between
+    the two laws. Where this cannot be done, the answer is yes.
+    """
+    if len(network.species) > _MOST_SPECIES or network.bursts or network.timed_events:
+        return True
+    count = len(network.channels)
+    table = Table([*network.laws, *map(network.bind, falling)], network.species)
+    nudges = np.eye(len(network.species) + 1, len(network.species), -1)
+    paths = np.tile(np.array(network.initial, float), (_STEPS + 1, 2, 1))
+    with np.errstate(all="ignore"):
+        for step in range(_STEPS):
+            now = paths[step]
+            widths = 1e-6 * (1 + now)
+            laws = table((now[:, None] + nudges * widths[:, None]).reshape(-1, now.shape[1]))
+            laws = laws.reshape(2, -1, 2 * count)
+            rates = laws[..., :count].copy()
+            rates[1] += laws[1, :, :count] - laws[1, :, count:]
+            speeds = rates @ network.changes
+            slopes = ((speeds[:, 1:] - speeds[:, :1]) / widths[..., None]).swapaxes(1, 2)
+            if step == 0:
+                pace = max(np.abs(slopes).max(), np.abs(speeds / (1 + now[:, None])).max())
+            system = np.eye(now.shape[1]) * pace * 20 / 1.5**step - slopes
+            try:
+                moves = np.linalg.solve(system, speeds[:, 0, :, None])[..., 0]
+            except np.linalg.LinAlgError:
+                return True
+            paths[step + 1] = np.maximum(now + moves, 0)
+        gaps, highest = np.abs(paths[:, 0] - paths[:, 1]), paths.max(axis=(0, 1))
+        is_close = (gaps <= _NOTICEABLE * highest).all()
+        return not (is_close and (gaps[-1] <= _NOTICEABLE * (paths[-1, 0] + 0.01)).all())

@@ -59,14 +59,15 @@ def choose_scale(description: Description, options: Options, remarks: Remarks) -
     if scale and 0 < _largest(scope, scale) <= _MOST_PLAUSIBLE:
         factors = listing(f"{factor:.6g}" for factor in sorted(set(scale.molecules.values())))
         remarks.note(
-            f"Amounts are in molar units, and are converted at {factors} molecules per unit."
+            f"Amounts are in molar or scaled units, and are converted at {factors} molecules "
+            "per unit."
         )
         return scale
     if any(description.species[name].declared_molecules not in (None, 1) for name in scope.state):
         reason = "converting them gives no plausible counts" if scale else "not all the same one"
         remarks.warn(
-            f"The species have molar units, but {reason}, so amounts are read as counts of "
-            "molecules. State the factor with `molecules_per_unit`; 1 keeps this reading."
+            f"The species have molar units or scaled ones, but {reason}, so amounts are read as "
+            "counts of molecules. State the factor with `molecules_per_unit`; 1 keeps this reading."
         )
     return counts
 
@@ -95,8 +96,8 @@ def _largest(scope: Scope, scale: Scale) -> float:
     return max((abs(count) for count in counts if not math.isnan(count)), default=0.0)
 
 
-def initial_counts(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[int, ...]:
-    """The count of each species of the state at time 0."""
+def initial_counts(scope: Scope, scale: Scale, remarks: Remarks, doubt: str) -> tuple[int, ...]:
+    """The count of each species of the state at time 0. `doubt` is a likely cause of fractions."""
     exact = {name: _exact_count(scope, name, scale.rounds) for name in scope.state}
     fractions = [name for name, count in exact.items() if whole(count) is None]
     for name in fractions:
@@ -106,10 +107,11 @@ def initial_counts(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[int, .
                 "It is in molecules, whatever `molecules_per_unit` is."
             )
         if not scale.rounds:
+            likely = f"{doubt.rpartition(';')[0]}. If not, say" if doubt else "Say"
             raise ModelError(
                 f"Species {name} starts at {exact[name]:.15g}, which is not a whole number of "
-                "molecules. Say how many molecules one unit is with `molecules_per_unit`, or give "
-                "counts with `initial`."
+                f"molecules. {likely} how many "
+                "molecules one unit is with `molecules_per_unit`, or give counts with `initial`."
             )
     counts = {name: whole(count) or math.floor(count + 0.5) for name, count in exact.items()}
     if fractions:

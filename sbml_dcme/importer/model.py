@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Container, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from sbml_dcme.importer.build import Reading, build
 from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.options import Options, updated, with_burst_parameters
 from sbml_dcme.importer.sources import describe
+from sbml_dcme.importer.sources import example_files as example_files
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.names import find_id
 from sbml_dcme.network.network import Network
@@ -32,16 +32,18 @@ class Model:
     _options: Options
     _reading: Reading
 
-    def __init__(self, description: Description, options: Options) -> None:
+    def __init__(
+        self, description: Description, options: Options, warned: Container[str] = ()
+    ) -> None:
         object.__setattr__(self, "_description", description)
         object.__setattr__(self, "_options", options)
-        object.__setattr__(self, "_reading", build(description, options))
+        object.__setattr__(self, "_reading", build(description, options, warned))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model cannot be changed. Use load(model, parameters={...}).")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self._description, self._options)
+        return Model, (self._description, self._options, self._reading.remarks.warnings)
 
     @property
     def _network(self) -> Network:
@@ -181,6 +183,7 @@ def load(
         molecules_per_unit: The molecules in one unit of amount. It overrides the declared units.
         kinetics: "as_written"; "combinatorial" to read a reactant's `X^2` as `X*(X - 1)`; "counts"
             to read each species in a law as its count, whatever its compartment; or a list of both.
+            Giving "as_written" stops the warnings that name the other two.
         split: For each reaction named, whether its law is a net rate to run as two directions.
             False splits none.
         bursts: For each reaction named, the mean of the geometric bursts in which its products
@@ -206,8 +209,8 @@ def load(
     )
     if earlier and options == earlier._options:
         return earlier
-    model = Model(description, options)
     given = set(earlier._reading.remarks.warnings if earlier else ())
+    model = Model(description, options, given)
     for message in dict.fromkeys(model._reading.remarks.warnings):
         if message not in given:
             warn(message, ModelWarning)
@@ -225,11 +228,3 @@ def example(name: str) -> Model:
     if not isinstance(name, str) or name not in files:
         raise unknown_name("example", name, files)
     return load(files[name])
-
-
-def example_files() -> dict[str, Path]:
-    """The bundled SBML files by name. They lie in an installed package, or beside a checkout's."""
-    package = Path(__file__).resolve().parent.parent
-    folder = package / "sbml_models"
-    files = (folder if folder.is_dir() else package.parent / "sbml_models").glob("*.xml")
-    return {file.stem: file for file in sorted(files)}

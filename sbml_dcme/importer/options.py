@@ -22,6 +22,7 @@ class Options:
     """How to read a description, by ids.
 
     A boundary species is in `parameters` or `initial`, not both. `bursts` has each mean as text.
+    `kinetics` is empty unless the user has chosen.
     """
 
     parameters: Mapping[str, float] = field(default_factory=dict)
@@ -70,7 +71,7 @@ def _kinetics(given: Any) -> frozenset[str]:
     for word in words:
         if not (isinstance(word, str) and word.strip() in _KINETICS):
             raise unknown_name("kinetics", word, _KINETICS)
-    return frozenset(word.strip() for word in words) - {"as_written"}
+    return frozenset(word.strip() for word in words)
 
 
 def _put(values: dict[str, Any], name: str, value: Any, option: str) -> None:

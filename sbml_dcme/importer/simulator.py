@@ -10,6 +10,7 @@ from typing import Any
 
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.leftovers import set_by_hand
 from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
@@ -34,20 +35,34 @@ def with_current_values(description: Description, simulator: Any) -> Description
     remarks = Remarks(list(description.notes), list(description.warnings))
     model = simulator.getModel()
     targets = _targets(description, model, remarks)
-    _check_stoichiometry(description, model)
-    original = _scope(description)
-    stale = []
-    while differing := _differing(_scope(description), targets):
-        plain = [name for name in differing if name not in description.initial_assignments]
-        if not plain:
-            stale += [name for name in differing if _agrees(original, name, targets[name])]
-        description = _pinned(description, {name: targets.pop(name) for name in plain or differing})
+    _check_stoichiometry(description, simulator)
+    by_events = {name for event in description.events for name, _ in event.assignments}
+    held = by_events & targets.keys() - set(model.getFloatingSpeciesIds())
+    steady = {name: value for name, value in targets.items() if name not in held}
+    updated, stale = _updated(description, steady)
+    if moved := _differing(_scope(updated), {name: targets[name] for name in sorted(held)}):
+        current = _scope(_pinned(updated, {name: targets[name] for name in moved})).parameters
+        values = {name: current[name] for name in moved}
+        chosen = set_by_hand(_scope(updated), values, model.getTime(), remarks)
+        updated, stale = _updated(description, steady | {name: targets[name] for name in chosen})
+    description = updated
     if stale := [name for name in stale if name not in description.species]:
         remarks.warn(
             f"RoadRunner has not worked out {listing(stale)} again since the values in its initial "
             "assignment changed, and its value is used. Pass such changes to `load` instead."
         )
     return replace(description, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
+
+
+def _updated(description: Description, targets: dict[str, float]) -> tuple[Description, list[str]]:
+    """The description that has these values, and the names whose initial assignments are stale."""
+    original, targets, stale = _scope(description), dict(targets), []
+    while differing := _differing(_scope(description), targets):
+        plain = [name for name in differing if name not in description.initial_assignments]
+        if not plain:
+            stale += [name for name in differing if _agrees(original, name, targets[name])]
+        description = _pinned(description, {name: targets.pop(name) for name in plain or differing})
+    return description, stale
 
 
 def _targets(description: Description, model: Any, remarks: Remarks) -> dict[str, float]:
@@ -59,12 +74,7 @@ def _targets(description: Description, model: Any, remarks: Remarks) -> dict[str
         **_named(model.getCompartmentIds(), model.getCompartmentVolumes()),
         **_named(model.getBoundarySpeciesIds(), model.getBoundarySpeciesAmounts()),
     }
-    if model.getTime() > 0:
-        by_events = {name for event in description.events for name, _ in event.assignments}
-        if reset := [name for name in targets if name in by_events]:
-            remarks.note(f"Events may have changed {listing(reset)}, so initial values are used.")
-        targets = {name: value for name, value in targets.items() if name not in by_events}
-    else:
+    if model.getTime() == 0:
         current = _named(floating, model.getFloatingSpeciesAmounts())
         plain = [name for name in floating if name not in description.assigned]
         if moved := [name for name in plain if not math.isclose(current[name], initial[name])]:
@@ -83,9 +93,10 @@ def _named(names: Any, values: Any) -> dict[str, float]:
     return {name: float(value) for name, value in zip(names, values, strict=False)}
 
 
-def _check_stoichiometry(description: Description, model: Any) -> None:
+def _check_stoichiometry(description: Description, simulator: Any) -> None:
     """Refuse a stoichiometry that was changed in the simulator alone."""
-    floating = model.getFloatingSpeciesIds()
+    model = simulator.getModel()
+    floating = [name for name in model.getFloatingSpeciesIds() if name not in description.rules]
     dependent = model.getNumConservedMoieties()  # these come last, and have no stoichiometry
     rows = {name: row for row, name in enumerate(floating[: len(floating) - dependent])}
     scope = _scope(description)

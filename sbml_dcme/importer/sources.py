@@ -7,7 +7,7 @@ library is imported here, and it does not matter which SWIG module has claimed t
 import os
 import re
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -22,7 +22,8 @@ from sbml_dcme.importer.documents.imports import with_imports
 from sbml_dcme.importer.documents.xml_tree import Element, parse_xml
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.reader import read_model
-from sbml_dcme.importer.sbml.structure import check_document, check_grammar
+from sbml_dcme.importer.sbml.structure import check_document
+from sbml_dcme.importer.sbml.validation import complaints_about, judge
 from sbml_dcme.importer.simulator import is_simulator, with_current_values
 from sbml_dcme.network.expression import symbols
 
@@ -37,8 +38,18 @@ def describe(source: Any) -> Description:
         document = from_content(source.getSBML(), "The RoadRunner model")
         description = with_current_values(_read(document), source)
     else:
-        description = _read(_document(source))
+        is_bundled = isinstance(source, Path) and source in example_files().values()
+        description = _read(_document(source), is_valid=is_bundled)
     return _without_implicit_compartment(description)
+
+
+@cache
+def example_files() -> dict[str, Path]:
+    """The bundled SBML files by name. They lie in an installed package, or beside a checkout's."""
+    package = Path(__file__).resolve().parent.parent
+    folder = package / "sbml_models"
+    files = (folder if folder.is_dir() else package.parent / "sbml_models").glob("*.xml")
+    return {file.stem: file for file in sorted(files)}
 
 
 def _document(source: Any) -> Document:
@@ -92,31 +103,38 @@ def _from_libsbml(source: Any) -> Document:
     document = source if source.getElementName() == "sbml" else source.getSBMLDocument()
     if document is None:
         level, version = source.getLevel(), source.getVersion()
-        text = f'<sbml level="{level}" version="{version}">{source.toSBML()}</sbml>'
+        root = f'sbml xmlns="{source.getURI()}" level="{level}" version="{version}"'
+        text = f"<{root}>{source.toSBML()}</sbml>"
         return from_content(text, "The libSBML model")
     location = unquote(document.getLocationURI()).removeprefix("file:")
     path = Path(location) if os.path.isfile(location) else None
     return from_content(document.toSBML(), "The libSBML document", path)
 
 
-def _read(document: Document) -> Description:
-    remarks = Remarks()
-    label = document.label
-    if document.is_xml:
-        head = document.text.lstrip()[:2000]
-        if _HTML.search(head) and "<sbml" not in head:
-            raise ModelError(
-                f"{label} is an HTML web page, not a model. Use the page's link to download the "
-                "raw file."
-            )
-        root = parse_xml(document.text, label)
-    else:
+def _read(document: Document, is_valid: bool = False) -> Description:
+    remarks, label = Remarks(), document.label
+    if not document.is_xml:
         root = parse_xml(_from_antimony(document, remarks), label)
+        return _described(document, root, check_document(root, label), remarks)
+    head = document.text.lstrip()[:2000]
+    if _HTML.search(head) and "<sbml" not in head:
+        raise ModelError(
+            f"{label} is an HTML web page, not a model. Use the page's link to download the raw "
+            "file."
+        )
+    root = parse_xml(document.text, label)
     model = check_document(root, label)
     if root.get("level") == "1" or model.items("listOfSubmodels"):
         root = _converted(document, root, remarks)
-        model = check_document(root, label)
-    check_grammar(model, remarks)
+        return _described(document, root, check_document(root, label), remarks)
+    # Our own limits refuse a hostile formula at once, where libSBML would take its time over it.
+    description = _described(document, root, model, remarks)
+    if not is_valid:
+        judge(complaints_about(document.text, label), label, remarks)
+    return replace(description, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
+
+
+def _described(document: Document, root: Element, model: Element, remarks: Remarks) -> Description:
     name = Path(document.path).name.partition(".")[0] or "model"
     return read_model(model, int(root.get("level")), name, remarks)
 
@@ -129,7 +147,7 @@ def _from_antimony(document: Document, remarks: Remarks) -> str:
         reply = _convert_once(code, document.label)
     if not reply.succeeded:
         raise syntax_error(document, reply.text)
-    remark_on(code, reply.models, remarks)
+    remark_on(code, reply.details, remarks)
     return reply.text
 
 
@@ -143,14 +161,13 @@ def _converted(document: Document, root: Element, remarks: Remarks) -> Element:
     is_old = root.get("level") == "1"
     if not is_old:
         remarks.note("Submodels are flattened: X of submodel A is named A__X.")
-        for model in filter(None, [root.child("model"), *root.items("listOfModelDefinitions")]):
-            check_grammar(model, remarks)
     reply = convert("sbml", *with_imports(document), document.label)
     if not reply.succeeded:
         task = "convert it from Level 1" if is_old else "flatten its submodels"
         raise ModelError(
             f"{document.label} is faulty, and libSBML cannot {task}: {reply.text[:600]}"
         )
+    judge(reply.details, document.label, remarks)
     return parse_xml(reply.text, document.label)
 
 

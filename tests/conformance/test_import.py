@@ -6,6 +6,7 @@
 import re
 import warnings
 from collections import Counter
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -17,17 +18,18 @@ from scipy.stats import binom, poisson
 import sbml_dcme as dcme
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.network.evaluation import evaluate
+from sbml_dcme.network.schedule import events_until
 from tests.conformance.public import FILES, PUBLIC, SETS
 
 UNSUPPORTED = {
     "rate rule": "^Rate rules",
     "algebraic rule": "^Algebraic rules",
-    "delay": "^Delays|^Events with a delay",
+    "delay": "^Delays|would have to remember",
     "other event": "^Event ",
     "fast reaction": "^Fast reactions",
     "fractional or varying stoichiometry": "stoichiometry is not supported",
     "missing law or value": "has no (kinetic law|value|initial amount)",
-    "package": "^The SBML package|^Random draws",
+    "package": "^The SBML package|distrib",
 }
 REASONS = {**UNSUPPORTED, "negative or huge initial count": "a count must lie", "other": ""}
 
@@ -75,10 +77,9 @@ def test_rates_of_change_and_initial_amounts_are_roadrunners(file):
     simulator = roadrunner.RoadRunner(str(file))
     compiled, network = simulator.model, network_of(model)
     places = [compiled.getFloatingSpeciesIds().index(name) for name in network.species]
-    if not any(event.time == 0 for event in network.timed_events):
+    if not events_until(network, 0):
         initial = compiled.getFloatingSpeciesAmounts()[places]
         np.testing.assert_allclose(network.initial, initial, rtol=1e-12, atol=0.5)
-    assert dcme.load(simulator, molecules_per_unit=1).species.equals(model.species)
 
     random = np.random.default_rng(0)
     for time in (0.0, 0.0, 0.7, 13.0):
@@ -101,17 +102,44 @@ def test_rates_of_change_and_initial_amounts_are_roadrunners(file):
             assert count == pytest.approx(simulator[name], rel=1e-9, nan_ok=True), name
 
 
+@pytest.mark.parametrize("moieties", [False, True])
+@pytest.mark.parametrize(
+    "file", sorted(PUBLIC.glob("semantic-suite/*.xml")), ids=lambda file: file.stem
+)
+def test_a_roadrunner_object_is_its_file_before_and_after_simulating(file, moieties):
+    model = outcome(file)
+    if isinstance(model, str):
+        pytest.skip(f"refused: {model}")
+    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
+    simulator = roadrunner.RoadRunner(str(file))
+    try:
+        simulator.conservedMoietyAnalysis = moieties
+    except RuntimeError:
+        pytest.skip("RoadRunner cannot find this model's moieties")
+    states = pd.DataFrame({name: [1 + i, 7] for i, name in enumerate(model.species.index)})
+    for _ in range(2):
+        read = dcme.load(simulator, molecules_per_unit=1)
+        assert read.species.equals(model.species)
+        assert read.stoichiometry.equals(model.stoichiometry)
+        pd.testing.assert_series_equal(read.parameters, model.parameters, rtol=1e-12)
+        pd.testing.assert_frame_equal(read.propensities(states), model.propensities(states))
+        with suppress(RuntimeError):
+            simulator.simulate(0, 5, 3)
+
+
 @pytest.mark.parametrize(
     "file", sorted(PUBLIC.glob("stochastic-suite/*/*.xml")), ids=lambda file: file.stem
 )
 def test_the_stochastic_suite_loads_without_warnings(file):
     if file.parent.name == "00040":
-        with pytest.raises(dcme.ModelError, match="distrib"):
+        with pytest.raises(dcme.ModelError, match="Rate rules"):
             dcme.load(file)
         return
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        model = dcme.load(file)
+        # This case has laws in concentrations without a volume, on purpose.
+        options = {"kinetics": "as_written"} if file.parent.name == "00011" else {}
+        model = dcme.load(file, **options)
     means = pd.read_csv(file.parent / f"{file.parent.name}-results.csv").iloc[0]
     for name, count in model.species["initial"].items():
         assert count == means.get(f"{name}-mean", count)

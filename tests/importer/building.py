@@ -17,15 +17,20 @@ def sbml(law="<ci>X</ci>", *, level=3, root="", model="", species='initialAmount
     `inside_law`, `parameters` and `more` (elements).
     """
     part = parts.get
+    constant = ' constant="true"' * (level == 3)
+    for name in ("hasOnlySubstanceUnits", "boundaryCondition", "constant") * (level == 3):
+        species += f' {name}="false"' * (name not in species)
+    size, reference = part("size", 'size="1"'), part("reference", 'stoichiometry="1"')
+    size, reference = (text + constant * ("constant" not in text) for text in (size, reference))
     space = "level3/version2/core" if level == 3 else "level2/version4"
     return f"""<?xml version="1.0" encoding="UTF-8"?>
 <sbml xmlns="http://www.sbml.org/sbml/{space}" level="{level}" version="{8 - 2 * level}" {root}>
 <model id="m" {model}>
-<listOfCompartments><compartment id="C" {part("size", 'size="1"')}/></listOfCompartments>
+<listOfCompartments><compartment id="C" {size}/></listOfCompartments>
 <listOfSpecies><species id="X" compartment="C" {species}/></listOfSpecies>
-<listOfParameters><parameter id="k" value="2"/>{part("parameters", "")}</listOfParameters>
+<listOfParameters><parameter id="k" value="2"{constant}/>{part("parameters", "")}</listOfParameters>
 <listOfReactions><reaction id="J" {part("reaction", 'reversible="false"')}>
-<listOfReactants><speciesReference species="X" {part("reference", 'stoichiometry="1"')}>
+<listOfReactants><speciesReference species="X" {reference}>
 {part("inside_reference", "")}</speciesReference></listOfReactants>
 <kineticLaw>{MATH.format(law)}{part("inside_law", "")}</kineticLaw>
 </reaction></listOfReactions>{part("more", "")}
@@ -34,7 +39,9 @@ def sbml(law="<ci>X</ci>", *, level=3, root="", model="", species='initialAmount
 
 
 def load(source, **options):
-    """Load a model that must give no warning."""
+    """Load a model that must give no warning, with its laws as written unless it is a `Model`."""
+    if not isinstance(source, dcme.Model):
+        options.setdefault("kinetics", "as_written")
     with warnings.catch_warnings():
         warnings.simplefilter("error", dcme.ModelWarning)
         return dcme.load(source, **options)

@@ -13,7 +13,8 @@ SECOND_ORDER = "<apply><times/><ci>C</ci><ci>k</ci><ci>X</ci><ci>X</ci></apply>"
 def unit(name, scale):
     return (
         f'<listOfUnitDefinitions><unitDefinition id="{name}"><listOfUnits><unit kind="mole" '
-        f'scale="{scale}"/></listOfUnits></unitDefinition></listOfUnitDefinitions>'
+        f'scale="{scale}" exponent="1" multiplier="1"/>'
+        "</listOfUnits></unitDefinition></listOfUnitDefinitions>"
     )
 
 

@@ -1,8 +1,10 @@
 import pytest
 
 import sbml_dcme as dcme
+from sbml_dcme.network import schedule
 from sbml_dcme.network.evaluation import evaluate
-from tests.importer.building import load
+from sbml_dcme.network.schedule import events_until
+from tests.importer.building import initial, load, rates
 
 BASE = "=> X; k; X => Y; X; X = 0; Y = 0; k = 1; T = 5\n"
 
@@ -109,3 +111,61 @@ def test_events_on_the_state_that_could_interfere_warn():
 def test_other_events_are_refused_by_name(event, words):
     with pytest.raises(dcme.ModelError, match=words):
         dcme.load(f"{BASE}E: {event}")
+
+
+def firings(events, end):
+    network = load(BASE + events)._network
+    return [(event.time, event.inclusive) for event in events_until(network, end)]
+
+
+@pytest.mark.parametrize(
+    ("events", "end", "moments"),
+    [
+        ("at rem(time, 24) >= 12: k = 0", 61, [(12, True), (36, True), (60, True)]),
+        ("at rem(time, T) < 1: X = 0", 10, [(5, True), (10, True)]),
+        ("at time % 0.1 == 0: X = 0", 0.3, [(0.1, True), (0.2, True), (0.3, True)]),
+        ("at time - T*floor(time/T) > 2: X = 0", 9, [(2, False), (7, False)]),
+        ("at abs(rem(time - 1, 4) - 2) < 1 && time < 9: X = 0", 99, [(2, False), (6, False)]),
+        ("at rem(ceil(time), 2) == 0: X = 0", 4, [(1, False), (3, False)]),
+        ("at time >= T: X = 0, T = T + 3", 12, [(5, True), (8, True), (11, True)]),
+        ("at time > T: T = 2*time", 20, [(5, False), (10, False), (20, False)]),
+        ("at T after true, t0=false: X = 0", 99, [(5, True)]),
+        ("at 3 after rem(time, 2) >= 1: X = 0", 8, [(4, True), (6, True), (8, True)]),
+        ("at 2 after time > 1 && time < 2, persistent=false: X = 0; at time > T: X = 1", 9, None),
+        ("at time >= 1: k = 2; at 2 after k > 1: X = 0", 9, [(1, True), (3, True)]),
+    ],
+)
+def test_periodic_and_delayed_events(events, end, moments):
+    if moments is None:
+        with pytest.warns(dcme.ModelWarning, match="never fires"):
+            assert len(dcme.load(BASE + events)._network.timed_events) == 1
+    else:
+        assert firings(events, end) == moments
+
+
+@pytest.mark.parametrize(("from_trigger", "count"), [("true", 1 + 1), ("false", 7 + 4)])
+def test_a_delayed_event_reads_the_values_of_the_right_moment(from_trigger, count):
+    text = f"at 3 after time >= 1, fromTrigger={from_trigger}: X = k + time; at time >= 2: k = 7"
+    assert values(timed(text)[-1], k=7) == {"X": count}
+
+
+def test_a_schedule_without_end_is_refused_in_time(monkeypatch):
+    monkeypatch.setattr(schedule, "_MOST_MOMENTS", 100)
+    with pytest.raises(dcme.ModelError, match="repeats too often"):
+        firings("at rem(time, 2) >= 1: X = 0", 1e9)
+    with pytest.raises(dcme.ModelError, match="again and again"):
+        dcme.load(BASE + "at time > 1 && k > 0: k = 0; at k < 1: k = 1")
+
+
+def test_a_count_switches_a_parameter():
+    model = load(BASE + "at X > 9: k = 0; at X < 3: k = T", parameters={"k": 2})
+    assert list(model.species.index) == ["X", "Y", "k_switch"]
+    assert [rates(model, X=0, Y=0, k_switch=n)[0] for n in range(3)] == [2, 0, 5]
+    assert [values(event) for event in model._network.state_events] == [
+        {"k_switch": 1},
+        {"k_switch": 2},
+    ]
+
+
+def test_a_tally_of_events_is_a_count():
+    assert initial(load(BASE + "at X > 9: X = 0, n = n + 1; n = 2"))["n"] == 2

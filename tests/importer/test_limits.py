@@ -63,7 +63,7 @@ def chained_rules(count, uses):
 def test_depth_and_length_within_the_limits_load():
     assert rates(load(sbml(nested(990))), X=3) == [3]
     product = "".join(f"<apply><minus/><ci>X</ci><cn>{n}</cn></apply>" for n in range(4, 300))
-    assert len(load(sbml(f"<apply><times/>{product}</apply>", reaction="")).reactions) == 1
+    assert len(load(sbml(f"<apply><times/>{product}</apply>", level=2, reaction="")).reactions) == 1
     assert rates(load(chained_rules(1100, uses=1)), X=3) == [1103]
 
 

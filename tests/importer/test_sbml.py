@@ -150,7 +150,8 @@ def test_what_does_not_touch_the_mathematics_is_ignored():
         <constraint>{MATH.format("<false/>")}</constraint></listOfConstraints>
         <listOfFunctionDefinitions><functionDefinition id="f"/></listOfFunctionDefinitions>""",
     )
-    assert rates(load(text), X=3) == [3]
+    with pytest.warns(dcme.ModelWarning, match="not valid SBML.*'undefined'"):
+        assert rates(dcme.load(text), X=3) == [3]
 
 
 def test_a_misspelt_attribute_warns():
@@ -181,9 +182,9 @@ def test_a_misspelt_attribute_warns():
         (sbml(species='initialAmount="0,5"'), "species X.*decimal point"),
         (sbml(parameters='<parameter id="X" value="1"/>'), "X is used twice"),
         (sbml(parameters='<parameter id="a b" value="1"/>'), "not a legal id"),
-        (sbml(more="<listOfReaction/>"), "no <listOfReaction>"),
+        (sbml(more="<listOfReaction/>"), "open.*'listOfReaction' is not part"),
         (sbml("<ci>k</ci>", more=rule("assignmentRule", "<ci>J</ci>")), "depends on itself"),
-        (sbml(more=rule("assignmentRule", TWO, 'variable="q"')), "value to q"),
+        (sbml(more=rule("assignmentRule", TWO, 'variable="q"')), "open.*variable 'q'"),
         ("=> X; t; X = 0", "The time is written `time`"),
         ("=> X; 1; X = 2*N", "N has no value"),
     ],
@@ -197,7 +198,8 @@ def test_refusals_name_the_element(text, words):
 @pytest.mark.parametrize("package", ["qual", "multi", "spatial"])
 def test_a_package_is_refused_where_it_is_used_or_required(package):
     root = f'xmlns:p="http://www.sbml.org/sbml/level3/version1/{package}/version1"'
-    assert initial(load(sbml(root=root))) == {"X": 3}
+    with pytest.warns(dcme.ModelWarning, match="not valid SBML"):
+        assert initial(dcme.load(sbml(root=root))) == {"X": 3}
     for text in (sbml(root=root, more="<p:listOfThings/>"), sbml(root=f'{root} p:required="true"')):
         with pytest.raises(dcme.ModelError, match=f"package {package}"):
             dcme.load(text)

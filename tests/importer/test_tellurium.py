@@ -10,7 +10,7 @@ from tests.cases import ROOT
 from tests.importer.building import initial, load, meaning, rates
 
 TEXT = """compartment C = 2; species A in C, B in C, $S in C
-J: A => B; k*A*S; B => A; j*B; A = 5; B = N; N = 3; k = 1; j = 2*m; m = 1; S = 4"""
+J: A => B; C*k*A*S; B => A; C*j*B; A = 5; B = N; N = 3; k = 1; j = 2*m; m = 1; S = 4"""
 
 
 @pytest.fixture
@@ -70,6 +70,51 @@ def test_what_events_did_in_a_simulation_is_undone():
     r = te.loada("=> X; k; X = 0; k = 1; at time > 1: k = 5")
     r.simulate(0, 2, 3)
     assert (r.k, load(r).parameters["k"]) == (5, 1)
+
+
+BIRTHS = "=> X; k; X => ; X; X = 0; k = 5\n"
+
+
+def test_an_event_at_time_0_is_applied_once():
+    r = te.loada(BIRTHS + "at time >= 0, t0=false: k = 2*k")
+    assert (r.k, load(r).parameters["k"]) == (10, 5)
+    r.reset()
+    with pytest.warns(dcme.ModelWarning, match="already changed k"):
+        assert (r.k, dcme.load(r).parameters["k"]) == (20, 5)
+
+
+@pytest.mark.parametrize("event", ["time >= 100: k = 0", "time >= 100: k = 2*k", "X > 90: k = 0"])
+def test_a_value_that_no_event_has_touched_is_the_users(event):
+    r = te.loada(f"{BIRTHS}at {event}")
+    r.k = 20
+    r.simulate(0, 30, 3)
+    assert load(r).parameters["k"] == 20
+
+
+@pytest.mark.parametrize("event", ["time >= 10: k = 0", "time >= 10: k = 2*k", "X > 3: k = 0"])
+def test_an_events_value_that_survives_a_reset_is_undone(event):
+    r = te.loada(f"{BIRTHS}at {event}")
+    r.simulate(0, 30, 3)
+    r.reset()
+    with pytest.warns(dcme.ModelWarning, match="k seems to have kept an event's value"):
+        assert dcme.load(r).parameters["k"] == 5
+    r.resetAll()
+    assert load(r).parameters["k"] == 5
+
+
+def test_the_clock_of_a_periodic_event_is_not_taken_on_trust():
+    r = te.loada(BIRTHS + "at time >= next: X = 0, next = next + 2; next = 2")
+    r.simulate(0, 31, 3)
+    assert load(r).parameters["next"] == 2
+    r.reset()
+    with pytest.warns(dcme.ModelWarning, match="next.*resetAll"):
+        dcme.load(r)
+
+
+def test_moiety_mode_with_a_rule_defined_species():
+    r = te.loada("species A, B, T; T := A + B; A => B; A; B => A; 2*B; A = 10; B = 2")
+    r.conservedMoietyAnalysis = True
+    assert initial(load(r)) == {"A": 10, "B": 2}
 
 
 def test_a_stoichiometry_changed_in_the_simulator_alone_is_refused(r):

@@ -18,13 +18,19 @@ from typing import Any, NamedTuple
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.limits import conversion_seconds
 
+Complaint = tuple[int, int, str]
+"""An error that libSBML finds: the number of the rule, the line, and what is wrong."""
+
 
 class Reply(NamedTuple):
-    """SBML text, or else the library's complaint. `models` are those of an Antimony text."""
+    """SBML text, or else the library's complaint.
+
+    `details` are the models of an Antimony text, or the errors of an SBML one.
+    """
 
     succeeded: bool
     text: str
-    models: list[str]
+    details: list[Any]
 
 
 class _Converter:
@@ -84,7 +90,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def convert(job: str, text: str, imports: Mapping[str, str], label: str) -> Reply:
-    """Do the job "antimony" or "sbml". `imports` are the only files that the library finds."""
+    """Do the job "antimony", "sbml" or "validate". The library finds no files but `imports`."""
     seconds = conversion_seconds(len(text) + sum(map(len, imports.values())))
     with tempfile.TemporaryDirectory() if imports else contextlib.nullcontext("") as folder:
         for name, content in imports.items():

@@ -10,10 +10,11 @@ import marshal
 import os
 import signal
 import sys
+from typing import Any
 
 _MOST_MEMORY = 3 * 2**30
 
-Reply = tuple[bool, str, list[str]]
+Reply = tuple[bool, str, list[Any]]
 
 
 def _from_antimony(text: str, seconds: float) -> Reply:
@@ -34,12 +35,55 @@ def _from_antimony(text: str, seconds: float) -> Reply:
         antimony.freeAll()
 
 
-def _from_sbml(text: str, seconds: float) -> Reply:
-    """SBML of Level 1 raised to Level 2, or with its submodels flattened into one."""
+def _validate(text: str, seconds: float) -> Reply:
+    """The errors of an SBML document."""
+    document = _read(text, seconds)
+    return True, "", _errors(document) + _inconsistencies(document)
+
+
+def _read(text: str, seconds: float) -> Any:
     import libsbml
 
     _limit_time(seconds)
-    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    return libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+
+
+def _errors(document: Any) -> list[tuple[int, int, str]]:
+    """The rule, line and text of each error in a document's log, which is emptied."""
+    found = []
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.isError() or error.isFatal():
+            last = error.getMessage().strip().rpartition("\n")[2].strip()
+            text = error.getShortMessage() if last.startswith("Reference:") else last
+            found.append((error.getErrorId(), error.getLine(), text))
+    document.getErrorLog().clearLog()
+    return found
+
+
+def _inconsistencies(document: Any) -> list[tuple[int, int, str]]:
+    """Each kind of rule is checked alone, since libSBML stops after the first kind that fails.
+
+    Units are left out: most published models break those rules, and counts do not rest on them.
+    """
+    import libsbml
+
+    kinds = ["IDENTIFIER_CONSISTENCY", "GENERAL_CONSISTENCY", "MATHML_CONSISTENCY"]
+    others = ["UNITS_CONSISTENCY", "SBO_CONSISTENCY", "OVERDETERMINED_MODEL", "MODELING_PRACTICE"]
+    found = []
+    for chosen in kinds:
+        for kind in kinds + others:
+            document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{kind}"), kind == chosen)
+        document.checkConsistency()
+        found += _errors(document)
+    return found
+
+
+def _from_sbml(text: str, seconds: float) -> Reply:
+    """SBML of Level 1 raised to Level 2, or with its submodels flattened, and its errors."""
+    import libsbml
+
+    document = _read(text, seconds)
+    faults = _errors(document)
     if document.getLevel() == 1:
         succeeded = document.setLevelAndVersion(2, 4, False)
     else:
@@ -50,10 +94,9 @@ def _from_sbml(text: str, seconds: float) -> Reply:
         properties.addOption("abortIfUnflattenable", "none")
         succeeded = document.convert(properties) == libsbml.LIBSBML_OPERATION_SUCCESS
     if succeeded:
-        return True, libsbml.writeSBMLToString(document), []
-    errors = [document.getError(place) for place in range(document.getNumErrors())]
-    lines = [error.getMessage().strip().splitlines() for error in errors if error.isError()]
-    return False, " ".join(line[-1].strip() for line in lines[-3:] if line), []
+        document.getErrorLog().clearLog()
+        return True, libsbml.writeSBMLToString(document), faults + _inconsistencies(document)
+    return False, " ".join(text for *_, text in (faults + _errors(document))[-3:]), []
 
 
 def _limit_time(seconds: float) -> None:
@@ -83,6 +126,7 @@ def _serve() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that nothing the libraries print is taken for a reply
     home = os.path.dirname(os.path.abspath(__file__))
+    jobs = {"antimony": _from_antimony, "sbml": _from_sbml, "validate": _validate}
     while True:
         try:
             job, text, folder, seconds, sys.path[:] = marshal.load(sys.stdin.buffer)
@@ -90,7 +134,7 @@ def _serve() -> None:
             return
         os.chdir(folder or home)
         try:
-            reply = {"antimony": _from_antimony, "sbml": _from_sbml}[job](text, seconds)
+            reply = jobs[job](text, seconds)
         except Exception as error:
             reply = False, f"{type(error).__name__}: {error}", []
         _limit_time(0)

@@ -4,13 +4,17 @@ import math
 import re
 from collections.abc import Mapping
 
+import numpy as np
+
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.documents.xml_tree import Element
 from sbml_dcme.network.functions import AVOGADRO
 
 ID = re.compile(r"[^\W\d]\w*")
 
-_MOLECULES = {"mole": AVOGADRO, "avogadro": AVOGADRO, "item": 1.0}
+_MOLECULES = {"mole": AVOGADRO, "avogadro": AVOGADRO, "item": 1.0, "dimensionless": 1.0}
+_AVOGADRO_SPREAD = 0.005
+"""How far the values of Avogadro's number in files differ, from 6e23 to 6.023e23."""
 
 
 def flag(element: Element, name: str, default: bool = False) -> bool:
@@ -49,17 +53,24 @@ def _invalid(element: Element, name: str, expected: str) -> ModelError:
 
 
 def molecules_in(unit: str, definitions: Mapping[str, Element]) -> float | None:
-    """The molecules in a unit of substance. None for no unit; 1 for any but a molar one."""
+    """The molecules in a unit of substance. None for no unit; 1 for one that counts none."""
     if unit not in definitions:
         return None if unit in ("", "substance") else _MOLECULES.get(unit, 1.0)
     parts = definitions[unit].items("listOfUnits")
-    substance = [part for part in parts if part.get("kind") != "dimensionless"]
-    if len(substance) != 1 or real(substance[0], "exponent", 1) != 1:
+    if not all(part.get("kind") in _MOLECULES for part in parts):
         return 1.0
-    if substance[0].get("kind") not in ("mole", "avogadro"):
-        return 1.0
-    try:
-        scales = [real(part, "multiplier", 1) * 10 ** real(part, "scale", 0) for part in parts]
-    except OverflowError:
-        return math.inf
-    return AVOGADRO * math.prod(scales)
+    with np.errstate(all="ignore"):
+        molecules = math.prod(
+            (
+                real(part, "multiplier", 1)
+                * np.power(10.0, real(part, "scale", 0))
+                * _MOLECULES[part.get("kind")]
+            )
+            ** real(part, "exponent", 1)
+            for part in parts
+        )
+        nearest = 10 ** np.round(np.log10(molecules))
+    is_molar = any(_MOLECULES[part.get("kind")] > 1 for part in parts)
+    return float(
+        nearest if is_molar and abs(molecules - nearest) < _AVOGADRO_SPREAD * nearest else molecules
+    )

@@ -1,14 +1,17 @@
 """SBML's MathML as expressions, with the calls of function definitions written out."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Set
 
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.documents.xml_tree import Element
 from sbml_dcme.importer.limits import MOST_TERMS, TermCounter, too_many_terms
 from sbml_dcme.importer.ordering import in_order
 from sbml_dcme.importer.randomness import distrib_call
+from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.attributes import ID
+from sbml_dcme.importer.terms import Product, factors
 from sbml_dcme.network.expression import TIME, Expr, apply, chance, fold, number, substitute, symbol
 from sbml_dcme.network.functions import CONSTANTS, call
 
@@ -23,8 +26,10 @@ class MathReader:
     `draws` counts the random draws so far.
     """
 
-    def __init__(self, functions: Mapping[str, Element]) -> None:
-        self._functions = functions
+    def __init__(
+        self, functions: Mapping[str, Element], species: Set[str], remarks: Remarks
+    ) -> None:
+        self._functions, self._species, self._remarks = functions, species, remarks
         self._bodies: dict[str, tuple[int, Expr]] = {}
         self._counter = TermCounter()
         self.draws = 0
@@ -90,10 +95,32 @@ class MathReader:
             return self._expand(head.text, args, label)
         if head.children:
             raise _unreadable(head, label)
+        if head.tag == "divide" and len(args) == 2 and args[1].op in ("symbol", "mul", "div"):
+            return self._quotient(args[0], args[1], label)
         try:
             return call(head.text if head.tag == "ci" else head.tag, args)
         except ModelError as error:
             raise ModelError(f"In {label}: {error}") from None
+
+    def _quotient(self, top: Expr, bottom: Expr, label: str) -> Expr:
+        """A quotient without the species that are factors of both parts, and make it 0/0."""
+        if not any(factor.name in self._species for factor in factors(bottom).above):
+            return top / bottom
+        sign, above, below = factors(top / bottom)
+        common = Counter(factor for factor in below if factor.name in self._species) & Counter(
+            above
+        )
+        if not common:
+            return top / bottom
+        self._remarks.warn(
+            f"In {label}, {listing(factor.name for factor in common)} is a factor of both parts of "
+            "a quotient. It is cancelled, since the quotient would be 0/0 where there is none."
+        )
+        for factor in common.elements():
+            above.remove(factor)
+            below.remove(factor)
+        size = Product(1, above, below).size()
+        return size if sign > 0 else -size
 
     def _expand(self, name: str, args: list[Expr], label: str) -> Expr:
         arity, body = self._bodies[name]

@@ -24,7 +24,8 @@ class _Reader:
     def __init__(self, model: Element, level: int, remarks: Remarks) -> None:
         self.model, self.level, self.remarks = model, level, remarks
         functions = model.items("listOfFunctionDefinitions")
-        self.math = MathReader({function.get("id"): function for function in functions})
+        species = {one.get("id") for one in model.items("listOfSpecies")}
+        self.math = MathReader({one.get("id"): one for one in functions}, species, remarks)
         self.units = {unit.get("id"): unit for unit in model.items("listOfUnitDefinitions")}
         self.values: dict[str, float] = {}
         self.names: dict[str, str] = {}
@@ -58,7 +59,6 @@ class _Reader:
             notes=tuple(self.remarks.notes),
             warnings=tuple(self.remarks.warnings),
         )
-        _check_targets(description)
         if description.has_draws:
             check_draws(description)
         return description
@@ -105,11 +105,7 @@ class _Reader:
             kind = re.sub("([A-Z])", r" \1", element.tag).lower()
             formula = self.math.read(element, f"the {kind} for {element.get(target)}")
             if formula is not None:
-                if required(element, target) in formulas:
-                    raise ModelError(
-                        f"There is a second {kind} for {element.get(target)}. Remove one."
-                    )
-                formulas[element.get(target)] = formula
+                formulas[required(element, target)] = formula
         return formulas
 
     def _compartments(self) -> dict[str, bool]:
@@ -137,10 +133,6 @@ class _Reader:
         if compartment not in compartments:
             raise ModelError(
                 f"Species {name} is in {compartment}, which is no compartment. Add it."
-            )
-        if not math.isnan(amount) and not math.isnan(concentration):
-            raise ModelError(
-                f"Species {name} has both an initial amount and a concentration. Remove one."
             )
         reads_amount = flag(element, "hasOnlySubstanceUnits")
         has_value = name not in self.assignments and not math.isnan(self.values[name])
@@ -222,13 +214,3 @@ class _Reader:
             persistent=flag(holder, "persistent", True),
             uses_trigger_values=flag(element, "useValuesFromTriggerTime", True),
         )
-
-
-def _check_targets(description: Description) -> None:
-    """Refuse an assignment to a name that does not exist, or that a rule governs."""
-    for name in sorted(description.assigned - description.values.keys()):
-        raise ModelError(f"The model assigns a value to {name}, but does not declare it. Add it.")
-    for event in description.events:
-        for name, _ in event.assignments:
-            if name in description.rules:
-                raise ModelError(f"{name} is set by both a rule and an event. Remove one of them.")

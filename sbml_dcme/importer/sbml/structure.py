@@ -1,78 +1,22 @@
-"""Checks that an XML tree is SBML, and holds nothing that reading it would pass over.
-
-A misspelt element or attribute would otherwise be the same as a missing one.
-"""
+"""Checks that an XML tree is SBML whose packages can be passed over, and reduces it to the core."""
 
 import re
+from functools import lru_cache
 
-from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.documents.xml_tree import Element
-from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.attributes import describe
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d/(\w+)/")
 _REFUSED = ("qual", "multi", "spatial", "arrays", "dyn")
 _HARMLESS = ("comp", "distrib", "fbc", "layout", "render", "groups", "req", "l3v2extendedmath")
 
-_PARAMETER = ("", "value units constant")
-_FORMULA = ("math", "")
-_REFERENCES = ("speciesReference", "")
-_GRAMMAR = {
-    "model": (
-        "listOfFunctionDefinitions listOfUnitDefinitions listOfCompartmentTypes listOfSpeciesTypes "
-        "listOfCompartments listOfSpecies listOfParameters listOfInitialAssignments listOfRules "
-        "listOfConstraints listOfReactions listOfEvents",
-        "substanceUnits timeUnits volumeUnits areaUnits lengthUnits extentUnits conversionFactor",
-    ),
-    "listOfCompartments": ("compartment", ""),
-    "compartment": ("", "size spatialDimensions units outside constant compartmentType"),
-    "listOfSpecies": ("species", ""),
-    "species": (
-        "",
-        "compartment initialAmount initialConcentration substanceUnits spatialSizeUnits charge "
-        "hasOnlySubstanceUnits boundaryCondition constant speciesType conversionFactor",
-    ),
-    "listOfParameters": ("parameter localParameter", ""),
-    "listOfLocalParameters": ("parameter localParameter", ""),
-    "parameter": _PARAMETER,
-    "localParameter": _PARAMETER,
-    "listOfInitialAssignments": ("initialAssignment", ""),
-    "initialAssignment": ("math", "symbol"),
-    "listOfRules": ("assignmentRule rateRule algebraicRule", ""),
-    "assignmentRule": ("math", "variable"),
-    "listOfReactions": ("reaction", ""),
-    "reaction": (
-        "listOfReactants listOfProducts listOfModifiers kineticLaw",
-        "reversible fast compartment",
-    ),
-    "listOfReactants": _REFERENCES,
-    "listOfProducts": _REFERENCES,
-    "speciesReference": ("stoichiometryMath", "species stoichiometry constant"),
-    "stoichiometryMath": _FORMULA,
-    "kineticLaw": ("math listOfParameters listOfLocalParameters", "timeUnits substanceUnits"),
-    "listOfEvents": ("event", ""),
-    "event": (
-        "trigger delay priority listOfEventAssignments",
-        "useValuesFromTriggerTime timeUnits",
-    ),
-    "trigger": ("math", "initialValue persistent"),
-    "delay": _FORMULA,
-    "priority": _FORMULA,
-    "listOfEventAssignments": ("eventAssignment", ""),
-    "eventAssignment": ("math", "variable"),
-}
-"""The children and attributes of each element that bears on the mathematics."""
-
-_ALLOWED = {
-    tag: (set(children.split()), {"id", "name", "metaid", "sboTerm", *attributes.split()})
-    for tag, (children, attributes) in _GRAMMAR.items()
-}
-
 
 def check_document(root: Element, label: str) -> Element:
     """The `<model>` of an SBML document. Refuses other XML, and unsupported packages."""
     if root.tag != "sbml":
         raise ModelError(f"{label} is XML with the root <{root.tag}>, not SBML. Export it as SBML.")
+    _reduce(root)
     if root.get("level") not in ("1", "2", "3"):
         raise ModelError(f"{label} has SBML level {root.get('level')[:20]!r}. Use level 1, 2 or 3.")
     model = root.child("model")
@@ -87,12 +31,31 @@ def check_document(root: Element, label: str) -> Element:
         ):
             raise _refused(package or key, "the model requires it")
     for element in model.descendants():
-        for name in (element.namespace, *element.attributes):
-            if name.startswith("http") and (package := _package(name)) in _REFUSED:
-                raise _refused(package, f"the {describe(element)} uses it")
+        _reduce(element)
     return model
 
 
+def _reduce(element: Element) -> None:
+    """Drop the prefixes of an element's own attributes, and a list's members of other kinds."""
+    for key in [key for key in element.attributes if " " in key]:
+        namespace, _, name = key.rpartition(" ")
+        if _package(namespace) in _REFUSED and element.tag != "sbml":
+            raise _refused(_package(namespace), f"the {describe(element)} uses it")
+        value = element.attributes[key]
+        if namespace == element.namespace and element.attributes.setdefault(name, value) != value:
+            raise ModelError(f"The {describe(element)} has two values for {name}. Remove one.")
+    if _package(element.namespace) in _REFUSED:
+        raise _refused(_package(element.namespace), f"the {describe(element)} uses it")
+    if element.tag.startswith("listOf"):
+        element.children = [x for x in element.children if x.namespace in (element.namespace, "")]
+    elif element.tag in ("reaction", "event", "speciesReference"):
+        # libSBML reports this in Level 2 only as a general fault of the schema.
+        parts = [child.tag for child in element.content() if not child.tag.startswith("listOf")]
+        if len(set(parts)) < len(parts):
+            raise ModelError(f"The {describe(element)} has a part twice. Remove one of them.")
+
+
+@lru_cache(maxsize=64)
 def _package(name: str) -> str:
     match = _PACKAGE.match(name)
     return match[1] if match else ""
@@ -103,37 +66,3 @@ def _refused(package: str, evidence: str) -> ModelError:
         f"The SBML package {package} is not supported, and {evidence}. "
         "Export the model as core SBML, with reactions and kinetic laws."
     )
-
-
-def check_grammar(model: Element, remarks: Remarks) -> None:
-    """Refuse elements that SBML does not have, and warn of such attributes.
-
-    Elements of other namespaces, such as a layout, are taken out of the tree.
-    """
-    unknown = []
-    pending = [model]
-    for element in pending:
-        children, attributes = _ALLOWED["model" if element is model else element.tag]
-        odd = [key for key in element.attributes if key not in attributes and " " not in key]
-        unknown += [f"{key} of the {describe(element)}" for key in odd]
-        own = (element.namespace, model.namespace, "")
-        content = element.children = [
-            child
-            for child in element.content()
-            if child.tag in children or (child.namespace in own and not _package(child.namespace))
-        ]
-        single = [child.tag for child in content if not child.tag.startswith("listOf")]
-        if not element.tag.startswith("listOf") and len(set(single)) < len(single):
-            raise ModelError(f"The {describe(element)} has a part twice. Remove one of them.")
-        for child in content:
-            if child.tag not in children:
-                raise ModelError(
-                    f"SBML has no <{child.tag}> inside <{element.tag}>, as at line {child.line}. "
-                    "Check its spelling, or move it into an annotation."
-                )
-        pending += [child for child in content if child.tag in _ALLOWED]
-    if unknown:
-        remarks.warn(
-            f"Attributes that SBML does not have are ignored: {listing(unknown, 3)}. "
-            "Check their spelling."
-        )
