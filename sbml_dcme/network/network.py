@@ -21,6 +21,7 @@ import numpy as np
 from sbml_dcme.arrays import Integers
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.algebra import simplify
+from sbml_dcme.network.cancellation import bind_law
 from sbml_dcme.network.draws import LAWS, parameters_of
 from sbml_dcme.network.expression import ZERO, Expr, depends_on_time, substitute
 from sbml_dcme.network.names import id_of, label
@@ -188,7 +189,7 @@ class Network:
     @cached_property
     def laws(self) -> tuple[Expr, ...]:
         """Each channel's law with the parameters' values put in."""
-        return tuple(self.bind(channel.law) for channel in self.channels)
+        return tuple(bind_law(channel.law, self.parameters) for channel in self.channels)
 
     @cached_property
     def depends_on_time(self) -> bool:
