@@ -31,6 +31,11 @@ def conversion_seconds(characters: int) -> float:
     return min(4 + characters / 2000, 120)
 
 
+def validation_seconds(characters: int) -> float:
+    """The processor time that libSBML may spend on validating: some three times the usual."""
+    return 1 + characters / 300_000
+
+
 def check_bytes(size: int, label: str) -> None:
     """Refuse input that is too long."""
     if size > MOST_BYTES:

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.limits import conversion_seconds
+from sbml_dcme.importer.limits import conversion_seconds, validation_seconds
 
 Complaint = tuple[int, int, str]
 """An error that libSBML finds: the number of the rule, the line, and what is wrong."""
@@ -91,7 +91,8 @@ if hasattr(os, "register_at_fork"):
 
 def convert(job: str, text: str, imports: Mapping[str, str], label: str) -> Reply:
     """Do the job "antimony", "sbml" or "validate". The library finds no files but `imports`."""
-    seconds = conversion_seconds(len(text) + sum(map(len, imports.values())))
+    limit = validation_seconds if job == "validate" else conversion_seconds
+    seconds = limit(len(text) + sum(map(len, imports.values())))
     with tempfile.TemporaryDirectory() if imports else contextlib.nullcontext("") as folder:
         for name, content in imports.items():
             Path(folder, name).write_text(content, encoding="utf-8")

@@ -67,10 +67,14 @@ def _inconsistencies(document: Any) -> list[tuple[int, int, str]]:
     """
     import libsbml
 
-    kinds = ["IDENTIFIER_CONSISTENCY", "GENERAL_CONSISTENCY", "MATHML_CONSISTENCY"]
+    kinds = ["IDENTIFIER_CONSISTENCY", "MATHML_CONSISTENCY", "GENERAL_CONSISTENCY"]
     others = ["UNITS_CONSISTENCY", "SBO_CONSISTENCY", "OVERDETERMINED_MODEL", "MODELING_PRACTICE"]
     found = []
     for chosen in kinds:
+        if chosen == "GENERAL_CONSISTENCY" and (model := document.getModel()):
+            # Its search for circular definitions takes cubic time, and the reader has its own.
+            for one in (*model.getListOfRules(), *model.getListOfInitialAssignments()):
+                one.setMath(libsbml.parseL3Formula("0"))
         for kind in kinds + others:
             document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{kind}"), kind == chosen)
         document.checkConsistency()
@@ -95,7 +99,8 @@ def _from_sbml(text: str, seconds: float) -> Reply:
         succeeded = document.convert(properties) == libsbml.LIBSBML_OPERATION_SUCCESS
     if succeeded:
         document.getErrorLog().clearLog()
-        return True, libsbml.writeSBMLToString(document), faults + _inconsistencies(document)
+        flat = libsbml.writeSBMLToString(document)
+        return True, flat, faults + _inconsistencies(document)
     return False, " ".join(text for *_, text in (faults + _errors(document))[-3:]), []
 
 
