@@ -55,7 +55,7 @@ def chained_rules(count, uses):
         + "</assignmentRule>"
         for before, name in zip(["X", *names], names, strict=False)
     )
-    parameters = "".join(f'<parameter id="{name}"/>' for name in names)
+    parameters = "".join(f'<parameter id="{name}" constant="false"/>' for name in names)
     more = f"<listOfRules>{rules}</listOfRules>"
     return sbml(f"<ci>{names[-1]}</ci>", parameters=parameters, more=more)
 
