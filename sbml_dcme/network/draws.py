@@ -4,7 +4,8 @@ A *draw* is an expression node whose `op` names a law. Its arguments are the law
 last, a *chance*: a leaf that tells it from other draws of the same law. So two occurrences of one
 node have the same value, and different nodes are independent. A draw cannot be evaluated.
 
-The laws take arrays, which broadcast.
+All the laws are log-concave, so what a size exceeds a limit by, given that it reaches it, is
+stochastically no larger than a fresh size. Their methods take arrays, which broadcast.
 """
 
 from collections.abc import Sequence
@@ -36,9 +37,13 @@ class Law:
         """The probability of each size or more."""
         raise NotImplementedError
 
-    def slopes(self, sizes: Any, *parameters: Any) -> Floats:
-        """The derivative of `chances` by the last parameter. The others are whole numbers."""
+    def tail_slopes(self, sizes: Any, *parameters: Any) -> Floats:
+        """The derivative of `tail` by the last parameter. The others are whole numbers."""
         raise NotImplementedError
+
+    def slopes(self, sizes: Any, *parameters: Any) -> Floats:
+        """That of `chances`."""
+        return self.tail_slopes(sizes, *parameters) - self.tail_slopes(sizes + 1, *parameters)
 
     def moments(self, *parameters: Any) -> tuple[Any, Any]:
         """The mean and the variance. The parameters may be expressions."""
@@ -60,9 +65,8 @@ class _Geometric(Law):
             decay = np.log1p(np.divide(1.0, parameters[0]))
             return np.where(sizes > 0, np.exp(-sizes * decay), 1.0)
 
-    def slopes(self, sizes: Any, *parameters: Any) -> Floats:
-        below, here = self.chances(sizes - 1, *parameters), self.chances(sizes, *parameters)
-        return np.asarray((sizes * below - (sizes + 1) * here) / (1 + parameters[0]))
+    def tail_slopes(self, sizes: Any, *parameters: Any) -> Floats:
+        return np.asarray(sizes * self.chances(sizes - 1, *parameters) / (1 + parameters[0]))
 
     def moments(self, *parameters: Any) -> tuple[Any, Any]:
         (mean,) = parameters
@@ -85,8 +89,8 @@ class _Poisson(Law):
 
         return np.asarray(poisson.sf(sizes - 1, *parameters))
 
-    def slopes(self, sizes: Any, *parameters: Any) -> Floats:
-        return self.chances(sizes - 1, *parameters) - self.chances(sizes, *parameters)
+    def tail_slopes(self, sizes: Any, *parameters: Any) -> Floats:
+        return self.chances(sizes - 1, *parameters)
 
     def moments(self, *parameters: Any) -> tuple[Any, Any]:
         return parameters[0], parameters[0]
@@ -114,10 +118,9 @@ class _Binomial(Law):
 
         return np.asarray(binom.sf(sizes - 1, np.rint(parameters[0]), parameters[1]))
 
-    def slopes(self, sizes: Any, *parameters: Any) -> Floats:
+    def tail_slopes(self, sizes: Any, *parameters: Any) -> Floats:
         trials, success = parameters
-        fewer = np.maximum(trials - 1, 0), success
-        return np.asarray(trials * (self.chances(sizes - 1, *fewer) - self.chances(sizes, *fewer)))
+        return np.asarray(trials * self.chances(sizes - 1, np.maximum(trials - 1, 0), success))
 
     def moments(self, *parameters: Any) -> tuple[Any, Any]:
         trials, success = parameters
@@ -143,7 +146,7 @@ class _Uniform(Law):
         count = np.rint(parameters[0])
         return np.asarray(np.clip((count - sizes) / count, 0, 1))
 
-    def slopes(self, sizes: Any, *parameters: Any) -> Floats:
+    def tail_slopes(self, sizes: Any, *parameters: Any) -> Floats:
         return self.chances(sizes, *parameters) * np.nan
 
     def moments(self, *parameters: Any) -> tuple[Any, Any]:

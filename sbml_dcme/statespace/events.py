@@ -1,7 +1,7 @@
 """What events do to counts. Those that draw at random need a generator, `random`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -16,7 +16,7 @@ from sbml_dcme.network.evaluation import evaluate, evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, apply, fold, substitute, symbol
 from sbml_dcme.network.network import Network, StateEvent, TimedEvent
 
-_LONGEST_CASCADE = 1000
+LONGEST_CASCADE = 1000
 _ROUNDING = 1e-9
 
 Random = np.random.Generator | None
@@ -43,12 +43,12 @@ def starting_states(network: Network, number: int, random: Random = None) -> Int
     """So many independent rows of those."""
     counts = np.tile(np.array(network.initial, np.int64), (number, 1))
     at_start = np.array([event.fires_at_start for event in network.state_events], bool)
-    return cascade(network, counts, _triggers(network, counts) & at_start, random)
+    return cascade(network, counts, triggers(network, counts) & at_start, random)
 
 
 def settle(network: Network, before: NDArray[Any], after: NDArray[Any]) -> Integers:
     """Where each jump from a row of `before` to that of `after` ends, once all events have run."""
-    turned = _triggers(network, after) & ~_triggers(network, before)
+    turned = triggers(network, after) & ~triggers(network, before)
     return cascade(network, np.array(after, np.int64), turned)
 
 
@@ -78,10 +78,11 @@ def counts_after(
         network, StateEvent(event.name, ZERO, assignments), before.astype(np.int64), random
     )
     changed = parameters_after(network, event)
-    return cascade(changed, after, _triggers(changed, after) & ~_triggers(network, before), random)
+    return cascade(changed, after, triggers(changed, after) & ~triggers(network, before), random)
 
 
-def _triggers(network: Network, counts: NDArray[Any]) -> Flags:
+def triggers(network: Network, counts: NDArray[Any]) -> Flags:
+    """Whether the trigger of each event on the state (columns) holds at each row of counts."""
     holds = np.empty((len(counts), len(network.state_events)), bool)
     for column, event in enumerate(network.state_events):
         holds[:, column] = evaluate_on_states(network.bind(event.trigger), network.species, counts)
@@ -90,7 +91,7 @@ def _triggers(network: Network, counts: NDArray[Any]) -> Flags:
 
 def cascade(network: Network, counts: Integers, pending: Flags, random: Random = None) -> Integers:
     """Run each row's pending events one at a time, and those that they set off, in place."""
-    for _ in range(_LONGEST_CASCADE):
+    for _ in range(LONGEST_CASCADE):
         if not pending.any():
             return counts
         first = np.where(pending.any(axis=1), pending.argmax(axis=1), -1)
@@ -99,10 +100,14 @@ def cascade(network: Network, counts: Integers, pending: Flags, random: Random =
             before = counts[rows]
             counts[rows] = _assigned(network, event, before, random)
             pending[rows, index] = False
-            pending[rows] |= _triggers(network, counts[rows]) & ~_triggers(network, before)
-    name = network.state_events[int(pending.any(axis=0).argmax())].name
-    raise ModelError(
-        f"Event {name} is set off again and again without time passing. "
+            pending[rows] |= triggers(network, counts[rows]) & ~triggers(network, before)
+    raise endless_cascade(network.state_events[int(pending.any(axis=0).argmax())])
+
+
+def endless_cascade(event: StateEvent) -> ModelError:
+    """The error for an event that is still pending after the longest cascade."""
+    return ModelError(
+        f"Event {event.name} is set off again and again without time passing. "
         "Change the events so that they do not trigger each other in a circle."
     )
 
@@ -112,17 +117,25 @@ def _assigned(network: Network, event: StateEvent, before: Integers, random: Ran
     for (name, _), values in zip(
         event.assignments, _values(network, event, before, random), strict=True
     ):
-        whole = np.rint(np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1))
-        wrong = (whole < 0) | (whole > 2**53) | (np.abs(values - whole) > _ROUNDING * (1 + whole))
-        if wrong.any():
-            row = int(wrong.argmax())
-            raise ModelError(
-                f"Event {event.name} sets {name} to {values[row]:g} at "
-                f"{network.describe_state(before[row])}. A count must be a whole number and not "
-                "negative: use floor() or max() in the assignment."
-            )
-        after[:, network.species.index(name)] = whole
+        after[:, network.species.index(name)] = whole_counts(
+            values, event, name, lambda row: network.describe_state(before[row])
+        )
     return after
+
+
+def whole_counts(
+    values: Floats, event: StateEvent, name: str, place: Callable[[int], str]
+) -> Integers:
+    """The values that an event gives a species, as counts. `place` describes a row that is none."""
+    whole = np.rint(np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1))
+    wrong = (whole < 0) | (whole > 2**53) | (np.abs(values - whole) > _ROUNDING * (1 + whole))
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise ModelError(
+            f"Event {event.name} sets {name} to {values[row]:g} at {place(row)}. A count must be a "
+            "whole number and not negative: use floor() or max() in the assignment."
+        )
+    return np.asarray(whole, np.int64)
 
 
 def _values(network: Network, event: StateEvent, before: Integers, random: Random) -> list[Floats]:
@@ -142,8 +155,8 @@ def _values(network: Network, event: StateEvent, before: Integers, random: Rando
     for column, node in enumerate(draws if len(before) else (), len(network.species)):
         if random is None:
             raise ModelError(
-                f"Event {event.name} draws at random when a condition on the counts turns true. "
-                "Only `simulate` can follow that."
+                f"Event {event.name} draws at random when a condition on the counts turns true, "
+                "which this analysis cannot follow. Use `simulate`."
             )
         law, parameters = LAWS[node.op], [values_of(part) for part in parameters_of(node)]
         valid = law.is_valid(*parameters)

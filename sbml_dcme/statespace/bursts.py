@@ -1,0 +1,185 @@
+"""The firings of a channel with random bursts.
+
+From each state they end on a *ray*: the state after a burst of size 0, plus any number of units.
+Rays lie on *lines*, each named by its lowest state, and a state's *position* is the number of units
+above that. The sizes that end in the space give rates. The others are lumped into at most two
+exits per state: those that pass a MEG's size, and those that do not. Such an exit's destination is
+that of the smallest of its sizes.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.compiling import kernel
+from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
+from sbml_dcme.machine import usable_memory
+from sbml_dcme.network.draws import LAWS, parameters_of
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import Expr
+from sbml_dcme.network.network import Network
+from sbml_dcme.network.text import to_text
+from sbml_dcme.statespace.packing import comparable
+from sbml_dcme.statespace.rules import Rules
+from sbml_dcme.statespace.special import Firings
+
+_BYTES_PER_RATE = 60
+_LEAST_CHANCE = 1e-300
+
+
+class Rays:
+    """Where one channel's bursts lead from those of the `states` at which it `fires`.
+
+    `sources` numbers those that have the molecules, `first` has their counts after a burst of size
+    0, and `room` is the largest size that passes no MEG's size, or -1.
+    """
+
+    def __init__(
+        self, rules: Rules, network: Network, channel: int, states: NDArray[Any], fires: Flags
+    ) -> None:
+        self._rules, self._network, self._channel, self._states = rules, network, channel, states
+        self.unit = network.burst_unit(channel)
+        change = network.changes[channel] - self.unit
+        self.sources = np.flatnonzero(fires & (states >= -change).all(axis=1)).astype(np.int32)
+        self.first = states[self.sources] + change
+        weights = rules.groups.open_weights
+        spare, rises = rules.sizes - self.first @ weights.T, weights @ self.unit
+        room = (spare[:, rises > 0] // rises[rises > 0]).min(axis=1)
+        self.room = np.where((spare >= 0).all(axis=1), room, -1)
+
+    def within_sizes(self) -> Integers:
+        """The states on the rays that pass no size, each once."""
+        fits = np.flatnonzero(self.room >= 0)
+        fits = fits[np.argsort(-self.room[fits], kind="stable")]
+        longest = fits[np.unique(self._lines(self.first[fits])[0], return_index=True)[1]]
+        lengths = self.room[longest] + 1
+        _check_memory(int(lengths.sum()), self._network, self._channel, len(self._states))
+        sizes = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        return np.asarray(np.repeat(self.first[longest], lengths, 0) + sizes[:, None] * self.unit)
+
+    def firings(self, rates: Floats, slopes: bool = False) -> tuple[sparse.csr_array, Firings]:
+        """The rates among the states, which are sorted, and the exits, from each state's `rates`.
+
+        With `slopes`, each size has not its chance but the derivative by the law's last parameter.
+        """
+        law, parameters, kinds = self._law()
+        rates, width = rates[self.sources], int(self.room.max(initial=0)) + 1
+        _check_memory(len(parameters[0]) * width, self._network, self._channel, len(self._states))
+        table = (law.slopes if slopes else law.chances)(np.arange(width), *parameters)
+        table[np.abs(table) < _LEAST_CHANCE] = 0
+        table = table[:, : np.flatnonzero(table.any(axis=0)).max(initial=0) + 1]
+        matrix, missed, smallest = self._listed(rates, np.ascontiguousarray(table), kinds)
+        own = [column[kinds, 0] for column in parameters]
+        tails = (law.tail_slopes if slopes else law.tail)(self.room + 1, *own)
+        exits = [self._exits(missed, smallest), self._exits(rates * tails, self.room + 1)]
+        return matrix, Firings.joined(exits)
+
+    def _law(self) -> tuple[Any, list[Floats], NDArray[np.intp]]:
+        """The law, a column of each parameter's distinct values, and each source's row in them."""
+        network, size = self._network, self._network.bursts[self._channel].size
+        counts = self._states[self.sources]
+        values = [evaluate_on_states(part, network.species, counts) for part in parameters_of(size)]
+        law = LAWS[size.op]
+        for row in np.flatnonzero(~law.is_valid(*values))[:1]:
+            raise ModelError(
+                f"The bursts of reaction {network.channels[self._channel].reaction} cannot be "
+                f"drawn from {to_text(size)[:80]} at {network.describe_state(counts[row])}. "
+                f"Give it {law.demands}."
+            )
+        distinct, kinds = np.unique(np.column_stack(values), axis=0, return_inverse=True)
+        return law, list(distinct.T[:, :, None]), kinds.ravel()
+
+    def _lines(self, counts: NDArray[Any]) -> tuple[NDArray[Any], Integers]:
+        """The line, as a key, and the position of each row of counts within the sizes."""
+        made = np.flatnonzero(self.unit)
+        positions = (counts[:, made] // self.unit[made]).min(axis=1)
+        lowest = counts - positions[:, None] * self.unit
+        return comparable(self._rules.packing.pack(lowest)), positions
+
+    def _listed(
+        self, rates: Floats, table: Floats, kinds: NDArray[np.intp]
+    ) -> tuple[sparse.csr_array, Floats, Integers]:
+        """The matrix, and by source the rate and the smallest of the unlisted sizes in its room."""
+        count, fits = len(self._states), self.room >= 0
+        lines, positions = self._lines(np.vstack([self._states, self.first * fits[:, None]]))
+        places = np.unique(lines, return_inverse=True)[1] * (positions.max() + table.shape[1] + 1)
+        places += positions
+        order = np.argsort(places[:count])
+        listed, firsts = places[:count][order], places[count:]
+        lengths = np.minimum(self.room + 1, table.shape[1])
+        lows = np.searchsorted(listed, firsts)
+        most = int((np.searchsorted(listed, firsts + lengths) - lows).sum())
+        _check_memory(most, self._network, self._channel, count)
+        starts, columns = np.zeros(count + 1, np.int32), np.empty(most, np.int32)
+        values, missed = np.empty(most), np.zeros(len(rates))
+        smallest = np.full(len(rates), -1)
+        rays = (self.sources, firsts, lows, lengths, kinds)
+        _fill(rays, rates, table, listed, order, (starts, columns, values, missed, smallest))
+        starts = np.maximum.accumulate(starts)
+        matrix = sparse.csr_array(
+            (values[: starts[-1]], columns[: starts[-1]], starts), (count,) * 2
+        )
+        matrix.has_canonical_format = True
+        return matrix, missed, smallest
+
+    def _exits(self, rates: Floats, sizes: Integers) -> Firings:
+        rows = np.flatnonzero(rates)
+        ends = self.first[rows] + sizes[rows, None] * self.unit
+        channels = np.full(len(rows), self._channel, np.int32)
+        return Firings(self.sources[rows], channels, rates[rows], ends, self._rules.passed(ends))
+
+
+def burst_destinations(rules: Rules, laws: Sequence[Expr], keys: Integers) -> Integers:
+    """The keys within the sizes at which bursts from `keys` may end."""
+    network, counts = rules.network, rules.packing.unpack(keys)
+    found = [keys[:0]]
+    for channel in network.bursts:
+        fires = evaluate_on_states(laws[channel], network.species, counts) > 0
+        found.append(
+            rules.packing.pack(Rays(rules, network, channel, counts, fires).within_sizes())
+        )
+    return np.concatenate(found)
+
+
+def _check_memory(rates: int, network: Network, channel: int, states: int) -> None:
+    fitting = min(usable_memory() / _BYTES_PER_RATE, 2**31 - 2) if rates > 1e6 else np.inf
+    if rates > fitting:
+        error = StateSpaceTooLargeError(
+            f"The bursts of reaction {network.channels[channel].reaction} make {rates:.1e} "
+            "transitions, more than fit in memory. Allow a larger tol, or use simulate."
+        )
+        error.limit = int(states * fitting / rates)
+        raise error
+
+
+@kernel
+def _fill(
+    rays: tuple[NDArray[Any], ...],
+    rates: Floats,
+    table: Floats,
+    listed: Integers,
+    order: NDArray[np.intp],
+    results: tuple[NDArray[Any], ...],
+) -> None:
+    """Walk along each ray and the sorted places `listed` together, and end its row."""
+    sources, firsts, lows, lengths, kinds = rays
+    starts, columns, values, missed, smallest = results
+    used = 0
+    for ray in range(len(sources)):
+        cursor, chances = lows[ray], table[kinds[ray]]
+        for size in range(lengths[ray]):
+            rate = rates[ray] * chances[size]
+            if cursor < len(listed) and listed[cursor] == firsts[ray] + size:
+                if rate != 0 and order[cursor] != sources[ray]:
+                    columns[used], values[used] = order[cursor], rate
+                    used += 1
+                cursor += 1
+            elif rate != 0:
+                missed[ray] += rate
+                if smallest[ray] < 0:
+                    smallest[ray] = size
+        starts[sources[ray] + 1] = used
