@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import AccuracyWarning, ModelError, listing, rounded_up, warn
+from sbml_dcme.errors import AccuracyWarning, ModelError, rounded_up, warn
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.confidence import (
     Estimate,
@@ -24,7 +24,7 @@ from sbml_dcme.results.confidence import (
 )
 from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.modes import Noise
-from sbml_dcme.results.names import column_name
+from sbml_dcme.results.names import column_name, species_in_brief
 from sbml_dcme.results.questions import Question, read_condition
 from sbml_dcme.results.records import Record
 from sbml_dcme.results.result import made_from
@@ -156,7 +156,7 @@ class Histogram(Snapshot):
         return Noise(0.0, runs=self.runs)
 
     def _summary(self) -> str:
-        return f"time {self.time:g}, {self.runs:,} runs of {listing(self._network.species, 4)}"
+        return f"time {self.time:g}, {self.runs:,} runs of {species_in_brief(self._network)}"
 
     def _findings(self) -> list[str]:
         return [f"{self.runs:,} runs at time {self.time:g}.", _NOTHING_PROVED]
@@ -255,7 +255,7 @@ class Simulation(TimeCourse):
         first, last, count = self._times[0], self._times[-1], len(self._times)
         span = f"time {last:g}" if count == 1 else f"{count} times from {first:g} to {last:g}"
         runs = self._counts.shape[1]
-        return f"{listing(self._network.species, 4)} at {span}, {runs:,} run{'s' * (runs != 1)}"
+        return f"{species_in_brief(self._network)} at {span}, {runs:,} run{'s' * (runs != 1)}"
 
     def _findings(self) -> list[str]:
         info = self.info
