@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Container
 from dataclasses import replace
+from functools import lru_cache
 
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.bursts import drawn_stoichiometry
@@ -14,7 +15,7 @@ from sbml_dcme.importer.directions import DirectionFinder
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.importer.terms import has_minus
-from sbml_dcme.network.algebra import times
+from sbml_dcme.network.algebra import simplify, times
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.expression import ZERO, Expr, number, substitute, symbol
 from sbml_dcme.network.network import Burst, Channel, Network
@@ -163,8 +164,13 @@ def warn_of_powers(network: Network, scope: Scope, remarks: Remarks, given: Cont
 
 def _ignores_pairs(channel: Channel, network: Network) -> bool:
     """Whether a channel takes several molecules of a species, and its law may be positive at 1."""
-    several = [name for name, count in channel.reactants if count > 1]
-    return any(network.bind(substitute(channel.law, {name: 1})) is not ZERO for name in several)
+    singles = (_at_one(channel.law, name) for name, count in channel.reactants if count > 1)
+    return any(law is not ZERO and network.bind(law) is not ZERO for law in singles)
+
+
+@lru_cache(maxsize=256)
+def _at_one(law: Expr, species: str) -> Expr:
+    return simplify(substitute(law, {species: 1}))
 
 
 def _falling(channel: Channel, scope: Scope) -> Expr:

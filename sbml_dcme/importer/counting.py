@@ -54,16 +54,18 @@ def choose_scale(description: Description, options: Options, remarks: Remarks) -
     }
     if all(factor == 1 for factor in declared.values()):
         return counts
-    scope = Scope(description, Options(), counts.molecules)
-    scale = _declared_scale(scope, declared)
-    if scale and 0 < _largest(scope, scale) <= _MOST_PLAUSIBLE:
+    state = [
+        n for n, one in description.species.items() if not (one.held or n in description.rules)
+    ]
+    scale = _declared_scale(description, state, declared)
+    if scale and 0 < _largest(description, state, scale) <= _MOST_PLAUSIBLE:
         factors = listing(f"{factor:.6g}" for factor in sorted(set(scale.molecules.values())))
         remarks.note(
             f"Amounts are in molar or scaled units, and are converted at {factors} molecules "
             "per unit."
         )
         return scale
-    if any(description.species[name].declared_molecules not in (None, 1) for name in scope.state):
+    if any(description.species[name].declared_molecules not in (None, 1) for name in state):
         reason = "converting them gives no plausible counts" if scale else "not all the same one"
         remarks.warn(
             f"The species have molar units or scaled ones, but {reason}, so amounts are read as "
@@ -72,22 +74,31 @@ def choose_scale(description: Description, options: Options, remarks: Remarks) -
     return counts
 
 
-def _declared_scale(scope: Scope, declared: dict[str, float]) -> Scale | None:
+def _declared_scale(
+    description: Description, state: list[str], declared: dict[str, float]
+) -> Scale | None:
     """The scale that the units state, if reactions can move whole molecules under it."""
-    description = scope.description
     if not all(0 < factor < math.inf for factor in declared.values()):
         return None
-    has_factors = any(description.species[name].conversion_factor for name in scope.state)
+    has_factors = any(description.species[name].conversion_factor for name in state)
     if has_factors and 0 < (description.extent_molecules or 0) < math.inf:
         return Scale(declared, description.extent_molecules or 1, rounds=True)
-    factors = [declared[name] for name in scope.state]
+    factors = [declared[name] for name in state]
     if factors and math.isclose(min(factors), max(factors)) and factors[0] != 1:
         return Scale(declared, factors[0], rounds=True)
     return None
 
 
-def _largest(scope: Scope, scale: Scale) -> float:
-    """The largest initial count; where all are 0, the largest initial rate."""
+def _largest(description: Description, state: list[str], scale: Scale) -> float:
+    """The largest initial count, or one that is too large; where all are 0, the largest rate."""
+    for name in (name for name in state if name not in description.assigned):
+        one, count = description.species[name], description.values[name] * scale.molecules[name]
+        if one.compartment and not one.starts_as_amount:
+            is_plain = one.compartment not in description.assigned
+            count *= description.values[one.compartment] if is_plain else 0
+        if count > _MOST_PLAUSIBLE:
+            return count
+    scope = Scope(description, Options(), dict.fromkeys(description.species, 1.0))
     counts = [scope.start_amount(name) * scale.molecules[name] for name in scope.state]
     if not any(count > 0 for count in counts):
         counts = [

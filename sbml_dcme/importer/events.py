@@ -40,6 +40,8 @@ def build_events(
     scope: Scope, scale: Scale, remarks: Remarks
 ) -> tuple[tuple[StateEvent, ...], tuple[TimedEvent | ScheduledEvent, ...]]:
     """The events on the state, by priority, and those at a time. The former may set parameters."""
+    if not scope.description.events:
+        return (), ()
     events = [_resolved(event, scope, scale) for event in scope.description.events]
     events.sort(key=lambda event: -event.priority.value if event.priority else math.inf)
     random = _random_names(events, scope)

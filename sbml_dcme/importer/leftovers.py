@@ -28,7 +28,7 @@ def set_by_hand(
     Events assign each of them, and `scope` has their initial values.
     """
     history = _History(scope, now)
-    chosen, undone, overwritten, leftover, unsure = [], [], [], [], []
+    chosen, undone, overwritten, leftover, unsure = (list[str]() for _ in range(5))
     for name, value in current.items():
         is_known = any(math.isclose(value, known) for known in history.constants[name])
         if name in history.by_now:
@@ -100,6 +100,5 @@ class _History:
                 self.constants[name].append(number)
             if event.time < now or (event.time == now and event.inclusive):
                 self.by_now |= new
-        for event in on_state:
-            if event.fires_at_start and now == 0:
-                self.by_now |= {name: math.nan for name, _ in event.assignments}
+        at_start = [event for event in on_state if event.fires_at_start and now == 0]
+        self.by_now |= {name: math.nan for event in at_start for name, _ in event.assignments}

@@ -223,7 +223,11 @@ def network_of(source: Any) -> Network:
 
 
 def example(name: str) -> Model:
-    """A bundled model: "birth_death", "gene_expression", "phage_lambda" or "toggle_switch"."""
+    """A bundled model.
+
+    The names are "birth_death", "bursty_gene", "dividing_cell", "gene_expression", "phage_lambda"
+    and "toggle_switch".
+    """
     files = example_files()
     if not isinstance(name, str) or name not in files:
         raise unknown_name("example", name, files)

@@ -39,7 +39,8 @@ def distrib_call(law: str, args: Sequence[Expr], serial: int, label: str) -> Exp
 
 def check_draws(description: Description) -> None:
     """Refuse a draw that is neither in a product's stoichiometry nor in an event's assignment."""
-    rules, random = description.rules, set()
+    rules = description.rules
+    random: set[str] = set()
 
     def is_random(formula: Expr) -> bool:
         return bool(draws_in(formula) or symbols(formula) & random)

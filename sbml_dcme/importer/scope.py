@@ -69,8 +69,9 @@ class Scope:
     def resolve(self, formula: Expr, label: str) -> Expr:
         """A formula of the file in the network's symbols. It may name values that are missing."""
         names = names_in(formula)
-        for name in in_order(names, self._needs, self._meaning):
-            self._meaning[name] = self._mean(name)
+        if unknown := [name for name in names if name not in self._meaning]:
+            for name in in_order(unknown, self._needs, self._meaning):
+                self._meaning[name] = self._mean(name)
         if all(self._meaning[name].name == name for name in names):
             return formula
         result = substitute(formula, self._meaning)

@@ -23,7 +23,7 @@ from sbml_dcme.importer.documents.xml_tree import Element, parse_xml
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.reader import read_model
 from sbml_dcme.importer.sbml.structure import check_document
-from sbml_dcme.importer.sbml.validation import complaints_about, judge
+from sbml_dcme.importer.sbml.validation import judge, start_validation
 from sbml_dcme.importer.simulator import is_simulator, with_current_values
 from sbml_dcme.network.expression import symbols
 
@@ -127,10 +127,12 @@ def _read(document: Document, is_valid: bool = False) -> Description:
     if root.get("level") == "1" or model.items("listOfSubmodels"):
         root = _converted(document, root, remarks)
         return _described(document, root, check_document(root, label), remarks)
-    # Our own limits refuse a hostile formula at once, where libSBML would take its time over it.
+    if is_valid:
+        return _described(document, root, model, remarks)
+    # Our own limits refuse a hostile formula at once, so the verdict is waited for only after them.
+    verdict = start_validation(document.text, label)
     description = _described(document, root, model, remarks)
-    if not is_valid:
-        judge(complaints_about(document.text, label), label, remarks)
+    judge(verdict(), label, remarks)
     return replace(description, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
 
 

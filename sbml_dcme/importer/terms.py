@@ -12,7 +12,6 @@ _REMEMBERED = 4096
 """Sweeps and fits build one model many times, so answers about its formulas are kept."""
 
 
-@lru_cache(_REMEMBERED)
 def names_in(formula: Expr) -> tuple[str, ...]:
     """The symbols of a formula, sorted."""
     return tuple(sorted(symbols(formula)))

@@ -15,6 +15,8 @@ _BLOCK = 1 << 15
 
 def evaluate(root: Expr, values: Mapping[str, ArrayLike], time: ArrayLike = 0.0) -> Any:
     """The value where the symbols have `values`, which broadcast. It may be infinite or NaN."""
+    if root.op == "symbol":
+        return np.asarray(values[root.name], np.float64)
     return _run(list(walk(root)), values, time)
 
 

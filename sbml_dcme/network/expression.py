@@ -16,21 +16,26 @@ from sbml_dcme.network.operators import DRAWS, OPERATORS
 
 Value = TypeVar("Value")
 
+_READS = ("symbol", "time")
+_NOTHING: frozenset[str] = frozenset()
+_MOST_READS = 32
 _ARITIES = {op: one.arity for op, one in OPERATORS.items()} | {op: n + 1 for op, n in DRAWS.items()}
 
 
 class Expr:
     """One node. `op` is "number", "symbol", "time", a key of `OPERATORS`, or part of a draw.
 
+    `reads` has the names of its symbols, and "" for the time, unless they are too many to keep.
     Build nodes with `number`, `symbol`, `TIME`, `apply` and Python's arithmetic operators.
     """
 
-    __slots__ = ("__weakref__", "args", "name", "op", "value")
+    __slots__ = ("__weakref__", "args", "name", "op", "reads", "value")
 
     op: str
     args: tuple[Expr, ...]
     value: float
     name: str
+    reads: frozenset[str] | None
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("An expression cannot be changed.")
@@ -83,14 +88,30 @@ _nodes_lock = threading.RLock()
 
 
 def _node(op: str, args: tuple[Expr, ...] = (), value: float = 0.0, name: str = "") -> Expr:
-    key = (op, value.hex(), name, *map(id, args))
+    key = (op, *map(id, args)) if args else (op, value.hex(), name)
+    node = _nodes.get(key)
+    if node is not None:
+        return node
+    node, put = object.__new__(Expr), object.__setattr__
+    put(node, "op", op)
+    put(node, "args", args)
+    put(node, "value", value)
+    put(node, "name", name)
+    put(node, "reads", _joint_reads(args) if args or op not in _READS else frozenset([name]))
     with _nodes_lock:
-        node = _nodes.get(key)
-        if node is None:
-            node = _nodes[key] = object.__new__(Expr)
-            for field, content in (("op", op), ("args", args), ("value", value), ("name", name)):
-                object.__setattr__(node, field, content)
-    return node
+        return _nodes.setdefault(key, node)
+
+
+def _joint_reads(nodes: tuple[Expr, ...]) -> frozenset[str] | None:
+    reads = _NOTHING
+    for node in nodes:
+        if node.reads is None:
+            return None
+        if not node.reads <= reads:
+            reads = reads | node.reads if reads else node.reads
+        if len(reads) > _MOST_READS:
+            return None
+    return reads
 
 
 def _from_rows(rows: list[tuple[str, tuple[int, ...], float, str]]) -> Expr:
@@ -130,15 +151,18 @@ ONE = number(1)
 def walk(*roots: Expr) -> Iterator[Expr]:
     """Each distinct node once, arguments before the node that uses them."""
     seen: set[Expr] = set()
-    pending = [(root, False) for root in reversed(roots)]
+    pending = list(reversed(roots))
     while pending:
-        node, expanded = pending.pop()
-        if expanded:
-            yield node
-        elif node not in seen:
-            seen.add(node)
-            pending.append((node, True))
-            pending.extend((arg, False) for arg in reversed(node.args))
+        node = pending[-1]
+        for arg in node.args:
+            if arg not in seen:
+                pending.append(arg)
+                break
+        else:
+            pending.pop()
+            if node not in seen:
+                seen.add(node)
+                yield node
 
 
 def fold(root: Expr, combine: Callable[[Expr, list[Value]], Value]) -> Value:
@@ -151,12 +175,20 @@ def fold(root: Expr, combine: Callable[[Expr, list[Value]], Value]) -> Value:
 
 def symbols(*roots: Expr) -> set[str]:
     """The names of the symbols that occur."""
-    return {node.name for node in walk(*roots) if node.op == "symbol"}
+    return _reads(roots) - {""}
 
 
 def depends_on_time(*roots: Expr) -> bool:
     """Whether the time occurs."""
-    return any(node is TIME for node in walk(*roots))
+    return "" in _reads(roots)
+
+
+def _reads(roots: tuple[Expr, ...]) -> set[str]:
+    reads: set[str] = set()
+    for root in roots:
+        reads |= root.reads or _NOTHING
+    large = [root for root in roots if root.reads is None]
+    return reads | {node.name for node in walk(*large) if node.op in _READS} if large else reads
 
 
 def substitute(
@@ -166,8 +198,11 @@ def substitute(
 
     def replace(node: Expr, args: list[Expr]) -> Expr:
         if args:
-            return _node(node.op, tuple(args))
+            new_args = tuple(args)
+            return node if new_args == node.args else _node(node.op, new_args)
         new = time if node is TIME else values.get(node.name) if node.op == "symbol" else None
         return node if new is None else new if isinstance(new, Expr) else number(new)
 
+    if root.reads is not None and time is None and values.keys().isdisjoint(root.reads):
+        return root
     return fold(root, replace)

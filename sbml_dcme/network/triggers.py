@@ -59,8 +59,7 @@ def look(trigger: Expr, moment: Moment) -> tuple[bool, Moment | None]:
     holds = bool(course.truth(fold(trigger, course.line)))
     if not moment.just_after:
         return holds, Moment(moment.time, True)
-    wait = min(course.waits, default=math.inf)
-    return holds, Moment(moment.time + wait, False) if wait < math.inf else None
+    return holds, Moment(moment.time + min(course.waits), False) if course.waits else None
 
 
 class _Course:
@@ -68,7 +67,7 @@ class _Course:
 
     def __init__(self, moment: Moment) -> None:
         self._now = _Line(moment.time, int(moment.just_after))
-        self.waits: list[Any] = []
+        self.waits: list[Fraction] = []
 
     def line(self, node: Expr, args: list[_Line]) -> _Line:
         if not args:

@@ -13,7 +13,14 @@ from tests.cases import ROOT, case
 from tests.importer.building import initial, load, meaning, rates, sbml
 
 DIMER = "J: 2 A => B; k*A^2; B => 2 A; j*B; A = 10; B = 0; k = 1; j = 2"
-EXAMPLES = ["birth_death", "gene_expression", "phage_lambda", "toggle_switch"]
+EXAMPLES = [
+    "birth_death",
+    "bursty_gene",
+    "dividing_cell",
+    "gene_expression",
+    "phage_lambda",
+    "toggle_switch",
+]
 
 
 def test_the_tables():
@@ -117,7 +124,7 @@ def test_an_example_is_valid_sbml_that_agrees_with_its_antimony_source(name):
     document.setConsistencyChecks(libsbml.LIBSBML_CAT_UNITS_CONSISTENCY, False)
     document.setConsistencyChecks(libsbml.LIBSBML_CAT_MODELING_PRACTICE, False)
     assert document.checkConsistency() + document.getNumErrors() == 0
-    assert meaning(dcme.example(name)) == meaning(load(case(name)))
+    assert meaning(dcme.example(name)) == meaning(load(example_files()[name].with_suffix(".ant")))
 
 
 def test_an_unknown_example_lists_the_others():

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.documents.xml_tree import Element
@@ -41,19 +41,20 @@ class MathReader:
         math = holder.child("math") if holder else None
         if math is None or not math.content():
             return None
-        if sum(node.tag in ("apply", "ci", "cn") for node in math.descendants()) > MOST_TERMS:
+        nodes = list(math.descendants())
+        if sum(node.tag in ("apply", "ci", "cn") for node in nodes) > MOST_TERMS:
             raise too_many_terms(label)
-        for name in in_order(self._calls(math), self._called_by, self._bodies):
+        for name in in_order(self._calls(nodes), self._called_by, self._bodies):
             self._bodies[name] = self._define(name, label)
         return self._convert(math, label, local or {})
 
-    def _calls(self, root: Element) -> set[str]:
-        heads = [node.content()[:1] for node in root.descendants() if node.tag == "apply"]
+    def _calls(self, nodes: Iterable[Element]) -> set[str]:
+        heads = [node.content()[:1] for node in nodes if node.tag == "apply"]
         names = {head[0].text for head in heads if head and head[0].tag == "ci"}
         return {name for name in names if name in self._functions}
 
     def _called_by(self, name: str) -> set[str]:
-        return self._calls(self._functions[name])
+        return self._calls(self._functions[name].descendants())
 
     def _define(self, name: str, user: str) -> tuple[int, Expr]:
         """A function's number of arguments, and its body in the symbols `#0`, `#1` and so on."""

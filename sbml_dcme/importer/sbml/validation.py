@@ -1,8 +1,9 @@
 """libSBML's verdict on a document: a refusal where its meaning is open, and else a warning."""
 
 import re
-from collections.abc import Iterable
-from functools import lru_cache
+import threading
+from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.documents.converter import Complaint, convert
@@ -29,10 +30,23 @@ _OPEN_WORDS = re.compile(
 """How libSBML words an unknown element, a part given twice and a function defined twice."""
 
 
-def complaints_about(text: str, label: str) -> list[Complaint] | None:
-    """The errors that libSBML finds in SBML text, or None if it cannot check it."""
-    check = _check if len(text) > _LONGEST_CACHED else _check_once
-    return check(without_declaration(text), label)
+def start_validation(text: str, label: str) -> Callable[[], list[Complaint] | None]:
+    """A function that gives the errors that libSBML finds, or None if it cannot check the text.
+
+    libSBML starts on a long text at once, and works beside the caller.
+    """
+    text = without_declaration(text)
+    if len(text) <= _LONGEST_CACHED:
+        return partial(_check_once, text, label)
+    found: list[list[Complaint] | None] = [None]
+    worker = threading.Thread(target=lambda: found.append(_check(text, label)), daemon=True)
+    worker.start()
+
+    def verdict() -> list[Complaint] | None:
+        worker.join()
+        return found[-1]
+
+    return verdict
 
 
 def _check(text: str, label: str) -> list[Complaint] | None:
