@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 from collections.abc import Container, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,8 @@ from sbml_dcme.network.text import to_text
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_WORD = re.compile(r"[\w.]+")
 
 
 class Model:
@@ -139,12 +142,29 @@ class Model:
         return f"<Model {self.name}: {species} species, {channels} channel{'s' * (channels != 1)}>"
 
     def _repr_html_(self) -> str:
-        tables = (self.species, self.parameters.to_frame(), self.reactions)
+        tables = shown_tables(self).values()
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         heading = f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>"
         return (
             heading + "".join(table.to_html(max_rows=30) for table in tables) + f"<ul>{notes}</ul>"
         )
+
+
+def shown_tables(model: Model) -> dict[str, pd.DataFrame]:
+    """The species, parameters and channels for a reader, with the display names that they have."""
+    network, channels = model._network, model.reactions
+    tables = {
+        "species": model.species,
+        "parameters": model.parameters.to_frame(),
+        "channels": channels,
+    }
+    for table in tables.values():
+        ids = list(table["reaction"] if table is channels else table.index)
+        if (shown := [network.names.get(known, known) for known in ids]) != ids:
+            table["name"] = shown
+    for column in ("equation", "propensity"):
+        channels[column] = [_WORD.sub(lambda m: network.label(m[0]), x) for x in channels[column]]
+    return tables
 
 
 def _is_one_state(states: Any) -> bool:

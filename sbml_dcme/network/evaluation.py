@@ -1,6 +1,7 @@
 """The value of an expression, for numbers or whole arrays of them, without compilation."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def evaluate(root: Expr, values: Mapping[str, ArrayLike], time: ArrayLike = 0.0)
     """The value where the symbols have `values`, which broadcast. It may be infinite or NaN."""
     if root.op == "symbol":
         return np.asarray(values[root.name], np.float64)
-    return _run(list(walk(root)), values, time)
+    return _run(_in_order(root), values, time)
 
 
 def evaluate_on_states(
@@ -33,6 +34,11 @@ def evaluate_on_states(
         counts = {name: block[:, column] for name, column in columns.items()}
         result[start : start + _BLOCK] = _run(nodes, counts, time)
     return result
+
+
+@lru_cache(maxsize=256)
+def _in_order(root: Expr) -> list[Expr]:
+    return list(walk(root))
 
 
 def _run(nodes: list[Expr], values: Mapping[str, ArrayLike], time: ArrayLike) -> Any:

@@ -42,4 +42,5 @@ def id_of(name: Any, ids: Collection[str], names: Mapping[str, str], kind: str) 
 
 def label(known: str, names: Mapping[str, str]) -> str:
     """What to show for an id: its display name if the id is generated, or else the id."""
-    return names[known] if known in names and _GENERATED.fullmatch(known) else known
+    is_generated = known in names and _GENERATED.fullmatch(known.rpartition(".")[2])
+    return names[known] if is_generated else known

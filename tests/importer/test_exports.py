@@ -140,6 +140,7 @@ def test_display_names_work_as_ids_do():
     network = model._network
     assert evaluate(network.bind(parse("dr*mRNA", network)), {MRNA: 2}) == 10
     assert (network.label(MRNA), network.describe_state([2])) == ("mRNA", "mRNA = 2")
+    assert "dr*" in model._repr_html_()
     with pytest.raises(ModelError, match="Did you mean 'mRNA'"):
         dcme.load(model, initial={"mrna": 1})
     with pytest.raises(ModelError, match="twice"):
