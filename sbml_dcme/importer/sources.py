@@ -14,7 +14,7 @@ from urllib.parse import unquote
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Description
-from sbml_dcme.importer.documents.antimony_text import remark_on, syntax_error
+from sbml_dcme.importer.documents.antimony_text import remark_on, restored, syntax_error
 from sbml_dcme.importer.documents.converter import Reply, convert
 from sbml_dcme.importer.documents.decoding import read_within_limit
 from sbml_dcme.importer.documents.files import Document, from_content, from_path
@@ -150,7 +150,7 @@ def _from_antimony(document: Document, remarks: Remarks) -> str:
     if not reply.succeeded:
         raise syntax_error(document, reply.text)
     remark_on(code, reply.details, remarks)
-    return reply.text
+    return restored(reply.text)
 
 
 @lru_cache(maxsize=16)

@@ -9,6 +9,7 @@ from collections import Counter
 from contextlib import suppress
 from functools import cache
 
+import antimony
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +20,7 @@ import sbml_dcme as dcme
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.schedule import events_until
+from sbml_dcme.statespace.events import parameters_after
 from tests.conformance.public import FILES, PUBLIC, SETS
 
 UNSUPPORTED = {
@@ -143,6 +145,28 @@ def test_the_stochastic_suite_loads_without_warnings(file):
     means = pd.read_csv(file.parent / f"{file.parent.name}-results.csv").iloc[0]
     for name, count in model.species["initial"].items():
         assert count == means.get(f"{name}-mean", count)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_schedules_set_parameters_as_in_roadrunner(seed):
+    random = np.random.default_rng(seed)
+    triggers = ["time >= {0}", "time >= n", "rem(time, {0} + 2) >= 1", "time > {0} && b < 4"]
+    lines = ["=> X; 1; X = 0; a = 1; b = 2; n = 1.25"]
+    for priority, trigger in enumerate(random.permutation(triggers)[:3]):
+        delay = random.choice(["", "0.5 after ", "2 after "])
+        # Only persistent ones: RoadRunner drops some others although their triggers still hold.
+        flags = f"fromTrigger={random.choice(['true', 'false'])}, priority={priority}"
+        effect = random.choice(["a = a + b", "b = b + 1", "a = b, b = a", "a = 2*a + time"])
+        condition = trigger.format(random.integers(1, 5) + priority / 8)
+        lines.append(f"at {delay}{condition}, {flags}: {effect}{', n = n + 3' * (' n' in trigger)}")
+    antimony.loadAntimonyString("\n".join(lines))
+    text = antimony.getSBMLString(antimony.getMainModuleName())
+    simulator, network = roadrunner.RoadRunner(text), network_of(text)
+    simulator.integrator.maximum_time_step = 0.05
+    simulator.simulate(0, 11.93, 300)
+    for event in events_until(network, 11.93):
+        network = parameters_after(network, event)
+    assert network.parameters == pytest.approx({name: simulator[name] for name in "abn"})
 
 
 def test_the_molar_dimer_model_is_the_count_model():

@@ -127,9 +127,11 @@ def test_counts_and_falling_factorials_together():
     assert (initial(model), rates(model, S=4)) == ({"S": 20}, pytest.approx([36]))
 
 
-def test_a_species_that_makes_a_quotient_0_over_0_is_cancelled():
+@pytest.mark.parametrize("law", ["p*I*E/(g*I)", "f(p*E, I, g, I)"])
+def test_a_species_that_makes_a_quotient_0_over_0_is_cancelled(law):
+    text = "function f(a, x, b, y)\n a*x/(b*y)\nend\nI = 0; p = 6; g = 2; species E = 5\n"
     with pytest.warns(dcme.ModelWarning, match="I is a factor of both"):
-        model = dcme.load("=> I; 1 + p*I*E/(g*I); I = 0; p = 6; g = 2; species E = 5")
+        model = dcme.load(f"{text}=> I; 1 + {law}")
     assert rates(model, I=0, E=5) == [16]
 
 
@@ -149,9 +151,9 @@ def test_display_names_work_as_ids_do():
 
 def test_display_names_that_are_odd_or_ambiguous():
     text = 'A => B; A; B => C; B; A = 1; B = 0; C = 0; A is "R(b=None)"; B is "A"; C is "{}"'
-    network = load(text.format("free ligand"))._network
+    network = load(text.format("Import of X"))._network
     assert parse("R(b=None)", network) is parse("A", network) is not parse("B", network)
-    assert parse("'free ligand' > 2", network) is parse("C > 2", network)
+    assert parse("'Import of X' > 2", network) is parse("C > 2", network)
     assert network.label("C") == "C"
     with pytest.raises(ModelError, match="display name of A, C"):
         dcme.load(text.format("R(b=None)"), initial={"R(b=None)": 1})

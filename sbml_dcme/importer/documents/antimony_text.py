@@ -12,6 +12,7 @@ from sbml_dcme.importer.remarks import Remarks
 _PROSE = re.compile(r'"[^"]*"|```.*?```|/\*.*?(?:\*/|\Z)|(?:#|//)[^\n]*', re.DOTALL)
 _SPACES = re.compile(r"[^\S\n]|\u200b")
 _LABEL = re.compile(r"(?:^|;) *(\w+)(?: +in +\w+)? *:(?!=)[^;:\n]*[-=]>", re.MULTILINE)
+_BREAK = "~-~"
 _HINTS = {
     r"\d,\d": "Write a decimal point, not a decimal comma.",
     r"<[-=]+>|<-": "Write a reaction with -> (reversible) or => (irreversible).",
@@ -31,13 +32,18 @@ def cleaned(document: Document) -> str:
             is_file = re.search(
                 r"(?i)\bimport *\Z", text[max(match.start() - 80, 0) : match.start()]
             )
-            return match[0] if is_file else re.sub("(?i)import", "imp_ort", match[0])
+            return match[0] if is_file else re.sub("(?i)(?<=imp)(?=ort)", _BREAK, match[0])
         return " " + "\n" * match[0].count("\n")
 
     text = _SPACES.sub(" ", document.text)
     code = _PROSE.sub(replace, text)
     _check_formulas(_PROSE.sub("", code), document.label)
     return code + "\n"
+
+
+def restored(sbml: str) -> str:
+    """The SBML of cleaned text, with the word `import` whole again in its display names."""
+    return re.sub(f"(?i)(?<=imp){_BREAK}(?=ort)", "", sbml)
 
 
 def _check_formulas(code: str, label: str) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Set
+from functools import lru_cache
 
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.documents.xml_tree import Element
@@ -12,7 +13,17 @@ from sbml_dcme.importer.randomness import distrib_call
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.attributes import ID
 from sbml_dcme.importer.terms import Product, factors
-from sbml_dcme.network.expression import TIME, Expr, apply, chance, fold, number, substitute, symbol
+from sbml_dcme.network.expression import (
+    TIME,
+    Expr,
+    apply,
+    chance,
+    fold,
+    number,
+    substitute,
+    symbol,
+    walk,
+)
 from sbml_dcme.network.functions import CONSTANTS, call
 
 _WRAPPERS = ("math", "semantics", "degree", "logbase", "otherwise")
@@ -135,7 +146,13 @@ class MathReader:
             {f"#{place}": arg for place, arg in enumerate(args)},
         )
         self._counter.check(result, label)
-        return result
+
+        def cancelled(node: Expr, parts: list[Expr]) -> Expr:
+            if node.op == "div" and node not in args:
+                return self._quotient(parts[0], parts[1], label)
+            return apply(node.op, *parts) if parts else node
+
+        return fold(result, cancelled) if _divides_by_a_name(body) else result
 
     def _draw(self, law: str, args: list[Expr], label: str) -> Expr:
         self.draws += 1
@@ -147,6 +164,12 @@ class MathReader:
             self.draws += 1
             return chance(self.draws)
         return apply(node.op, *args) if args else node
+
+
+@lru_cache(maxsize=256)
+def _divides_by_a_name(body: Expr) -> bool:
+    divisors = (factors(node.args[1]).above for node in walk(body) if node.op == "div")
+    return any(factor.op == "symbol" for above in divisors for factor in above)
 
 
 def _annotated_law(definition: Element) -> str:

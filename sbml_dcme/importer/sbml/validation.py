@@ -30,6 +30,10 @@ _OPEN_WORDS = re.compile(
 """How libSBML words an unknown element, a part given twice and a function defined twice."""
 
 
+_ABOUT_PICTURES = re.compile(r"package '(layout|render)")
+"""libSBML objects to the way that COPASI declares these in Level 2."""
+
+
 def start_validation(text: str, label: str) -> Callable[[], list[Complaint] | None]:
     """A function that gives the errors that libSBML finds, or None if it cannot check the text.
 
@@ -70,6 +74,8 @@ def judge(complaints: Iterable[Complaint] | None, label: str, remarks: Remarks) 
         return
     sentences = {}
     for rule, line, text in complaints:
+        if _ABOUT_PICTURES.search(text):
+            continue
         sentence = f"{text[:300].rstrip('.')} (rule {rule}{f', line {line}' * bool(line)})."
         if rule in _OPEN_RULES or _OPEN_WORDS.search(text):
             raise ModelError(
