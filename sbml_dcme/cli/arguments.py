@@ -62,7 +62,8 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--example", metavar="NAME",
-        help="birth_death, gene_expression, toggle_switch or phage_lambda")
+        help="birth_death, bursty_gene, dividing_cell, gene_expression, phage_lambda or "
+        "toggle_switch")
     add("--set", type=values.named_numbers, action="extend", metavar="k=2",
         help="change parameters")
     add("--initial", type=values.named_numbers, action="extend", metavar="X=40",

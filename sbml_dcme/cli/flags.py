@@ -17,6 +17,7 @@ _OTHER_NAMES = {
     "sizes": "--meg-sizes",
     "times": "--time",
     "time_course": "--time",
+    "steady_state": "the steady state",
     "grid": "--sweep",
     "data": "--fit",
 }

@@ -114,9 +114,10 @@ def _load(options: Namespace) -> "dcme.Model":
         initial=dict(options.initial or ()),
         fixed=options.fixed or (),
         molecules_per_unit=options.molecules_per_unit,
-        kinetics=options.kinetics or "as_written",
         split=dict(options.split or ()),
         bursts=dict(options.bursts or ()),
+        # Even the default reading, if it is named, silences the warnings about other readings.
+        **{"kinetics": options.kinetics} if options.kinetics else {},
     )
 
 

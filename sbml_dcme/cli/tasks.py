@@ -12,10 +12,11 @@ import sbml_dcme as dcme
 from sbml_dcme.cli.common import accuracy, check_questions, likeliest, title
 from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
+from sbml_dcme.importer.model import shown_tables
 from sbml_dcme.network.text import weighted_sum
 from sbml_dcme.results.accuracy import MEG_HEADING
 from sbml_dcme.results.distribution import MODES_HEADING
-from sbml_dcme.results.names import ids_asked, model_tables
+from sbml_dcme.results.names import ids_asked
 from sbml_dcme.results.result import made_from
 from sbml_dcme.results.time_course import COUNTS_HEADING
 
@@ -26,7 +27,7 @@ def describe(model: dcme.Model, options: Namespace) -> Report:
     """How the model was read."""
     report = Report()
     report.say(title("Description", model))
-    tables = {**model_tables(model), "moieties": _moiety_table(model)}
+    tables = {**shown_tables(model), "moieties": _moiety_table(model)}
     for name, table in tables.items():
         report.show(name.capitalize(), table)
         report.keep(name, table)

@@ -3,10 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 from sbml_dcme.errors import ModelError, listing
-from sbml_dcme.importer.model import Model
 from sbml_dcme.network.expression import Expr, depends_on_time, symbols
 from sbml_dcme.network.network import Network
 
@@ -57,15 +54,3 @@ def species_in_brief(network: Network) -> str:
 def axis_label(name: str, network: Network) -> str:
     """The label of a species' axis. A rule-defined parameter has a unit of its own."""
     return network.label(name) + " (molecules)" * (name not in network.definitions)
-
-
-def model_tables(model: Model) -> dict[str, pd.DataFrame]:
-    """The species, parameters and channels of a model, with the display names that it has."""
-    parameters, channels, names = model.parameters.to_frame(), model.reactions, model.names
-    tables = {"species": model.species, "parameters": parameters, "channels": channels}
-    for table in tables.values():
-        ids = table["reaction"] if table is channels else table.index
-        shown = [names.get(known, known) for known in ids]
-        if shown != list(ids):
-            table["name"] = shown
-    return tables

@@ -14,9 +14,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from sbml_dcme.errors import ModelError, collecting, printable
-from sbml_dcme.importer.model import Model
+from sbml_dcme.importer.model import Model, shown_tables
 from sbml_dcme.results.folders import as_path
-from sbml_dcme.results.names import model_tables
 from sbml_dcme.results.result import Picture, Result
 from sbml_dcme.results.tables import cell_text, flat, heading_text
 from sbml_dcme.version import __version__
@@ -116,7 +115,7 @@ def _figure(caption: str, image: bytes) -> str:
 
 
 def _model(model: Model) -> list[str]:
-    tables = {name.capitalize(): table for name, table in model_tables(model).items()}
+    tables = {name.capitalize(): table for name, table in shown_tables(model).items()}
     notes = "".join(f"<li>{_text(note)}</li>" for note in model.notes)
     return [*_tables(tables, 10), f"<h3>Notes</h3><ul>{notes}</ul>" if notes else ""]
 

@@ -213,8 +213,8 @@ def test_messages_name_flags(message, expected):
 @pytest.mark.parametrize(
     ("model", "words", "flag"),
     [
-        ("J: => X; 2 - X/1.5; X = 0", ["--split", "J=false"], "--split"),
-        ("=> X; 3; 2 X => ; X^2; X = 0", [], "--kinetics"),
+        ("J: A => B; 2*A - 1.5*B; A = 3; B = 0", ["--split", "J=false"], "--split"),
+        (case("homodimer").read_text(), [], "--kinetics"),
         (case("telegraph").read_text(), ["--probability", "M > 20 | On == 1"], "--given"),
     ],
 )

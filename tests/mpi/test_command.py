@@ -16,8 +16,8 @@ FAULTS = {
     "solving": (2, "sbml_dcme.solvers.petsc.stationary._imbalance", KeyboardInterrupt()),
     "summing": (1, "sbml_dcme.results.distributed.tally", RuntimeError("odd")),
     "writing a part": (2, "pyarrow.parquet.ParquetWriter.write_table", OSError("disk full")),
-    "writing a table": (0, "sbml_dcme.cli.files._write_table", OSError("disk full")),
-    "drawing": (1, "sbml_dcme.results.plots.plot_marginal", ValueError("odd")),
+    "writing a table": (0, "sbml_dcme.results.records.write_table", OSError("disk full")),
+    "drawing": (1, "sbml_dcme.results.landscape_plots._plot_marginal", ValueError("odd")),
 }
 
 

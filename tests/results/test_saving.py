@@ -14,7 +14,7 @@ import sbml_dcme as dcme
 from sbml_dcme.results import records
 from sbml_dcme.results.encoding import decoded, encoded
 from sbml_dcme.results.tables import layout_of, read_table, write_table
-from tests.cases import ROOT, case
+from tests.cases import case
 
 GENE = """
     Off => On; Off; On => Off; 2*On; On => On + NA; k*On; NA => ; NA
@@ -136,8 +136,9 @@ def test_a_damaged_folder_names_the_cause(steady, tmp_path, damage, cause):
         dcme.read(tmp_path)
 
 
-def test_bad_places(steady):
-    for place, cause in ((ROOT / "LICENSE", "not a folder"), (None, "name or path")):
+def test_bad_places(steady, tmp_path):
+    (tmp_path / "file").touch()
+    for place, cause in ((tmp_path / "file", "not a folder"), (None, "name or path")):
         for action in (steady.save, dcme.read):
             with pytest.raises(dcme.ModelError, match=cause):
                 action(place)
