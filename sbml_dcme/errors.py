@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 
 class DcmeError(Exception):
@@ -23,10 +24,12 @@ class NoSteadyStateError(DcmeError):
 class StateSpaceTooLargeError(DcmeError):
     """The states needed do not fit in memory or within `max_states`.
 
-    `limit` is the number of states that would have fitted, where that is known.
+    `limit` is the number of states that would have fitted, where that is known. `best` is the best
+    result that was found, with its true error figures, or None.
     """
 
     limit: int | None = None
+    best: Any = None
 
 
 class ConvergenceError(DcmeError):

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.analysis.evolution.times import check_times
-from sbml_dcme.analysis.evolution.truncation import GrowingTruncation, Limits
-from sbml_dcme.analysis.options import Sizes, check_tol
+from sbml_dcme.analysis.options import Sizes, check_limits, check_tol
 from sbml_dcme.analysis.passage.cdf import (
     cdf_table,
     constant_cdf,
@@ -17,19 +16,22 @@ from sbml_dcme.analysis.passage.cdf import (
     varying_cdf,
     warn_of_error,
 )
-from sbml_dcme.analysis.passage.fates import Passage
-from sbml_dcme.analysis.passage.settling import Verdict, settle_passage
-from sbml_dcme.analysis.passage.target import bearing_on, read_target, stopped_at
+from sbml_dcme.analysis.passage.target import read_target, stopped_at
+from sbml_dcme.analysis.passage.verdict import Verdict, settle_passage
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, warn
-from sbml_dcme.importer.model import network_of
+from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, collecting, warn
+from sbml_dcme.importer.model import load, network_of
 from sbml_dcme.network.evaluation import evaluate_on_states
-from sbml_dcme.network.expression import Expr
+from sbml_dcme.network.expression import Expr, symbols
 from sbml_dcme.network.network import Network
+from sbml_dcme.network.reduction import bearing_on
 from sbml_dcme.progress import showing
 from sbml_dcme.results.first_passage import FirstPassage
+from sbml_dcme.results.result import made_from
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
+from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.refusal import refusal
 from sbml_dcme.version import __version__
 
 
@@ -59,23 +61,27 @@ def first_passage(
     `ModelWarning` too. If the model depends on time, `times` is needed and only `cdf` is computed.
     """
     times, tol = None if times is None else check_times(times), check_tol(tol)
-    network = network_of(source)
+    model = load(source)
+    network = network_of(model)
     condition = read_target(target, network)
     if sizes is None:
-        network = bearing_on(network, condition)
-    limits = Limits.checked(network, sizes, max_states)
-    origin = starting_state(network)[None]
+        network = bearing_on(network, symbols(condition))
+    limits = check_limits(network, sizes, max_states)
     with showing(progress):
-        if evaluate_on_states(condition, network.species, origin)[0] != 0:
-            return _at_once(network, target, times)
+        if evaluate_on_states(condition, network.species, starting_state(network)[None])[0] != 0:
+            return made_from(_at_once(network, target, times), model, tol)
         if network.depends_on_time:
-            return _varying(network, limits, target, condition, times, tol)
-        truncation = GrowingTruncation.around(stopped_at(network, condition), limits, origin)
-        verdict = settle_passage(network, Passage(truncation, condition), tol)
-        result = _result(network, target, verdict, partial(_cdf, verdict, times, tol, progress))
+            return made_from(_varying(network, limits, target, condition, times, tol), model, tol)
+        verdict, outcome = settle_passage(network, condition, limits, tol)
+        cdf = partial(_cdf, verdict, times, tol, progress)
+        if outcome.shortage:
+            with collecting():
+                best = made_from(_result(network, target, verdict, cdf), model, tol)
+            raise refusal(outcome, tol, best)
+        result = _result(network, target, verdict, cdf)
         if times is not None and not verdict.doubt:
             warn_of_error(result.cdf, tol)
-    return result
+    return made_from(result, model, tol)
 
 
 def _result(network: Network, target: str, verdict: Verdict, cdf: Any) -> FirstPassage:

@@ -10,6 +10,7 @@ from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.a_priori import a_priori
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.meg.sizes import a_priori_sizes
+from sbml_dcme.truncation.first_sizes import estimated_sizes
 
 
 def moieties(source: Any) -> pd.DataFrame:
@@ -43,7 +44,7 @@ def meg_sizes(source: Any, *, tol: float = 1e-9) -> pd.DataFrame:
     tol = check_tol(tol)
     network = network_of(source)
     groups = find_groups(network)
-    sizes, bases = a_priori_sizes(network, groups, tol)
+    sizes, bases = a_priori_sizes(network, groups, tol, estimated_sizes)
     bounds = a_priori(network, groups, sizes)
     tails = [
         b.tail_bound if basis == "proved" else np.nan

@@ -6,7 +6,11 @@ from typing import Any
 
 from sbml_dcme.errors import ModelError, listing, unknown_name
 from sbml_dcme.meg.groups import Groups
+from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.network.expression import symbol, symbols
 from sbml_dcme.network.network import Network
+from sbml_dcme.network.reduction import bearing_on
+from sbml_dcme.truncation.limits import Limits
 
 Sizes = Mapping[str, int | None] | Iterable[int | None] | int | None
 
@@ -38,6 +42,32 @@ def check_method(method: Any) -> str:
     if not isinstance(method, str) or method not in _METHODS:
         raise unknown_name("method", method, _METHODS)
     return method
+
+
+def kept_part(network: Network, keep: Any) -> Network:
+    """The network of the species that `keep` names and of those that bear on them."""
+    if keep is None:
+        return network
+    words = [keep] if isinstance(keep, str) else list(keep) if isinstance(keep, Iterable) else []
+    if not words:
+        raise ModelError(f'`keep` must name at least one species, as in keep=["X"], not {keep!r}.')
+    formulas = {name: symbol(name) for name in network.species}
+    formulas |= {**network.other_species, **network.definitions}
+    names = symbols(*(formulas[network.id_of(word, formulas, "species")] for word in words))
+    if not names & set(network.species):
+        raise ModelError(
+            f"`keep` names only {listing(map(str, words))}, which no reaction changes. Name a "
+            "species that varies."
+        )
+    return bearing_on(network, names)
+
+
+def check_limits(network: Network, sizes: Any, max_states: Any) -> Limits:
+    """The limits from the user's options. A size for every MEG asks for the whole box."""
+    groups = find_groups(network)
+    given = tuple(given_sizes(sizes, network, groups))
+    whole = sizes is not None and None not in given
+    return Limits(groups, given, check_max_states(max_states), whole)
 
 
 def given_sizes(sizes: Any, network: Network, groups: Groups) -> list[int | None]:

@@ -4,28 +4,36 @@ A model is *absorbed* when it enters a closed class: a set of states that it nev
 extinction. Given that this has not yet happened, its distribution tends to a limit.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from sbml_dcme.analysis.evolution.truncation import GrowingTruncation, Limits, filled
-from sbml_dcme.analysis.options import Sizes, check_tol
-from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import AccuracyWarning, ModelError, NoSteadyStateError, listing, warn
-from sbml_dcme.importer.model import network_of
-from sbml_dcme.meg.growth import growing_species
-from sbml_dcme.meg.outlook import modes_beyond
+from sbml_dcme.analysis.options import Sizes, check_limits, check_tol
+from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.errors import (
+    AccuracyWarning,
+    ModelError,
+    NoSteadyStateError,
+    collecting,
+    listing,
+    warn,
+)
+from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.progress import showing
 from sbml_dcme.results.quasi_stationary import QuasiStationary
+from sbml_dcme.results.result import made_from
 from sbml_dcme.solvers.classes import closed_classes
 from sbml_dcme.solvers.transient.decay import slowest_mode
-from sbml_dcme.solvers.transient.graph import among
-from sbml_dcme.statespace.events import starting_state
+from sbml_dcme.solvers.transient.graph import among, reaching
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
+from sbml_dcme.truncation.refinement import Outcome, Refinement
+from sbml_dcme.truncation.refusal import refusal
+from sbml_dcme.truncation.states import Solved, Truncation
 
 _MARGIN = 0.01
-_SEARCHED_STATES = 100_000
-_RISING_STATES = 5_000
+_FINEST_CHANGE = 1e-12
 
 
 def quasi_stationary(
@@ -48,114 +56,144 @@ def quasi_stationary(
 
     The result's `decay_rate` is the rate at which the model is absorbed from this distribution.
     """
-    tol, network = check_tol(tol), network_of(source)
-    limits = Limits.checked(network, sizes, max_states)
+    tol, model = check_tol(tol), load(source)
+    network = network_of(model)
+    limits = check_limits(network, sizes, max_states)
     if network.depends_on_time:
         raise NoSteadyStateError(
             "There is no quasi-stationary distribution, because a rate or an event depends on "
             "time. Use time_course (--time), or make it constant."
         )
     with showing(progress):
-        mode = _settled(
-            GrowingTruncation.around(network, limits, starting_state(network)[None]), tol
-        )
-    space, error = mode.truncation.space, min(1.0, float(mode.errors.sum()) + mode.iteration_error)
-    warn_of_starved_channels(space, mode.truncation.transitions)
-    if mode.errors.sum() > tol:
-        names = listing(np.array(limits.groups.names)[filled(mode.errors)])
-        warn(
-            f"The error is about {error:.1e}, above tol={tol:g}. The size given for MEG {names} "
-            "is too small: raise it, or give none.",
-            AccuracyWarning,
-        )
-    states = space.states[mode.alive]
-    return QuasiStationary(network, states, mode.probabilities, mode.rate, error)
-
-
-class _Mode:
-    """The slowest mode within one truncation, which reflects. `alive` marks its states."""
-
-    def __init__(self, truncation: GrowingTruncation, alive: Any, tol: float) -> None:
-        self.truncation, self.alive = truncation, alive
-        space, rates = truncation.space, truncation.transitions.rates
-        absorbed = (rates @ (~alive).astype(np.float64))[alive]
-        start = int(alive[: space.start].sum())
-        self.probabilities, self.rate, self.iteration_error = slowest_mode(
-            among(rates, alive), absorbed, space.coordinates[alive], start, _MARGIN * tol
-        )
-        self.errors: Floats = self.probabilities @ (truncation.exits[alive] > 0)
-
-    def distance(self, smaller: "_Mode") -> float:
-        """The total variation distance from the mode of a smaller truncation."""
-        states = smaller.truncation.space.states[smaller.alive]
-        earlier = self.truncation.spread(states, smaller.probabilities)
-        earlier[self.alive] -= self.probabilities
-        return float(np.abs(earlier).sum() / 2)
-
-
-def _settled(truncation: GrowingTruncation, tol: float) -> _Mode:
-    """The mode at sizes where little lies on the boundary and a growth has changed nothing."""
-    network, limits, earlier = truncation.space.network, truncation.limits, None
-    while True:
-        space = truncation.space
-        alive = closed_classes(truncation.transitions.rates) < 0
-        blocking = truncation.transitions.exits.passed.any(axis=0) & limits.free
-        if (cornered := _cornered(truncation, alive) & limits.free).any():
-            _refuse_growth(truncation, len(space) > _SEARCHED_STATES)
-            truncation = truncation.grown(cornered)
-            continue
-        if not alive[space.start]:
-            wanted = _sizes_to_search(truncation, blocking, tol)
-            truncation = truncation.grown(blocking, wanted)
-            continue
-        mode = _Mode(truncation, alive, tol)
-        megs = filled(mode.errors * limits.free) & blocking
-        if (mode.errors * limits.free).sum() <= _MARGIN * tol:
-            megs = blocking & (truncation.exits[alive].sum(axis=0) > 0)
-            if not megs.any():
-                return mode
-            wanted = modes_beyond(network, limits.groups, space.sizes, tol) or space.sizes
-            further = megs & (np.array(wanted) > space.sizes)
-            change = 1.0 if earlier is None else mode.distance(earlier)
-            if change <= max(tol, 1e-12) and not further.any():
-                return mode
-            truncation = truncation.grown(further if further.any() else megs, wanted)
-        else:
-            if len(space) > _RISING_STATES and mode.errors.sum() > 1e-3 / len(space):
-                _refuse_growth(truncation, max(space.sizes) > 20 * _SEARCHED_STATES)
-            truncation = truncation.grown(megs)
-        earlier = mode
-
-
-def _cornered(truncation: GrowingTruncation, alive: Any) -> Any:
-    """The MEGs at whose size alone the model seems absorbed: it is only blocked there."""
-    space, exits = truncation.space, truncation.transitions.exits
-    blocked = exits.passed[~alive[exits.source]].any(axis=0)
-    levels = [space.levels(meg)[~alive] for meg in range(len(space.sizes))]
-    return blocked & np.array([np.ptp(level) == 0 for level in levels], bool)
-
-
-def _sizes_to_search(truncation: GrowingTruncation, blocking: Any, tol: float) -> Any:
-    """Where to look next for something absorbing; raises `ModelError` when that is in vain."""
-    space = truncation.space
-    if blocking.any() and len(space) < _SEARCHED_STATES:
-        return modes_beyond(space.network, space.groups, space.sizes, tol) or ()
-    if len(space) == 1 and not len(truncation.transitions.exits):
-        raise ModelError(
-            "The initial state is absorbing already: nothing can happen in it. Start from a state "
-            "that can change, with `initial`."
-        )
-    _refuse_growth(truncation, hopeless=False)
-    raise ModelError(
-        "The model is never absorbed: it can always return to its initial state, so it has no "
-        "quasi-stationary distribution. Use steady_state, or start outside the absorbing states."
-    )
-
-
-def _refuse_growth(truncation: GrowingTruncation, hopeless: bool) -> None:
-    growing = growing_species(truncation.space.network, truncation.limits.groups)
-    if growing or hopeless:
+        refinement = Refinement(network, limits, tol)
+        outcome = refinement.run(_Solver(tol), refinement.first())
+    if outcome.escaping:
         raise NoSteadyStateError(
-            f"There is no quasi-stationary distribution: {listing(growing) or 'a count'} grows "
+            f"There is no quasi-stationary distribution: {listing(outcome.escaping)} grows "
             "without end as long as the model is not absorbed. Use time_course or first_passage."
         )
+    if outcome.shortage:
+        with collecting():
+            best = _result(model, outcome, tol) if outcome.solved.probabilities.any() else None
+        raise refusal(outcome, tol, best)
+    return _result(model, outcome, tol)
+
+
+def _result(model: Model, outcome: "Outcome[_Mode]", tol: float) -> QuasiStationary:
+    mode, doubt = outcome.solved, outcome.doubt
+    space, transitions = mode.truncation.space, mode.truncation.transitions
+    if not mode.alive_at_start:
+        if len(space) == 1 and not transitions.leaving.any():
+            raise ModelError(
+                "The initial state is absorbing already: nothing can happen in it. Start from a "
+                "state that can change, with `initial`."
+            )
+        raise ModelError(
+            "The model is never absorbed: it can always return to its initial state, so it has no "
+            "quasi-stationary distribution. Use steady_state, or start outside the absorbing "
+            "states."
+        )
+    if not mode.probabilities.any():
+        raise ModelError(
+            "The model seems absorbed only where the given `sizes` hold it, so the result would "
+            "mean nothing. Give none."
+        )
+    warn_of_starved_channels(space, transitions)
+    cut = 1.0 if doubt else min(1.0, mode.cut)
+    if cut > tol:
+        walls = zip(space.groups.names, mode.tails, mode.truncation.limits.free, strict=True)
+        names = [name for name, tail, free in walls if tail.flow and not free]
+        doubt = (
+            doubt
+            or f"The size given for MEG {listing(names)} is too small: raise it, or give none."
+        )
+        warn(f"The error is about {cut:.1e}, above tol={tol:g}. {doubt}", AccuracyWarning)
+    error = min(1.0, cut + mode.iteration_error)
+    states, chances = space.states[mode.alive], mode.probabilities[mode.alive]
+    return made_from(QuasiStationary(space.network, states, chances, mode.rate, error), model, tol)
+
+
+class _Solver:
+    """Solves each truncation, and compares it with the one before."""
+
+    def __init__(self, tol: float) -> None:
+        self._tol = tol
+        self._earlier: _Mode | None = None
+
+    def __call__(self, truncation: Truncation) -> "_Mode":
+        self._earlier = _Mode(truncation, self._tol, self._earlier)
+        return self._earlier
+
+
+class _Mode(Solved):
+    """The slowest mode of the states that are `alive`: those in no final class.
+
+    A box reflects. On a ragged set the exits end the process, and must be far rarer than death.
+    """
+
+    def __init__(self, truncation: Truncation, tol: float, earlier: "_Mode | None") -> None:
+        self.truncation, space = truncation, truncation.space
+        rates, leaving = truncation.transitions.rates, truncation.transitions.leaving
+        self.alive = alive = ~self._final()
+        self.alive_at_start = bool(alive[space.start])
+        self.probabilities, self.rate, self.iteration_error = np.zeros(len(space)), 0.0, 0.0
+        self.cut = self.estimate = 0.0
+        self.weights = _from_start(truncation)
+        if space.is_box and truncation.trapping_megs(closed_classes(rates)):
+            self.weights, self.cut, self.estimate = (~alive).astype(np.float64), 1.0, 1.0
+        if self.cut or not self.alive_at_start:
+            return
+        absorbed = rates @ (~alive).astype(np.float64)
+        ends = (absorbed if space.is_box else absorbed + leaving)[alive]
+        start = int(alive[: space.start].sum())
+        self.probabilities[alive], _, self.iteration_error = slowest_mode(
+            among(rates, alive), ends, space.coordinates[alive], start, _MARGIN * tol
+        )
+        self.rate = float(self.probabilities @ absorbed)
+        self.weights = self.probabilities
+        if space.is_box:
+            self.cut = float(self.probabilities @ (leaving > 0))
+            change = 10 * tol if earlier is None else self._distance(earlier)
+            unsettled = leaving[alive].any() and change > _FINEST_CHANGE
+            self.estimate = max(self.cut / _MARGIN, change * unsettled)
+        else:
+            self.cut = float(self.probabilities @ leaving) / max(self.rate, 1e-300)
+            self.estimate = 30 * self.cut
+            entering = ~alive * (rates.T @ self.probabilities)
+            self.weights = self.probabilities + entering / (rates.sum(axis=1) + leaving + self.rate)
+
+    def _final(self) -> Flags:
+        """The closed classes. A ragged set's have fringes of dead ends, which count with them."""
+        rates, leaving = self.truncation.transitions.rates, self.truncation.transitions.leaving
+        if self.is_box:
+            return closed_classes(rates) >= 0
+        parts = connected_components(rates, connection="strong")[1]
+        whole = (np.bincount(parts)[parts] > 1) | (np.diff(rates.indptr) == 0)
+        solid = (np.bincount(parts, whole & (leaving == 0)) > 0)[parts]
+        sources = np.repeat(np.arange(len(parts)), np.diff(rates.indptr))
+        onward = (parts[sources] != parts[rates.indices]) & reaching(rates, solid)[rates.indices]
+        final = solid & ~np.isin(parts, parts[sources[onward]])
+        return reaching(rates.T.tocsr(), final)
+
+    def _distance(self, earlier: "_Mode") -> float:
+        """The total variation distance from the mode of an earlier truncation."""
+        places = earlier.truncation.space.locate(self.truncation.space.states)
+        theirs = np.append(earlier.probabilities, 0.0)[places]
+        return float(np.maximum(self.probabilities - theirs, 0).sum())
+
+    @property
+    def origins(self) -> Integers:
+        """The likeliest state, and a final one with exits: something may absorb beyond them."""
+        leaking = np.flatnonzero(~self.alive & (self.truncation.transitions.leaving > 0))
+        places = [self.weights.argmax(), *leaking[len(leaking) // 2 :][:1]]
+        return self.truncation.space.states[places].astype(np.int64)
+
+    @cached_property
+    def _usual(self) -> Flags:
+        return super()._usual | ~self.alive
+
+
+def _from_start(truncation: Truncation) -> Floats:
+    """Weights that fall with the distance from the start, for want of a mode."""
+    states = truncation.space.states.astype(np.float64)
+    return 1 / (1 + np.abs(states - states[truncation.space.start]).sum(axis=1)) ** 4

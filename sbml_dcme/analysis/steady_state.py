@@ -4,8 +4,7 @@ from typing import Any
 
 from sbml_dcme.analysis.options import Sizes, check_method
 from sbml_dcme.analysis.steady.problem import pose
-from sbml_dcme.analysis.steady.result import result_of
-from sbml_dcme.analysis.steady.sizing import choose_and_solve
+from sbml_dcme.analysis.steady.result import solve
 from sbml_dcme.importer.model import load
 from sbml_dcme.progress import showing
 from sbml_dcme.results.steady_state import SteadyState
@@ -16,6 +15,7 @@ def steady_state(
     *,
     tol: float = 1e-9,
     sizes: Sizes = None,
+    keep: Any = None,
     method: str = "auto",
     max_states: int | None = None,
     progress: bool | None = None,
@@ -27,6 +27,7 @@ def steady_state(
             `Model`.
         tol: the total variation distance allowed from the untruncated answer.
         sizes: MEG sizes by name, or in the order of `meg_sizes`. Missing ones are chosen.
+        keep: the species of interest. Only they and those that bear on them are solved.
         method: "auto", "direct", "multilevel" or, called on every rank under `mpiexec`, "petsc".
         max_states: the most states to use; by default, what fits in memory.
         progress: whether to show long work; by default, at a terminal or in a notebook.
@@ -39,7 +40,6 @@ def steady_state(
             from sbml_dcme.analysis.cluster.steady_state import distributed_steady_state
 
             return distributed_steady_state(
-                lambda: pose(load(source), tol, sizes, method, max_states)
+                lambda: pose(load(source), tol, sizes, method, max_states, keep)
             )
-        problem = pose(load(source), tol, sizes, method, max_states)
-        return result_of(problem, choose_and_solve(problem))
+        return solve(pose(load(source), tol, sizes, method, max_states, keep))

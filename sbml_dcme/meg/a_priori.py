@@ -97,7 +97,7 @@ class Chains:
         sharing: int,
     ) -> None:
         self.meg, self.cap, self.blocked = meg, cap, blocked
-        self.applies = not (network.depends_on_time or network.state_events)
+        self.applies = not (network.depends_on_time or network.state_events or network.bursts)
         self.stride = int(np.gcd.reduce(meg.jumps)) or 1
         self.first = meg.start % self.stride
         self.longest = max(int(meg.jumps.max(initial=0)) // self.stride, 1)

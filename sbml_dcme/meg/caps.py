@@ -8,6 +8,7 @@ also has one where each of its species does.
 from dataclasses import replace
 from functools import lru_cache
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +16,10 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.configurations import ceilings
 from sbml_dcme.meg.groups import Groups, Moiety
 from sbml_dcme.meg.levels import Cells, MegChannels
+from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.expression import symbol, symbols
 from sbml_dcme.network.intervals import enclose
-from sbml_dcme.network.network import Network, StateEvent, TimedEvent
+from sbml_dcme.network.network import Network
 
 _NEAR = np.arange(64.0)
 _FAR = 2.0 ** np.arange(6, 51)
@@ -70,7 +72,7 @@ def _single_species(groups: Groups) -> tuple[Moiety, ...]:
 
 def _cap(network: Network, meg: MegChannels) -> int | None:
     start = max(meg.start, _highest_after_events(network, meg))
-    if start == np.inf:
+    if start == np.inf or any(network.burst_unit(one) @ meg.weights for one in network.bursts):
         return None
     rising = meg.jumps > 0
     if not rising.any():
@@ -106,12 +108,14 @@ def _barrier(meg: MegChannels, lowest: float, width: int) -> float | None:
 def _highest_after_events(network: Network, meg: MegChannels) -> float:
     """The highest level that an event can raise the MEG to."""
     weights = {meg.species[i]: float(meg.weights[i]) for i in np.flatnonzero(meg.weights)}
-    events: list[StateEvent | TimedEvent] = [*network.state_events, *network.timed_events]
+    events: list[Any] = [*network.state_events, *network.timed_events]
     highest = 0.0
     for event in events:
         values = {name: network.bind(new) for name, new in event.assignments if name in weights}
         if not values:
             continue
+        if draws_in(*values.values()):
+            return np.inf
         box = dict.fromkeys(symbols(*values.values()), (-np.inf, np.inf))
         box |= {name: (0.0, most) for name, most in zip(meg.species, meg.ceilings, strict=True)}
         tops = {

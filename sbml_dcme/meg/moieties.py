@@ -9,6 +9,7 @@ aside like syntheses and degradations: reversible ones and those of few molecule
 from collections import defaultdict
 from functools import lru_cache
 from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from sbml_dcme.meg.cone import cover, covering_rays, exact_rays, support
 from sbml_dcme.meg.groups import Groups, Moiety
 from sbml_dcme.network.affine import linear_terms
 from sbml_dcme.network.expression import Expr, symbol
-from sbml_dcme.network.network import Network, StateEvent, TimedEvent
+from sbml_dcme.network.network import Network
 from sbml_dcme.network.text import weighted_sum
 
 _HEAVIEST_IN_MEG = 1000
@@ -28,7 +29,8 @@ def find_groups(network: Network) -> Groups:
     """The closed moieties and the MEGs, each in the order of the species that name them."""
     if not network.species:
         return Groups((), (), ())
-    return _groups(network.species, network.changes.tobytes(), _event_rows(network).tobytes())
+    changes = network.averaged.changes
+    return _groups(network.species, changes.tobytes(), _event_rows(network).tobytes())
 
 
 @lru_cache(maxsize=16)
@@ -61,7 +63,7 @@ def _megs(changes: Integers, unbounded: Flags) -> Integers:
 def _event_rows(network: Network) -> Integers:
     """Equations on the weights that together prove that no event changes a level."""
     rows: list[Integers] = []
-    events: list[StateEvent | TimedEvent] = [*network.state_events, *network.timed_events]
+    events: list[Any] = [*network.state_events, *network.timed_events]
     for event in events:
         by_term: dict[Expr, Integers] = defaultdict(
             lambda: np.zeros(len(network.species), np.int64)

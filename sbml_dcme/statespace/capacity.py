@@ -12,6 +12,7 @@ _BYTES_PER_STATE = 180
 _BYTES_PER_TRANSITION = 45
 """What the leanest whole solve takes beside the counts, not only the enumeration."""
 
+_FEW_VALUES = 4
 _LARGEST_INDEX = 2**31 - 2
 
 
@@ -22,16 +23,29 @@ class Capacity:
         self._rules, self._max_states = rules, max_states
         self._memory = usable_memory()
 
+    def most(self, transitions_per_state: float) -> int:
+        """The most states that are allowed and fit."""
+        return int(min(self._limits(transitions_per_state).values()))
+
     def check(self, states: int, transitions_per_state: float) -> None:
         """Raise `StateSpaceTooLargeError` if so many states are too many."""
+        if states > self.most(transitions_per_state):
+            raise self._refusal(*self.limit(transitions_per_state))
+
+    def limit(self, transitions_per_state: float) -> tuple[int, str]:
+        """The most states, and in words what sets that number."""
+        which, most = min(self._limits(transitions_per_state).items(), key=lambda pair: pair[1])
+        return int(most), which
+
+    def _limits(self, transitions_per_state: float) -> dict[str, float]:
         packing = self._rules.packing
         counts = len(packing.limits) * (packing.count_type.itemsize + 4) + 24 * packing.words
         each = _BYTES_PER_STATE + counts + _BYTES_PER_TRANSITION * transitions_per_state
-        fitting = int(min(self._memory / each, _LARGEST_INDEX / max(4, transitions_per_state)))
-        if self._max_states is not None and states > self._max_states:
-            raise self._refusal(self._max_states, "the limit set by max_states")
-        if states > fitting:
-            raise self._refusal(fitting, f"all that fit in {self._memory / 1e9:.1f} GB of memory")
+        fitting = min(self._memory / each, _LARGEST_INDEX / max(4, transitions_per_state))
+        return {
+            "the limit set by `max_states`": self._max_states or math.inf,
+            f"all that fit in {self._memory / 1e9:.1f} GB of memory": fitting,
+        }
 
     def _refusal(self, limit: int, which: str) -> StateSpaceTooLargeError:
         rules = self._rules
@@ -44,8 +58,8 @@ class Capacity:
             name, ceiling = rules.moieties[driver].name, rules.ceilings[driver]
             if driver < len(rules.sizes):
                 message += (
-                    f" MEG {name}, with size {ceiling:,}, adds the most. Give it a smaller size, "
-                    "allow a larger tol, or hold abundant species constant with `fixed`."
+                    f" MEG {name}, with size {ceiling:,}, adds the most. Give it a smaller size "
+                    "or none, or hold abundant species constant with `fixed`."
                 )
             else:
                 message += (
@@ -61,6 +75,11 @@ class Capacity:
 def most_states(rules: Rules) -> float:
     """A quick count that is exact for independent species and otherwise errs on the high side."""
     return 10.0 ** min(300, sum(_log_shares(rules).values()))
+
+
+def wide_dimensions(rules: Rules) -> int:
+    """How many independent counts can take more than a few values."""
+    return int((rules.packing.limits[independent_columns(rules.changes)] > _FEW_VALUES).sum())
 
 
 def _log_shares(rules: Rules) -> dict[int, float]:

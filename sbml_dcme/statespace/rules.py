@@ -4,6 +4,7 @@ A *jump* is a distinct non-zero change of the state; its rate is the sum of its 
 firing is *ordinary* if it leaves no count negative, passes no size and sets off no event. The
 kernels follow only ordinary firings. They mark a state as *special* where another firing has a
 positive rate or a law is not a valid rate, and `special.py` deals with those few states.
+Bursts are left to `bursts.py`.
 """
 
 from collections.abc import Sequence
@@ -34,7 +35,8 @@ class Rules:
         self, network: Network, groups: Groups, sizes: Sequence[int], seeds: Integers
     ) -> None:
         self.network, self.groups, self.sizes = network, groups, tuple(map(int, sizes))
-        totals = (seeds.astype(object) @ groups.closed_weights.T).max(axis=0)
+        exact = seeds.astype(object) if seeds.max(initial=0) >= 2**31 else seeds
+        totals = (exact @ groups.closed_weights.T).max(axis=0)
         self.ceilings = [*self.sizes, *map(int, totals)]
         self.moieties = (*groups.open, *groups.closed)
         if max(self.ceilings, default=0) > _LARGEST_COUNT:
@@ -69,7 +71,7 @@ class Rules:
     def is_ordinary(self, network: Network, counts: NDArray[Any], change: Integers) -> Flags:
         """Whether a firing with this change is ordinary at each row of counts."""
         used = np.flatnonzero(change < 0)
-        ordinary = (counts[:, used] >= -change[used]).all(axis=1)
+        ordinary = np.asarray((counts[:, used] >= -change[used]).all(axis=1))
         for weights, size in zip(self.groups.open_weights, self.sizes, strict=True):
             if (rise := weights @ change) > 0:
                 ordinary &= weighted_counts(counts, weights) <= size - rise
@@ -86,7 +88,7 @@ class Rules:
         laws = [unroll_powers(law) for law in laws]
         outputs, withheld = [], []
         for (change, channels), ordinary in zip(self.jumps.items(), self._inside, strict=True):
-            rate = _chain("add", [laws[channel] for channel in channels])
+            rate = _chain("add", [laws[c] for c in channels if c not in network.bursts])
             if network.state_events:
                 ordinary = ordinary * apply("not", sets_off_event(network, change))
             outputs.append(apply("if", ordinary, rate, ZERO))

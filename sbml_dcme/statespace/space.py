@@ -20,6 +20,7 @@ from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import stage
 from sbml_dcme.statespace.basis import coordinate_weights
+from sbml_dcme.statespace.bursts import burst_destinations
 from sbml_dcme.statespace.capacity import Capacity
 from sbml_dcme.statespace.events import settle, starting_state
 from sbml_dcme.statespace.packing import comparable, sort_keys
@@ -40,7 +41,7 @@ class StateSpace:
         self.rules, self.keys, self.expected_transitions = rules, keys, transitions
         self.network, self.groups, self.sizes = rules.network, rules.groups, rules.sizes
         self.states = rules.packing.unpack(keys)
-        self._seeds, self.is_box = seeds, is_box
+        self.seeds, self.is_box = seeds, is_box
         self.start = int(self.locate(seeds[:1])[0])
 
     def __len__(self) -> int:
@@ -49,7 +50,8 @@ class StateSpace:
     @cached_property
     def coordinates(self) -> NDArray[np.int32]:
         """Each state as a lattice point: MEG levels and independent counts, each from 0 up."""
-        moves = [self.rules.changes, self._seeds[1:] - self._seeds[0]]
+        moves = [self.rules.changes, self.seeds[1:] - self.seeds[0]]
+        moves += [self.network.burst_unit(channel)[None] for channel in self.network.bursts]
         if self.network.state_events:
             moves = [np.eye(len(self.network.species), dtype=np.int64)]
         limits = self.rules.packing.limits
@@ -100,6 +102,8 @@ class StateSpace:
         An entry is an index, `NEGATIVE` (it lacks molecules), `OUTSIDE` (it passes a size) or
         `UNLISTED` (it leads to a state within the sizes that is not in the space).
         """
+        if channel in self.network.bursts:
+            self.network.refuse_bursts("This analysis")
         targets = np.full(len(self), NEGATIVE, np.int32)
         for start in range(0, len(self), _ROWS_AT_ONCE):
             before = self.states[start : start + _ROWS_AT_ONCE]
@@ -136,7 +140,7 @@ def space_of(
 
 def spanning_states(network: Network, states: NDArray[Any]) -> Integers:
     """The first row of counts, and one for each other set of conserved totals among the rows."""
-    changes = np.vstack([network.changes, np.zeros(len(network.species))])
+    changes = np.vstack([network.averaged.changes, np.zeros(len(network.species))])
     conserved = null_space(changes.T @ changes)
     # One mixture of the totals, with weights that no whole numbers cancel, tells them apart.
     weights = conserved @ np.sqrt(np.pi + np.arange(conserved.shape[1]))
@@ -170,13 +174,15 @@ def enumerate_states(
     search.add(rules.packing.pack(origins))
     capacity = Capacity(rules, max_states)
     settled = 0
+    follow = burst_destinations if network.bursts else event_destinations
     with stage("Listing states", unit="states") as listing:
         while search.head < search.count:
             head = search.head
             search.advance()
-            # Events are followed outside the kernels, and so in large batches.
-            if network.state_events and search.head >= min(search.count, settled + _ROWS_AT_ONCE):
-                search.add(event_destinations(rules, laws, search.keys[settled : search.head]))
+            # Events and bursts are followed outside the kernels, and so in large batches.
+            is_due = search.head >= min(search.count, settled + _ROWS_AT_ONCE)
+            if is_due and (network.state_events or network.bursts):
+                search.add(follow(rules, laws, search.keys[settled : search.head]))
                 settled = search.head
             capacity.check(search.count, search.followed / search.head)
             listing.advance(search.head - head)

@@ -12,7 +12,7 @@ from sbml_dcme.errors import ModelError
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
-from sbml_dcme.statespace.events import settle
+from sbml_dcme.statespace.division import settled
 from sbml_dcme.statespace.rules import Rules
 
 
@@ -68,15 +68,18 @@ def special_firings(
         short = (rate > 0) & (counts[:, used] < -change[used]).any(axis=1)
         if short.any():
             starved[index] = int(rows[short.argmax()])
+        if index in network.bursts:
+            continue
         unusual = ~rules.is_ordinary(network, counts, change)
         chosen = np.flatnonzero(unusual & (rate > 0) & ~short)
         sources.append(chosen)
         channels.append(np.full(len(chosen), index))
         rates.append(rate[chosen])
     source, channel = np.concatenate(sources), np.concatenate(channels).astype(np.int32)
-    ends = settle(network, counts[source], counts[source] + network.changes[channel])
-    origins = rows[source].astype(np.int32)
-    return Firings(origins, channel, np.concatenate(rates), ends, rules.passed(ends)), starved
+    before = counts[source]
+    each, ends, chances = settled(network, before, before + network.changes[channel])
+    origins, rate = rows[source[each]].astype(np.int32), np.concatenate(rates)[each] * chances
+    return Firings(origins, channel[each], rate, ends, rules.passed(ends)), starved
 
 
 def _check_rates(network: Network, channel: int, rate: Floats, counts: NDArray[Any]) -> None:

@@ -21,6 +21,7 @@ from sbml_dcme.network.expression import Expr, substitute
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import stage
 from sbml_dcme.statespace import kernels
+from sbml_dcme.statespace.bursts import Rays
 from sbml_dcme.statespace.program import BLOCK, Program
 from sbml_dcme.statespace.rules import Rules
 from sbml_dcme.statespace.space import StateSpace
@@ -33,10 +34,10 @@ _FIRINGS_PER_TASK = 1 << 18
 class Transitions:
     """`rates[i, j]` is the rate from state i to another state j.
 
-    `special` has the exits that pass a size or set off an event, and `missing` each state's rate of
-    the others. `starved` maps each channel whose law is positive where it lacks molecules to a
-    state where it is. `complete` is false if a box lacks a state within its sizes that a firing
-    leads to, which happens only when it was listed for other parameter values.
+    `special` has the exits that pass a size, set off an event or burst, and `missing` each state's
+    rate of the others. `starved` maps each channel whose law is positive where it lacks molecules
+    to a state where it is. `complete` is false if a box lacks a state within its sizes that a
+    firing leads to, which happens only when it was listed for other parameter values.
     """
 
     space: StateSpace
@@ -58,6 +59,8 @@ class Transitions:
         rows = self.missing.row.astype(np.int32)
         counts = space.states[rows]
         for channel, law in enumerate(self.laws):
+            if channel in space.network.bursts:
+                continue
             change = space.network.changes[channel]
             rates = evaluate_on_states(law, space.network.species, counts)
             fires = (rates > 0) & space.rules.is_ordinary(space.network, counts, change)
@@ -80,16 +83,16 @@ class Transitions:
     def returns(self) -> NDArray[np.int32]:
         """For each exit, the state at which the chain goes on: its source where it is blocked."""
         sources = self.exits.source
-        if self.homes is None:
+        if self.homes is None or self.walls is None:
             return sources
-        return np.where((self.exits.passed & self.walls).any(axis=1), sources, self.homes[sources])
+        return np.where(self.exits.passed @ self.walls, sources, self.homes[sources])
 
     def returning(self, homes: NDArray[np.int32], walls: Flags) -> "Transitions":
         """The chain that sends each state's exits to its entry in `homes`.
 
         An exit that passes the size of a MEG marked in `walls` stays blocked.
         """
-        free = self.special.select(~(self.special.passed & walls).any(axis=1))
+        free = self.special.select(~(self.special.passed @ walls))
         sources = np.concatenate([free.source, self.missing.row]).astype(np.int32)
         moves = homes[sources] != sources
         sources, rates = sources[moves], np.concatenate([free.rate, self.missing.data])[moves]
@@ -116,6 +119,13 @@ def assemble(space: StateSpace, network: Network | None = None, time: float = 0.
         entries = (firings.rate[moves], (firings.source[moves], ends[moves]))
         rates = rates + sparse.csr_array(entries, shape=rates.shape)
         firings = firings.select(leaves if space.is_box else ends < 0)
+    for channel in network.bursts:
+        law = evaluate_on_states(laws[channel], network.species, space.states)
+        inside, exits = Rays(space.rules, network, channel, space.states, law > 0).firings(law)
+        passes = np.asarray(exits.passed.any(axis=1))
+        complete &= bool(passes.all())
+        firings = Firings.joined([firings, exits.select(passes) if space.is_box else exits])
+        rates = rates + inside
     unlisted = sparse.coo_array((len(space), 1) if space.is_box else missing[:, None])
     if network is not space.network:
         space = space.with_network(network)

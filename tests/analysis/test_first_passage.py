@@ -198,5 +198,5 @@ def test_a_trap_that_is_hardly_ever_reached_makes_the_mean_infinite(text):
 
 def test_a_trap_too_far_to_list_gives_a_warning():
     text = "=> X; 5*G; X => ; X*G; G => ; piecewise(G, X > 900000, 0); G = 1; X = 5"
-    with pytest.warns(dcme.AccuracyWarning, match="a reaction wakes"):
-        dcme.first_passage(text, "X == 0")
+    with pytest.warns(dcme.AccuracyWarning, match="far beyond the sizes"):
+        dcme.first_passage(text, "X == 0", max_states=10_000)

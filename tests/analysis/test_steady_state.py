@@ -167,8 +167,7 @@ def test_an_event_that_a_size_always_blocks_is_still_searched_for():
 
 
 def test_sizes_that_never_settle_give_a_warning(monkeypatch):
-    for module in ("sizing", "verdict"):
-        monkeypatch.setattr(f"sbml_dcme.analysis.steady.{module}.MOST_ROUNDS", 0)
+    monkeypatch.setattr("sbml_dcme.truncation.refinement._MOST_SEARCHES", 0)
     with pytest.warns(dcme.AccuracyWarning, match="more seemed to lie beyond"):
         dcme.steady_state("=> X; 2; X => ; X; X = 0; species G = 1; at (X == 100): G = 0")
 

@@ -88,7 +88,7 @@ def list_share(team: Team, problem: Problem, sizes: Sequence[int]) -> Share:
     rules = Rules(problem.network, problem.groups, sizes, origin)
     check_seeds(rules, origin)
     seed = rules.packing.pack(origin)
-    keys, jumps_per_state = _reachable(team, rules, seed, problem.max_states)
+    keys, jumps_per_state = _reachable(team, rules, seed, problem.limits.max_states)
     ranges = balanced_ranges(team, keys)
     keys = ranges.deal(team, keys)
     lengths = team.gather(len(keys))

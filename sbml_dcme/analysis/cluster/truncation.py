@@ -9,27 +9,29 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sbml_dcme.analysis.cluster.share import Share, assemble_share, list_share
-from sbml_dcme.analysis.rays import dormant_conditions, levels_in_sight
-from sbml_dcme.analysis.steady.counters import counter_megs
 from sbml_dcme.analysis.steady.problem import Problem
-from sbml_dcme.analysis.steady.sizing import refuse_growth
-from sbml_dcme.analysis.steady.tails import Tail, tail_of
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.meg.outlook import modes_beyond
-from sbml_dcme.network.expression import Expr
 from sbml_dcme.solvers.petsc.stationary import Solution, accumulated, stationary
 from sbml_dcme.solvers.petsc.system import System
 from sbml_dcme.solvers.petsc.team import Team
+from sbml_dcme.statespace.packing import comparable
 from sbml_dcme.statespace.space import weighted_counts
 from sbml_dcme.statespace.special import Firings
+from sbml_dcme.truncation.states import Solved
+from sbml_dcme.truncation.tails import Tail, tail_of
+
+_EXITS_SAMPLED = 8
+_ROOM_FOR_ITERATION = 0.5
 
 
 @dataclass
-class SharedTruncation:
+class SharedTruncation(Solved):
     """The reflecting chain at some sizes, solved. Its properties are collectives.
 
     `recurrent` marks this rank's states of the closed class. `escapes` has, by MEG, about the most
@@ -43,7 +45,74 @@ class SharedTruncation:
     solution: Solution
     recurrent: Flags
     escapes: Floats
-    tol: float
+    free: Flags
+
+    def __len__(self) -> int:
+        return self.share.total
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """Each MEG's size."""
+        return self.share.rules.sizes
+
+    @property
+    def is_box(self) -> bool:
+        """Ranks share only boxes."""
+        return True
+
+    @cached_property
+    def estimate(self) -> float:  # type: ignore[override]
+        """With no proof, the cautious estimate must meet `tol`."""
+        return float(self.cautious_estimates.sum()) / _ROOM_FOR_ITERATION
+
+    @property
+    def blocked_share(self) -> float:
+        """The share of the error that is due to the sizes that the user gave."""
+        return float(self.cautious_estimates @ ~self.free / (self.cautious_estimates.sum() or 1))
+
+    @cached_property
+    def exit_flow(self) -> float:
+        """The mean number of exits per time."""
+        return sum(tail.flow for tail in self.tails)
+
+    @property
+    def shares(self) -> Floats:
+        """Each MEG's part of the error."""
+        return self.cautious_estimates
+
+    @cached_property
+    def origins(self) -> Integers:
+        """The reference, if any size blocks a firing."""
+        place = self.solution.reference - self.share.first
+        ours = self.share.states[max(0, place) : max(0, place + 1)].astype(np.int64)
+        return np.concatenate(self.share.team.gather(ours))[: int(self.cuts_off)]
+
+    @property
+    def may_grow(self) -> Flags:
+        """With one closed class, any species."""
+        return np.ones(self.share.states.shape[1], bool)
+
+    def likely_exits(self) -> Integers:
+        """The sources of the exits with the most flow, on any rank."""
+        flows = self.solution.probabilities[self.exits.source] * self.exits.rate
+        likeliest = np.argsort(-flows)[:_EXITS_SAMPLED]
+        ours = flows[likeliest], self.share.states[self.exits.source[likeliest]].astype(np.int64)
+        flows, states = map(np.concatenate, zip(*self.share.team.gather(ours), strict=True))
+        return states[np.resize(np.argsort(-flows, kind="stable"), _EXITS_SAMPLED)]
+
+    def look_up(self, origin: Integers, states: NDArray[Any]) -> tuple[Flags, Flags]:
+        """Whether each row of counts is in the closed class, and whether it is likely there."""
+        share, chances = self.share, np.zeros((2, len(states)))
+        if len(share.keys):
+            packing = share.rules.packing
+            keys, wanted = comparable(share.keys), comparable(packing.pack(states))
+            places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+            found = (states <= packing.limits).all(axis=1) & (keys[places] == wanted)
+            chances += found * np.array(
+                [self.recurrent[places], self.solution.probabilities[places]]
+            )
+        recurrent, chances = share.team.sum(chances)
+        return recurrent > 0, chances > max(1e-3 / share.total, self.solution.error)
 
     @cached_property
     def tails(self) -> list[Tail]:
@@ -79,37 +148,6 @@ class SharedTruncation:
             if team.sum(int(self._leaks.passed[:, meg].sum())) and lowest == highest:
                 trapping.append(meg)
         return trapping
-
-    @cached_property
-    def sizes_beyond(self) -> list[int] | None:
-        """Larger sizes that take in further modes, pits and dormant channels, if any is seen."""
-        if not self.cuts_off:
-            return None
-        team, rules = self.share.team, self.share.rules
-        seen = levels_in_sight(rules, self._leaks, self._dormant)
-        modes = team.on_root(
-            lambda: modes_beyond(rules.network, rules.groups, rules.sizes, self.tol)
-        )
-        sizes = np.max([team.max(seen), modes or rules.sizes], axis=0).tolist()
-        return sizes if tuple(sizes) != rules.sizes else None
-
-    @cached_property
-    def endless_counters(self) -> list[str]:
-        """The counters that the closed class keeps raising, by firings that change nothing else."""
-        rules, leaks, endless = self.share.rules, self._leaks, []
-        moved = np.count_nonzero(leaks.destination - self.share.states[leaks.source], axis=1)
-        for meg in np.flatnonzero(counter_megs(rules.network, rules.groups)):
-            blocked = moved[leaks.passed[:, meg]]
-            count, mixed = self.share.team.sum([len(blocked), int((blocked > 1).sum())])
-            if count and not mixed and not self._dormant:
-                endless.append(rules.groups.names[meg])
-        return endless
-
-    @cached_property
-    def _dormant(self) -> list[Expr]:
-        """The conditions that hold nowhere in the closed class, on any rank."""
-        ours = dormant_conditions(self.share.rules, self.share.states[self.recurrent])
-        return list(set.intersection(*map(set, self.share.team.gather(ours))))
 
     @cached_property
     def _leaks(self) -> Firings:
@@ -158,9 +196,7 @@ def solve_shared(team: Team, problem: Problem, sizes: Sequence[int]) -> SharedTr
         start = int(share.indices(share.origin)[0])
     with problem.timing("assemble"):
         rates, exits, starved = assemble_share(share)
-        transitions, blocked = team.sum([rates.nnz, len(exits)]).tolist()
-        if blocked and not problem.solves:
-            team.on_root(lambda: refuse_growth(problem))
+        transitions = int(team.sum(rates.nnz))
         system = System(team, rates, share.first)
         del rates
     with closing(system), team.together():
@@ -175,5 +211,12 @@ def solve_shared(team: Team, problem: Problem, sizes: Sequence[int]) -> SharedTr
             escapes = [accumulated(system, rates, start, solution) for rates in by_meg]
     problem.solves += 1
     return SharedTruncation(
-        share, exits, starved, transitions, solution, recurrent, np.array(escapes), problem.tol
+        share,
+        exits,
+        starved,
+        transitions,
+        solution,
+        recurrent,
+        np.array(escapes),
+        problem.limits.free,
     )

@@ -1,39 +1,44 @@
-"""Follows a distribution through time, growing the truncation as the probability spreads.
+"""Follows a distribution through time, on states that move with the probability.
 
-What a size blocks flows into its MEG's sink. A step in which the sinks gain more than its share of
-`tol` is thrown away, the MEGs that fed them grow, and the run goes on from before that step. The
-sinks and the steps' errors together bound the total variation distance from the true distribution.
+What passes a size flows into its MEG's sink, and what leaves or is dropped otherwise into a last
+one. A step in which the sinks gain more than its share of `tol` is thrown away, and the run goes on
+from before it on new states. The sinks and the steps' errors together bound the total variation
+distance from the true distribution.
 """
 
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.analysis.evolution.foresight import refuse_hopeless_growth
 from sbml_dcme.analysis.evolution.pieces import Piece, pieces
-from sbml_dcme.analysis.evolution.truncation import GrowingTruncation, Limits, filled
 from sbml_dcme.analysis.evolution.varying_laws import VaryingLaws
-from sbml_dcme.arrays import Floats
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
+from sbml_dcme.network.expression import ZERO, depends_on_time
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import Stage, stage
-from sbml_dcme.solvers.transient.chain import Budget, Step
+from sbml_dcme.solvers.transient.chain import Budget, Chain, Step
 from sbml_dcme.solvers.transient.stepper import Stepper
 from sbml_dcme.solvers.transient.varying import VaryingStepper
-from sbml_dcme.statespace.events import counts_after
+from sbml_dcme.statespace.division import after_event
+from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import assemble, warn_of_starved_channels
+from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.states import sink_rates
+from sbml_dcme.truncation.tracking import Tracking
 
-_LEAK_SHARE = 0.3
+_LEAK_SHARE, _DROP_SHARE = 0.3, 0.3
 _REMEMBERED = 4
 
 
 class Moment(NamedTuple):
-    """The solution at one time. Its `probabilities` lack what the `sinks` of the MEGs hold.
+    """The solution at one time. Its `probabilities` lack what the `sinks` hold.
 
     `error` bounds the 1-norm of the error of both together, and `rounding` allows for rounding.
     """
@@ -69,9 +74,11 @@ class Follower:
         self, network: Network, limits: Limits, tol: float, reflecting: bool = False
     ) -> None:
         self._network, self._limits, self._tol, self._reflecting = network, limits, tol, reflecting
-        self._earlier: deque[GrowingTruncation] = deque(maxlen=_REMEMBERED)
-        self._sinks = np.zeros(len(limits.given))
-        self._error = self._rounding = 0.0
+        self._tracking = Tracking(network, limits, tol)
+        self._earlier: deque[_Listed] = deque(maxlen=_REMEMBERED)
+        self._ours = np.append(limits.free, True)
+        self._sinks = np.zeros(len(self._ours))
+        self._error = self._rounding = self._spare = 0.0
         self._warned = reflecting
         self.record = Record()
 
@@ -94,39 +101,58 @@ class Follower:
                     yield from self._cross(piece, due, stepping)
                 if event is not None:
                     self._keep_possible()
-                    self._states = counts_after(piece.whole, event, self._states)
+                    after = after_event(piece.whole, event, self._states, self._probabilities)
+                    self._states, self._probabilities = after.counts, after.weights
+                    self._rounding += after.error
 
     def _cross(self, piece: Piece, due: Floats, stepping: Stage) -> Iterator[Moment]:
         times = due if len(due) and due[-1] == piece.end else np.append(due, piece.end)
-        walker = _Walker(self._truncation(piece), piece, self._budget, self._reflecting)
-        self._enter(walker.truncation)
-        now, done = piece.start, 0
+        walker = _Walker(self._listed(piece), piece, self._budget)
+        self._enter(walker.listed.space)
+        now = since = piece.start
+        done = 0
         while now < piece.end:
             vector = np.concatenate([self._probabilities, self._sinks])
             step = walker.step(vector, now, times[done:])
             count = len(self._probabilities)
-            leaks = (step.vectors[-1, count:] - self._sinks) * self._limits.free
+            leaks = (step.vectors[-1, count:] - self._sinks) * self._ours
             allowed = _LEAK_SHARE * self._budget.share(step.end - now) + step.error
             if leaks.sum() > allowed:
-                refuse_hopeless_growth(walker.truncation, step.vectors[-1], step.end, piece.end)
                 walker.retract()
-                self._grow(walker, leaks)
+                lasted = max(now - since, step.end - now)
+                self._move(walker, step, leaks, (now, now + lasted), piece.end, now == since)
+                since = now
                 continue
+            self._spare += _DROP_SHARE * self._budget.share(step.end - now)
             self._accept(step)
             passed = int(np.searchsorted(times, step.end, side="right"))
             for time, row in zip(due[done:passed], step.vectors, strict=False):
                 yield self._moment(piece, time, row[:count], row[count:])
             stepping.advance(step.end - now)
             if walker.will_leak(leaks.sum() / allowed) and piece.end - step.end > step.end - now:
-                refuse_hopeless_growth(walker.truncation, step.vectors[-1], step.end, piece.end)
                 with suppress(StateSpaceTooLargeError):
-                    self._grow(walker, leaks)
+                    interval = step.end, 2 * step.end - since
+                    self._move(walker, step, leaks, interval, piece.end, again=False)
+                    since = step.end
             now, done = step.end, passed
-        self._remember(walker.truncation, piece)
+        self._remember(walker.listed, piece)
 
-    def _grow(self, walker: "_Walker", leaks: Floats) -> None:
-        walker.move_to(walker.truncation.grown(filled(leaks)))
-        self._enter(walker.truncation)
+    def _move(
+        self,
+        walker: "_Walker",
+        step: Step,
+        leaks: Floats,
+        interval: tuple[float, float],
+        end: float,
+        again: bool,
+    ) -> None:
+        """Go on in the states that the time `interval` needs, as far as a step has shown them."""
+        space, count = walker.listed.space, len(self._probabilities)
+        chances = np.maximum(np.abs(self._probabilities), step.vectors[-1, :count])
+        self._tracking.refuse_hopeless(space, chances, end - interval[0])
+        space = self._tracking.after(space, chances, leaks, self._spare / 2, interval, again)
+        walker.move_to(_Listed(space, self._ours | (not self._reflecting)))
+        self._enter(space)
         self.record.growths += 1
 
     def _accept(self, step: Step) -> None:
@@ -140,37 +166,43 @@ class Follower:
         values = (probabilities, sinks.copy(), self._error, self._rounding)
         return Moment(float(time), piece.whole, self._states, *values)
 
-    def _enter(self, truncation: GrowingTruncation) -> None:
-        self._probabilities = truncation.spread(self._states, self._probabilities)
-        self._states = truncation.space.states
-        self.record.sizes = truncation.space.sizes
-        self.record.states = max(self.record.states, len(self._states))
+    def _enter(self, space: StateSpace) -> None:
+        places = space.locate(self._states)
+        dropped, kept = np.abs(self._probabilities[places < 0]).sum(), places >= 0
+        self._sinks = np.append(self._sinks[:-1], self._sinks[-1] + dropped)
+        self._spare = max(0.0, self._spare - dropped)
+        self._probabilities = np.bincount(
+            places[kept], self._probabilities[kept], len(space)
+        ).astype(np.float64)
+        self._states = space.states
+        self.record.sizes = tuple(map(max, space.sizes, self.record.sizes or space.sizes))
+        self.record.states = max(self.record.states, len(space))
 
-    def _truncation(self, piece: Piece) -> GrowingTruncation:
-        """One that holds the present states: a recent one with the same laws, or a new one."""
+    def _listed(self, piece: Piece) -> "_Listed":
+        """States that hold the present ones: recent ones with the same laws, or new ones."""
         self._keep_possible()
         self._sink_those_outside(piece.start)
-        for truncation in reversed(self._earlier):
-            network = truncation.space.network
-            same = (network.laws, network.parameters) == (
-                piece.network.laws,
-                piece.whole.parameters,
+        for listed in reversed(self._earlier):
+            network = listed.space.network
+            same = (
+                network.laws == piece.network.laws and network.parameters == piece.whole.parameters
             )
-            if same and (truncation.space.locate(self._states) >= 0).all():
-                return truncation
-        return GrowingTruncation.around(
-            piece.network, self._limits, self._states, self.record.sizes
-        )
+            if same and (listed.space.locate(self._states) >= 0).all():
+                self._tracking.network, self._tracking.seeds = network, listed.space.seeds
+                return listed
+        chances = np.abs(self._probabilities)
+        space = self._tracking.around(piece.network, self._states, chances, self.record.sizes)
+        return _Listed(space, self._ours | (not self._reflecting))
 
-    def _remember(self, truncation: GrowingTruncation, piece: Piece) -> None:
-        if truncation in self._earlier:
+    def _remember(self, listed: "_Listed", piece: Piece) -> None:
+        if listed in self._earlier:
             return
-        self._earlier.append(truncation)
+        self._earlier.append(listed)
         if not self._warned:
-            transitions = truncation.transitions
+            transitions = listed.transitions
             if piece.network.depends_on_time:
-                transitions = assemble(truncation.space, time=(piece.start + piece.end) / 2)
-            warn_of_starved_channels(truncation.space, transitions)
+                transitions = assemble(listed.space, time=(piece.start + piece.end) / 2)
+            warn_of_starved_channels(listed.space, transitions)
             self._warned = bool(transitions.starved)
 
     def _keep_possible(self) -> None:
@@ -197,25 +229,37 @@ class Follower:
             self._states, self._probabilities = self._states[inside], self._probabilities[inside]
 
 
-class _Walker:
-    """Takes steps within one piece, on the latest truncation."""
+class _Listed:
+    """Some states, with the chain of the laws that are constant. `sinks` marks those in use."""
 
-    def __init__(
-        self, truncation: GrowingTruncation, piece: Piece, budget: Budget, reflecting: bool
-    ) -> None:
-        self._piece, self._reflecting = piece, reflecting
+    def __init__(self, space: StateSpace, sinks: Flags) -> None:
+        self.space, self.sinks, network = space, sinks, space.network
+        if network.depends_on_time:
+            laws = [ZERO if depends_on_time(law) else law for law in network.laws]
+            network = replace(network.with_laws(laws), timed_events=())
+        self.transitions = assemble(space, network)
+
+    @cached_property
+    def chain(self) -> Chain:
+        exits = sink_rates(self.transitions)
+        exits = exits if self.sinks.all() else exits.multiply(self.sinks).tocsr()
+        return Chain(self.transitions.rates, exits, self.space.coordinates)
+
+
+class _Walker:
+    """Takes steps within one piece, on the latest states."""
+
+    def __init__(self, listed: _Listed, piece: Piece, budget: Budget) -> None:
+        self._piece = piece
         self._constant = Stepper(piece.start, budget)
         self._varying = VaryingStepper(piece.start, budget)
-        self.move_to(truncation)
+        self.move_to(listed)
 
-    def move_to(self, truncation: GrowingTruncation) -> None:
-        """Go on in this truncation."""
-        self._leak = 0.0
-        self.truncation, self._chain = truncation, truncation.chain(self._reflecting)
-        self._laws = None
+    def move_to(self, listed: _Listed) -> None:
+        """Go on in these states."""
+        self.listed, self._chain, self._leak, self._laws = listed, listed.chain, 0.0, None
         if self._piece.network.depends_on_time:
-            sinks = truncation.limits.free | (not self._reflecting)
-            self._laws = VaryingLaws(truncation.space, self._piece.start, self._piece.end, sinks)
+            self._laws = VaryingLaws(listed.space, self._piece.start, self._piece.end, listed.sinks)
 
     def retract(self) -> None:
         """Learn that the last step does not count."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from sbml_dcme.analysis.evolution.switches import branch_at, switch_times
 from sbml_dcme.network.network import Network, TimedEvent
+from sbml_dcme.network.schedule import events_until
 from sbml_dcme.statespace.events import parameters_after
 
 
@@ -26,8 +27,7 @@ class Piece(NamedTuple):
 
 def pieces(network: Network, end: float) -> Iterator[Piece]:
     """The pieces from time 0 to `end`. Coinciding events have pieces of no length between them."""
-    events = [event for event in network.timed_events if event.time <= end]
-    events.sort(key=lambda event: (event.time, not event.inclusive))
+    events = events_until(network, end)
     network, start = replace(network, timed_events=()), 0.0
     for event in [*events, None]:
         stop = end if event is None else max(event.time, 0.0)

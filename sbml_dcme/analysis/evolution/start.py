@@ -27,28 +27,34 @@ class Start(NamedTuple):
     estimate: float = 0.0
 
 
-def start_of(network: Network, given: Any = None) -> Start:
-    """The start from a `Distribution` or a landscape table; by default, the initial state."""
+def start_of(network: Network, given: Any = None, whole: Network | None = None) -> Start:
+    """The start from a `Distribution` or a landscape table; by default, the initial state.
+
+    Where the network is a part of `whole`, the other species of that are summed out.
+    """
     if given is None:
         return Start(starting_state(network)[None], np.ones(1))
     if isinstance(given, pd.DataFrame):
-        return _from_table(network, given)
+        return _from_table(network, whole or network, given)
     if not isinstance(given, Distribution):
         raise ModelError(
             "initial_distribution must be a result such as steady_state(...) or course.at(t), or "
             f"a DataFrame like their landscape, not {type(given).__name__}."
         )
-    start, bound = _from_table(network, given.landscape), getattr(given, "error_bound", math.nan)
+    start, bound = (
+        _from_table(network, whole or network, given.landscape),
+        getattr(given, "error_bound", math.nan),
+    )
     estimate = getattr(given, "error_estimate", 0.0)
     if math.isnan(bound):
         return start._replace(estimate=estimate)
     return start._replace(bound=bound, estimate=max(0.0, estimate - bound))
 
 
-def _from_table(network: Network, table: pd.DataFrame) -> Start:
+def _from_table(network: Network, whole: Network, table: pd.DataFrame) -> Start:
     columns = [*(column_name(name, network) for name in network.species), "probability"]
     for column in table.columns:
-        if column not in (*columns, *network.other_species, "time"):
+        if column not in (*columns, *whole.species, *whole.other_species, "time"):
             raise unknown_name("column of initial_distribution", column, columns)
     missing = [column for column in columns if list(table.columns).count(column) != 1]
     if missing:

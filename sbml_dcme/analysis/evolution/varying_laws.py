@@ -21,7 +21,7 @@ from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import Expr, depends_on_time, symbols
 from sbml_dcme.solvers.transient.chain import EPSILON
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
-from sbml_dcme.statespace.space import OUTSIDE, StateSpace
+from sbml_dcme.statespace.space import OUTSIDE, UNLISTED, StateSpace
 
 _WIDTHS = np.array([1.0, 2, 4, 8, 16, 64, 512, 1e4, 1e6, 1e9, 1e18])
 """The radii of the discs that are tried, in half lengths of the step."""
@@ -45,12 +45,15 @@ class _Law(NamedTuple):
 class VaryingLaws:
     """The channels of a space's network whose laws depend on time, from `start` to `end`.
 
-    A firing that passes a size leads to that MEG's sink, if `sinks` says that it has one.
+    A firing that passes a size leads to that MEG's sink, if `sinks` says that it has one. Any
+    other exit leads to the last sink.
     """
 
     def __init__(self, space: StateSpace, start: float, end: float, sinks: Flags) -> None:
         self._space = space
         channels = [index for index, law in enumerate(space.network.laws) if depends_on_time(law)]
+        if set(channels) & space.network.bursts.keys():
+            space.network.refuse_bursts("A rate that changes smoothly with time")
         self.targets = np.array([_targets(space, index, sinks) for index in channels], np.int32)
         self._laws = [_law(space, *pair) for pair in zip(channels, self.targets, strict=True)]
         times = [switch_times([law.formula], start, end, law.counts) for law in self._laws]
@@ -129,6 +132,8 @@ def _targets(space: StateSpace, channel: int, sinks: Flags) -> NDArray[np.int32]
     if len(leaving):
         megs = space.rules.passed(space.destinations(channel, leaving)).argmax(axis=1)
         targets[leaving] = np.where(sinks[megs], len(space) + megs, OUTSIDE)
+    if not space.is_box:
+        targets[targets == UNLISTED] = len(space) + len(space.sizes)
     return np.where(targets >= 0, targets, np.arange(len(space), dtype=np.int32))
 
 

@@ -1,14 +1,14 @@
 """The probability of having arrived, over time, with a proved error bound."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from sbml_dcme.analysis.evolution.follow import Follower, Moment, Record
-from sbml_dcme.analysis.evolution.truncation import Limits, filled
 from sbml_dcme.analysis.passage.fates import Passage
-from sbml_dcme.analysis.passage.settling import Verdict
+from sbml_dcme.analysis.passage.verdict import Verdict
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, warn
 from sbml_dcme.network.evaluation import evaluate_on_states
@@ -16,6 +16,9 @@ from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.transient.arrival import SMALLEST, arrival
 from sbml_dcme.statespace.events import settle, starting_state
+from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.refinement import Refinement
+from sbml_dcme.truncation.states import Solved
 
 _POINTS = 51
 _MOST_RETRIES = 4
@@ -50,23 +53,44 @@ def constant_cdf(verdict: Verdict, times: Floats, tol: float, chosen: bool) -> p
     table = cdf_table(times, 0.0, 0.0, 0.0)
     first_jumps = passage.truncation.transitions.rates[[passage.space.start]]
     table.loc[~later, "density"] = (first_jumps @ passage.inside.astype(np.float64))[0]
-    while later.any():
-        truncation, start = passage.truncation, passage.space.start
-        result = arrival(passage.chain(), passage.inside, start, times[later], tol / 2, chosen)
-        scale = np.maximum(result.probability if chosen else result.probability[-1], SMALLEST / tol)
-        leaks = np.minimum(result.sinks - result.error[:, None], returning) / scale.reshape(-1, 1)
-        leaks = leaks.max(axis=0, initial=0.0) * truncation.limits.free
-        if leaks.sum() > tol / 2 and not verdict.doubt and len(passage.space) < _MOST_GROWN:
-            passage = Passage(truncation.grown(filled(leaks)), passage.target)
-            continue
-        sunk = result.sinks.sum(axis=1)
-        bound = np.minimum(sunk + result.error, 1.0)
-        table.loc[later] = np.column_stack([result.probability, result.density, bound])
-        if ((sunk > tol * scale) & (sunk > returning)).any():
-            table["error_estimate"] = 0.0
-            table.loc[later, "error_estimate"] = np.minimum(sunk, returning) + result.error
-        break
+    if not later.any():
+        return table
+    found = _Arrivals(passage, times[later], tol, chosen, returning)
+    if not verdict.doubt:
+        limits = passage.truncation.limits
+        most = min(limits.max_states or math.inf, max(_MOST_GROWN, len(passage)))
+        refinement = Refinement(
+            passage.space.network, replace(limits, max_states=int(most)), tol / 2
+        )
+        refinement.keep_states(passage)
+        found = refinement.run(
+            lambda one: _Arrivals(passage.on(one), times[later], tol, chosen, returning), found
+        ).solved
+    result, sunk = found.result, found.result.sinks.sum(axis=1)
+    bound = np.minimum(sunk + result.error, 1.0)
+    table.loc[later] = np.column_stack([result.probability, result.density, bound])
+    if ((sunk > tol * found.scale) & (sunk > returning)).any():
+        table["error_estimate"] = 0.0
+        table.loc[later, "error_estimate"] = np.minimum(sunk, returning) + result.error
     return table
+
+
+class _Arrivals(Solved):
+    """The arrivals by some times. Its error is what has left the states and may yet come back."""
+
+    searches = False
+
+    def __init__(
+        self, passage: Passage, times: Floats, tol: float, chosen: bool, returning: float
+    ) -> None:
+        self.truncation, self.weights = passage.truncation, passage.weights
+        result = arrival(
+            passage.chain(), passage.inside, passage.space.start, times, tol / 2, chosen
+        )
+        chances = result.probability if chosen else result.probability[-1]
+        self.result, self.scale = result, np.maximum(chances, SMALLEST / tol)
+        sunk = result.sinks.sum(axis=1) - result.error
+        self.estimate = float((np.minimum(sunk, returning) / self.scale).max(initial=0.0))
 
 
 def varying_cdf(

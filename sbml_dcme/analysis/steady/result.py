@@ -1,29 +1,62 @@
-"""From a finished solve to the `SteadyState` that the user gets."""
+"""From a finished search to the `SteadyState` that the user gets, or to its refusal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from sbml_dcme.analysis.steady.problem import Problem
-from sbml_dcme.analysis.steady.truncation import Truncation
+from sbml_dcme.analysis.steady.sizing import Assessed, search, solve_further
+from sbml_dcme.analysis.steady.solved import Landscape
 from sbml_dcme.analysis.steady.verdict import judge
+from sbml_dcme.errors import collecting
+from sbml_dcme.network.expression import Expr
+from sbml_dcme.results.result import made_from
 from sbml_dcme.results.steady_state import SteadyState
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
+from sbml_dcme.truncation.refusal import refusal
 from sbml_dcme.version import __version__
 
 
-def result_of(problem: Problem, truncation: Truncation) -> SteadyState:
+def solve(problem: Problem, least: Sequence[int] = ()) -> SteadyState:
+    """The steady state on enough states, from sizes of at least `least`."""
+    outcome = search(problem, least)
+    solved = outcome.solved
+    if outcome.shortage and (
+        outcome.doubt or np.fmin(solved.likely_error, solved.cut_bound) > problem.tol
+    ):
+        with collecting():
+            best = result_of(problem, solved, outcome.doubt)
+        raise refusal(outcome, problem.tol, best, _high_start(problem, solved))
+    return result_of(problem, solved, outcome.doubt)
+
+
+def _high_start(problem: Problem, solved: Landscape) -> str:
+    """Advice for a start so far from where the network settles that the way there is the cost."""
+    from sbml_dcme.truncation.first_sizes import estimated_sizes
+
+    starts = problem.groups.open_weights @ solved.space.states[solved.space.start]
+    needs = estimated_sizes(problem.network, problem.groups, problem.tol)
+    for name, start, need in zip(problem.groups.names, starts, needs, strict=True):
+        if start > 2 * need:
+            return f"MEG {name} starts far above where it settles: start lower with `initial`."
+    return ""
+
+
+def result_of(problem: Problem, solved: Landscape, doubt: str = "") -> SteadyState:
     """The result of a finished solve, after the warnings that it calls for."""
-    space, solution = truncation.space, truncation.solution
-    warn_of_starved_channels(space, truncation.transitions)
+    space, solution = solved.space, solved.solution
+    warn_of_starved_channels(space, solved.transitions)
     with problem.timing("error"):
-        accuracy = judge(problem, truncation)
+        accuracy = judge(problem, solved, doubt)
     info = {
         "states": len(space),
-        "transitions": int(truncation.transitions.rates.nnz),
+        "box": space.is_box,
+        "transitions": int(solved.transitions.rates.nnz),
         "closed_classes": len(solution.weights),
         "method": solution.method,
         "residual": float(solution.residual),
@@ -32,8 +65,11 @@ def result_of(problem: Problem, truncation: Truncation) -> SteadyState:
         "seconds": problem.seconds,
         "version": __version__,
     }
-    solve = _Solve(problem, truncation)
-    return SteadyState(problem.network, space.states, solution.probabilities, accuracy, info, solve)
+    behind = _Solve(problem, solved)
+    result = SteadyState(
+        problem.network, space.states, solution.probabilities, accuracy, info, behind
+    )
+    return made_from(result, problem.model, problem.tol)
 
 
 @dataclass
@@ -41,12 +77,29 @@ class _Solve:
     """The solve behind a result."""
 
     problem: Problem
-    truncation: Truncation
+    landscape: Landscape
 
     def generator(self) -> sparse.csc_matrix:
-        return self.truncation.generator()
+        return self.landscape.generator()
+
+    def dynamics(self) -> Any:
+        return self._dynamics
+
+    @cached_property
+    def _dynamics(self) -> Any:
+        from sbml_dcme.analysis.dynamics import Dynamics
+
+        return Dynamics(self.landscape, self._further, self.problem.method, self.problem.tol)
+
+    def _further(
+        self, error_of: Callable[[Any], float], aim: float, conditions: Sequence[Expr]
+    ) -> Landscape:
+        def assess(landscape: Landscape) -> Assessed:
+            return Assessed(landscape, error_of(landscape))
+
+        return solve_further(self.problem, self.landscape, assess, aim, conditions).landscape
 
     def sensitivities(self, parameters: Sequence[Any], of: Any, landscape: bool) -> pd.DataFrame:
         from sbml_dcme.analysis.studies.sensitivities import sensitivities
 
-        return sensitivities(self.problem, self.truncation, parameters, of, landscape)
+        return sensitivities(self.problem, self.landscape, parameters, of, landscape)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.analysis.steady.truncation import Truncation
+from sbml_dcme.analysis.steady.solved import Landscape
 from sbml_dcme.analysis.studies.slopes import NoDerivativeError, Slopes
 from sbml_dcme.arrays import Floats
-from sbml_dcme.statespace.space import NEGATIVE, OUTSIDE, StateSpace
+from sbml_dcme.statespace.space import NEGATIVE, StateSpace
 
 
 class Firing(NamedTuple):
@@ -54,39 +54,37 @@ class ChangingFirings:
 class Response(NamedTuple):
     """`changes` has a row per state and a column per parameter.
 
-    `cut` is, per MEG, the largest share of any parameter's derivative that lies at the size.
+    `cut` is the largest share of any parameter's derivative that lies at the exits.
     """
 
     changes: Floats
-    cut: Floats
+    cut: float
 
 
 def response(
-    truncation: Truncation, parameters: Sequence[Slopes], firings: ChangingFirings
+    truncation: Landscape, parameters: Sequence[Slopes], firings: ChangingFirings
 ) -> Response:
     """The derivative of each probability. The space must list where the opening firings lead."""
-    space, solution, exits = truncation.space, truncation.solution, truncation.transitions.exits
+    space, solution = truncation.space, truncation.solution
     weights = [solution.probabilities, *([solution.sojourn] if solution.sojourn.any() else [])]
     flows = np.zeros((len(weights), len(parameters), len(space)))
-    cut = np.zeros(len(space.sizes))
+    cut = 0.0
     for column, parameter in enumerate(parameters):
         changed = list(firings(parameter))
         for flow, weight in zip(flows[:, column], weights, strict=True):
-            cut = np.maximum(cut, _add_flows(flow, weight, changed, space, parameter.name))
+            cut = max(cut, _add_flows(flow, weight, changed, space, parameter.name))
     changes = solution.response(*(flow.T for flow in flows))
     totals = np.abs(changes).sum(axis=0)
-    for meg in range(len(space.sizes)):
-        edge = np.abs(changes[np.unique(exits.source[exits.passed[:, meg]])]).sum(axis=0)
-        # Where a derivative is 0, its rounding errors follow the probabilities, and are small here.
-        cut[meg] = max(cut[meg], (edge / np.where(totals > 0, totals, 1)).max(initial=0))
-    return Response(changes, cut)
+    edge = np.abs(changes[truncation.transitions.leaving > 0]).sum(axis=0)
+    # Where a derivative is 0, its rounding errors follow the probabilities, and are small here.
+    return Response(changes, (edge / np.where(totals > 0, totals, 1)).max(initial=cut))
 
 
 def _add_flows(
     flow: Floats, weights: Floats, changed: list[Firing], space: StateSpace, name: str
-) -> Floats:
-    """Add `weights` dQ to `flow`. Returns the share of it that each MEG's size blocks."""
-    blocked, total = np.zeros(len(space.sizes)), 0.0
+) -> float:
+    """Add `weights` dQ to `flow`. Returns the share of it that leaves the states."""
+    blocked = total = 0.0
     for channel, sources, slopes, targets in changed:
         amounts = weights[sources] * np.where(weights[sources] > 0, slopes, 0.0)
         for state in sources[~np.isfinite(amounts)][:1]:
@@ -95,10 +93,9 @@ def _add_flows(
                 f"the rate of reaction {space.network.channels[channel].reaction} has no finite "
                 f"slope at {space.network.describe_state(space.states[state])}",
             )
-        inside, outside = targets >= 0, targets == OUTSIDE
+        inside = targets >= 0
         flow += np.bincount(targets[inside], amounts[inside], len(flow))
         flow[sources[inside]] -= amounts[inside]
-        passed = space.rules.passed(space.destinations(channel, sources[outside]))
-        blocked += np.abs(amounts[outside]) @ passed
+        blocked += np.abs(amounts[~inside]).sum()
         total += np.abs(amounts).sum()
     return blocked / (total or 1.0)

@@ -17,8 +17,7 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.analysis.steady.problem import Problem
-from sbml_dcme.analysis.steady.reach import count_at
-from sbml_dcme.analysis.steady.sizing import starting_sizes
+from sbml_dcme.analysis.steady.sizing import SteadyRefinement
 from sbml_dcme.analysis.studies.parameters import parameter_names
 from sbml_dcme.bounds.drift.search import provable_sizes
 from sbml_dcme.errors import ModelError, collecting
@@ -139,10 +138,12 @@ def _end(pose_at: Callable[[dict[str, float]], Problem], values: dict[str, float
     try:
         with collecting():
             problem = pose_at(values)
-            sizes = starting_sizes(problem)
-            fixed = [given is not None for given in problem.given]
+            refinement = SteadyRefinement(problem)
+            sizes = refinement.starting_sizes()
+            if not refinement.is_cheap(sizes):
+                return None
+            sizes, fixed = refinement.provable(sizes), (~problem.limits.free).tolist()
             provable = provable_sizes(problem.network, problem.groups, sizes, fixed) == sizes
-            count_at(problem, sizes)
     except Exception:  # the point itself meets the same error, and records it
         return None
     return _End(problem, tuple(sizes), provable)
@@ -154,7 +155,7 @@ def _shared(first: _End, last: _End) -> tuple[int, ...] | None:
         return None
     sizes = tuple(map(max, first.sizes, last.sizes))
     for problem, own, _ in (first, last):
-        allowed = max(_FEW_STATES, _MOST_EXTRA_STATES * count_at(problem, own))
-        if sizes != own and count_at(problem, sizes) > allowed:
+        count = SteadyRefinement(problem).count
+        if sizes != own and count(sizes) > max(_FEW_STATES, _MOST_EXTRA_STATES * count(own)):
             return None
     return sizes

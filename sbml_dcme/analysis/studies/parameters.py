@@ -5,6 +5,7 @@ from typing import Any
 
 from sbml_dcme.errors import ModelError, listing, unknown_name
 from sbml_dcme.importer.model import Model, load, network_of
+from sbml_dcme.network.names import find_id
 
 
 def parameter_names(model: Model, given: Any) -> list[str]:
@@ -13,6 +14,8 @@ def parameter_names(model: Model, given: Any) -> list[str]:
     several = isinstance(given, Iterable) and not isinstance(given, str)
     names = list(given) if several else [given]
     network, known = network_of(model), list(model.parameters.index)
+    ids = [*known, *network.species, *network.definitions]
+    names = [find_id(name, ids, network.names) or name for name in names]
     for name in names:
         if not isinstance(name, str):
             raise ModelError(f"A parameter is given by its name, not as {repr(name)[:60]}.")

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from sbml_dcme.analysis.steady.problem import Problem, pose
-from sbml_dcme.analysis.steady.result import result_of
+from sbml_dcme.analysis.steady.result import result_of, solve
 from sbml_dcme.analysis.steady.reuse import Reuse
-from sbml_dcme.analysis.steady.sizing import choose_and_solve, proved_at
-from sbml_dcme.analysis.steady.truncation import Truncation
+from sbml_dcme.analysis.steady.sizing import proved_at
 from sbml_dcme.analysis.studies.grid import Point
 from sbml_dcme.errors import AccuracyWarning, DcmeError, collecting
 from sbml_dcme.importer.model import Model, load
+from sbml_dcme.results.steady_state import SteadyState
 
 _this_thread = threading.local()
 
@@ -56,7 +56,7 @@ class Job:
         try:
             with collecting() as caught:
                 problem = replace(self.pose(point.values), reuse=reuse)
-                result = result_of(problem, _solve(problem, point))
+                result = _solve(problem, point)
                 means = tuple(map(result.expectation, self.expressions))
                 marginal = result.marginal(*self.species) if self.species else None
         except Exception as error:
@@ -75,10 +75,10 @@ def solve_point(job: Job, point: Point) -> Outcome:
     return job.solve(point, _this_thread.reuse)
 
 
-def _solve(problem: Problem, point: Point) -> Truncation:
+def _solve(problem: Problem, point: Point) -> SteadyState:
     """Shared sizes stand alone only with a proof. Else the point's own search starts from them."""
     if point.sizes and len(point.sizes) == len(problem.given):
         with suppress(DcmeError):  # they may be too large, or reach counts where a law is invalid
             proved = proved_at(problem, point.sizes) if point.provable else None
-            return proved or choose_and_solve(problem, point.sizes)
-    return choose_and_solve(problem)
+            return result_of(problem, proved) if proved else solve(problem, point.sizes)
+    return solve(problem)

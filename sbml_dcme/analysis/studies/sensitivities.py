@@ -1,6 +1,6 @@
 """Exact derivatives of a steady state's means and landscape by its parameters.
 
-The solve at hand gives them. Only where its sizes cut off more than `tol` of a derivative, or a
+The solve at hand gives them. Only where its states leave out more than `tol` of a derivative, or a
 firing opens towards states that it lacks, is a wider truncation solved.
 """
 
@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.analysis.steady.problem import Problem
-from sbml_dcme.analysis.steady.truncation import Truncation, solve_space
+from sbml_dcme.analysis.steady.sizing import Assessed, solve_further
+from sbml_dcme.analysis.steady.solved import Landscape
 from sbml_dcme.analysis.studies.derivatives import ChangingFirings, Firing, response
 from sbml_dcme.analysis.studies.observables import distinct, observables
 from sbml_dcme.analysis.studies.parameters import parameter_names
@@ -27,7 +28,6 @@ from sbml_dcme.errors import (
     AccuracyWarning,
     ModelError,
     ModelWarning,
-    StateSpaceTooLargeError,
     listing,
     warn,
 )
@@ -36,17 +36,17 @@ from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.parser import parse
 from sbml_dcme.results.accuracy import leans_on_edge, warn_of_edge
 from sbml_dcme.results.distribution import column_name
-from sbml_dcme.statespace.space import StateSpace, enumerate_states
+from sbml_dcme.statespace.space import StateSpace, enumerate_states, space_of
+from sbml_dcme.truncation.states import Truncation
 
 _NUMBERS_AT_ONCE = 1 << 23
-_MOST_ROUNDS = 12
 _NOTICEABLE = 1e3
 """A share of a derivative this many times `tol` is worth a warning, or rows of its own."""
 
 
 def sensitivities(
     problem: Problem,
-    truncation: Truncation,
+    truncation: Landscape,
     names: Sequence[Any],
     of: Any,
     landscape: bool,
@@ -75,37 +75,32 @@ def sensitivities(
     return table
 
 
+class _Found(Assessed):
+    values: Floats
+
+
 class _Derivatives:
     """The derivatives, on the truncation at hand or as much wider as they need."""
 
     def __init__(
         self,
         problem: Problem,
-        truncation: Truncation,
+        truncation: Landscape,
         parameters: list[Slopes],
         texts: dict[Any, str],
         landscape: bool,
     ) -> None:
-        self._problem = replace(problem, seconds={})
+        self._problem = replace(problem, seconds={}, reuse=None)
         self._first = self._truncation = truncation
         self._parameters, self._texts, self._landscape = parameters, texts, landscape
-        self._free = np.array([size is None for size in problem.given], bool)
         self._firings = ChangingFirings(truncation.space)
 
     def table(self) -> pd.DataFrame:
         """A column per parameter."""
-        tol = self._problem.tol
-        self._open(self._truncation.space, make_room=True)
-        values, cut = self._compute()
-        for _ in range(_MOST_ROUNDS):
-            if not (cut[self._free] > tol).any():
-                break
-            try:
-                self._open(self._listed(self._grown(cut)), make_room=False)
-            except StateSpaceTooLargeError:
-                break
-            values, cut = self._compute()
-        self._judge(cut)
+        found = solve_further(self._problem, self._first, self._assess, self._problem.tol)
+        assert isinstance(found, _Found)
+        values, self._truncation = found.values, found.landscape
+        self._judge(found)
         for text in sorted(self._edge_heavy):
             warn_of_edge(text)
         names = [parameter.name for parameter in self._parameters]
@@ -119,25 +114,32 @@ class _Derivatives:
         network = self._problem.network
         return set(self._texts) <= {*network.species, *network.other_species}
 
-    def _compute(self) -> tuple[Floats, Floats]:
-        space = self._truncation.space
-        values = np.empty((len(space if self._landscape else self._texts), len(self._parameters)))
-        cut = np.zeros(len(space.sizes))
+    def _assess(self, landscape: Landscape) -> Assessed:
+        """The derivatives on a landscape's states and those that the opening firings lead to."""
+        self._open(landscape)
+        landscape = self._truncation
+        rows = len(landscape if self._landscape else self._texts)
+        values, cut = np.empty((rows, len(self._parameters))), 0.0
+        weights = landscape.solution.probabilities.copy()
         self._edge_heavy: set[str] = set()
-        width = max(1, _NUMBERS_AT_ONCE // len(space))
+        width = max(1, _NUMBERS_AT_ONCE // len(landscape))
         for first in range(0, len(self._parameters), width):
             some = self._parameters[first : first + width]
-            changes, share = response(self._truncation, some, self._firings)
+            changes, share = response(landscape, some, self._firings)
             values[:, first : first + width] = (
                 changes if self._landscape else self._means(some, changes)
             )
-            cut = np.maximum(cut, share)
-        return values, cut
+            sizes = np.abs(changes)
+            weights += sizes @ (1 / np.maximum(sizes.sum(axis=0), 1e-300))
+            cut = max(cut, share)
+        found = _Found(landscape, cut / (1 if landscape.is_box else _NOTICEABLE), weights)
+        found.values = values
+        return found
 
     def _means(self, parameters: list[Slopes], changes: Floats) -> Floats:
         """d E[f] = sum of (f - E[f]) dp, plus E[df] where f itself reads the parameter."""
         space, chances = self._truncation.space, self._truncation.solution.probabilities
-        possible, edge = chances > 0, np.unique(self._truncation.transitions.exits.source)
+        possible, edge = chances > 0, self._truncation.transitions.leaving > 0
         matters = possible | changes.any(axis=1)
         means = np.empty((len(self._texts), len(parameters)))
         networks = {parameter.network for parameter in parameters} | {space.network}
@@ -161,30 +163,28 @@ class _Derivatives:
                         row[column] += direct[possible] @ chances[possible]
         return means
 
-    def _listed(self, sizes: Sequence[int], seeds: Any = None) -> StateSpace:
-        problem = self._problem
-        return enumerate_states(
-            problem.network, problem.groups, sizes, seeds=seeds, max_states=problem.max_states
-        )
-
-    def _open(self, space: StateSpace, make_room: bool) -> None:
-        """Go on in this space, with the states added that the opening firings lead to."""
-        firings = self._firings if space is self._truncation.space else ChangingFirings(space)
-        opening = [(p.name, firing) for p in self._parameters for firing in firings.opening(p)]
+    def _open(self, landscape: Landscape) -> None:
+        """Go on with this landscape, or one with the states that the opening firings lead to."""
+        space, problem = landscape.space, self._problem
+        self._truncation, self._firings = landscape, ChangingFirings(space)
+        opening = [(p.name, f) for p in self._parameters for f in self._firings.opening(p)]
         ends = [space.destinations(f.channel, f.sources[f.targets < 0]) for _, f in opening]
         seeds = np.vstack([space.states[[space.start]], *ends])
-        sizes = np.array(space.sizes, np.int64)
-        if make_room:
-            levels = (seeds @ space.groups.open_weights.T).max(axis=0)
-            sizes = np.where(self._free, np.maximum(sizes, levels), sizes)
-        seeds = seeds[(seeds @ space.groups.open_weights.T <= sizes).all(axis=1)]
-        wider = self._listed(sizes.tolist(), seeds) if len(seeds) > 1 else space
-        before, self._firings = (
-            self._truncation,
-            firings if wider is space else ChangingFirings(wider),
-        )
-        if wider is not before.space:
-            self._truncation = solve_space(self._problem, wider, before)
+        levels, sizes = seeds @ space.groups.open_weights.T, np.array(space.sizes, np.int64)
+        if landscape is self._first:
+            sizes = np.array(problem.limits.with_given(np.maximum(sizes, levels.max(axis=0))))
+        if len(seeds := seeds[(levels <= sizes).all(axis=1)]) > 1:
+            network, groups, most = problem.network, problem.groups, problem.limits.max_states
+            if space.is_box:
+                wider = enumerate_states(
+                    network, groups, sizes.tolist(), seeds=seeds, max_states=most
+                )
+            else:
+                wider = space_of(network, groups, np.vstack([seeds, space.states]), problem.given)
+            old = landscape.truncation
+            truncation = Truncation(wider, old.limits, old.hubs, old.bridges)
+            self._truncation = Landscape(problem, truncation, landscape)
+            self._firings = ChangingFirings(wider)
         self._check_continuity(space, opening)
 
     def _check_continuity(self, space: StateSpace, opening: list[tuple[str, Firing]]) -> None:
@@ -197,7 +197,7 @@ class _Derivatives:
             sources = classes[truncation.space.locate(space.states[firing.sources])]
             ends = truncation.space.locate(space.destinations(firing.channel, firing.sources))
             leaves = (sources >= 0) & (ends >= 0) & (classes[ends] != sources)
-            passing = (sources < 0).any() and truncation.escapes.any()
+            passing = (sources < 0).any() and truncation.escapes > 0
             if leaves.any() or passing:
                 reaction = space.network.channels[firing.channel].reaction
                 raise NoDerivativeError(
@@ -206,25 +206,17 @@ class _Derivatives:
                     "another final set of states",
                 )
 
-    def _grown(self, cut: Floats) -> list[int]:
-        sizes, tol = list(self._truncation.space.sizes), self._problem.tol
-        for meg, tail in enumerate(self._truncation.tails):
-            if self._free[meg] and cut[meg] > tol:
-                needed = tail.levels_to_fall(100 * cut[meg] / tol, most=sizes[meg] + 8)
-                sizes[meg] += max(tail.jump, needed)
-        return sizes
-
-    def _judge(self, cut: Floats) -> None:
-        if not cut.max(initial=0) > _NOTICEABLE * self._problem.tol:
+    def _judge(self, found: Assessed) -> None:
+        if not found.estimate > _NOTICEABLE * self._problem.tol:
             return
-        meg = int(cut.argmax())
-        remedy = (
-            "No larger size is within reach." if self._free[meg] else "Give a larger size, or none."
-        )
+        tails, walls = found.tails, np.flatnonzero(~self._problem.limits.free)
+        cause, remedy = "The states that fit cut off", "Allow more with `max_states`."
+        if len(walls) and found.blocked_share > 0.5:
+            meg = max(walls, key=lambda meg: tails[meg].flow)
+            cause = f"The size {tails[meg].size} of MEG {self._problem.groups.names[meg]} cuts off"
+            remedy = "Give a larger size, or none."
         warn(
-            f"The size {self._truncation.space.sizes[meg]} of MEG "
-            f"{self._problem.groups.names[meg]} cuts off a share of about {cut[meg]:.1g} of a "
-            f"derivative. {remedy}",
+            f"{cause} a share of about {found.estimate:.1g} of a derivative. {remedy}",
             AccuracyWarning,
         )
 

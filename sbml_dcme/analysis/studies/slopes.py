@@ -12,6 +12,7 @@ from sbml_dcme.network.algebra import derivative
 from sbml_dcme.network.expression import ZERO, Expr, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.parser import parse
+from sbml_dcme.network.reduction import bearing_on
 from sbml_dcme.statespace.space import StateSpace
 
 
@@ -70,7 +71,7 @@ def checked_slopes(
         groups.setdefault(made_independent(model, [name]), []).append(name)
     found: dict[str, Slopes] = {}
     for own, group in groups.items():
-        roles, network = Roles(own), network_of(own)
+        roles, network = Roles(own), bearing_on(network_of(own), space.network.species)
         expressions = [parse(text, network) for text in texts]
         read = symbols(*expressions)
         places = {f"the rate of reaction {c.name}": c.law for c in network.channels}

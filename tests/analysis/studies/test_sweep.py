@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 
 import sbml_dcme as dcme
-from sbml_dcme.analysis.steady import truncation
+from sbml_dcme.analysis.steady import solved
 from sbml_dcme.analysis.studies.points import Job
+from sbml_dcme.truncation import refinement
 from tests.cases import case
 
 GRID = {"ktx": np.linspace(20, 60, 9), "kon": [0.5, 2]}
@@ -42,7 +43,7 @@ def test_rows_follow_the_grid_and_meet_tol(serial):
 
 def test_neighbours_share_one_state_space_and_plan(monkeypatch):
     listed, plans = [], []
-    enumerate_states, stationary = truncation.enumerate_states, truncation.stationary
+    enumerate_states, stationary = refinement.enumerate_states, solved.stationary
 
     def listing(*args, **options):
         listed.append(1)
@@ -52,8 +53,8 @@ def test_neighbours_share_one_state_space_and_plan(monkeypatch):
         plans.append(options["plan"])
         return stationary(*args, **options)
 
-    monkeypatch.setattr(truncation, "enumerate_states", listing)
-    monkeypatch.setattr(truncation, "stationary", solving)
+    monkeypatch.setattr(refinement, "enumerate_states", listing)
+    monkeypatch.setattr(solved, "stationary", solving)
     dcme.sweep(case("telegraph"), {"kon": np.linspace(0.5, 1, 6)}, tol=1e-6)
     assert len(listed) == 1 and plans[0] is None and len(set(map(id, plans[1:]))) == 1
 

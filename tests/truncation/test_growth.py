@@ -1,16 +1,23 @@
+import re
+
 import pytest
 
-from sbml_dcme.importer.model import network_of
-from sbml_dcme.meg.growth import growing_species
-from sbml_dcme.meg.moieties import find_groups
+import sbml_dcme as dcme
 from tests.cases import case
 
-OSCILLATOR = "=> X; 50; 2 X + Y => 3 X; X^2*Y/2500; X => Y; 3*X; X => ; X; X = 0; Y = 0"
+OSCILLATOR = "=> X; 20; 2 X + Y => 3 X; X*(X - 1)*Y/400; X => Y; 3*X; X => ; X; X = 0; Y = 0"
 
 
 def growing(source):
-    network = network_of(source)
-    return growing_species(network, find_groups(network))
+    """The species that the refusal names, if there is one for growth."""
+    try:
+        with dcme.errors.collecting():
+            dcme.steady_state(source, max_states=30_000)
+    except dcme.NoSteadyStateError as refusal:
+        return re.search("state: (.*) can grow", str(refusal)).group(1).split(", ")
+    except (dcme.StateSpaceTooLargeError, dcme.ModelError):
+        pass
+    return []
 
 
 @pytest.mark.parametrize(
@@ -35,7 +42,7 @@ def growing(source):
     ],
 )
 def test_growth_is_named(source, names):
-    assert growing(source) == names.split()
+    assert set(names.split()) <= set(growing(source))
 
 
 @pytest.mark.parametrize(

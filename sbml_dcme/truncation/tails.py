@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.results.accuracy import MegError
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.special import Firings
 
@@ -17,13 +16,18 @@ _UNDERFLOW = 1e-290
 
 
 @dataclass(frozen=True)
-class Tail(MegError):
-    """Adds the `flow` of probability that the size blocks, and how fast the marginal falls.
+class Tail:
+    """One MEG's `marginal` from the level `lowest` up, and the `flow` that its size blocks.
 
     `decay` is the drop in the logarithm per level near the size; 0 where the marginal is not
     falling. `jump` is the most that one blocked firing would pass the size by.
     """
 
+    size: int
+    lowest: int
+    marginal: Floats
+    boundary_probability: float
+    tail_estimate: float
     flow: float
     decay: float
     jump: int

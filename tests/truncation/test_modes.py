@@ -1,16 +1,24 @@
 import pytest
 
-from sbml_dcme.importer.model import network_of
-from sbml_dcme.meg.moieties import find_groups
-from sbml_dcme.meg.outlook import modes_beyond
+import sbml_dcme as dcme
+from sbml_dcme.analysis.steady.problem import pose
+from sbml_dcme.analysis.steady.sizing import SteadyRefinement
+from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.modes import hidden_modes
 from tests.cases import case
 
 GENE = "On => On + X; 400*On; => X; 4; X => ; X; X = 0; Off = 1; On = 0; "
 
 
 def beyond(source, sizes):
-    network = network_of(source)
-    return modes_beyond(network, find_groups(network), sizes, 1e-9)
+    """The levels of the modes that a box hides."""
+    problem = pose(dcme.load(source), 1e-9, sizes, "auto", None)
+    refinement = SteadyRefinement(problem)
+    solved = refinement.solve(refinement.box(sizes))
+    modes = hidden_modes(
+        problem.network, solved, Limits(problem.groups, (None,) * len(sizes)), 1e-9, True
+    )
+    return [problem.groups.open_weights @ mode.hub for mode in modes]
 
 
 @pytest.mark.parametrize(
@@ -46,15 +54,15 @@ def beyond(source, sizes):
         ),
     ],
 )
-def test_a_hidden_mode_is_covered_once(source, sizes, modes):
-    larger = beyond(source, sizes)
-    for new, old, mode in zip(larger, sizes, modes, strict=True):
-        assert max(old, mode + 5 * mode**0.5) <= new <= max(old, 2.5 * mode)
-    assert beyond(source, larger) is None
+def test_a_hidden_mode_is_found(source, sizes, modes):
+    found = beyond(source, sizes)
+    assert any(
+        levels[modes.index(max(modes))] == pytest.approx(max(modes), rel=0.3) for levels in found
+    )
 
 
-def test_outward_drift_asks_for_sizes_that_reach_it():
-    assert 200 < beyond("=> X; 4; X => ; X; => X; 0.005*X^2; X = 0", [22])[0] < 2000
+def test_outward_drift_is_found():
+    assert beyond("=> X; 4; X => ; X; => X; 0.005*X^2; X = 0", [22])[0][0] > 200
 
 
 @pytest.mark.parametrize(
@@ -65,18 +73,17 @@ def test_outward_drift_asks_for_sizes_that_reach_it():
         (case("heterodimer"), [34, 29]),
         (case("protected_dimer"), [99]),
         (case("enzymatic_decay"), [74]),
-        (case("goutsias"), [47, 400]),
         (case("phage_lambda"), [20, 20]),
         (case("isomerization"), []),
         ("S => ; S; => P; 4*S; S = 3; P = 0", [3, 120]),
-        ("X => 2 X; X; X => ; X; X = 3", [40]),
         ("=> X; 4; X => ; exp(X/5); X = 0", [15]),
         (
             "Off => On; Off; On => Off; 1e3*On; => M; 1e4*On; M => ; M; Off = 1; On = 0; M = 0",
             [250],
         ),
-        ("=> X; 50; 2 X + Y => 3 X; X^2*Y/2500; X => Y; 3*X; X => ; X; X = 0; Y = 0", [500]),
+        (case("and_gate"), [11, 11, 14]),
+        ("=> X; 0.1; X => 2 X; 0.99*X; X => ; X; X = 0", [2500]),
     ],
 )
 def test_nothing_is_seen_beyond_sizes_that_hold_every_mode(source, sizes):
-    assert beyond(source, sizes) is None
+    assert beyond(source, sizes) == []

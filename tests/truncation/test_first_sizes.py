@@ -2,9 +2,8 @@ import pytest
 from scipy.stats import nbinom, poisson
 
 from sbml_dcme.importer.model import network_of
-from sbml_dcme.meg.modes import quantile
 from sbml_dcme.meg.moieties import find_groups
-from sbml_dcme.meg.sizes import first_sizes
+from sbml_dcme.truncation.first_sizes import first_sizes, quantile
 from tests.cases import case
 
 
@@ -59,7 +58,7 @@ def test_a_slow_promoter_needs_only_the_room_of_its_on_state():
 
 
 def test_a_cycle_is_covered():
-    text = "=> X; 50; 2 X + Y => 3 X; X^2*Y/2500; X => Y; 3*X; X => ; X; X = 0; Y = 0"
+    text = "=> X; 50; 2 X + Y => 3 X; X*(X - 1)*Y/2500; X => Y; 3*X; X => ; X; X = 0; Y = 0"
     assert 350 < sizes(text)[0] < 500
 
 

@@ -1,0 +1,322 @@
+"""The search, by simulated paths, for modes and growth that a truncation does not show.
+
+A *steered* path fires only what the network can fire, but nearly always towards a goal, so it
+reaches far and rare states quickly. From its end an ordinary path goes on. One that neither comes
+back nor is heading back has found a mode. These paths feel the noise that the rate equations miss;
+the rate equations add goals that are too far, or too slow, for a path to find by itself.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.meg.groups import Groups
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import ZERO, Expr, apply, symbol, symbols, walk
+from sbml_dcme.network.network import Network
+from sbml_dcme.statespace.paths import Paths, Status, explore
+from sbml_dcme.truncation.first_sizes import Flow, flow_of, rough_numerics
+from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.states import Solved
+
+_STAGES = (1 << 10, 1 << 13, 1 << 16)
+_SAMPLE = 1024
+_FAR, _FARTHEST = 4096, 1 << 20
+_MOST_GOALS = 48
+_RANDOM_GOALS = 8
+_MARGINS = {"lt": -1, "le": 0, "eq": 0, "ge": 0, "gt": 1}
+_DETOUR = 1e-6
+_FAR_STARTS = (1e3, 1e5, 1e8)
+_CLEAR_SIGNAL = 4.0
+
+
+class Mode(NamedTuple):
+    """A likely state of a mode, states around it, and a `bridge` of states that leads there.
+
+    The bridge is empty if the chain gets there already, and None if the mode is too far to list.
+    """
+
+    hub: Integers
+    states: Integers
+    bridge: Integers | None
+
+
+def steer(network: Network, origin: Integers, goals: Integers, stop: bool) -> list[Integers]:
+    """The states of a path from `origin` towards each goal. Unless it stops there, it lingers."""
+    distance = int(np.abs(goals - origin).max(axis=1).max())
+    firings = min((6 if distance <= _FAR else 2) * distance + 200, 2 * _FARTHEST)
+    starts = np.hstack([np.broadcast_to(origin, goals.shape), goals])
+    paths = explore(_steered(network, stop), starts, firings, record=firings)
+    count = len(origin)
+    return [
+        np.vstack([origin, part[:, :count], end[:count]])
+        for part, end in zip(_by_path(paths, paths.states), paths.final, strict=True)
+    ]
+
+
+def path_to(network: Network, origin: Integers, condition: Expr) -> Integers | None:
+    """The states of a path from `origin` to one that meets a condition, if steering finds one."""
+    named = np.array([name in symbols(condition) for name in network.species])
+    numbers = [abs(node.value) for node in walk(condition) if node.op == "number"]
+    largest = int(max((value for value in numbers if value < _FARTHEST), default=0)) + 1
+    stated = origin.copy()
+    for node in walk(condition):
+        if node.op in _MARGINS and [arg.op for arg in node.args] == ["symbol", "number"]:
+            count = np.clip(node.args[1].value + _MARGINS[node.op], 0, _FARTHEST)
+            stated[network.species.index(node.args[0].name)] = count
+    singles = np.eye(len(origin), dtype=bool)[named][: _MOST_GOALS // 3]
+    groups = [stated[None]]
+    for high in (largest, 3 * max(largest, int(origin[named].max(initial=0))) + 20):
+        lowered, raised = np.where(named, 0, origin), np.where(named, high, origin)
+        ways = [np.where(singles, high, origin), np.where(singles, high, lowered)]
+        groups.append(np.vstack([*ways, np.where(singles, 0, origin), raised, lowered]))
+    groups.append(np.where(named, stated, origin + _FAR)[None])
+    for goals in groups:
+        paths = steer(network, origin, goals, stop=False)
+        meets = [evaluate_on_states(condition, network.species, path) != 0 for path in paths]
+        pairs = zip(paths, meets, strict=True)
+        if found := [path[: met.argmax() + 1] for path, met in pairs if met.any()]:
+            return min(found, key=_volume)
+    return None
+
+
+def _volume(states: Integers) -> float:
+    return float(np.log1p(states.max(axis=0)).sum())
+
+
+@lru_cache(maxsize=4)
+def _steered(network: Network, stop: bool) -> Network:
+    """The network with a goal as further counts, and rates that only say which way it lies."""
+    goals = [f"goal of {name}" for name in network.species]
+    pairs = [
+        (symbol(name), symbol(goal)) for name, goal in zip(network.species, goals, strict=True)
+    ]
+    signs = [apply("lt", *pair) - apply("gt", *pair) for pair in pairs]
+    going = _total([apply("ne", *pair) for pair in pairs]) if stop else 1.0
+    laws = []
+    for law, change in zip(network.laws, network.changes.tolist(), strict=True):
+        gain = _total([by * sign for by, sign in zip(change, signs, strict=True) if by])
+        rate = apply("if", apply("gt", gain, 0), 1, _DETOUR) * going
+        laws.append(apply("if", apply("gt", law, 0), rate, ZERO) if any(change) else ZERO)
+    species, initial = (*network.species, *goals), network.initial * 2
+    return replace(network.with_laws(laws), species=species, initial=initial)
+
+
+def _total(terms: list[Expr]) -> Expr:
+    return reduce(lambda left, right: left + right, terms) if terms else ZERO
+
+
+def _by_path(paths: Paths, values: np.ndarray) -> list[np.ndarray]:
+    return np.split(values, np.searchsorted(paths.path, np.arange(1, len(paths.final))))
+
+
+def hidden_modes(
+    network: Network, solved: Solved, limits: Limits, tol: float, far: bool
+) -> list[Mode]:
+    """The modes that paths find from the likeliest exits and, if `far`, from steered paths."""
+    network = _without_negative_rates(network)
+    modes: list[Mode] = []
+    for origin in solved.origins:
+        search = _Search(network, limits.groups, solved, origin, modes, tol)
+        exits = solved.likely_exits()
+        search.follow([row[None] for row in exits[solved.look_up(origin, exits)[0]]])
+        for goals in _goals(network, limits, solved, origin) if far else ():
+            if np.abs(goals - origin).max() > _FARTHEST:
+                modes += [] if modes else [Mode(goals[0], goals[:1], None)]
+            else:
+                search.follow(steer(network, origin, goals, stop=False))
+    return modes
+
+
+@lru_cache(maxsize=4)
+def _without_negative_rates(network: Network) -> Network:
+    """A law that turns negative far out is an error only if those states come to be listed."""
+    return network.with_laws(apply("max", law, ZERO) for law in network.laws)
+
+
+def _goals(
+    network: Network, limits: Limits, solved: Solved, origin: Integers
+) -> Iterator[Integers]:
+    """Groups of goals, the nearest first. Each species goes to 0, or up, or stays."""
+    count, random = len(origin), np.random.default_rng(0)
+    singles = np.eye(count, dtype=np.int64)[random.permutation(count)[: _MOST_GOALS // 3]]
+    ways = np.vstack([singles, np.ones(count, np.int64)])
+    mixed = random.integers(-1, 2, (min(_RANDOM_GOALS, 3**count), count))
+    top = np.maximum(origin, solved.likely_exits().max(axis=0))
+    for rows, high in (([ways, -ways, mixed], 3 * top + 20), ([ways], top + _FAR)):
+        signs = np.unique(np.vstack(rows), axis=0)
+        yield np.select([signs > 0, signs < 0], [np.minimum(high, origin + _FARTHEST), 0], origin)
+    sample = np.vstack([origin, solved.likely_exits()])
+    asleep = any(not evaluate_on_states(law, network.species, sample).any() for law in network.laws)
+    if asleep and _has_threshold(network):
+        yield origin[None] + _FARTHEST
+    for goal in _fixed_points(network, limits):
+        if not solved.look_up(origin, goal[None])[1][0]:
+            yield goal[None]
+
+
+def _has_threshold(network: Network) -> bool:
+    """Whether a law that is 0 at counts in the thousands is positive at a million."""
+    states = np.outer([_FAR, _FARTHEST], np.ones(len(network.species), np.int64))
+    values = [evaluate_on_states(law, network.species, states) for law in network.laws]
+    return any(near == 0 < far for near, far in values)
+
+
+@lru_cache(maxsize=4)
+def _fixed_points(network: Network, limits: Limits) -> list[Integers]:
+    """The stable fixed points that far starts lead to, and the nearest start that runs away."""
+    if network.state_events or not limits.free.any():
+        return []
+    with rough_numerics(network):
+        flow = flow_of(network, limits.groups)
+        ways = [far * way for far in _FAR_STARTS for way in flow.directions]
+        paths = flow.follow(flow.equations.start + np.array([0 * flow.equations.start, *ways]))
+        stable = zip(flow.stable_modes(paths), paths.ends, strict=True)
+        points = list({id(mode): end for mode, end in stable if mode}.values())
+        starts = paths.states[0][paths.ends.max(axis=1) >= flow.escape]
+        points += [start for start in starts[:1] if start.max() < _FARTHEST]
+    return [
+        np.rint(np.minimum(point, 2.0**52)).astype(np.int64) for point in sorted(points, key=sum)
+    ]
+
+
+class _Search:
+    """The paths from one origin. New modes are added to `modes`."""
+
+    def __init__(
+        self,
+        network: Network,
+        groups: Groups,
+        solved: Solved,
+        origin: Integers,
+        modes: list[Mode],
+        tol: float,
+    ) -> None:
+        self._network, self._solved, self._origin, self._modes = network, solved, origin, modes
+        self._groups = groups
+        self._stages = _STAGES[:2] if network.state_events else _STAGES
+        hubs = np.array([origin, *([] if solved.is_box else solved.truncation.hubs)])
+        paths = self._run(hubs[solved.look_up(origin, hubs)[0]], self._stages[1])
+        self._known = [states for states, _ in self._late(paths)]
+        self._allowed = 10 * max(tol, solved.estimate)
+
+    def _run(self, starts: Integers, firings: int) -> Paths:
+        return explore(self._network, starts, firings, seed=firings, record=_SAMPLE)
+
+    @staticmethod
+    def _late(paths: Paths) -> Iterator[tuple[Integers, Floats]]:
+        """Each path's states in its second half with their times, or the state it stopped in."""
+        parts = zip(_by_path(paths, paths.states), _by_path(paths, paths.held), strict=True)
+        for (states, held), end, status in zip(parts, paths.final, paths.status, strict=True):
+            half = len(held) // 2
+            yield (
+                (states[half:], held[half:]) if status == Status.FIRED else (end[None], np.ones(1))
+            )
+
+    def follow(self, bridges: list[Integers]) -> None:
+        """Go on from the end of each bridge, until it is clear where the path ends."""
+        bridges = sorted(bridges, key=_volume)
+        ends = [bridge[-1] for bridge in bridges]
+        for firings in self._stages:
+            if not bridges:
+                return
+            paths, waiting = self._run(np.array(ends), firings), []
+            for place, (states, held) in enumerate(self._late(paths)):
+                if paths.status[place] == Status.INVALID or self._is_known(states):
+                    continue
+                if paths.status[place] == Status.FIRED and firings < self._stages[-1]:
+                    waiting.append(place)
+                elif not self._is_harmless(states, held):
+                    self._add(bridges[place], states, held)
+            bridges, ends = [bridges[place] for place in waiting], list(paths.final[waiting])
+
+    def _is_known(self, states: Integers) -> bool:
+        low, high = states.min(axis=0), states.max(axis=0)
+        for known in (*self._known, *(mode.states for mode in self._modes)):
+            if (low <= known.max(axis=0)).all() and (high >= known.min(axis=0)).all():
+                return True
+        reached, usual = self._solved.look_up(self._origin, states)
+        return bool(usual.any() or (self._solved.is_box and reached.all()))
+
+    def _is_harmless(self, states: Integers, held: Floats) -> bool:
+        """Whether a level or count is on its way back, soon enough for how seldom it is so far.
+
+        It must tend back even from where the path has been nearest, which in a mode it would not.
+        The chance of getting out is that of a diffusion against this drift.
+        """
+        network, groups = self._network.averaged, self._groups
+        rates = np.array([evaluate_on_states(law, network.species, states) for law in network.laws])
+        listed = np.vstack([self._known[0], self._solved.likely_exits()])
+        for weights in np.vstack([groups.open_weights, np.eye(states.shape[1], dtype=int)]):
+            levels, home, edge = states @ weights, self._known[0] @ weights, listed @ weights
+            gap = levels[-1].clip(home.min(), home.max()) - levels[-1]
+            beyond = abs(levels[-1].clip(edge.min(), edge.max()) - levels[-1])
+            jumps = np.sign(gap) * (network.changes @ weights)
+            near = -gap * levels <= np.quantile(-gap * levels, 0.25)
+            with np.errstate(all="ignore"):
+                moves, spread = (jumps @ rates * held)[near], (jumps**2 @ rates * held)[near].sum()
+                stay = abs(gap) * held[near].sum() / moves.sum()
+                chance = np.exp(-2 * beyond * moves.sum() / spread)
+                is_clear = moves.sum() > _CLEAR_SIGNAL * np.sqrt(near.sum()) * moves.std()
+                if is_clear and self._solved.exit_flow * chance * stay <= self._allowed:
+                    return True
+        return False
+
+    def _add(self, bridge: Integers, states: Integers, held: Floats) -> None:
+        network, origin = self._network, self._origin
+        hub = states[np.abs(states - np.average(states, 0, held)).sum(axis=1).argmin()]
+        if np.abs(hub - bridge[-1]).max() > max(_FARTHEST // 16, 2 * bridge.max()):
+            hub = bridge[-1]  # it is running away, and the solves will follow it
+            states = np.vstack([hub, states])
+        if self._solved.look_up(origin, hub[None])[0][0]:
+            bridge = bridge[:0]
+        elif ((direct := steer(network, origin, hub[None], stop=True)[0])[-1] == hub).all():
+            bridge = direct
+        else:
+            bridge = np.vstack([bridge, steer(network, bridge[-1], hub[None], stop=True)[0], hub])
+        self._modes.append(Mode(hub, states, bridge))
+
+
+def escaping_species(network: Network, solved: Solved, limits: Limits, patient: bool) -> list[str]:
+    """The species that grow without end, given that the solves keep piling up at the exits.
+
+    Paths from there must keep rising, unless the solves were `patient` and followed them far. The
+    rate equations and the events must show nothing that stops the growth further out.
+    """
+    starts, quarter = solved.likely_exits(), _STAGES[not network.state_events and 2] // 2
+    network, counts = _without_negative_rates(network), [starts]
+    for seed in range(4):
+        paths = explore(network, counts[-1], quarter, seed=seed)
+        counts.append(paths.final)
+    gains = np.diff(counts, axis=0)
+    rising = (gains > 0.05 * gains.sum(axis=0)).all(axis=0) & (gains > 0).all(axis=0)
+    rising |= (paths.status == Status.ESCAPED)[:, None] & (counts[-1] > 2 * starts + _FAR)
+    if patient and not rising.any():
+        rising = (counts[-1] >= starts) & (2 * starts >= starts.max())
+    rising &= solved.may_grow & (limits.groups.closed_weights == 0).all(axis=0)
+    if not rising.any():
+        return []
+    path = int(rising.sum(axis=1).argmax())
+    growing = rising[path] & ~_stopped(network, limits, counts[-1][path], rising[path])
+    return [name for name, grows in zip(network.species, growing, strict=True) if grows]
+
+
+def _stopped(network: Network, limits: Limits, state: Integers, rising: Flags) -> Flags:
+    """The species whose growth from a state may yet end."""
+    if network.state_events:
+        states = np.array([state, np.where(rising, 2**50, state)])
+        triggers = [network.bind(event.trigger) for event in network.state_events]
+        values = [evaluate_on_states(trigger, network.species, states) for trigger in triggers]
+        if any(now != later for now, later in values):
+            return rising
+    with rough_numerics(network):
+        flow = Flow(network, limits.groups, state.astype(float))
+        paths = flow.follow(flow.equations.start[None])
+        end, stable = paths.ends[0], flow.stable_modes(paths)[0] is not None
+    escapes = (end.max() >= flow.escape) & (end > 2 * state)
+    rests = paths.at_rest[0] & (stable | (end > 1.1 * state))
+    return ~(escapes | ((network.averaged.changes >= 0).all(axis=0) & ~rests))

@@ -1,0 +1,35 @@
+"""The refusal of a model whose states do not fit, with what can be had instead."""
+
+import math
+from typing import Any
+
+from sbml_dcme.errors import StateSpaceTooLargeError
+from sbml_dcme.truncation.refinement import Outcome
+
+WAYS_ON = (
+    "To need fewer states, name the species that matter in `keep` or hold abundant ones constant "
+    "with `fixed`. Exact paths from simulate need no list of states."
+)
+_USEFUL = 0.1
+
+
+def refusal(
+    outcome: Outcome[Any], tol: float, best: Any, advice: str = ""
+) -> StateSpaceTooLargeError:
+    """The error for a search that ran short. A `tol` that it advises is well above one reached."""
+    assert outcome.shortage is not None
+    solved = outcome.solved
+    error = math.inf if outcome.doubt else float(solved.estimate)
+    if error <= _USEFUL:
+        unit = 10.0 ** math.floor(math.log10(3 * max(error, tol)))
+        looser = min(step * unit for step in (1, 3, 10) if step * unit >= 3 * max(error, tol))
+        outlook = (
+            f"An error of about {error:.0e} is within reach on {len(solved):,} states, and is kept "
+            f"as the error's `best`: try tol={min(looser, 0.5):g}."
+        )
+    else:
+        outlook = f"No useful error was reached on {len(solved):,} states. {outcome.doubt}".strip()
+        outlook += f" {advice or WAYS_ON}"
+    refused = StateSpaceTooLargeError(f"tol={tol:g} cannot be met. {outcome.shortage} {outlook}")
+    refused.limit, refused.best = outcome.shortage.limit, best
+    return refused
