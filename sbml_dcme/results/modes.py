@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.results.tally import distinct_rows
 
 _SMALLEST = 1e-280
 _LEVEL = 1e-7
@@ -30,6 +31,7 @@ _RIDGE_BARRIER = 0.5
 """Two normal curves that cross so near their tops add up to a single hump."""
 
 _STANDARD_ERRORS = 5
+_BINS = (64, 32, 16, 8)
 _MOST_AXES_AT_ONCE = 4
 _FEW_VALUES = 4
 _LONGEST_TOOTH = 10
@@ -58,7 +60,31 @@ class Modes(NamedTuple):
 def find_modes(
     columns: Sequence[NDArray[Any]], probabilities: Floats, jumps: Integers, noise: Noise
 ) -> Modes:
-    """The modes of distinct rows of counts. `jumps` are what single reactions add to them."""
+    """The modes of distinct rows of counts. `jumps` are what single reactions add to them.
+
+    A histogram of few runs shows wide modes only in wider bins, so the bins that show most count.
+    """
+    found = [_modes(columns, probabilities, jumps, noise)]
+    for bins in _BINS if noise.runs and all(np.isfinite(x).all() for x in columns) else ():
+        cells, places = distinct_rows([_binned(column, bins) for column in columns])
+        modes = _modes(list(cells.T), np.bincount(places, probabilities), jumps[:0], noise)
+        rows = [np.argmax(probabilities * (places == cell)) for cell in modes.rows]
+        found.append(modes._replace(rows=np.array(rows)))
+    return max(found, key=lambda modes: len(modes.rows))
+
+
+def _binned(values: NDArray[Any], bins: int) -> Integers:
+    """Each value's bin. All bins hold equally many of the whole numbers that can occur."""
+    offsets, span = values - values.min(), np.ptp(values) or 1
+    if values.dtype.kind != "i":
+        return (offsets * (bins / span)).astype(np.int64)
+    spacing = np.gcd.reduce(offsets) or 1
+    return offsets // (spacing * -(-span // (spacing * bins)))
+
+
+def _modes(
+    columns: Sequence[NDArray[Any]], probabilities: Floats, jumps: Integers, noise: Noise
+) -> Modes:
     possible = probabilities > _SMALLEST
     lattice = _Lattice(np.column_stack([_positions(x, possible) for x in columns]), possible)
     chances = probabilities[lattice.rows]

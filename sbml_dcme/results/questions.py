@@ -97,7 +97,12 @@ def read_question(text: str, network: Network) -> Question:
         parts = isinstance(text, str) and len(text) <= 400 and _CONDITIONAL.fullmatch(text.strip())
         if not parts:
             raise
-    asked, condition = (Question(part, parse(part, network)) for part in parts.groups())
+    try:
+        asked, condition = (Question(part, parse(part, network)) for part in parts.groups())
+    except ModelError:
+        raise ModelError(
+            f"Cannot read the expression {text[:80]!r}. A condition goes in `given`, by itself."
+        ) from None
     method = "probability" if asked.is_condition else "expectation"
     raise ModelError(
         f"Cannot read the expression {text[:80]!r}. A condition goes in `given`, as in "

@@ -97,3 +97,5 @@ def test_the_noise_of_a_histogram_makes_no_modes():
     histogram = np.bincount(random.poisson(random.choice([20, 150], 10_000))).astype(float)
     assert len(modes_of(histogram)[0]) > 10
     assert len(modes_of(histogram, Noise(0, runs=10_000))[0]) == 2
+    few = np.bincount(random.poisson(random.choice([80, 560], 400))).astype(float)
+    assert modes_of(few, Noise(0, runs=400))[1].weights == pytest.approx([0.5, 0.5], abs=0.1)
