@@ -1,113 +1,172 @@
-"""The command's studies of parameters. Like those of `tasks.py`, each returns a report."""
+"""The command's fits and likelihoods. Like the tasks of `tasks.py`, each returns a report."""
 
-import signal
-import threading
-from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import sbml_dcme as dcme
-from sbml_dcme.cli.common import accuracy, check_questions, title
+from sbml_dcme.cli import values
+from sbml_dcme.cli.common import title
+from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
+from sbml_dcme.cli.sweeps import once_each, termination_as_interrupt
 
 _MOST_FAILURES_SHOWN = 10
 
 
-class SweepReport(Report):
-    """`ending` is raised once the report is out, if the sweep was cut short or came to nothing."""
+def fit(model: dcme.Model, options: Namespace) -> Report:
+    """Maximum-likelihood estimates from a table of counts, and what else is asked of them."""
+    priors = _priors(options)
+    result = dcme.fit(model, options.fit, _free(options), **_search(options))
+    report, level = Report(result), 0.95 if options.level is None else options.level
+    report.say(title("Fit", model), *map(with_flags, result._findings()))
+    report.show("Parameters", result.parameters)
+    report.data.update(log_likelihood=result.log_likelihood, converged=result.converged)
+    report.data.update(aic=result.aic, bic=result.bic, info=result.info)
+    report.keep("parameters", result.parameters)
+    pictures: list[Callable[..., object]] = [lambda figure: result.plot(figure=figure)]
+    if options.intervals or options.of:
+        asked = {name: name for name in result.parameters.index if options.intervals}
+        table = result.intervals(level, asked | once_each(options.of or [], "--of"))
+        report.show(f"{100 * level:g}% intervals by profile likelihood", table)
+        report.keep("intervals", table)
+    if options.profile:
+        profiles = {name: result.profile(name).iloc[:, :2] for name in options.profile}
+        named = [one.set_axis(["value", "log_likelihood"], axis=1) for one in profiles.values()]
+        table = pd.concat(named, keys=list(profiles), names=["parameter"]).droplevel(1)
+        report.show("Profiles", table, digits=8)
+        report.keep("profiles", table)
+        pictures.append(partial(result.plot_profiles, *options.profile, level=level))
+    if options.goodness:
+        table = result.goodness(options.seed)
+        report.show("Goodness of fit", table)
+        report.keep("goodness", table)
+    if options.posterior is not None:
+        draws = result.posterior(options.posterior, priors=priors, seed=options.seed)
+        summary = draws.quantile([0.025, 0.5, 0.975]).set_axis(["2.5%", "median", "97.5%"]).T
+        report.show("Posterior", summary.rename_axis("parameter"))
+        report.keep("posterior", draws)
+        pictures.append(partial(result.plot_posterior, draws))
 
-    ending: BaseException | None = None
+    def draw(ax: Any) -> None:
+        figure = ax.figure
+        ax.remove()
+        pictures[-1](figure=figure)
+
+    report.draw = draw
+    return report
 
 
-def sweep(model: dcme.Model, options: Namespace) -> Report:
-    """Steady-state means over a grid. After an interruption, the rows that were finished."""
-    grid, observe = _once_each(options.sweep, "--sweep"), _observed(model, options)
-    report = SweepReport()
+def log_likelihood(model: dcme.Model, options: Namespace) -> Report:
+    """The log-likelihood of a table of counts."""
+    found: Any = dcme.log_likelihood(model, options.log_likelihood, **_experiment(options))
+    report = Report()
+    report.say(
+        title("Log-likelihood", model),
+        f"{found:.6f}, with an estimated error of {found.error:.0e}.",
+    )
+    report.data.update(log_likelihood=float(found), error_estimate=found.error)
+    report.files["log_likelihood"] = partial(pd.DataFrame, dict(report.data), [0])
+    return report
+
+
+def fit_each(model: dcme.Model, options: Namespace) -> Report:
+    """Estimates for each gene of a matrix. After an interruption, the rows that were finished."""
+    report, free = Report(), _free(options)
+    own = {"genes": options.genes or "columns", "intervals": bool(options.intervals)}
     try:
-        with _termination_as_interrupt():
-            table = dcme.sweep(
-                model, grid, observe=observe, method=options.method, **accuracy(options)
+        with termination_as_interrupt():
+            table = dcme.fit_each(
+                model, options.fit_each, options.species, free, **own, **_search(options)
             )
     except KeyboardInterrupt as interrupt:
         table = getattr(interrupt, "rows", pd.DataFrame())
         if table.empty:
             raise
         report.ending = KeyboardInterrupt()
-    report.say(title("Sweep", model))
-    report.show("Means at steady state", table.drop(columns="failure"))
-    failed = table[table["failure"].notna()]
-    if len(failed):
-        report.say(f"{len(failed):,} of {len(table):,} points failed or miss the tolerance.")
-        for _, row in failed.head(_MOST_FAILURES_SHOWN).iterrows():
-            point = ", ".join(f"{name} = {value:g}" for name, value in zip(grid, row, strict=False))
-            report.say(f"At {point}: {row['failure']}")
+    failures = table["failure"].dropna().map(with_flags)
+    report.say(title("Fits by gene", model))
+    report.show("Estimates", table.drop(columns="failure"))
+    if ridges := table["ridge"].count():
+        report.say(
+            f"{ridges:,} genes lie on a ridge: the estimates that it names mean nothing alone."
+        )
+    if len(failures):
+        shown = (f"{gene}: {text}" for gene, text in failures.head(_MOST_FAILURES_SHOWN).items())
+        report.say(f"{len(failures):,} of {len(table):,} genes failed or are doubtful.", *shown)
     if report.ending:
-        report.say(f"Interrupted: these are the {len(table):,} points that were finished.")
-    elif not table["states"].any():
-        report.ending = dcme.DcmeError(f"No point could be solved. {table['failure'].iloc[0]}")
+        report.say(f"Interrupted: these are the {len(table):,} genes that were finished.")
+    elif table["log_likelihood"].isna().all():
+        report.ending = dcme.DcmeError(f"No gene could be fitted. {failures.iloc[0]}")
     report.data.update(
-        failures=len(failed), interrupted=isinstance(report.ending, KeyboardInterrupt)
+        failures=len(failures), interrupted=isinstance(report.ending, KeyboardInterrupt)
     )
-    report.keep("sweep", table)
-    if options.plot:
-        from sbml_dcme.results.sweep_plots import plot_sweep
-
-        means = table.iloc[:, : table.columns.get_loc("error_estimate")]
-        report.draw = partial(plot_sweep, means, len(grid))
+    report.keep("fit_each", table)
     return report
 
 
-def fit(model: dcme.Model, options: Namespace) -> Report:
-    """Maximum-likelihood estimates from a table of counts."""
-    result = dcme.fit(
-        model, options.fit, options.free, tol=options.tol, max_states=options.max_states
+def fisher_information(model: dcme.Model, options: Namespace) -> Report:
+    """The information in one cell, at steady state or at each time."""
+    start, end, points = options.time or (0, 0, 1)
+    if not (isinstance(points, int) and 1 <= points <= 10_000):
+        raise dcme.ModelError("--time takes a whole number of points, from 1 to 10,000.")
+    experiment = {k: v for k, v in _experiment(options).items() if k != "observe"}
+    table = dcme.fisher_information(
+        model,
+        _free(options),
+        measured=once_each(options.measured, "--measured"),
+        times=np.linspace(start, end, points) if options.time else None,
+        **experiment,
     )
     report = Report()
-    verdict = "converged" if result.converged else "did NOT converge"
-    report.say(
-        title("Fit", model),
-        f"{result.info['cells']:,} cells, log-likelihood {result.log_likelihood:.4f}. "
-        f"The search {verdict}.",
-    )
-    report.show("Parameters", result.parameters)
-    report.data.update(
-        log_likelihood=result.log_likelihood, converged=result.converged, info=result.info
-    )
-    report.keep("parameters", result.parameters)
-    report.draw = lambda ax: result.plot(ax=ax)
+    report.say(title("Fisher information", model))
+    report.show("Per cell", table)
+    report.keep("fisher_information", table)
     return report
 
 
-def _once_each(pairs: list[tuple[str, Any]], flag: str) -> dict[str, Any]:
-    names = [name for name, _ in pairs]
-    for name in names:
-        if names.count(name) > 1:
-            raise dcme.ModelError(f"{flag} names {name} twice. Name it once.")
-    return dict(pairs)
+def _experiment(options: Namespace) -> dict[str, Any]:
+    # A heading may be any text, which --observe does not take for a label.
+    pairs = [
+        (label, text) if label != text or text.count("=") != 1 else values.assignments(text)[0]
+        for label, text in options.observe or ()
+    ]
+    named = {name: getattr(options, name) for name in ("capture", "preequilibrate", "tol")}
+    return {**named, "observe": once_each(pairs, "--observe"), "max_states": options.max_states}
 
 
-def _observed(model: dcme.Model, options: Namespace) -> dict[str, str] | None:
-    if not (options.observe or options.probability):
-        return None
-    check_questions(model, options)
-    pairs = options.observe or [(name, name) for name in model.species.index]
-    return _once_each(pairs, "--observe") | {
-        f"P({text})": text for text in options.probability or ()
-    }
+def _search(options: Namespace) -> dict[str, Any]:
+    bounds = once_each(options.bounds or [], "--bounds")
+    starts = 1 if options.starts is None else options.starts
+    return {**_experiment(options), "bounds": bounds, "starts": starts, "seed": options.seed}
 
 
-@contextmanager
-def _termination_as_interrupt() -> Iterator[None]:
-    """A batch system ends a job with SIGTERM, which should keep the finished rows like Ctrl-C."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+def _free(options: Namespace) -> list[str] | dict[str, float | None]:
+    """The names, or if some come as `k=2`, their starts."""
+    parts = [word.partition("=") for word in options.free]
+    if not any(equals for _, equals, _ in parts):
+        return list(options.free)
     try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
+        starts = [(name, values.number(text) if equals else None) for name, equals, text in parts]
+    except ArgumentTypeError as error:
+        raise dcme.ModelError(f"--free: {error}.") from None
+    return once_each(starts, "--free")
+
+
+def _priors(options: Namespace) -> dict[str, Any]:
+    pairs = []
+    for name, law, arguments, keywords in options.priors or ():
+        from scipy import stats
+
+        if not isinstance(family := getattr(stats, law, None), stats.rv_continuous):
+            raise dcme.ModelError(f"--priors: SciPy has no continuous distribution {law}.")
+        try:
+            pairs.append((name, family(*arguments, **keywords)))
+        except TypeError:
+            takes = ", ".join(filter(None, (family.shapes, "loc", "scale")))
+            raise dcme.ModelError(f"--priors: {law} takes {takes}.") from None
+    return once_each(pairs, "--priors")

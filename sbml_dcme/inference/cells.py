@@ -1,24 +1,31 @@
-"""Measured cells: a table with a row per cell, matched to the species of a network."""
+"""Measured cells: a table with a row per cell, whose columns are matched to a model.
+
+A column holds counts of a species, of a rule-defined value or of an observed expression; the time;
+a parameter's value in each cell; or a number that `capture` reads. Any other column is *unused*,
+and gives a warning if it could mean something.
+"""
 
 import difflib
 import os
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from sbml_dcme.analysis.studies.observables import measurable_species
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
-from sbml_dcme.inference.table_numbers import Column
+from sbml_dcme.importer.model import Model, network_of
+from sbml_dcme.inference.table_numbers import MISSING, Column
 from sbml_dcme.inference.table_text import RawTable, Row, is_comment, read_table
-from sbml_dcme.network.network import Network
-from sbml_dcme.results.distribution import column_name
+from sbml_dcme.network.expression import symbols
+from sbml_dcme.network.names import find_id
+from sbml_dcme.results.names import column_name
 
-_TIME = "time"
+TIME = "time"
 _DECORATION = re.compile(r"^#\s*|\s*(\(.*\)|(?<=.)\[.*\])$")
 _LIKE_TIME = re.compile(
     r"t([\W_]+(s|sec|min|h|hr|d))?|time.*"
@@ -28,58 +35,108 @@ _LIKE_FREQUENCY = re.compile(
     r"freq(uency)?|(n|no|num|number([\W_]of)?)?[\W_]*cells|n|(cell[\W_]*)?counts?"
     r"|weights?|probability"
 )
-_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average", "median")
+_LIKE_CONDITION = re.compile(r"dos(e|age)|conc|condition|treat|strain|genotype|induc|volume")
+_LIKE_CAPTURE = re.compile(r"captur|efficien|detect|size[\W_]*factor")
+_LIKE_LABEL = re.compile(r"cells?|id|index|well|nucleus")
+SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average", "median")
+_MOST_LEVELS, _CHANCE = 12, 1e-4
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The `counts` of `species` (columns) in each cell (rows), and its time if it has one."""
+    """The `counts` in each cell (rows) of what is `measured` (columns): labels to expressions.
 
-    species: tuple[str, ...]
+    `values` has the columns that give a parameter or a capture, and `unused` names the others.
+    """
+
+    measured: dict[str, str]
     counts: Integers
     times: Floats | None
     labels: list[str]
+    values: dict[str, Floats] = field(default_factory=dict)
+    unused: tuple[str, ...] = ()
 
     def describe(self, cell: int) -> str:
         """A cell for a message, as in `row 7 (M = 12)`."""
-        parts = [f"{name} = {n}" for name, n in zip(self.species, self.counts[cell], strict=True)]
+        pairs = zip(self.measured, self.counts[cell], strict=True)
+        parts = [f"{name} = {count}" for name, count in pairs if count != MISSING]
         if self.times is not None:
             parts.append(f"time {self.times[cell]:g}")
+        parts += [f"{name} {column[cell]:g}" for name, column in self.values.items()]
         return f"{self.labels[cell]} ({listing(parts)})"
 
 
-def read_cells(data: Any, network: Network) -> Cells:
-    """The cells in a DataFrame, a mapping of columns, a path or an open file."""
-    known = {column_name(name, network): name for name in measurable_species(network)}
-    headings = [*known, _TIME]
+def read_cells(
+    data: Any, model: Model, observe: Mapping[str, str] | None = None, asked: Collection[str] = ()
+) -> Cells:
+    """The cells in a DataFrame, a mapping of columns, a path or an open file.
+
+    A column of numbers is also read if its heading is among those `asked` for.
+    """
+    observe = dict(observe or {})
+    known = _measurable(model) | observe
+    settable = [name for name in model.parameters.index if name not in (*known, TIME)]
+    headings, names = [*known, TIME, *settable], network_of(model).names
+    displayed = set(names.values())
+
+    def by_id(heading: str) -> str:
+        if heading in headings or not {heading, plain(heading)} & displayed:
+            return heading
+        return (
+            find_id(heading, headings, names) or find_id(plain(heading), headings, names) or heading
+        )
 
     def recognised(cells: list[str]) -> int:
-        return sum(any(name != _TIME for name in _matches(cell, headings)[1]) for cell in cells)
+        return sum(any(name in known for name in _matches(by_id(x), headings)[1]) for x in cells)
 
     is_file = isinstance(data, str | os.PathLike) or hasattr(type(data), "read")
-    table = read_table(data, recognised) if is_file else _from_frame(data)
-    places = _places(table, headings)
-    measured = [heading for heading in known if heading in places]
+    table = read_table(data, recognised) if is_file else from_frame(data)
+    table = table._replace(header=list(map(by_id, table.header)))
+    extra = [name for name in asked if name in table.header and name not in headings]
+    places = _places(table, [*headings, *extra], optional=settable)
+    found = listing((repr(heading[:30]) for heading in table.header), 20) or "nothing"
+    for label in observe.keys() - places.keys():
+        raise ModelError(f"`observe` names the column {label!r}, but {table.name} has {found}.")
+    measured = {known[label] if label not in observe else label: label for label in known}
+    measured = {name: label for name, label in measured.items() if label in places}
     if not measured:
-        found = listing(repr(heading[:30]) for heading in table.header) or "nothing"
         raise ModelError(
             f"{table.name} has no column named after a species: it begins with {found}. "
-            f"Head each column of counts with one of {listing(known, 20)}."
+            f"Head each column of counts with one of {listing(known, 20)}, or say what it "
+            "measures with `observe`."
         )
     table = table._replace(rows=[row for row in table.rows if not is_comment(row.cells)])
     _check_rows(table)
+    _drop_labels(table, places, settable)
+    columns = {name: Column(table, place) for name, place in places.items()}
     cells = Cells(
-        tuple(known[heading] for heading in measured),
-        np.column_stack([Column(table, places[heading]).counts() for heading in measured]),
-        Column(table, places[_TIME]).times() if _TIME in places else None,
+        {name: known[label] for name, label in measured.items()},
+        np.column_stack([columns[label].counts() for label in measured.values()]),
+        columns[TIME].values("time") if TIME in places else None,
         [row.label for row in table.rows],
+        {name: columns[name].values() for name in (*settable, *extra) if name in places},
+        tuple(name for at, name in enumerate(table.header) if name and at not in places.values()),
     )
-    _warn_of_unused(table, places, headings, cells)
-    _warn_of_chance_matches(table, places)
+    if (empty := (cells.counts == MISSING).all(axis=0)).any():
+        message = f"{table.name}: every count of {listing(np.array(list(measured))[empty])} is"
+        if empty.all():
+            raise ModelError(f"{message} missing. Fill them in.")
+        warn(f"{message} missing.", ModelWarning)
+    _warn_of_unused(table, places, headings, cells, model)
+    _warn_of_chance_matches(table, places, known)
     return cells
 
 
-def _from_frame(data: Any) -> RawTable:
+def _measurable(model: Model) -> dict[str, str]:
+    """The headings of the species and of the values that rules compute from them, with the ids."""
+    network = network_of(model)
+    rules = {**network.definitions, **network.other_species}
+    derived = (name for name, rule in rules.items() if symbols(rule) & set(network.species))
+    return {column_name(name, network): name for name in (*network.species, *derived)}
+
+
+def from_frame(data: Any) -> RawTable:
+    """The table in a DataFrame or a mapping of columns."""
     if not isinstance(data, pd.DataFrame | pd.Series | Mapping):
         raise ModelError(
             f"The data must be a DataFrame or a CSV file, not {type(data).__name__}. "
@@ -99,14 +156,14 @@ def _from_frame(data: Any) -> RawTable:
     return RawTable("The data", [str(heading) for heading in frame.columns], rows)
 
 
-def _plain(heading: str) -> str:
+def plain(heading: str) -> str:
     """A heading without its unit, as in `time (min)`, and without RoadRunner's brackets."""
     return _DECORATION.sub("", heading.strip(" \ufeff\"'")[:200]).strip("[]")
 
 
 def _matches(heading: str, headings: list[str]) -> tuple[int, list[str]]:
     """How loosely a heading matches, from 0 up, and those of `headings` that it matches."""
-    spellings = (heading.strip(), _plain(heading))
+    spellings = (heading.strip(), plain(heading))
     for looseness, spelling in enumerate(spellings):
         if spelling in headings:
             return 2 * looseness, [spelling]
@@ -115,11 +172,16 @@ def _matches(heading: str, headings: list[str]) -> tuple[int, list[str]]:
     return 0, []
 
 
-def _places(table: RawTable, headings: list[str]) -> dict[str, int]:
-    """The column of each of `headings` that has one. The closest spelling wins."""
+def _places(table: RawTable, headings: list[str], optional: list[str]) -> dict[str, int]:
+    """The column of each of `headings` that has one. The closest spelling wins.
+
+    A single letter in the other case, such as a position x, does not stand for an `optional` one.
+    """
     offers: dict[str, list[tuple[int, int]]] = {}
     for place, heading in enumerate(table.header):
         looseness, names = _matches(heading, headings)
+        if looseness % 2:
+            names = [name for name in names if len(name) > 1 or name not in optional]
         if len(names) > 1:
             raise ModelError(
                 f"{table.name}, header, column {heading}: it could be {' or '.join(names)}. "
@@ -140,41 +202,91 @@ def _places(table: RawTable, headings: list[str]) -> dict[str, int]:
 def _check_rows(table: RawTable) -> None:
     if not table.rows:
         raise ModelError(f"{table.name} has no cells. Give one row per cell below the header.")
-    for row in table.rows[-len(_SUMMARIES) :]:
+    for row in table.rows[-len(SUMMARIES) :]:
         first = str(row.cells[0]).strip(" :")
-        if first.lower() in _SUMMARIES and first != str(table.rows[0].cells[0]):
+        if first.lower() in SUMMARIES and first != str(table.rows[0].cells[0]):
             raise ModelError(
                 f"{table.name}, {row.label}, column 1: {first!r} marks a summary, not a cell. "
                 "Remove the row."
             )
 
 
+def _drop_labels(table: RawTable, places: dict[str, int], settable: list[str]) -> None:
+    """A compartment is often called `cell`, and so is the column that numbers the cells."""
+    for name in settable:
+        if name in places and _LIKE_LABEL.fullmatch(name.lower()):
+            texts = Column(table, places[name]).texts()
+            sizes = all(re.fullmatch(r"[\d.,eE+-]+", text) for text in texts)
+            if not sizes or (all(map(str.isdigit, texts)) and 8 * len(set(texts)) > len(texts)):
+                warn(
+                    f"{table.name}: the column {table.header[places.pop(name)]!r} is taken for "
+                    f"labels, not for values of the model's {name}. Give it another name, or "
+                    "write the values with a decimal point.",
+                    ModelWarning,
+                )
+
+
 def _warn_of_unused(
-    table: RawTable, places: dict[str, int], headings: list[str], cells: Cells
+    table: RawTable, places: dict[str, int], headings: list[str], cells: Cells, model: Model
 ) -> None:
-    """Extra columns are normal. Warn only of those that look as if they were meant to count."""
+    """Extra columns are normal. Warn of those that look, or act, as if they were meant to count."""
+    network, parameters = network_of(model), set(model.parameters.index)
     absent = {name.casefold(): name for name in headings if name not in places}
-    repeats = len(np.unique(cells.counts, axis=0)) < len(cells.counts)
+    ruled = [*network.definitions, *network.other_species, *(c.reaction for c in network.channels)]
     for place, heading in enumerate(table.header):
         if place in places.values():
             continue
-        plain = _plain(heading).casefold()
-        words = [word for word in re.split(r"[\W_]+", plain) if word in absent and word != _TIME]
-        close = words or difflib.get_close_matches(plain, absent, n=1, cutoff=0.8)
-        if _TIME in absent and _LIKE_TIME.fullmatch(plain):
+        name = plain(heading).casefold()
+        words = [word for word in re.split(r"[\W_]+", name) if word in absent and word != TIME]
+        words = [word for word in words if absent[word] not in parameters or word == name]
+        close = words or difflib.get_close_matches(name, absent, n=1, cutoff=0.8)
+        levels = Column(table, place).levels(_MOST_LEVELS)
+        varies = levels is None or levels.any()
+        if TIME in absent and _LIKE_TIME.fullmatch(name):
             advice = "If the cells are snapshots of a time course, name it time."
+        elif twins := [one for one in _matches(heading, list(places))[1] if len(one) > 1]:
+            advice = f"The column {table.header[places[twins[0]]]!r} gives {twins[0]}."
+        elif plain(heading) in ruled and plain(heading) not in headings:
+            advice = "The model works that out itself: name a parameter that its formula reads."
         elif close:
             advice = f"If it holds {absent[close[0]]}, give it that name."
-        elif _LIKE_FREQUENCY.fullmatch(plain) and not repeats:
+        elif _LIKE_FREQUENCY.fullmatch(name) and not pd.DataFrame(cells.counts).duplicated().any():
             advice = "Each row counts as one cell: if the table is a histogram, repeat its rows."
+        elif _LIKE_CAPTURE.search(name):
+            advice = f"If it is the chance of detection, give capture={heading[:60]!r}."
+        elif varies and (_LIKE_CONDITION.search(name) or _sets_cells_apart(levels, cells)):
+            advice = (
+                "Cells that differ in it are pooled. If it sets a parameter, give it that "
+                "parameter's name; else keep the rows of one kind, or drop the column."
+            )
         else:
             continue
         warn(f"{table.name}: the column {heading[:60]!r} is not used. {advice}", ModelWarning)
 
 
-def _warn_of_chance_matches(table: RawTable, places: dict[str, int]) -> None:
+def _sets_cells_apart(levels: Integers | None, cells: Cells) -> bool:
+    """Whether a column has a few levels, between which otherwise alike cells differ in counts.
+
+    This is Kruskal and Wallis's test, on ranks within the cells of one time and condition.
+    """
+    if levels is None:
+        return False
+    keys = [np.zeros(len(levels)), *cells.values.values()]
+    keys += [] if cells.times is None else [cells.times]
+    keys = [key for key in keys if 2 * len(np.unique(key)) <= len(key)] or keys[:1]
+    groups = pd.DataFrame(cells.counts).where(cells.counts != MISSING).groupby(keys)
+    for ranks in ((groups.rank() - 0.5) / groups.transform("count") - 0.5).fillna(0).to_numpy().T:
+        between = (np.bincount(levels, ranks) ** 2 / np.bincount(levels)).sum()
+        if ranks.any() and special.chdtrc(levels.max(), between / ranks.var()) < _CHANCE:
+            return True
+    return False
+
+
+def _warn_of_chance_matches(
+    table: RawTable, places: dict[str, int], known: Collection[str]
+) -> None:
     """A single letter in the other case, such as the time t or a position x, may be no species."""
-    spelt = {name: _plain(table.header[place]) for name, place in places.items() if name != _TIME}
+    spelt = {name: plain(table.header[place]) for name, place in places.items() if name in known}
     has_exact = any(name == heading for name, heading in spelt.items())
     for name, heading in spelt.items():
         if len(name) == 1 and heading != name and (has_exact or heading == "t"):

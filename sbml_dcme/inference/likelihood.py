@@ -1,26 +1,59 @@
-"""The log-likelihood of counts per cell, with the species that were not measured summed out."""
+"""The log-likelihood of counts per cell, with all that was not measured summed out.
 
-from collections.abc import Sequence
+A *position* has the logarithm of each free parameter. An evaluation has an *aim*: the error allowed
+in the log-likelihood, half for the states left out and half for the steps in time. The chain and
+the mesh of the last evaluation are tried first, and replaced only if they miss the aim.
+"""
+
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sbml_dcme.analysis.options import check_max_states, check_tol
-from sbml_dcme.analysis.steady.problem import pose
-from sbml_dcme.errors import ModelWarning, NoSteadyStateError, warn
-from sbml_dcme.importer.model import Model, load, network_of
-from sbml_dcme.inference.cells import Cells, read_cells
-from sbml_dcme.inference.steady_likelihood import SteadyLikelihood
-from sbml_dcme.inference.time_likelihood import TimeLikelihood
+from sbml_dcme.arrays import Floats
+from sbml_dcme.errors import (
+    AccuracyWarning,
+    ModelError,
+    ModelWarning,
+    StateSpaceTooLargeError,
+    collecting,
+    warn,
+)
+from sbml_dcme.importer.model import load
+from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.conditions import Condition, Schedule, Values
+from sbml_dcme.inference.detection import Outcomes
+from sbml_dcme.inference.experiment import Design, Experiment, Group
+from sbml_dcme.inference.mesh import Mesh
+from sbml_dcme.inference.solution import Setup, Solution, formulas_of
+from sbml_dcme.inference.states import Chains
 from sbml_dcme.progress import showing
 
-Likelihood = SteadyLikelihood | TimeLikelihood
+_STEPPING_SLACK, _MOST_SLACK = 100, 5e5
+_MOST_PASSES, _MOST_CHOICES = 12, 3
+_FEW, _MOST_REMEMBERED = 3000, 200_000
+_AMPLE, _FAR = 1e-7, 3.0
+"""A chain that is so much better than its aim is chosen anew when a parameter has moved so far."""
+
+_UNCHANGED = 0.1
+"""Cells whose logs change by less than this keep the error of their steps."""
+
+_NOTICEABLE = 1e-5
+_this_thread = threading.local()
 
 
 def log_likelihood(
     source: Any,
     data: Any,
     *,
+    observe: Any = None,
+    capture: Any = None,
+    preequilibrate: Any = None,
     tol: float = 1e-9,
     max_states: int | None = None,
     progress: bool | None = None,
@@ -30,46 +63,301 @@ def log_likelihood(
     Args:
         source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
             `Model`.
-        data: a DataFrame or CSV file with a row per cell and a column per measured species. With a
-            `time` column the cells are snapshots of a time course, and else of the steady state.
-        tol, max_states, progress: as for `steady_state`.
+        data: a DataFrame or CSV file with a row per cell and a column per measured species or
+            rule-defined value. With a `time` column the cells are snapshots of a time course, and
+            else of the steady state. A column named after a parameter gives its value in each cell.
+            A missing count is summed out.
+        observe: a mapping from other columns to what they measure, as in {"spots": "N + C"}.
+        capture: the chance that a molecule is detected: a number, a column, a parameter, a number
+            for each cell, or a mapping from measured columns to those.
+        preequilibrate: True if the cells start from the steady state of the rates as they are at
+            time 0, before any event; or the values in force before time 0, as in {"dose": 0}.
+        tol: the error allowed per cell. Snapshots are allowed 100 times that. The total is at most
+            500,000 times `tol`.
+        max_states, progress: as for `steady_state`.
 
-    A cell that the model cannot produce gives minus infinity, and a warning that names its row.
+    Returns:
+        A float, whose attribute `error` is an estimate of its error. A cell that the model cannot
+        produce gives minus infinity, and a warning that names its row.
     """
-    model, tol, max_states = load(source), check_tol(tol), check_max_states(max_states)
-    cells = cells_for(model, data)
+    model, design = load(source), Design(observe, capture, preequilibrate)
+    tol, max_states = check_tol(tol), check_max_states(max_states)
+    experiment = Experiment(model, design.read(data, model), design)
+    likelihood = Likelihood(experiment, tol, Chains(max_states, spare=1))
+    # Users' own optimisers and samplers call this again and again with the same cells.
+    likelihood.take_over(vars(_this_thread).pop("latest", None))
     with showing(progress):
-        logs = likelihood_of(model, cells, tol, max_states).logs
-    if np.isneginf(logs).any():
-        warn(f"The log-likelihood is -inf. {impossibility(cells, np.isneginf(logs))}", ModelWarning)
-    return float(logs.sum())
+        found = likelihood.evaluate(np.zeros(0))
+    if sum(len(one.setup.chain) for one in found.solutions) <= _MOST_REMEMBERED:
+        _this_thread.latest = likelihood
+    likelihood.issue_warnings(found)
+    if found.value == -math.inf:
+        warn(f"The log-likelihood is -inf. {likelihood.impossibility(found)}", ModelWarning)
+    result = LogLikelihood(found.value)
+    result.error = found.error
+    return result
 
 
-def cells_for(model: Model, data: Any) -> Cells:
-    """The cells in the data, if the model can be compared with them."""
-    cells = read_cells(data, network_of(model))
-    if cells.times is None and network_of(model).depends_on_time:
-        raise NoSteadyStateError(
-            "The model depends on time, so it has no steady state to compare the cells with. "
-            "Give the data a column `time`."
+class LogLikelihood(float):
+    """A log-likelihood, with an estimate of its `error`."""
+
+    error: float
+
+
+@dataclass
+class Evaluation:
+    """The log-likelihood at a position.
+
+    `curvature` is the sum of the outer products of the cells' scores about their mean. Near the
+    maximum of a model that fits, it is near the Fisher information.
+    """
+
+    position: Floats
+    value: float
+    error: float
+    aim: float
+    solutions: list[Solution]
+    gradient: Floats
+    curvature: Floats | None = None
+
+    @property
+    def states(self) -> int:
+        """The size of the largest state space."""
+        return max(len(solution.setup.chain) for solution in self.solutions)
+
+
+class Likelihood:
+    """An experiment's log-likelihood as a function of the position."""
+
+    def __init__(self, experiment: Experiment, tol: float, chains: Chains) -> None:
+        self.experiment, self.names, self.tol, self.chains = (
+            experiment,
+            experiment.names,
+            tol,
+            chains,
         )
-    return cells
+        self.is_steady, self.size = experiment.cells.times is None, experiment.size
+        self.aim = tol * min(self.size * (1 if self.is_steady else _STEPPING_SLACK), _MOST_SLACK)
+        self.evaluations = 0
+        pairs = zip(experiment.conditions, experiment.groups, strict=True)
+        self._parts = [_Part(condition, groups, chains) for condition, groups in pairs if groups]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Likelihood, (self.experiment, self.tol, self.chains)
+
+    def take_over(self, other: "Likelihood | None") -> None:
+        """Start from the chains and meshes of another likelihood of the same snapshots."""
+        if other is None or self.is_steady or other.chains.may_hide_modes or other.chains.warnings:
+            return
+        if self._signature() == other._signature():
+            for part, earlier in zip(self._parts, other._parts, strict=True):
+                part.take_over(earlier)
+
+    def _signature(self) -> list[Any]:
+        cells, schedules = (
+            self.experiment.cells,
+            [one.at({})[0] for one in self.experiment.conditions],
+        )
+        tables = [
+            np.asarray(one).tobytes() for one in (cells.counts, cells.times, *cells.values.values())
+        ]
+        forms = [(one.layout, one.network.species, one.by_channel, one.rest) for one in schedules]
+        return [
+            self.tol,
+            self.chains.max_states,
+            cells.measured,
+            self.experiment.captures,
+            *tables,
+            *forms,
+        ]
+
+    def values_at(self, position: Floats) -> dict[str, float]:
+        """The free parameters at a position."""
+        return dict(zip(self.names, np.exp(position).tolist(), strict=True))
+
+    def evaluate(
+        self, position: Floats, aim: float = 0.0, gradient: bool = False, check: bool = True
+    ) -> Evaluation:
+        """Evaluate, to `aim` if that is looser than `tol` asks. Without `check`, trust the mesh."""
+        self.evaluations += 1
+        free, aim = self.values_at(position), max(aim, self.aim)
+        names = self.names if gradient else []
+        with collecting(), np.errstate(over="ignore", invalid="ignore"):
+            solutions = self._solutions(free, aim, names, check)
+            value, error = (
+                sum(one.value for one in solutions),
+                sum(one.error for one in solutions),
+            )
+            found = Evaluation(position, value, error, aim, solutions, np.zeros(len(names)))
+            if gradient and math.isfinite(value):
+                if self.is_steady:
+                    found.gradient = self.add_curvature(found)
+                else:
+                    found.gradient = np.sum([one.gradient(names) for one in solutions], axis=0)
+        return found
+
+    def best_at(self, position: Floats) -> Evaluation:
+        """The most accurate evaluation for which the states fit, where a search has been."""
+        for aim in (0.0, 1e-4, 1e-2):
+            with suppress(StateSpaceTooLargeError):
+                return self.evaluate(position, aim)
+        return self.evaluate(position, 1.0)
+
+    def _solutions(self, free: Values, aim: float, names: list[str], check: bool) -> list[Solution]:
+        try:
+            return [
+                one.solve(free, aim * one.size / self.size, names, check) for one in self._parts
+            ]
+        except StateSpaceTooLargeError as shortage:
+            cells = self.experiment.cells
+            largest = cells.describe(int(cells.counts.max(axis=1).argmax()))
+            error = StateSpaceTooLargeError(
+                "The states needed to cover the model"
+                + f" and the cells, up to {largest}," * bool(cells.counts.any())
+                + f" do not fit. {shortage} Check the counts and the rates, or raise `max_states`."
+            )
+            error.limit = shortage.limit
+            raise error from None
+
+    def add_curvature(self, found: Evaluation) -> Floats:
+        """Give the latest evaluation its `curvature`. Returns the sum of the scores."""
+        with collecting():
+            parts = [one.scores(self.names, rough=not self.is_steady) for one in found.solutions]
+        weights, scores = map(np.concatenate, zip(*parts, strict=True))
+        total = weights @ scores
+        scores -= total / self.size
+        found.curvature = (scores.T * weights) @ scores
+        return total
+
+    def cell_logs(self, found: Evaluation) -> Floats:
+        """The log-probability of each row of the table."""
+        logs = np.zeros(len(self.experiment.cells.counts))
+        for solution in found.solutions:
+            for detector, distinct in zip(solution.setup.detectors, solution.logs, strict=True):
+                logs[detector.group.rows] = distinct[detector.group.places]
+        return logs
+
+    def impossibility(self, found: Evaluation) -> str:
+        """Sentences that name the first of the cells that have no probability."""
+        impossible = np.isneginf(self.cell_logs(found))
+        others = f", nor for {impossible.sum() - 1:,} more" if impossible.sum() > 1 else ""
+        cell, times = int(impossible.argmax()), self.experiment.cells.times
+        at_start = times is not None and not times[cell] and found.solutions[0].rest is None
+        return (
+            "The model gives no probability, or next to none, for the cell in "
+            f"{self.experiment.cells.describe(cell)}{others}. Check the cell, and the model's "
+            "initial counts and rates."
+            + " If the cells are at rest before time 0, give preequilibrate=True."
+            * at_start
+        )
+
+    def issue_warnings(self, found: Evaluation) -> None:
+        """Warn of what the choice of states has met, and of an error that matters."""
+        for message, category in self.chains.warnings.items():
+            warn(message, category)
+        if math.isfinite(found.value) and not found.error <= max(2 * self.aim, _NOTICEABLE):
+            rarest = self.experiment.cells.describe(int(self.cell_logs(found).argmin()))
+            warn(
+                f"The log-likelihood may be off by {found.error:.1g}. The rarest cell, whose "
+                f"probability is the hardest to get right, is in {rarest}. Check that cell and the "
+                "model's rates, or raise `max_states`.",
+                AccuracyWarning,
+            )
 
 
-def likelihood_of(
-    model: Model, cells: Cells, tol: float, max_states: int | None, known: Sequence[int] = ()
-) -> Likelihood:
-    """The likelihood of the kind that the cells call for. `known` is for `SteadyLikelihood`."""
-    if cells.times is not None:
-        return TimeLikelihood(model, cells, cells.times, tol, max_states)
-    return SteadyLikelihood(pose(model, tol, None, "auto", max_states), cells, known)
+class _Part:
+    """The cells of one condition, with the chain and the mesh that last served them."""
+
+    def __init__(self, condition: Condition, groups: list[Group], chains: Chains) -> None:
+        self._condition, self._groups, self._chains = condition, groups, chains
+        self.size = sum(len(group.rows) for group in groups)
+        self._mesh = Mesh(max(group.time for group in groups))
+        self._setup: Setup | None = None
+        self._chosen_at: Values = {}
+        self._is_ample = False
+        self._checked: Solution | None = None
+
+    def take_over(self, other: "_Part") -> None:
+        """Start from the chain and the mesh of the same cells under other parameters."""
+        self._mesh, self._setup, self._checked = other._mesh, other._setup, other._checked
+        self._chosen_at, self._is_ample = other._chosen_at, other._is_ample
+
+    def solve(self, free: Values, aim: float, names: Sequence[str], check: bool) -> Solution:
+        """A solution that meets the aim, if any can."""
+        schedule, values = self._condition.at(free)
+        for chain in self._candidates(schedule, values):
+            with suppress(ModelError):  # a law may be invalid in states that are now out of reach
+                solution = self._on(chain, free, check and bool(names or not self._checked))
+                if solution.truncation <= aim / 2 and not solution.unseen:
+                    solution = self._checked_steps(solution, aim / 2, names) if check else solution
+                    if solution.truncation <= aim:
+                        self._is_ample = solution.truncation < _AMPLE * aim
+                        return solution
+
+        def on(chain: Chain) -> Solution:
+            found = self._on(chain, free, keep=False)
+            # Coarse implicit steps make the tails too heavy, which would ask for too many states.
+            is_rough = check and found.course and found.course.plan.implicit
+            return self._checked_steps(found, aim / 2, names) if is_rough else found
+
+        self._chosen_at = values
+        for _ in range(_MOST_CHOICES):
+            solution = self._chains.choose(schedule, values, self._groups, on, aim / 2)
+            self._setup = solution.setup
+            solution = self._checked_steps(solution, aim / 2, names) if check else solution
+            if solution.truncation <= aim or not solution.course:
+                break
+        return solution
+
+    def _candidates(self, schedule: Schedule, values: Values) -> Iterator[Chain]:
+        """The known chains that hold the cells. A course does not stay on one that is too large."""
+        ratios = [values.get(name, 0) / value for name, value in self._chosen_at.items() if value]
+        if schedule.epochs and self._is_ample and not all(1 / _FAR < x < _FAR for x in ratios):
+            return
+        last = self._setup.chain if self._setup else None
+        for chain in self._chains.known(schedule, last):
+            groups = [] if chain is last else [x for x in self._groups if x.weights is not None]
+            outcomes = (Outcomes.of(chain, formulas_of(one, schedule, values)) for one in groups)
+            if all(map(Outcomes.reach, outcomes, groups)):
+                yield chain
+
+    def _on(self, chain: Chain, free: Values, keep: bool) -> Solution:
+        setup = self._setup
+        if not (setup and setup.chain is chain and setup.condition is self._condition):
+            setup = self._setup = Setup.of(self._condition, self._groups, chain, self._mesh, free)
+        solution = Solution(setup, free, keep or (self._checked is None and len(chain) < _FEW))
+        if (
+            solution.course
+            and min(solution.unseen, default=0)
+            and not solution.course.plan.implicit
+        ):
+            # An explicit step makes only a few jumps, so the far states need enough steps.
+            self._mesh.require(chain.diameter // 2, min(solution.unseen))
+            solution = Solution(setup, free, keep)
+        return solution
+
+    def _checked_steps(self, solution: Solution, aim: float, names: Sequence[str]) -> Solution:
+        """The solution with the error of its steps, on a finer mesh if that misses the aim."""
+        earlier = self._checked
+        if solution.course is None or solution.unseen or solution is earlier:
+            return solution
+        if earlier and not names and earlier.stepping <= aim and _alike(solution, earlier):
+            solution.stepping = earlier.stepping
+            return solution
+        for remaining in reversed(range(_MOST_PASSES)):
+            assert solution.course
+            solution.step_back(names)
+            if solution.stepping > aim or (names and 0 < solution.stepping < aim / 50):
+                solution.course.adapt(aim / (3 if solution.stepping < 30 * aim else 6))
+            if solution.stepping <= aim or not remaining:
+                break
+            solution = Solution(solution.setup, solution.free, keep=True)
+        self._checked = None if names and solution.stepping < aim / 50 else solution
+        return solution
 
 
-def impossibility(cells: Cells, impossible: np.ndarray) -> str:
-    """Sentences that name the first of the cells that have no probability."""
-    others = f", nor for {impossible.sum() - 1:,} more" if impossible.sum() > 1 else ""
-    return (
-        f"The model gives no probability, or next to none, for the cell in "
-        f"{cells.describe(int(impossible.argmax()))}{others}. Check the cell, and the model's "
-        "initial counts and rates."
-    )
+def _alike(one: Solution, other: Solution) -> bool:
+    assert one.course and other.course
+    gaps = np.concatenate(one.logs) - np.concatenate(other.logs)
+    same = one.course.plan.implicit == other.course.plan.implicit
+    return same and len(gaps) > 0 and bool(np.abs(gaps).max() < _UNCHANGED)

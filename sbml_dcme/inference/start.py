@@ -1,91 +1,132 @@
-"""Where a fit starts. A *position* is the logarithm of each parameter over its given value.
+"""Where a search may go, and where it starts.
 
-Far from the cells their probabilities underflow and the information misleads, so a model whose
-means are far off is first moved until they match the cells'.
+Far from the cells their probabilities are costly to get right, or underflow. So a start whose means
+are far off is first moved until they match the cells'.
 """
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from sbml_dcme.analysis.steady_state import steady_state
-from sbml_dcme.analysis.time_course import time_course
+from sbml_dcme.analysis.options import is_number
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import DcmeError, collecting
-from sbml_dcme.importer.model import Model, load, network_of
-from sbml_dcme.inference.cells import Cells
-from sbml_dcme.progress import Stage
-from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.errors import DcmeError, ModelError
+from sbml_dcme.inference.experiment import Experiment
+from sbml_dcme.inference.likelihood import Evaluation, Likelihood
+from sbml_dcme.inference.optimiser import Limits
+from sbml_dcme.network.expression import symbol
 
-_FEW_STATES, _MOST_GROWTH = 200_000, 20
-_FAR_OFF = 2.0
-"""Means that are further apart than this many standard deviations are matched first."""
+_WIDEST = math.log(1e100)
+_FAR_OFF = 4.0
+"""Means that differ by more than this factor, or by ten Poisson deviations, are matched first."""
 
-_ROUGH_TOL = 1e-6
-_TETHER = 0.01
-_MOST_STEPS = 15
-
-
-class Family(NamedTuple):
-    """A model with some of its parameters free."""
-
-    model: Model
-    names: list[str]
-
-    def at(self, position: Floats) -> Model:
-        """The model at a position."""
-        given = network_of(self.model).parameters
-        factors = zip(self.names, np.exp(position), strict=True)
-        return load(self.model, parameters={name: given[name] * by for name, by in factors})
+_ROUGH, _TETHER, _MOST_STEPS = 1e-2, 0.02, 15
+_FIRST_AIM = 0.1
 
 
-def states_allowed(states: int) -> int:
-    """The default limit on the states of a search that starts with so many."""
-    return max(_FEW_STATES, _MOST_GROWTH * states)
+def limits_of(experiment: Experiment, bounds: Any, given: bool) -> tuple[Limits, Floats]:
+    """The limits, and the start within them. A start that was `given` must lie within them."""
+    names = experiment.names
+    ends = np.array([[-_WIDEST, _WIDEST]] * len(names))
+    ends[[symbol(name) in experiment.captures for name in names], 1] = 0.0
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise ModelError('`bounds` must map parameters to two limits, as in {"koff": (0.01, 100)}.')
+    for name, pair in (bounds or {}).items():
+        name = names[experiment.place_of(name, "bounds")]
+        low, high = pair if np.shape(pair) == (2,) else (math.nan, math.nan)
+        low, high = 0 if low is None else low, math.inf if high is None else high
+        row = ends[names.index(name)]
+        if is_number(low) and is_number(high) and 0 <= low < high:
+            row[:] = np.clip([math.log(low) if low else -math.inf, math.log(high)], *row)
+        if not (is_number(low) and is_number(high) and 0 <= low < high and row[0] < row[1]):
+            raise ModelError(
+                f"`bounds` of {name} must be a lower and a higher number, neither negative, not "
+                f"{repr(pair)[:60]}. To hold a parameter, do not fit it."
+            )
+        if given and not low <= experiment.start[name] <= high:
+            raise ModelError(
+                f"{name} starts at {experiment.start[name]:g}, outside its `bounds`. Start within."
+            )
+    limits = Limits(*ends.T.copy())
+    return limits, limits.clip(np.log(list(experiment.start.values())))
 
 
-def means_matched(family: Family, cells: Cells, max_states: int | None, progress: Stage) -> Floats:
-    """The position 0 or, if its means are far off, the nearest one whose means fit the cells."""
-    origin = np.zeros(len(family.names))
-    times = np.zeros(len(cells.counts)) if cells.times is None else cells.times
-    groups = [cells.counts[times == time] for time in np.unique(times)]
-    observed = np.array([group.mean(axis=0) for group in groups])
-    weights = np.sqrt([[len(group) / len(times)] for group in groups])
-    means, sds, states = _moments(family, origin, cells, max_states)
-    if (np.linalg.norm(weights * (observed - means) / (sds + 0.5), axis=0) <= _FAR_OFF).all():
-        return origin
+def are_set(limits: Limits) -> Floats:
+    """Whether each lower limit (first row) and each upper one is a true limit."""
+    return np.abs(limits) < _WIDEST
 
-    def misfits(position: Floats) -> Floats:
-        progress.advance()
+
+def scattered(start: Floats, limits: Limits, starts: Any, seed: Any) -> list[Floats]:
+    """The start, and a Latin hypercube between the limits, or within a factor of 10 of it."""
+    if not (is_number(starts) and 1 <= starts <= 1e6 and starts == int(starts)):
+        raise ModelError(f"`starts` must be a whole number, at least 1, not {repr(starts)[:60]}.")
+    random, others = generator(seed), int(starts) - 1
+    near = [limits.clip(start + side * math.log(10)) for side in (-1, 1)]
+    low, high = np.where(are_set(limits).all(axis=0), limits, near)
+    cells = random.permuted(np.tile(np.arange(others), (len(start), 1)), axis=1).T
+    return [start, *(low + (high - low) * (cells + random.random(cells.shape)) / max(1, others))]
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """The random numbers for a user's seed."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"`seed` must be a whole number and not negative, not {repr(seed)[:60]}."
+        ) from None
+
+
+def first_evaluation(likelihood: Likelihood, limits: Limits, start: Floats) -> Evaluation:
+    """The evaluation from which to climb. Raises if the cells are impossible there."""
+    if likelihood.is_steady:  # where tiny probabilities cost nothing, try the start as it is
+        found = likelihood.evaluate(start, _FIRST_AIM, gradient=True)
+        if found.value > -50 * likelihood.size:
+            return found
+    for position in (_means_matched(likelihood, limits, start), start):
+        found = likelihood.evaluate(position, _FIRST_AIM, gradient=True)
+        if math.isfinite(found.value) or position is start:
+            break
+    if not math.isfinite(found.value):
+        raise ModelError(likelihood.impossibility(found))
+    return found
+
+
+def _means_matched(likelihood: Likelihood, limits: Limits, start: Floats) -> Floats:
+    """The start or, if its means are far off, the nearest position whose means fit the cells."""
+    experiment = likelihood.experiment
+    rough = Likelihood(experiment.without_counts(), likelihood.tol, likelihood.chains.apart())
+    groups = [group for groups in experiment.groups for group in groups]
+    observed = np.concatenate([group.counts[group.places].mean(axis=0) for group in groups])
+    shares = np.concatenate(
+        [[len(group.rows) / rough.size] * len(group.labels) for group in groups]
+    )
+
+    def means(position: Floats) -> Floats:
+        solutions = rough.evaluate(position, _ROUGH, check=False).solutions
+        pairs = [
+            pair for one in solutions for pair in zip(one.setup.detectors, one.vectors, strict=True)
+        ]
+        return np.abs(np.concatenate([detector.means(vector) for detector, vector in pairs]))
+
+    def misfits(shift: Floats) -> Floats:
         try:
-            means = _moments(family, position, cells, max_states or states_allowed(states))[0]
+            ratios = (means(limits.clip(start + shift)) + 0.5) / (observed + 0.5)
         except DcmeError:
-            means = 1e30 * (observed + 0.5)
-        ratios = (np.abs(means) + 0.5) / (observed + 0.5)
-        return np.append(weights * np.log(ratios), _TETHER * position)
+            ratios = np.full(len(observed), 1e30)
+        return np.append(np.sqrt(shares) * np.log(ratios), _TETHER * shift)
 
-    def slopes(position: Floats) -> Floats:
-        return optimize.approx_fprime(position, misfits, 1e-3)
+    def slopes(shift: Floats) -> Floats:
+        return optimize.approx_fprime(shift, misfits, 0.02)
 
-    options = {"ftol": 1e-2, "xtol": 1e-2, "max_nfev": _MOST_STEPS}
-    return optimize.least_squares(misfits, origin, slopes, **options).x
-
-
-def _moments(
-    family: Family, position: Floats, cells: Cells, max_states: int | None
-) -> tuple[Floats, Floats, int]:
-    """Rough means and standard deviations by time (rows) and measured species; the states."""
-    options: dict[str, Any] = {"tol": _ROUGH_TOL, "max_states": max_states, "progress": False}
-    with collecting():
-        model = family.at(position)
-        if cells.times is None:
-            steady = steady_state(model, **options)
-            parts: list[Distribution] = [steady]
-            states = steady.info["states"]
-        else:
-            times = np.unique(cells.times)
-            course = time_course(model, times=times, **options)
-            parts, states = [course.at(time) for time in times], course.info["states"]
-    table = np.array([part.moments.loc[list(cells.species), ["mean", "sd"]] for part in parts])
-    return table[..., 0], table[..., 1], states
+    rough.chains.limit_growth(rough.evaluate(start, _ROUGH, check=False).states)
+    first = means(start)
+    gaps = np.log((first + 0.5) / (observed + 0.5))
+    if shares @ gaps**2 < math.log(_FAR_OFF) ** 2 and (gaps**2 * observed).max() < 100:
+        return start
+    options = {"ftol": 1e-2, "xtol": 1e-3, "max_nfev": _MOST_STEPS}
+    shift = optimize.least_squares(misfits, np.zeros(len(start)), slopes, **options).x
+    return limits.clip(start + shift)

@@ -1,188 +1,131 @@
-"""The steady-state probability of each measured outcome, to a small relative error.
+"""The steady state of a chain, as a likelihood needs it: to a small relative error everywhere.
 
-An *outcome* is a row of counts of the measured species. Meeting `tol` in total says little about an
-outcome that is itself rarer than `tol`. So the sizes grow until the *exposure* of each observed
-outcome is below `tol`: the expected number of firings that a size has blocked since the chain was
-last at its reference, given that it is now at that outcome. It estimates the relative error.
+Exits are blocked, or return to a hub. The *exposure* of a cell is the expected number of exits
+met since the chain was last at its reference state, given that it now shows that cell's counts.
+It estimates the relative error of the cell's probability, and each exit has a part in it.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from sbml_dcme.analysis.steady.problem import Problem
-from sbml_dcme.analysis.steady.result import result_of
-from sbml_dcme.analysis.steady.sizing import choose_and_solve, proved_at
-from sbml_dcme.analysis.studies.derivatives import ChangingFirings, response
-from sbml_dcme.analysis.studies.slopes import slopes_of
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import StateSpaceTooLargeError, collecting
-from sbml_dcme.inference.cells import Cells
-from sbml_dcme.inference.outcomes import (
-    NOTICEABLE,
-    SMALLEST,
-    Outcomes,
-    Tally,
-    measured_counts,
-    warn_of_rare_cell,
-)
-from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.errors import StateSpaceTooLargeError
+from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.conditions import Laws, Values
 from sbml_dcme.solvers.direct.system import DirectSystem
+from sbml_dcme.solvers.stationary import Stationary, stationary
+from sbml_dcme.solvers.transient.banded import banded_stationary, net_flow
 
-_MOST_ROUNDS = 30
-_MOST_SEARCHES = 4
-_MOST_SEARCHED_STATES = 100_000
-_ROUNDING = 1e-11
+_WIDEST_BAND = 1600
+"""Up to this product of the two bandwidths, a band is eliminated faster than a general matrix."""
 
 
-class SteadyLikelihood:
-    """The likelihood of cells without times. `logs` has the log-probability of each cell.
+@dataclass
+class Hints:
+    """What one solve on a chain leaves for the next."""
 
-    `known` are the `proved_sizes` of the same cells at nearby values of the parameters.
-    """
+    reference: int = -1
+    plan: object = None
+    method: str = "auto"
 
-    def __init__(self, problem: Problem, cells: Cells, known: Sequence[int] = ()) -> None:
-        self._problem, self._cells = problem, cells
-        self._solve(list(known) or _covering_sizes(problem, cells), likely=bool(known))
-        if self._truncation.solution.method == "direct" or self._turn_direct():
-            self._settle()
-        self._result = result_of(self._problem, self._truncation)
 
-    def _turn_direct(self) -> bool:
-        """Only elimination keeps the digits of tiny probabilities. Use it if a cell needs them."""
-        truncation = self._truncation
-        error = truncation.cautious_estimates.sum() + truncation.solution.iteration_error
-        if np.fmin(error, truncation.bound.total) <= NOTICEABLE * self._chances.min():
-            return False
-        self._problem = replace(self._problem, method="direct")
+class Rest:
+    """The steady `probabilities` under some laws."""
+
+    def __init__(self, chain: Chain, laws: Laws, values: Values) -> None:
+        self._chain, self._laws, self._values = chain, laws, values
+        self._rates = chain.rates(laws, values, at_rest=True)
+        self._hints: Hints = chain.cache.setdefault(Hints, Hints())
+        self._place, self._solution = np.arange(len(chain)), self._banded()
+        if self._solution is None:
+            self._solution = self._general()
+        else:
+            self._place = chain.implicit.place
+        self.probabilities: Floats = self._solution.probabilities[self._place]
+        self._hints.reference = int(self.probabilities.argmax())
+        self.iteration_error: float = self._solution.iteration_error
+
+    def _banded(self) -> Any:
+        band = self._chain.implicit
+        if math.prod(band.widths) > _WIDEST_BAND or not self._chain.space.is_box:
+            return None
+        known = self._hints.reference
+        reference = band.place[known if known >= 0 else self._chain.space.start]
+        return banded_stationary(band.firings, band.widths, self._rates, int(reference))
+
+    def _general(self) -> Stationary:
+        space, hints = self._chain.space, self._hints
+        matrix = self._chain.matrix(self._rates)
+        solution = stationary(
+            matrix, space.coordinates, space.start, method=hints.method, plan=hints.plan, tol=1e-12
+        )
+        hints.plan = solution.plan
+        return solution
+
+    def exactly(self) -> "Rest":
+        """The same by elimination, if that fits: it alone keeps tiny probabilities right."""
+        if not self.iteration_error or self._hints.method != "auto":
+            return self
+        self._hints.method = "direct"
         try:
-            self._solve(list(truncation.space.sizes))
+            return Rest(self._chain, self._laws, self._values)
         except StateSpaceTooLargeError:
-            warn_of_rare_cell(
-                self._cells, self.logs, "the model is too large for the direct method"
-            )
-            return False
-        return True
-
-    def _settle(self) -> None:
-        """Grow the sizes until every cell is found, or given up, and none is exposed."""
-        searches = 0
-        for _ in range(_MOST_ROUNDS):
-            exposure = self._exposure()
-            if np.isneginf(self.logs).any():
-                searches += 1
-                if searches > _MOST_SEARCHES or self.states > _MOST_SEARCHED_STATES:
-                    return
-                exposure = np.maximum(exposure, self._exit_rates().any(axis=0))
-            if not (exposure > self._allowed).any():
-                return
-            self._solve(self._grown(exposure), likely=bool(self.proved_sizes))
-        warn_of_rare_cell(self._cells, self.logs, "larger sizes did not settle it")
+            self._hints.method = "multilevel"
+            return self
 
     @property
-    def states(self) -> int:
-        """The size of the state space."""
-        return len(self._truncation.space)
+    def leaving(self) -> Floats:
+        """The rate of the exits of each state."""
+        exits = self._chain.exits
+        return np.bincount(exits.source, self._rates[exits.case], exits.states).astype(float)
 
-    @property
-    def proved_sizes(self) -> tuple[int, ...]:
-        """The sizes, if there is a bound at them."""
-        truncation = self._truncation
-        return truncation.space.sizes if truncation.bound.total <= self._problem.tol else ()
+    def exposure(self, weights: Floats) -> tuple[float, Floats]:
+        """The error of a goal with these derivatives by the probabilities, and its parts.
 
-    @property
-    def distributions(self) -> dict[float | None, Distribution]:
-        """The steady state, under the time None."""
-        return {None: self._result}
+        The part of a state is what each unit of rate out of the chain would cause there.
+        """
+        leaving, weights = self.leaving, weights + weights @ self.probabilities
+        placed = np.empty(len(weights))
+        placed[self._place] = weights
+        waits = self._solution.accumulated(placed)[self._place]
+        # Even from the reference, the way back from beyond an exit takes a jump.
+        waits += weights / np.where(leaving > 0, leaving, np.inf)
+        parts = self.probabilities * np.where(self.probabilities > 0, np.minimum(waits, 1e300), 0)
+        return float(parts @ leaving), parts if self._chain.space.is_box else self.probabilities
 
-    def tallies(self, names: Sequence[str]) -> list[Tally]:
-        """The outcomes' probabilities with their exact derivatives by the logs of parameters."""
-        truncation, network = self._truncation, self._problem.network
-        slopes = slopes_of(network, names)
-        changes = response(truncation, slopes, ChangingFirings(truncation.space)).changes
-        changes *= [network.parameters[name] for name in names]
-        outcomes = self._outcomes
-        return [
-            Tally(outcomes, outcomes.sum(truncation.solution.probabilities), outcomes.sum(changes))
-        ]
+    def changes(self, names: Sequence[str]) -> Floats:
+        """The derivatives of the probabilities by the logarithms of parameters (columns)."""
+        chain, solution = self._chain, self._solution
+        is_general = isinstance(solution, Stationary)
+        firings = chain.closed if is_general else chain.implicit.firings
+        weights = [solution.probabilities]
+        weights += [solution.sojourn] if is_general and solution.sojourn.any() else []
+        flows = np.zeros((len(weights), len(chain), len(names)))
+        for column, name in enumerate(names):
+            slopes = chain.slopes(self._laws, self._values, name, at_rest=True)
+            for flow, weight in zip(flows, weights, strict=True):
+                flow[:, column] = net_flow(firings, slopes, weight)
+        return solution.response(*flows)[self._place]
 
-    @property
-    def _allowed(self) -> float:
-        return max(self._problem.tol, _ROUNDING if self._underflows.any() else 0.0)
+    def logs(self, killing: bool = False) -> Floats:
+        """The log-probabilities, beyond a float's range too.
 
-    def _solve(self, least: list[int], likely: bool = False) -> None:
-        problem = self._problem
-        try:
-            proved = proved_at(problem, least) if likely else None
-            truncation = proved or choose_and_solve(problem, least)
-            if (np.array(truncation.space.sizes) < least).any():
-                raise StateSpaceTooLargeError("Check the largest counts, or allow more states.")
-        except StateSpaceTooLargeError as error:
-            largest = self._cells.describe(int(self._cells.counts.max(axis=1).argmax()))
-            raise StateSpaceTooLargeError(
-                f"The states needed to cover the data, up to {largest}, do not fit. {error}"
-            ) from None
-        self._truncation, space, solution = truncation, truncation.space, truncation.solution
-        shown = measured_counts(problem.network, space.states, self._cells.species)
-        self._outcomes = Outcomes(shown, self._cells.counts)
-        self._chances = self._outcomes.of_cells(solution.probabilities)
-        possible = self._outcomes.of_cells((solution.classes >= 0).astype(float)) > 0
-        self._underflows = possible & (self._chances < SMALLEST)
-        with np.errstate(divide="ignore"):
-            self.logs = np.log(self._chances)
-        if self._underflows.any():
-            self.logs[self._underflows] = self._wide_logs(np.zeros(len(space)))
-
-    def _exit_rates(self) -> Floats:
-        """The rate at which each MEG's size (columns) blocks firings from each state."""
-        return self._truncation.transitions.exits.totals_by_meg(self.states)
-
-    def _exposure(self) -> Floats:
-        """For each MEG, the largest exposure of an observed outcome."""
-        solution, rates = self._truncation.solution, self._exit_rates()
-        exposure, usual = np.zeros(rates.shape[1]), self._chances >= SMALLEST
-        if rates.any() and usual.any():
-            with collecting():  # flows of one sign do not cancel, whatever `response` fears
-                flows = solution.probabilities[:, None] * rates
-                shifts = self._outcomes.of_cells(solution.response(flows, np.zeros_like(flows)))
-            exposure = (np.abs(shifts[usual]) / self._chances[usual, None]).max(axis=0)
-        if self._underflows.any():
-            for meg in np.flatnonzero(rates.any(axis=0)):
-                lost = self.logs[self._underflows] - self._wide_logs(rates[:, meg])
-                exposure[meg] = max(exposure[meg], lost.max())
-        return exposure
-
-    def _wide_logs(self, exits: Floats) -> Floats:
-        """The logs of outcomes too rare for a float, counting no path that takes one of `exits`."""
-        space, solution = self._truncation.space, self._truncation.solution
-        rates, references = self._truncation.transitions.rates, solution.references
-        system = DirectSystem(rates, exits, space.coordinates, stops=references, plan=solution.plan)
+        With `killing`, a path does not count if it has met an exit since it left the reference.
+        """
+        chain, solution = self._chain, self._solution
+        if not isinstance(solution, Stationary):
+            return solution.logs(killing)[self._place]
+        matrix, references = chain.matrix(self._rates), solution.references
+        exits, coordinates = self.leaving * killing, chain.space.coordinates
+        system = DirectSystem(matrix, exits, coordinates, stops=references, plan=solution.plan)
         system.extended = True
-        leaving = rates[references].T @ solution.probabilities[references]
+        leaving = matrix[references].T @ solution.probabilities[references]
         values, exponents = system.solve(leaving, left=True)
         with np.errstate(divide="ignore"):
-            logs = np.log(values) + math.log(2) * np.asarray(exponents)
+            logs = np.log(values) + math.log(2) * (0 if exponents is None else exponents)
             logs[references] = np.log(solution.probabilities[references])
-        return self._outcomes.logs_of_cells(logs)[self._underflows]
-
-    def _grown(self, exposure: Floats) -> list[int]:
-        sizes = list(self._truncation.space.sizes)
-        for meg, tail in enumerate(self._truncation.tails):
-            if exposure[meg] > self._allowed:
-                most = sizes[meg] // 2 + 10
-                needed = tail.levels_to_fall(100 * exposure[meg] / self._allowed, most)
-                sizes[meg] += max(2, tail.jump, needed if exposure[meg] < 1 else most)
-        return sizes
-
-
-def _covering_sizes(problem: Problem, cells: Cells) -> list[int]:
-    """The levels that the measured counts alone reach, with some room above."""
-    network = problem.network
-    counts = np.zeros((len(cells.counts), len(network.species)))
-    for name, column in zip(cells.species, cells.counts.T, strict=True):
-        if name in network.species:
-            counts[:, network.species.index(name)] = column
-    levels = (counts @ problem.groups.open_weights.T).max(axis=0)
-    return [int(level + 4 * math.sqrt(level)) for level in levels]
+        return logs

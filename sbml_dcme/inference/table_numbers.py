@@ -3,6 +3,7 @@
 import math
 import re
 from contextlib import suppress
+from functools import cached_property
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -11,50 +12,90 @@ import pandas as pd
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
-from sbml_dcme.inference.table_text import RawTable
+from sbml_dcme.inference.table_text import RawTable, Row
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _TWO_READINGS = re.compile(r"\+?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,'\u2019\s])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?")
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?")
 _LARGEST_COUNT = 2**52
+MISSING = -1
+"""The count of a cell in which it was not measured."""
 
 
 class Column:
     """One column of a table. Its errors name the row and the column."""
 
     def __init__(self, table: RawTable, place: int) -> None:
-        self._table, self._heading = table, table.header[place]
-        self._cells = [
-            _bare(row.cells[place]) if place < len(row.cells) else "" for row in table.rows
-        ]
+        self._table, self._heading, self._place = table, table.header[place], place
+
+    def _of(self, rows: list[Row]) -> list[Any]:
+        place = self._place
+        return [cells[place] if place < len(cells) else "" for _, cells in rows]
+
+    @cached_property
+    def _raw(self) -> list[Any]:
+        return self._of(self._table.rows)
+
+    @cached_property
+    def _cells(self) -> list[Any]:
+        return list(map(_bare, self._raw))
 
     def counts(self) -> Integers:
-        """The cells as numbers of molecules."""
+        """The cells as numbers of molecules, or `MISSING`."""
         values = self._numbers("count", point_is_decimal=False)
-        for row in np.flatnonzero(values != np.rint(values))[:1]:
+        for row in np.flatnonzero(values % 1 > 0)[:1]:
             self._refuse(row, "is fractional. Give whole numbers of molecules, not intensities")
         for row in np.flatnonzero(values > _LARGEST_COUNT)[:1]:
             self._refuse(row, "is too large for a count. Correct it or remove the row")
-        return values.astype(np.int64)
+        return np.nan_to_num(values, nan=MISSING).astype(np.int64)
 
-    def times(self) -> Floats:
-        """The cells as times."""
-        return self._numbers("time", point_is_decimal=self._table.separator != ";")
+    def values(self, kind: str = "value") -> Floats:
+        """The cells as numbers of which none may be missing: times, or values of a parameter."""
+        return self._numbers(kind, point_is_decimal=self._table.separator != ";")
+
+    def texts(self) -> list[str]:
+        """The cells as they are written."""
+        return list(map(str, self._raw))
+
+    def levels(self, most: int) -> Integers | None:
+        """The number of each cell among the different ones, if there are no more than `most`."""
+        if (
+            len(set(map(str, self._of(self._table.rows[:: 1 + len(self._table.rows) // 200]))))
+            > most
+        ):
+            return None
+        levels = pd.factorize(
+            np.array(self._raw if set(map(type, self._raw)) <= {int, str} else self.texts(), object)
+        )[0]
+        return levels if levels.max() < most else None
 
     def _numbers(self, kind: str, point_is_decimal: bool) -> Floats:
-        texts = {cell for cell in self._cells if isinstance(cell, str)}
+        if set(map(type, self._raw)) <= {int, float}:
+            with suppress(OverflowError):
+                values = np.array(self._raw, float)
+                if ((values >= 0) & (values < math.inf)).all():
+                    return values + 0.0
+        texts = {cell for cell in self._cells if isinstance(cell, str) and not _is_missing(cell)}
         decimal = {mark for mark in ".," if _is_decimal_mark(mark, texts, kind)}
         decimal |= {"."} if point_is_decimal else set()
-        values = np.array([self._number(row, kind, decimal) for row in range(len(self._cells))])
-        for row in np.flatnonzero(values < 0)[:1]:
+        known: dict[Any, float] = {}
+        values = np.empty(len(self._cells))
+        for row, cell in enumerate(self._cells):
+            key = cell if isinstance(cell, str | int | float) else repr(cell)
+            if key not in known:
+                known[key] = self._number(row, kind, decimal)
+            values[row] = known[key]
+        for row in np.flatnonzero((values < 0) & (kind != "value"))[:1]:
             self._refuse(row, f"is negative, which no {kind} can be. Correct it or remove the row")
         return values + 0.0
 
     def _number(self, row: int, kind: str, decimal: set[str]) -> float:
         cell, value = self._cells[row], math.nan
         if isinstance(cell, str):
-            if cell.lower() in _MISSING:
+            if _is_missing(cell):
+                if kind == "count":
+                    return math.nan
                 raise ModelError(
                     f"{self._where(row)}: the {kind} is missing. Fill it in or remove the row."
                 )
@@ -62,7 +103,7 @@ class Column:
                 readings = f"{float(cell.replace(',', '.')):g} or {cell.replace(doubt[1], '')}"
                 self._refuse(row, f"could mean {readings}. Write the one that you mean")
             value = _parse(cell)
-        elif isinstance(cell, Real):
+        elif isinstance(cell, Real | np.bool_):
             with suppress(OverflowError):
                 value = float(cell)
         if not math.isfinite(value):
@@ -80,7 +121,13 @@ def _bare(cell: Any) -> Any:
     """A cell without what spreadsheets put around a number. A missing value is empty text."""
     if isinstance(cell, str):
         return cell.strip().removeprefix("=").strip("\"'\u200b").replace("\u2212", "-")
+    if isinstance(cell, int | float):
+        return "" if cell != cell else cell
     return "" if np.ndim(cell) == 0 and pd.isna(cell) else cell
+
+
+def _is_missing(text: str) -> bool:
+    return text.lower() in _MISSING
 
 
 def _is_decimal_mark(mark: str, texts: set[str], kind: str) -> bool:

@@ -5,8 +5,9 @@ import io
 import os
 import re
 from collections.abc import Callable, Iterator
-from itertools import dropwhile, islice
+from itertools import chain, dropwhile, islice
 from pathlib import Path
+from statistics import mode
 from typing import Any, NamedTuple
 
 from sbml_dcme.charsets import decoded
@@ -35,11 +36,7 @@ class RawTable(NamedTuple):
 
 def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
     """The table in a path or an open file. `recognised` counts the known headings of a row."""
-    name, content = _content(source)
-    if isinstance(content, bytes) and content.startswith(_PACKED):
-        raise ModelError(f"{name} is a workbook or an archive. Save the table as CSV.")
-    text = content if isinstance(content, str) else decoded(content)
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    name, text = _text(source)
     try:
         _, separator, place = max(_candidates(text, recognised), default=((), "", -1))
         if place < 0:
@@ -57,6 +54,57 @@ def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
         _check_width(name, header.cells, row, separator)
     _warn_of_short_rows(name, header.cells, rows)
     return RawTable(name, header.cells, rows, separator)
+
+
+def read_wide_table(source: Any) -> tuple[RawTable, Iterator[Row]]:
+    """A table with unknown headings, and its rows one by one, since they may be many.
+
+    The header is the first row that is about as wide as those below. R leaves out its first cell.
+    """
+    name, text = _text(source)
+    try:
+        shapes = []
+        for separator in _SEPARATORS:
+            rows = (row for row in _rows(text, separator) if not is_comment(row.cells))
+            first = list(islice(rows, _MOST_TITLE_ROWS // 4))
+            widths = [len(row.cells) for row in first if _has_number(row.cells)] or [1]
+            shapes.append((mode(widths), separator, first, rows))
+        width, separator, first, rows = next((one for one in shapes if one[0] > 1), shapes[2])
+        width = mode(len(_trimmed(row.cells)) for row in first[len(first) // 2 :] or [Row("", [])])
+        heads = (
+            at
+            for at, row in enumerate(first)
+            if len(_trimmed(row.cells)) >= max(width - 1, min(width, 2))
+        )
+        place = next(heads, None)
+        if place is None or place + 1 == len(first):
+            raise ModelError(f"{name} has no cells. Give a header, and a row of counts below it.")
+    except csv.Error as error:
+        raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
+    header = _trimmed(first[place].cells)
+    header = [""] * (len(header) == width - 1) + header
+
+    def checked() -> Iterator[Row]:
+        try:
+            for row in chain(first[place + 1 :], rows):
+                _check_width(name, header, row, separator if len(row.cells) >= len(header) else " ")
+                yield Row(row.label, row.cells[: len(header)])
+        except csv.Error as error:
+            raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
+
+    return RawTable(name, header, [], separator), checked()
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return list(dropwhile(lambda cell: not cell, reversed(cells)))[::-1]
+
+
+def _text(source: Any) -> tuple[str, str]:
+    name, content = _content(source)
+    if isinstance(content, bytes) and content.startswith(_PACKED):
+        raise ModelError(f"{name} is a workbook or an archive. Save the table as CSV.")
+    text = content if isinstance(content, str) else decoded(content)
+    return name, text.replace("\ufeff", "").rstrip("\x1a\0")
 
 
 def _content(source: Any) -> tuple[str, str | bytes]:

@@ -1,114 +1,232 @@
-"""The probability of cells that are snapshots of a time course, to a small relative error.
+"""The distributions of a chain at the times of some cells, and the way back for their likelihood.
 
-The course is followed again with a smaller `tol` until its error is a small share of the rarest
-cell's probability. Uniformization adds only positive terms, so there the rounding error is relative
-and only the truncation counts.
+Firings out of the chain end a path. So no probability is overrated, and none is too low by more
+than what has been *lost* until then. The way back, the adjoint, gives the part of each step in the
+error of the log-likelihood, and the derivative by every parameter for the price of one more pass.
 """
 
+import math
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from sbml_dcme.analysis.options import SMALLEST_TOL
-from sbml_dcme.analysis.time_course import time_course
-from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import AccuracyWarning, StateSpaceTooLargeError, collecting, warn
-from sbml_dcme.importer.model import Model, load, network_of
-from sbml_dcme.inference.cells import Cells
-from sbml_dcme.inference.outcomes import NOTICEABLE, Outcomes, Tally, warn_of_rare_cell
-from sbml_dcme.results.distribution import Distribution
-from sbml_dcme.results.time_course import TimeCourse
+from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.conditions import Schedule, Values
+from sbml_dcme.inference.mesh import Mesh, Survey, inside, survey
+from sbml_dcme.solvers.transient.runge_kutta import Explicit, Implicit, Steps
+from sbml_dcme.statespace.events import counts_after
 
-_FIRST_TOL = 1e-11
-_SLACK = 1e3
-"""The error bound is for the whole landscape, so one outcome's share of it is far smaller."""
-
-_MOST_SEARCHED_STATES = 100_000
-_STEP = 1e-4
+_LEG_ENTRIES, _KEPT_ENTRIES = 1 << 23, 1 << 26
+_WIDEST_BAND_ENTRIES = 1 << 27
+_USUAL_STEPS = 80
 
 
-class TimeLikelihood:
-    """The likelihood of cells with times. `logs` has the log-probability of each cell."""
+@dataclass
+class _Leg:
+    """Consecutive steps in one epoch. Without a `record` they are taken again on the way back."""
+
+    epoch: int
+    edges: Floats
+    start: Floats = field(init=False)
+    record: Floats | None = None
+    steps: tuple[Steps, Floats] | None = None
+    lost: float = 0.0
+
+
+@dataclass
+class _Event:
+    """An event that sets counts: where it takes each state (-1: out), and the counts there."""
+
+    targets: Integers
+    counts: Integers
+    lost: Floats = field(init=False)
+
+
+class Plan(NamedTuple):
+    """The method, the steps between borders, and their mesh: with one plan, results are smooth."""
+
+    implicit: bool
+    numbers: Integers
+    mesh: Mesh | None
+
+
+class Losses(NamedTuple):
+    """The error due to the `exits`, in which each has a part by its rate times its source's weight.
+
+    `by_state` has the error due to each of the unlisted `states` that events lead to.
+    """
+
+    exits: float
+    weights: Floats
+    states: Integers
+    by_state: Floats
+
+
+def epoch_at(schedule: Schedule, time: float) -> int:
+    """The epoch that cells of this time see."""
+    later = schedule.epochs[1:]
+    return sum((one.start, not one.event.inclusive) < (time, True) for one in later if one.event)
+
+
+class Course:
+    """A pass from `start` at time 0 to the sorted `times`, with the `vectors` at each."""
 
     def __init__(
-        self, model: Model, cells: Cells, times: Floats, tol: float, max_states: int | None
+        self,
+        chain: Chain,
+        schedule: Schedule,
+        values: Values,
+        times: Sequence[float],
+        mesh: Mesh,
+        plan: Plan | None = None,
     ) -> None:
-        self._model, self._cells, self._max_states = model, cells, max_states
-        self._times, self._moments = np.unique(times, return_inverse=True)
-        self._solve(min(tol, _FIRST_TOL), max_states)
-        while (smaller := self._next_tol(tol)) is not None:
-            searching = not self._chances.all()
-            most = max(_MOST_SEARCHED_STATES, 4 * self.states) if searching else None
-            try:
-                self._solve(smaller, min(filter(None, (most, max_states)), default=None))
-            except StateSpaceTooLargeError:
-                break
-        for caught in self._warnings:
-            warn(str(caught), type(caught))
-        if self._chances.all() and (self._errors > NOTICEABLE * self._chances).any():
-            warn_of_rare_cell(cells, self.logs, f"the course's error is {self._errors.max():.1g}")
+        self._chain, self._schedule, self._values = chain, schedule, values
+        self._times, self._mesh = times, plan.mesh if plan and plan.mesh else mesh
+        self._rates = [chain.rates(epoch.laws, values) for epoch in schedule.epochs]
+        self.survey: Survey = survey(chain, schedule, values, self._rates, times[-1])
+        self._implicit = plan.implicit if plan else self._is_stiff()
+        self._stepper: Explicit | Implicit = chain.implicit if self._implicit else chain.explicit
+        self._numbers = plan.numbers if plan else None
 
-    @property
-    def states(self) -> int:
-        """The size of the state space."""
-        return int(self._course.info["states"])
+    def _is_stiff(self) -> bool:
+        """Whether implicit steps should cost less. The costs are in nanoseconds, roughly."""
+        chain, rates = self._chain, self.survey
+        states, firings = len(chain), len(chain.firings.source)
+        steps = max(_USUAL_STEPS, rates.fastest @ np.diff(rates.times) / Explicit.longest)
+        if steps < 4 * _USUAL_STEPS:
+            return False
+        lower, upper = chain.implicit.widths
+        factoring = states * (0.4 * lower * upper + 15) + 2 * firings
+        solving = states * (15 + 2 * (lower + upper))
+        implicit = _USUAL_STEPS * ((15 if chain.varying else 2) * factoring + 15 * solving)
+        fits = states * (lower + upper) < _WIDEST_BAND_ENTRIES
+        return fits and implicit < steps * 10 * (0.4 * firings + states + 200)
 
-    @property
-    def distributions(self) -> dict[float | None, Distribution]:
-        """The distribution at each time of the cells."""
-        return {time: self._course.at(time) for time in self._times.tolist()}
+    def forward(self, start: Floats, keep: bool) -> list[Floats]:
+        """The distribution at each time. With `keep`, the way back is prepared."""
+        stepper, borders = self._stepper, np.union1d(self.survey.switches, self._times)
+        cuts = self._mesh.cut(self.survey, borders, stepper.longest, self._numbers)
+        numbers = np.array([len(edges) - 1 for edges in cuts])
+        self.plan = Plan(self._implicit, numbers, copy(self._mesh))
+        self._stages = self._itinerary(borders, cuts)
+        self._spent = np.zeros((len(self._times), len(start)))
+        vector, vectors, room = self._placed(start), [], _KEPT_ENTRIES * keep
+        for stage in self._stages:
+            if isinstance(stage, _Leg):
+                room -= (len(stage.edges) - 1) * stepper.rows * len(vector)
+                stage.start = vector.copy()
+                stage.record = self._cross(stage, vector, room > 0, self._spent[len(vectors)])
+            elif isinstance(stage, _Event):
+                before = vector[stepper.place]
+                stage.lost = np.abs(before[stage.targets < 0])
+                vector = self._placed(np.bincount(stage.targets + 1, before, len(vector) + 1)[1:])
+            else:
+                vectors.append(vector[stepper.place])
+        return vectors
 
-    def tallies(self, names: Sequence[str]) -> list[Tally]:
-        """The outcomes' probabilities, with central differences in the logs of parameters."""
-        values = network_of(self._model).parameters
-        courses = [self._course]
-        for name in names:
-            for step in (_STEP, -_STEP):
-                model = load(self._model, parameters={name: values[name] * np.exp(step)})
-                with collecting():
-                    courses.append(self._follow(model, self._tol, self._max_states))
-        tallies = []
-        for moment in range(len(self._times)):
-            outcomes, sums = self._tabulate(courses, moment)
-            # Outcomes near the error would give differences of noise.
-            sound = sums[:, 0] > _SLACK * self._errors[self._moments == moment].max()
-            sound[outcomes.observed] = True
-            changes = (sums[:, 1::2] - sums[:, 2::2]) / (2 * _STEP)
-            tallies.append(Tally(outcomes, sums[:, 0] * sound, changes))
-        return tallies
+    def losses(self, leverages: Sequence[float]) -> Losses:
+        """What is lost, each part times the leverage of the cells that come later."""
+        exits = later = 0.0
+        states, by_state = [self._chain.space.states[:0].astype(np.int64)], [np.zeros(0)]
+        for stage in reversed(self._stages):
+            if isinstance(stage, _Leg):
+                exits += stage.lost * later
+            elif isinstance(stage, _Event):
+                states.append(stage.counts[stage.targets < 0][stage.lost > 0])
+                by_state.append(stage.lost[stage.lost > 0] * later)
+            else:
+                later += leverages[stage]
+        weights = np.cumsum(leverages[::-1])[::-1] @ self._spent
+        return Losses(
+            exits, weights[self._stepper.place], np.vstack(states), np.concatenate(by_state)
+        )
 
-    def _follow(self, model: Model, tol: float, max_states: int | None) -> TimeCourse:
-        return time_course(model, times=self._times, tol=tol, max_states=max_states, progress=False)
+    def backward(
+        self, pulls: Sequence[Floats], names: Sequence[str]
+    ) -> tuple[Floats, Floats, float]:
+        """From the derivatives of a goal by the vectors to those by the start and by parameters.
 
-    def _solve(self, tol: float, max_states: int | None) -> None:
-        with collecting() as caught:
-            self._course = course = self._follow(self._model, tol, max_states)
-        self._tol = tol
-        self._warnings = [one for one in caught if not isinstance(one, AccuracyWarning)]
-        errors = course.errors["error_bound"].to_numpy()
-        if set(course.info["steps"]) <= {"uniformization"}:
-            errors = np.minimum(errors, tol)
-        self._errors = errors[self._moments]
-        self._chances = np.empty(len(self._moments))
-        for moment in range(len(self._times)):
-            outcomes, sums = self._tabulate([course], moment)
-            self._chances[self._moments == moment] = sums[outcomes.observed, 0]
-        with np.errstate(divide="ignore"):
-            self.logs = np.log(self._chances)
+        The last are by logarithms. The third result is the error of the goal due to the steps.
+        """
+        chain, stepper, epochs = self._chain, self._stepper, self._schedule.epochs
+        weights, gradient = np.zeros(len(chain)), np.zeros(len(names))
+        by_rates, errors = np.zeros((len(epochs), chain.size)), [np.zeros(0)]
+        for stage in reversed(self._stages):
+            if isinstance(stage, _Leg):
+                record = stage.record
+                if record is None:
+                    record = self._cross(stage, stage.start.copy(), True, np.zeros(len(chain)))
+                assert record is not None
+                steps, times = stage.steps or self._steps(stage)
+                stage.record = stage.steps = None
+                by_table = np.zeros(steps.table.shape)
+                slopes = Steps(steps.lengths, by_rates[stage.epoch], by_table) if names else None
+                errors.append(stepper.backward(weights, stage.start, steps, record, slopes))
+                laws = epochs[stage.epoch].laws
+                gradient += chain.through_table(laws, self._values, names, times, by_table)
+            elif isinstance(stage, _Event):
+                weights = self._placed(np.append(weights[stepper.place], 0.0)[stage.targets])
+            else:
+                weights[stepper.place] += pulls[stage]
+        for epoch, by_rate in zip(epochs, by_rates, strict=True):
+            gradient += [by_rate @ chain.slopes(epoch.laws, self._values, name) for name in names]
+        self._errors = np.concatenate(errors[::-1])
+        error = float(np.abs(self._errors).sum())
+        return weights[stepper.place], gradient, math.inf if math.isnan(error) else error
 
-    def _tabulate(self, courses: list[TimeCourse], moment: int) -> tuple[Outcomes, Floats]:
-        """The outcomes at one time, and their probabilities in each course (columns)."""
-        time, cells = self._times[moment], self._cells
-        tables = [course.at(time).marginal(*cells.species).to_numpy(float) for course in courses]
-        outcomes = Outcomes(np.vstack(tables)[:, :-1], cells.counts[self._moments == moment])
-        return outcomes, outcomes.sum(block_diag(*(table[:, -1:] for table in tables)))
+    def adapt(self, aim: float) -> None:
+        """Teach the mesh the errors that `backward` has found."""
+        legs = [stage.edges[1:] for stage in self._stages if isinstance(stage, _Leg)]
+        edges = np.concatenate([[0.0], *legs])
+        self._mesh.learn(self.survey, edges, self._errors, self._stepper.order, aim)
 
-    def _next_tol(self, relative: float) -> float | None:
-        """A smaller tol, if a cell needs one and the last was not already beyond reach."""
-        needy = self._errors > _SLACK * relative * self._chances
-        if not needy.any() or self._tol <= SMALLEST_TOL or self._errors.max() > self._tol:
-            return None
-        rarest = self._chances[needy].min()
-        wanted = _SLACK * relative * rarest / 10 if rarest else self._tol**2
-        return max(SMALLEST_TOL, min(wanted, self._tol / 10))
+    def _itinerary(self, borders: Floats, cuts: list[Floats]) -> list[_Leg | _Event | int]:
+        """Legs, events and the numbers of the times, in their order."""
+        stepper, epochs = self._stepper, self._schedule.epochs
+        entries = max(stepper.rows * len(self._chain), 2 * len(stepper.nodes) * self._chain.varying)
+        most = max(2, _LEG_ENTRIES // entries)
+        looks = {time: place for place, time in enumerate(self._times)}
+        stages: list[_Leg | _Event | int] = []
+        epoch = 0
+        for border, edges in zip(borders.tolist(), [*cuts, np.zeros(1)], strict=True):
+            seen = epoch_at(self._schedule, border)
+            stages += self._events(range(epoch + 1, seen + 1))
+            stages += [looks[border]] if border in looks else []
+            epoch = sum(one.start <= border for one in epochs[1:])
+            stages += self._events(range(seen + 1, epoch + 1))
+            stages += [
+                _Leg(epoch, edges[at : at + most + 1]) for at in range(0, len(edges) - 1, most)
+            ]
+        return stages
+
+    def _events(self, epochs: range) -> list[_Event]:
+        network = replace(self._schedule.network, parameters=self._values)
+        space, found = self._chain.space, []
+        for event in (self._schedule.epochs[epoch].event for epoch in epochs):
+            if event and event.assignments:
+                counts = counts_after(network, event, space.states)
+                found.append(_Event(space.locate(counts).astype(np.int64), counts))
+        return found
+
+    def _steps(self, leg: _Leg) -> tuple[Steps, Floats]:
+        lengths = np.diff(leg.edges)
+        times = leg.edges[:-1, None] + lengths[:, None] * self._stepper.nodes
+        times = inside(times, leg.edges[0], leg.edges[-1])
+        table = self._chain.table(self._schedule.epochs[leg.epoch].laws, self._values, times)
+        return Steps(lengths, self._rates[leg.epoch], table), times
+
+    def _cross(self, leg: _Leg, vector: Floats, keep: bool, spent: Floats) -> Floats | None:
+        record = np.empty((len(leg.edges) - 1 if keep else 1, self._stepper.rows, len(vector)))
+        steps = self._steps(leg)
+        leg.lost = self._stepper.forward(vector, steps[0], record, spent)
+        leg.steps = steps if keep else None
+        return record if keep else None
+
+    def _placed(self, vector: Floats) -> Floats:
+        placed = np.empty(len(vector))
+        placed[self._stepper.place] = vector
+        return placed

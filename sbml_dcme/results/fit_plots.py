@@ -1,61 +1,181 @@
-"""A fitted model over the histogram of its cells. Imported only when a picture is asked for."""
+"""Pictures of a fit: histograms, profiles and a corner plot. Imported only when asked for."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from scipy import special
 
-from sbml_dcme.results.fit import Layer
-from sbml_dcme.results.plots import plain
+from sbml_dcme.arrays import Floats
+from sbml_dcme.errors import ModelError
+from sbml_dcme.results.plots import Style, add_legend, plain, series_style, styled
 
-_MOST_TIMES = 5
-_FEWEST_BINS, _MOST_BINS = 20, 80
+Panels = Axes | Sequence[Axes] | None
+
+_MOST_OVERLAID = 5
+_FEWEST_BINS, _MOST_BINS = 20, 60
 _UNSEEN = 1e-3
+_PANEL = (3.2, 2.5)
+_WIDE = 8
+"""Values that span more than this factor are drawn on a logarithmic axis."""
 
 
-def draw_layers(ax: Axes, name: str, layers: list[Layer]) -> None:
-    """Draw one species. Both cells and model are shown per count, whatever the width of a bin."""
-    shown = _chosen(layers)
-    for place, (time, counts, marginal) in enumerate(shown):
-        values, chances = marginal.to_numpy(float).T
-        edges = _edges(counts, values, chances)
-        heights = [
-            np.histogram(counts, edges)[0] / len(counts) / np.diff(edges),
-            np.histogram(values, edges, weights=chances)[0] / np.diff(edges),
-        ]
-        colour, pooled = f"C{place}", len(layers) > 1 and time is None
-        cells = f"{len(counts):,} cells" + " at all times" * pooled
-        ax.stairs(heights[0], edges, fill=True, color=colour, alpha=0.35, linewidth=0)
-        label = "model" if time is None else f"time {time:g} ({cells})"
-        line = ax.plot((edges[1:] + edges[:-1]) / 2, heights[1], ".-", color=colour, markersize=3)
-        line[0].set_label(label)
-        if time is None:
-            ax.patches[-1].set_label(cells)
-    ax.set(xlabel=f"{plain(name)} (molecules)", ylabel="probability", ylim=(0, None))
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    ax.legend(title=None if shown[0].time is None else "cells shaded, model as lines")
+def plot_histograms(
+    table: pd.DataFrame, names: list[str], ax: Panels, figure: Figure | None, style: Style
+) -> Any:
+    """Draw these measured columns, or by default as many as there is room for."""
+    shown = names or list(table["measured"].unique())
+    table = pd.concat([table[table["measured"] == name] for name in shown])
+    panels = _panels(table)
+    columns = len(panels) // len(shown) if len(shown) > 1 else 0
+    axes = _grid(figure, len(panels), columns) if ax is None else np.ravel(np.array(ax, object))
+    if len(axes) < len(names):
+        raise ModelError(f"{len(names)} species need as many axes, not {len(axes)}.")
+    if len(axes) < len(panels):
+        panels = [table[table["measured"] == name] for name in shown]
+    for place, (panel, one) in enumerate(zip(panels, axes, strict=False)):
+        _draw_samples(one, panel, style, legend=place == 0)
+    return _returned(axes)
 
 
-def _chosen(layers: list[Layer]) -> list[Layer]:
-    """A few of the times, or all pooled if they have too few cells each for a histogram."""
-    sizes = [len(layer.counts) for layer in layers]
-    if len(layers) > _MOST_TIMES and np.median(sizes) < _FEWEST_BINS:
-        pairs = zip(layers, sizes, strict=True)
-        parts = [layer.marginal.mul([1, size / sum(sizes)]) for layer, size in pairs]
-        return [Layer(None, np.concatenate([layer.counts for layer in layers]), pd.concat(parts))]
-    if len(layers) > 1 and layers[0].time == 0:  # its single spike would dwarf the others
-        layers = layers[1:]
-    places = np.unique(np.linspace(0, len(layers) - 1, _MOST_TIMES).round().astype(int))
-    return [layers[place] for place in places]
+def _panels(table: pd.DataFrame) -> list[pd.DataFrame]:
+    return [part for _, part in table.groupby(["measured", "sample"], sort=False, dropna=False)]
 
 
-def _edges(counts: Any, values: Any, chances: Any) -> Any:
+def _draw_samples(ax: Axes, table: pd.DataFrame, style: Style, legend: bool) -> None:
+    """One measured column. A bar's area is the share of the cells whose counts fall in its bin."""
+    samples = _panels(table)
+    chosen = np.unique(np.linspace(0, len(samples) - 1, _MOST_OVERLAID).round().astype(int))
+    edges = _edges(table, len(samples))
+    width = round(edges[1] - edges[0])
+    for sample in (samples[place] for place in chosen):
+        counts, cells, chances = sample[["count", "cells", "probability"]].to_numpy(float).T
+        name = sample["sample"].fillna("").iloc[0]
+        title = plain(f"{name}{': ' * bool(name)}{cells.sum():,.0f} cells")
+        line = series_style(ax, style, marker=".", markersize=4, label="model")
+        shares = np.histogram(counts, edges, weights=cells)[0] / cells.sum() / width
+        bars = ax.stairs(shares, edges, fill=True, color=line["color"], alpha=0.35, linewidth=0)
+        if len(samples) > 1:
+            line["label"] = style.get("label", title)
+        else:
+            bars.set_label("cells")
+            ax.set_title(title, fontsize="medium")
+        with styled(style):
+            heights = np.histogram(counts, edges, weights=chances)[0] / width
+            ax.plot((edges[1:] + edges[:-1]) / 2, heights, **line)
+    bins = f", in bins of {width}" * (width > 1)
+    ax.set_xlabel(f"{plain(table['measured'].iloc[0])} (molecules{bins})")
+    ax.set_ylabel("share of cells per count")
+    ax.set_ylim(0, None)
+    ax.xaxis.set_major_locator(
+        MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+    )
+    if len(samples) > 1:
+        add_legend(ax)
+        ax.set_title("cells shaded, model as lines", fontsize="medium")
+    elif legend:
+        ax.legend()
+
+
+def _edges(table: pd.DataFrame, samples: int) -> Floats:
     """Borders of bins of a whole width that cover the cells and the bulk of the model."""
-    seen = np.append(counts, values[chances > _UNSEEN * chances.max()])
+    bulk = table["probability"] > _UNSEEN * table["probability"].max()
+    seen = table.loc[bulk | (table["cells"] > 0), "count"]
     low, high = math.floor(seen.min()), math.ceil(seen.max())
-    bins = np.clip(1.5 * math.sqrt(len(counts)), _FEWEST_BINS, _MOST_BINS)
+    bins = np.clip(1.5 * math.sqrt(table["cells"].sum() / samples), _FEWEST_BINS, _MOST_BINS)
     width = math.ceil((high - low + 1) / bins)
     return np.arange(low, high + width + 1, width) - 0.5
+
+
+def plot_profiles(
+    profiles: list[pd.DataFrame], top: float, level: float, ax: Panels, figure: Figure | None
+) -> Any:
+    """Draw how far the log-likelihood falls below its `top` along each profile."""
+    if not 0 < level < 1:
+        raise ModelError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+    axes = _grid(figure, len(profiles)) if ax is None else np.ravel(np.array(ax, object))
+    if len(axes) < len(profiles):
+        raise ModelError(f"{len(profiles)} profiles need as many axes, not {len(axes)}.")
+    for place, (profile, one) in enumerate(zip(profiles, axes, strict=False)):
+        values, heights = profile.iloc[:, :2].to_numpy().T
+        one.plot(values, top - heights, ".-")
+        end = special.ndtri((1 + level) / 2) ** 2 / 2
+        one.axhline(end, color="0.4", linestyle="--", label=f"{100 * level:g}% interval")
+        one.set(xlabel=plain(profile.columns[0]), ylabel="fall in log-likelihood")
+        _scale(one.xaxis, values)
+        if not place:
+            one.legend(loc="upper center")
+    return _returned(axes)
+
+
+def plot_corner(draws: Any, estimates: pd.Series, figure: Figure | None) -> Any:
+    """Draw each column's histogram and each pair's scatter, with the estimates as lines."""
+    numbers = draws.select_dtypes("number") if isinstance(draws, pd.DataFrame) else pd.DataFrame()
+    if numbers.empty or not np.isfinite(numbers.to_numpy(float)).all():
+        raise ModelError("`draws` must be a table of finite numbers, as `posterior` returns it.")
+    figure, count = figure or _new_figure(), numbers.shape[1]
+    figure.set_size_inches(1.6 + 1.9 * count, 1.2 + 1.9 * count)
+    axes = figure.subplots(count, count, squeeze=False, sharex="col")
+    for (row, column), ax in np.ndenumerate(axes):
+        (x_name, x), (y_name, y) = ((numbers.columns[k], numbers.iloc[:, k]) for k in (column, row))
+        if column > row:
+            ax.set_visible(False)
+            continue
+        if row == column:
+            spaced = np.geomspace if _scale(ax.xaxis, x) else np.linspace
+            ax.hist(x, spaced(x.min(), x.max(), 31), weights=np.full(len(x), 1 / len(x)), alpha=0.6)
+            ax.set_ylabel("share of draws")
+            if column:
+                ax.yaxis.tick_right()
+                ax.yaxis.set_label_position("right")
+        else:
+            ax.plot(x, y, ".", markersize=2, alpha=0.3, rasterized=True)
+            _scale(ax.yaxis, y)
+            ax.set_ylabel("" if column else plain(str(y_name)))
+            ax.tick_params(labelleft=not column)
+            if y_name in estimates:
+                ax.axhline(estimates[y_name], color="C1", linewidth=1)
+        if x_name in estimates:
+            ax.axvline(estimates[x_name], color="C1", linewidth=1, label="estimate")
+        ax.set_xlabel(plain(str(x_name)) if row == count - 1 else "")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right")
+    return axes
+
+
+def _scale(axis: Axis, values: Any) -> bool:
+    """Make an axis logarithmic if its values call for it, and say whether they do."""
+    if not 0 < _WIDE * values.min() < values.max():
+        axis.set_major_locator(MaxNLocator(4))
+        return False
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+    marks = (1.0, 3.0) if values.max() < 100 * values.min() else (1.0,)
+    axis.set_major_locator(LogLocator(subs=marks, numticks=5))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+    return True
+
+
+def _grid(figure: Figure | None, count: int, columns: int = 0) -> list[Axes]:
+    """So many panels, in rows of `columns` if that is handy, on a figure that fits them."""
+    if not 2 <= columns <= 6:
+        columns = count if count <= 4 else min(6, math.ceil(math.sqrt(count)))
+    figure, rows = figure or _new_figure(), math.ceil(count / columns)
+    if count > 1:
+        figure.set_size_inches(_PANEL[0] * columns, _PANEL[1] * rows + 0.3)
+    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _new_figure() -> Figure:
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained")
+
+
+def _returned(axes: Any) -> Any:
+    return axes[0] if len(axes) == 1 else np.array(axes, object)

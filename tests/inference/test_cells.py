@@ -8,19 +8,18 @@ import pandas as pd
 import pytest
 
 import sbml_dcme as dcme
-from sbml_dcme.importer.model import network_of
 from sbml_dcme.inference.cells import read_cells
 
-NETWORK = network_of("=> M; 1; M => Protein; M; Protein => ; Protein; M = 0; Protein = 0")
+MODEL = dcme.load("=> M; 1; M => Protein; M; Protein => ; Protein; M = 0; Protein = 0")
 CLEAN = "time,M,Protein\n0.5,12,1200\n2,0,7\n"
 
 
-def read(data, network=NETWORK):
+def read(data, model=MODEL):
     if isinstance(data, str | bytes):
         data = io.BytesIO(data if isinstance(data, bytes) else data.encode())
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        return read_cells(data, network)
+        return read_cells(data, model)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +46,7 @@ def read(data, network=NETWORK):
 )
 def test_every_form_gives_the_cells_of_the_clean_table(data):
     cells = read(data)
-    assert cells.species == ("M", "Protein") and cells.times.tolist() == [0.5, 2]
+    assert list(cells.measured) == ["M", "Protein"] and cells.times.tolist() == [0.5, 2]
     assert cells.counts.tolist() == [[12, 1200], [0, 7]]
 
 
@@ -63,9 +62,8 @@ def test_a_single_column_may_have_decimal_commas_and_a_title(text):
     [
         ("id,M\n1,3\n2,-1\n", "row 3, column M: '-1' is negative"),
         ("Title\n\nid;m\n1;2,5\n", "row 4, column m: '2,5' is fractional"),
-        ("id,M\n1,3\n2,\n", "row 3, column M: the count is missing"),
-        ("id,M\n1,NA\n", "row 2, column M: the count is missing"),
-        ('M\n1\n""\n', "row 3, column M: the count is missing"),
+        ("time,M\n1,3\n,2\n", "row 3, column time: the time is missing"),
+        ("id,M\n1,NA\n", "every count of M is missing"),
         ("M\n4\nmany\n", "row 3, column M: 'many' is not a number"),
         ("id;M\n1;1.000\n2;7\n", "row 2, column M: '1.000' could mean 1 or 1000"),
         ("time;M\n1,500;1\n", "row 2, column time: '1,500' could mean 1.5 or 1500"),
@@ -78,8 +76,8 @@ def test_a_single_column_may_have_decimal_commas_and_a_title(text):
         ("3\n4\n", "no column named after a species"),
         (b"PK\x03\x04", "Save the table as CSV"),
         (
-            pd.DataFrame({"M": [1, np.nan]}, index=["a", "b"]),
-            "row b, column M: the count is missing",
+            pd.DataFrame({"M": [1, -2]}, index=["a", "b"]),
+            "row b, column M: '-2' is negative",
         ),
         ([1, 2], "must be a DataFrame"),
     ],
@@ -90,10 +88,10 @@ def test_a_fault_is_named_with_its_row_and_column(data, message):
 
 
 def test_species_that_differ_only_in_case_need_their_own_spelling():
-    network = network_of("=> Ab; 1; => aB; 1; Ab = 0; aB = 0")
-    assert read("aB\n1\n", network).species == ("aB",)
+    model = dcme.load("=> Ab; 1; => aB; 1; Ab = 0; aB = 0")
+    assert list(read("aB\n1\n", model).measured) == ["aB"]
     with pytest.raises(dcme.ModelError, match="could be Ab or aB"):
-        read("ab\n1\n", network)
+        read("ab\n1\n", model)
 
 
 @pytest.mark.parametrize(
@@ -102,4 +100,4 @@ def test_species_that_differ_only_in_case_need_their_own_spelling():
 )
 def test_an_unused_column_that_looks_meant_is_named(heading, advice):
     with pytest.warns(dcme.ModelWarning, match=f"'{heading}' is not used.*{advice}"):
-        read_cells(f"M,{heading}\n1,2\n3,4\n", NETWORK)
+        read_cells(f"M,{heading}\n1,2\n3,4\n", MODEL)

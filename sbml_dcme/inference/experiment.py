@@ -1,0 +1,288 @@
+"""An experiment: a model, cells, and the options that say how the one gave rise to the other.
+
+The cells fall into *conditions*, and those of a condition into *groups* that have the same time
+and the same columns measured. Cells of a group with equal counts and captures are kept once, with
+their number as a weight.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sbml_dcme.analysis.evolution.rest import constant_formula, values_before
+from sbml_dcme.analysis.options import is_number
+from sbml_dcme.analysis.studies.parameters import made_independent, parameter_names
+from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
+from sbml_dcme.importer.model import Model, load, network_of
+from sbml_dcme.importer.roles import Roles
+from sbml_dcme.inference.cells import Cells, read_cells
+from sbml_dcme.inference.chain import distinct_rows
+from sbml_dcme.inference.conditions import Condition
+from sbml_dcme.inference.table_numbers import MISSING
+from sbml_dcme.network.evaluation import evaluate
+from sbml_dcme.network.expression import ONE, Expr, symbol, symbols
+from sbml_dcme.network.names import find_id
+from sbml_dcme.network.network import Network
+from sbml_dcme.network.parser import parse
+
+_NAME = re.compile(r"[^\W\d][\w.]*")
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Alike cells: the `rows` of the table, and the place of each among the distinct `counts`.
+
+    `values` has, for each distinct cell, the columns that the `captures` read. A group with no
+    `weights` asks only for the distribution.
+    """
+
+    time: float
+    labels: tuple[str, ...]
+    formulas: tuple[Expr, ...]
+    captures: tuple[Expr, ...]
+    counts: Integers
+    values: dict[str, Floats]
+    weights: Floats | None
+    rows: Integers
+    places: Integers
+
+
+@dataclass(frozen=True)
+class Design:
+    """The options of the public functions that describe an experiment, as they were given."""
+
+    observe: Any = None
+    capture: Any = None
+    preequilibrate: Any = None
+
+    @property
+    def names(self) -> set[str]:
+        """What `capture` and `preequilibrate` may refer to: columns, or parameters of their own."""
+        options = (self.capture, self.preequilibrate)
+        parts = [one.values() if isinstance(one, Mapping) else [one] for one in options]
+        texts = {text for part in parts for text in part if isinstance(text, str)}
+        return texts | {name for text in texts for name in _NAME.findall(text)}
+
+    def read(self, data: Any, model: Model) -> Cells:
+        """The cells in a table."""
+        if self.observe is not None and not isinstance(self.observe, Mapping):
+            raise ModelError(
+                '`observe` must map columns to what they measure, as in {"spots": "N + C"}.'
+            )
+        observe = {str(label): text for label, text in (self.observe or {}).items()}
+        return read_cells(data, model, observe, self.names)
+
+
+class Experiment:
+    """The `conditions`, the `groups` of each, and the `start` values of the free parameters."""
+
+    def __init__(self, model: Model, cells: Cells, design: Design, parameters: Any = ()) -> None:
+        self.model, self.start = _started(model, parameters, design, cells)
+        self.names, self.cells = list(self.start), cells
+        before = values_before(self.model, design.preequilibrate, self._scope)
+        if before is not None and cells.times is None:
+            raise ModelError(
+                "`preequilibrate` needs cells with a column `time`. Without one they are taken "
+                "from the steady state."
+            )
+        network = network_of(self.model)
+        self._formulas = [parse(text, network) for text in cells.measured.values()]
+        self.captures = self._captures(design.capture)
+        self._hold_initial_counts(symbols(*self.captures, *(before or {}).values()))
+        self._check_captures()
+        # A column that only the captures read leaves the model as it is.
+        acting = Roles(self.model).in_laws | symbols(*self._formulas, *(before or {}).values())
+        passive = symbols(*self.captures) - acting
+        settings = {
+            name: column for name, column in self.cells.values.items() if name not in passive
+        }
+        table = np.array(list(settings.values())).reshape(len(settings), len(cells.counts)).T
+        first, kinds = distinct_rows(table)
+        self._members = _split(np.arange(len(kinds)), kinds)
+        self.conditions = [
+            Condition(
+                self.model,
+                {name: float(column[row]) for name, column in settings.items()},
+                self.start,
+                before,
+                None if cells.times is None else float(cells.times[rows].max()),
+            )
+            for row, rows in zip(first, self._members, strict=True)
+        ]
+        self.groups = [list(self._grouped(rows)) for rows in self._members]
+
+    @property
+    def size(self) -> int:
+        """The number of cells with a count."""
+        return sum(len(group.rows) for groups in self.groups for group in groups)
+
+    def require_names(self) -> list[str]:
+        """The names of the free parameters, of which there must be one."""
+        if not self.names:
+            choices = listing(self.model.parameters.index, 20)
+            raise ModelError(f"Name the parameters to fit, from: {choices}.")
+        return self.names
+
+    def place_of(self, name: Any, option: str) -> int:
+        """The place among the free parameters of one that an option names."""
+        kind = f"fitted parameter in `{option}`"
+        return self.names.index(network_of(self.model).id_of(name, self.names, kind))
+
+    def with_counts(self, counts: Integers) -> "Experiment":
+        """The same experiment with other counts in its cells."""
+        other = copy(self)
+        other.cells = replace(self.cells, counts=counts)
+        other.groups = [list(other._grouped(rows)) for rows in self._members]
+        return other
+
+    def without_counts(self) -> "Experiment":
+        """The same experiment, asking only for the distribution of each group."""
+        other = copy(self)
+        other.groups = [[replace(group, weights=None) for group in one] for one in self.groups]
+        return other
+
+    def _grouped(self, rows: Integers) -> Iterator[Group]:
+        cells = self.cells
+        times = np.zeros(len(cells.counts)) if cells.times is None else cells.times
+        seen = cells.counts != MISSING
+        rows = rows[seen[rows].any(axis=1)]
+        for members in _split(rows, distinct_rows(np.column_stack([times[rows], seen[rows]]))[1]):
+            columns = np.flatnonzero(seen[members[0]])
+            captures = tuple(self.captures[column] for column in columns)
+            read = sorted(symbols(*captures) & cells.values.keys())
+            counts = cells.counts[members][:, columns]
+            table = np.column_stack([counts, *(cells.values[name][members] for name in read)])
+            first, places = distinct_rows(table)
+            yield Group(
+                float(times[members[0]]),
+                tuple(list(cells.measured)[column] for column in columns),
+                tuple(self._formulas[column] for column in columns),
+                captures,
+                counts[first],
+                {name: cells.values[name][members[first]] for name in read},
+                np.bincount(places).astype(float),
+                members,
+                places,
+            )
+
+    @property
+    def _scope(self) -> Network:
+        """The network, with the columns and the parameters that only the options name."""
+        network = network_of(self.model)
+        known = {**network.parameters, **self.start, **dict.fromkeys(self.cells.values, 1.0)}
+        return replace(network, parameters=known)
+
+    def formula(self, given: Any, option: str) -> Expr:
+        """A number, a column or an expression in parameters and columns."""
+        if isinstance(given, str) and given in self.cells.values:
+            return symbol(given)
+        return constant_formula(given, self._scope, option)
+
+    def _captures(self, given: Any) -> list[Expr]:
+        labels = list(self.cells.measured)
+        if not isinstance(given, Mapping):
+            return [self._capture(given, "capture of each cell")] * len(labels)
+        id_of = network_of(self.model).id_of
+        given = {id_of(k, labels, "measured column in `capture`"): v for k, v in given.items()}
+        return [self._capture(given.get(label), f"capture of {label}") for label in labels]
+
+    def _capture(self, given: Any, label: str) -> Expr:
+        if given is None:
+            return ONE
+        if np.ndim(given) != 1:
+            return self.formula(given, "capture")
+        column = np.asarray(given)
+        if column.dtype.kind not in "iuf" or len(column) != len(self.cells.counts):
+            raise ModelError(
+                f"`capture` must have a number for each of the {len(self.cells.counts):,} cells."
+            )
+        self.cells = replace(self.cells, values=self.cells.values | {label: column.astype(float)})
+        return symbol(label)
+
+    def _check_captures(self) -> None:
+        values = {**network_of(self.model).parameters, **self.start, **self.cells.values}
+        for capture in self.captures:
+            chances = np.atleast_1d(evaluate(capture, values))
+            for row in np.flatnonzero(~((chances > 0) & (chances <= 1)))[:1]:
+                where = f" in {self.cells.labels[row]}" if len(chances) > 1 else ""
+                raise ModelError(
+                    f"`capture` is {chances[row]:g}{where}, but it is the chance that a molecule "
+                    "is detected: above 0 and at most 1. Scale it."
+                )
+
+    def _hold_initial_counts(self, also_read: set[str]) -> None:
+        """Keep the free parameters from moving whole counts, or refuse those that cannot but."""
+        network, roles = network_of(self.model), Roles(self.model)
+        assigned = [pair for event in network.timed_events for pair in event.assignments]
+        whole = symbols(*(formula for name, formula in assigned if name in network.species))
+        also_read = also_read | symbols(*(formula for _, formula in assigned))
+        held: dict[str, int] = {}
+        for name in self.names:
+            objection = roles.objection(name, also_read)
+            if objection or name in whole:
+                raise ModelError(
+                    f"{name} cannot be fitted: {objection or 'an event sets a count by it'}. "
+                    "Compare log_likelihood at several of its values instead."
+                )
+            if name in symbols(*self._formulas):
+                raise ModelError(
+                    f"{name} cannot be fitted: it scales the measured counts themselves. For a "
+                    "chance of detection, use `capture`."
+                )
+            if species := roles.held_species(name):
+                held |= {one: network.initial[network.species.index(one)] for one in species}
+                warn(
+                    f"{name} also sets the initial count of {listing(species)}. The fit holds the "
+                    "initial counts as they are.",
+                    ModelWarning,
+                )
+        self.model = load(self.model, initial=held)
+
+
+def _started(
+    model: Model, parameters: Any, design: Design, cells: Cells
+) -> tuple[Model, dict[str, float]]:
+    """The model at the start, in which no free or given parameter follows a formula; the start."""
+    if hasattr(parameters, "items"):
+        pairs = list(parameters.items())
+    else:
+        several = isinstance(parameters, Iterable) and not isinstance(parameters, str)
+        pairs = [(name, None) for name in (parameters if several else [parameters])]
+    network, known = network_of(model), list(model.parameters.index)
+    pairs = [(find_id(name, known, network.names) or name, value) for name, value in pairs]
+    ours = design.names - {*known, *network.species}
+    own = {name: value for name, value in pairs if value is not None and name in ours}
+    for name in (name for name, value in pairs if value is None and name in list(ours)):
+        raise ModelError(
+            f"The model has no parameter {name}. To fit it all the same, give it a start, as in "
+            f"{name}=0.5."
+        )
+    names = parameter_names(model, [name for name, _ in pairs if name not in list(own)])
+    model = load(model, parameters={k: v for k, v in pairs if v is not None and k not in own})
+    model = made_independent(model, [*names, *(name for name in cells.values if name in known)])
+    values = {**network_of(model).parameters, **own}
+    start = {str(name): values[name] for name, _ in pairs}
+    for name, value in start.items():
+        if name in cells.values:
+            raise ModelError(
+                f"{name} cannot be fitted: the table has a column that gives its value in each "
+                "cell. Drop or rename the column, or fit other parameters."
+            )
+        if not (is_number(value) and 0 < value < np.inf):
+            raise ModelError(
+                f"{name} starts at {value!r}, but a fit keeps parameters positive. Give a "
+                f'positive start, as in parameters={{"{name}": 1}}.'
+            )
+    return model, {name: float(value) for name, value in start.items()}
+
+
+def _split(rows: Integers, kinds: Integers) -> Sequence[Integers]:
+    """The rows of each kind."""
+    if not len(rows):
+        return []
+    return np.split(rows[np.argsort(kinds, kind="stable")], np.cumsum(np.bincount(kinds))[:-1])

@@ -1,0 +1,186 @@
+"""Where the steps of a time course end.
+
+A *switch* is a time at which a law changes branch or an event fires, and a *border* is a switch or
+the time of some cells. No step crosses a border. Between borders the steps follow a density: the
+largest of what stability asks, what the variation of the rates asks, and what the errors of earlier
+passes have taught. That last one is kept from one evaluation to the next, and moves with the
+switches when the parameters move them.
+"""
+
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from sbml_dcme.analysis.evolution.switches import switch_times
+from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.errors import ConvergenceError
+from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.conditions import Laws, Schedule, Values, bound
+from sbml_dcme.network.evaluation import evaluate
+from sbml_dcme.network.expression import Expr, depends_on_time, symbols, walk
+from sbml_dcme.network.operators import COMPARISONS
+
+_JUMPS = (*COMPARISONS, "floor", "ceil", "trunc", "rem")
+_BENDS = ("min", "max", "abs")
+_SAMPLES, _MOST_SAMPLED = 4096, 1 << 20
+_STEPS_PER_SWING = 4
+_FIRST_STEPS = 24
+_MOST_STEPS = 3e6
+_COARSER, _FINER = 0.3, 8.0
+
+
+class Survey(NamedTuple):
+    """The `switches` of a schedule, and what its rates do between consecutive `times`.
+
+    `fastest` is the largest total rate of a state, and `swings` how far the rates move, each as a
+    share of its highest value. `jumping` names the parameters that move a jump of some rate.
+    """
+
+    switches: Floats
+    times: Floats
+    fastest: Floats
+    swings: Floats
+    jumping: set[str]
+
+
+def survey(
+    chain: Chain, schedule: Schedule, values: Values, rates: list[Floats], end: float
+) -> Survey:
+    """Sample the rates of each epoch up to `end`. `rates` has the constant ones."""
+    starts = [min(epoch.start, end) for epoch in schedule.epochs]
+    switches, times, fastest, swings = [np.array([*starts, end])], [np.zeros(1)], [], []
+    jumping: set[str] = set()
+    for epoch, constant, (low, high) in zip(
+        schedule.epochs, rates, pairwise([*starts, end]), strict=True
+    ):
+        if high <= low:
+            continue
+        grid, highest = np.array([low, high]), constant.copy()
+        moves = np.zeros(1)
+        if chain.varying:
+            samples = np.clip(_MOST_SAMPLED // chain.varying * (high - low) / end, 64, _SAMPLES)
+            grid = np.linspace(low, high, int(samples))
+            found = _switches(chain, epoch.laws, values, grid, jumping)
+            switches.append(found)
+            grid = np.union1d(grid, [*found, *(found[1:] + found[:-1]) / 2])
+            table = chain.table(epoch.laws, values, inside(grid, low, high))
+            highest[: chain.varying] = tops = table.max(axis=0)
+            moves = (np.abs(np.diff(table, axis=0)) / np.where(tops > 0, tops, 1)).max(axis=1)
+            moves[np.isin(grid[1:], found) | np.isin(grid[:-1], found)] = 0
+        totals = np.bincount(chain.firings.source, highest[chain.firings.case], 1)
+        times.append(grid[1:])
+        fastest.append(np.full(len(moves), totals.max()))
+        swings.append(moves)
+    whole = (np.concatenate([np.zeros(0), *parts]) for parts in (times, fastest, swings))
+    return Survey(np.unique(np.concatenate(switches)), *whole, jumping)
+
+
+def inside(times: Floats, low: float, high: float) -> Floats:
+    """Times moved off the borders, where a law could take the branch of the other side."""
+    margin = min(1e-14 * high, (high - low) / 2)
+    return np.clip(times, low + margin, high - margin)
+
+
+def _switches(chain: Chain, laws: Laws, values: Values, grid: Floats, jumping: set[str]) -> Floats:
+    """The switches within a grid. A bend between two of its times may be missed, but no jump."""
+    species, found = chain.space.network.species, [grid[[0, -1]]]
+    for choice in _choices(laws):
+        formula = bound(choice, values)
+        if choice.op in _BENDS:
+            if not symbols(formula):
+                found.append(_bends(choice, values, grid))
+            continue
+        if read := symbols(formula) & set(species):
+            counts = {name: chain.space.states[:, species.index(name)] for name in read}
+            times = switch_times([formula], grid[0], grid[-1], counts)
+        else:
+            times = _jumps(formula, grid[0], grid[-1])
+        found.append(times)
+        sides = chain.table(laws, values, np.outer([1 - 1e-13, 1 + 1e-13], times[1:-1]))
+        if not np.allclose(*sides, rtol=1e-9, atol=1e-9 * sides.max(initial=0.0)):
+            jumping |= symbols(choice)
+    return np.unique(np.concatenate(found))
+
+
+@lru_cache(maxsize=256)
+def _choices(laws: Laws) -> list[Expr]:
+    return [one for one in walk(*laws) if one.op in (*_JUMPS, *_BENDS) and depends_on_time(one)]
+
+
+@lru_cache(maxsize=256)
+def _jumps(choice: Expr, low: float, high: float) -> Floats:
+    if choice.op in COMPARISONS and {side.op for side in choice.args} == {"time", "number"}:
+        return np.unique(np.clip([low, high, sum(side.value for side in choice.args)], low, high))
+    return switch_times([choice], low, high, {})
+
+
+def _bends(choice: Expr, values: Values, grid: Floats) -> Floats:
+    gap = choice.args[0] - choice.args[1] if len(choice.args) > 1 else choice.args[0]
+    signs = evaluate(gap, values, grid) > 0
+    changes = np.flatnonzero(signs[1:] != signs[:-1])
+    low, high = grid[changes], grid[changes + 1]
+    for _ in range(5 if len(changes) else 0):
+        cuts = np.linspace(low, high, 129)
+        last = ((evaluate(gap, values, cuts) > 0) != signs[changes]).argmax(axis=0).clip(1)
+        low, high = (cuts[place, np.arange(len(changes))] for place in (last - 1, last))
+    return high
+
+
+class Mesh:
+    """The density of steps that the errors ask for, as a running count of steps at some knots."""
+
+    def __init__(self, end: float) -> None:
+        self._switches = np.array([0.0, end])
+        self._knots = end * np.linspace(0, 1, _FIRST_STEPS + 1) ** 2
+        self._counts = np.arange(_FIRST_STEPS + 1.0)
+
+    def cut(
+        self, rates: Survey, borders: Floats, longest: float, numbers: Integers | None = None
+    ) -> list[Floats]:
+        """The ends of the steps between each two borders. `numbers` may fix how many there are."""
+        knots = self._knots
+        if len(rates.switches) == len(self._switches):
+            knots = np.interp(knots, self._switches, rates.switches)
+        grid = np.unique(np.concatenate([knots, borders, rates.times]))
+        demands = [
+            (knots, self._counts),
+            (rates.times, _running(rates.fastest * np.diff(rates.times) / longest)),
+            (rates.times, _running(rates.swings * _STEPS_PER_SWING)),
+        ]
+        counts = _running(np.max([np.diff(np.interp(grid, *one)) for one in demands], axis=0))
+        if not counts[-1] < _MOST_STEPS:
+            raise ConvergenceError(
+                f"Following the cells to time {grid[-1]:g} would take {counts[-1]:.1g} steps. "
+                "Check the fastest rates, and the unit of the column `time`."
+            )
+        marks = np.interp(borders, grid, counts)
+        if numbers is None or len(numbers) != len(borders) - 1:
+            numbers = np.ceil(np.diff(marks) - 1e-6).astype(np.int64).clip(1)
+        cuts = []
+        for place, number in enumerate(numbers):
+            edges = np.interp(np.linspace(*marks[place : place + 2], number + 1), counts, grid)
+            edges[[0, -1]] = borders[place : place + 2]
+            cuts.append(np.unique(edges.clip(edges[0], edges[-1])))
+        return cuts
+
+    def learn(self, rates: Survey, edges: Floats, errors: Floats, order: int, aim: float) -> None:
+        """Take the fewest steps whose errors should add up to `aim`, given those of these steps."""
+        roots = np.nan_to_num(np.abs(errors), nan=1e30, posinf=1e30) ** (1 / (order + 1))
+        # An error can be small by chance, where it changes sign.
+        roots = np.maximum(roots, np.convolve(roots, [0.25, 0.5, 0.25])[1:-1])
+        parts = roots * (roots.sum() / aim) ** (1 / order)
+        self._switches, self._knots = rates.switches, edges
+        self._counts = _running(parts.clip(_COARSER, _FINER))
+
+    def require(self, steps: int, until: float) -> None:
+        """Take at least so many steps before a time."""
+        knots = np.union1d(self._knots, [until])
+        least = steps * np.minimum(knots / until, 1)
+        amounts = np.diff([np.interp(knots, self._knots, self._counts), least]).max(axis=0)
+        self._knots, self._counts = knots, _running(amounts)
+
+
+def _running(amounts: Floats) -> Floats:
+    return np.concatenate([[0.0], np.cumsum(amounts)])
