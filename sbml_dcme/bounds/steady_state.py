@@ -1,41 +1,40 @@
 """A proved bound on the total variation distance from a landscape to the untruncated one.
 
 Let m(x) be the untruncated network's mean time from x to the solver's reference state. The distance
-is at most the sum, over the exits x -> y, of p(x) times the rate times max(m(x), m(y)), plus a
-term for what an iteration left unbalanced. A drift function bounds the time from anywhere to the
-*core*, the listed states where its drift is above minus the margin, and two more solves bound the
-time from there. docs/error-bound.md has the proof.
+is at most the sum, over the exits x -> y that the solved chain sends to z instead, of p(x) times
+the rate times max(m(y), m(z)), plus terms for an iteration's imbalance and for digits that the laws
+lose. docs/error-bound.md has the proof.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Floats
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.bounds.drift.domain import NoProofError
-from sbml_dcme.bounds.drift.polynomials import ROUNDING
-from sbml_dcme.bounds.drift.search import Certificate, certify
-from sbml_dcme.bounds.reentry import BLOCK, margin_with_unlisted
+from sbml_dcme.bounds.drift.search import TooTightError
+from sbml_dcme.bounds.drift.verification import Demand
+from sbml_dcme.bounds.imbalance import Imbalance, Indices
+from sbml_dcme.bounds.return_times import Listed, ReturnTimes, longest_time
+from sbml_dcme.bounds.rounding import rounding_error
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import ONE, Expr
 from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import Transitions
 
 _UNDERFLOW = 1e-290
 """A probability below this may have been rounded to 0."""
-_LONGEST = 1e305
-"""Stands for a time that overflowed, so that it times a zero is not NaN."""
-_MARGIN_SHARES = (1, 0.7, 0.5, 0.3, 0.1, 0.03)
 
 
 @dataclass(frozen=True)
 class Bound:
     """`total` bounds the distance. It is at most 1, or NaN where `reason` says why it is unproved.
 
-    Below 1 it is the sum of `iteration`, the part due to an iterative solve, and `per_meg`, the
-    parts due to each size. `needs_room` says that larger sizes would give a proof, or a far better.
+    Below 1 it is the sum of `iteration`, `rounding` and `per_exit`; `per_meg` has the parts of the
+    exits that pass each size. `needs_room` says that more states would give a proof, or a far
+    better. `missing` has unlisted states at which probability may gather, as rows of counts.
     """
 
     total: float
@@ -43,110 +42,146 @@ class Bound:
     iteration: float = 0.0
     reason: str = ""
     needs_room: bool = False
-
-
-class _TooTightError(NoProofError):
-    """There is no proof at these sizes, but larger ones should give one."""
-
-
-class _Waits(NamedTuple):
-    """Bounds on m: at each exit's destination, and at the worst of them."""
-
-    after_exits: Floats
-    longest: float
+    per_exit: Floats = field(default_factory=lambda: np.zeros(0))
+    missing: Integers = field(default_factory=lambda: np.zeros((0, 0), np.int64))
+    rounding: float = 0.0
 
 
 def error_bound(space: StateSpace, transitions: Transitions, solution: Stationary) -> Bound:
-    """The bound for a solution."""
+    """The bound for a solution. Raises `ModelError` if a law is negative where that matters."""
+    proof, passed = Proof(space, transitions, solution), transitions.exits.passed
     try:
         with np.errstate(all="ignore"):
-            return _Proof(space, transitions, solution).bound()
+            per_exit = np.fmin(proof.per_exit, 1.0)
+            truncation = min(float(per_exit.sum()), 1.0)
+            iteration = min(proof.iteration(max(solution.tol / 2, truncation)), 1.0)
     except NoProofError as refusal:
-        unknown = np.full(len(space.sizes), np.nan)
-        return Bound(np.nan, unknown, np.nan, str(refusal), isinstance(refusal, _TooTightError))
+        per_meg, per_exit = (np.full(count, np.nan) for count in passed.shape[::-1])
+        needs_room = isinstance(refusal, TooTightError)
+        return Bound(np.nan, per_meg, np.nan, str(refusal), needs_room, per_exit, proof.missing)
+    rounding = rounding_error(space, transitions, solution)[0]
+    per_meg = np.fmin(per_exit / passed.sum(axis=1).clip(1) @ passed, 1.0)
+    needs_room = proof.is_too_tight or (truncation >= 1 and proof.has_lasting_exits)
+    total = min(truncation + iteration + rounding, 1.0)
+    return Bound(total, per_meg, iteration, "", needs_room, per_exit, proof.missing, rounding)
 
 
-class _Proof:
-    """The steps of the proof for one solution. Any of them may raise `NoProofError`."""
+class Proof:
+    """The terms of the bound for one solution. Any of them may raise `NoProofError`.
 
-    def __init__(self, space: StateSpace, transitions: Transitions, solution: Stationary) -> None:
-        self._space, self._solution, self._network = space, solution, space.network
-        self._rates, self._exits = transitions.rates, transitions.exits
-        self._is_exact = solution.method == "direct"
+    With a `load`, m is the mean integral of the load until the reference.
+    """
+
+    def __init__(
+        self, space: StateSpace, transitions: Transitions, solution: Stationary, load: Expr = ONE
+    ) -> None:
+        self._space, self._transitions, self._solution = space, transitions, solution
+        self._exits, self._load = transitions.exits, load
+        self._lasts = solution.classes[self._exits.source] >= 0
         self._has_one_class = len(solution.references) == 1
-        if not transitions.complete:
+        self.has_lasting_exits, self.is_too_tight = bool(self._lasts.any()), False
+        self.missing = np.zeros((0, space.states.shape[1]), np.int64)
+
+    @cached_property
+    def per_exit(self) -> Floats:
+        """Each exit's part of the error. Logarithms keep tiny flows from vanishing."""
+        solution, exits = self._solution, self._exits
+        if not self._transitions.complete:
             raise NoProofError("The states were listed for other parameter values.")
-        if not (self._is_exact or self._has_one_class):
+        if not (solution.method == "direct" or self._has_one_class):
             raise NoProofError('With several possible outcomes the proof needs method="direct".')
-
-    def bound(self) -> Bound:
-        """The bound, by the argument that fits."""
-        if (self._solution.classes[self._exits.source] >= 0).any():
-            return self._with_lasting_exits()
-        per_meg, needs_room = np.zeros(len(self._space.sizes)), False
-        if len(self._exits):
-            try:
-                self._check_absorption_certain()
-            except NoProofError as refusal:
-                per_meg, needs_room = self._early_exits(), isinstance(refusal, _TooTightError)
-        iteration = 0.0 if self._is_exact else self._imbalance(self._until_reference[0])
-        return _summed(per_meg, iteration, needs_room)
-
-    def _with_lasting_exits(self) -> Bound:
-        """The bound where a closed class has exits. Logarithms keep tiny flows from vanishing."""
-        certificate = self._certificate()
+        if not self.has_lasting_exits:
+            return np.zeros(len(exits)) if self._ends_as_solved() else self._early_exits()
         if not self._has_one_class:
-            self._check_classes_apart(certificate)
-        exits, (times, escapes) = self._exits, self._until_reference
-        chances = np.maximum(self._solution.probabilities[exits.source], _UNDERFLOW)
-        log_flows = np.log(chances * (self._solution.classes[exits.source] >= 0))
-        log_flows += np.log(exits.rate)
+            self._check_classes_apart()
+        chances = np.maximum(solution.probabilities[exits.source], _UNDERFLOW)
+        parts = np.exp(np.log(chances) + np.log(exits.rate) + np.log(self._waits))
+        parts = np.where(self._lasts, parts, 0.0)
+        return parts if self._has_one_class else parts + self._early_exits()
 
-        def within(waits: _Waits, states: NDArray[np.int32] | slice) -> Floats:
-            return np.fmin(times[states] - np.expm1(-escapes[states]) * waits.longest, _LONGEST)
+    def iteration(self, enough: float) -> float:
+        """The part due to an iteration's imbalance. Costlier arguments are tried above `enough`."""
+        if self._solution.method == "direct":
+            return 0.0
+        error, imbalance = np.inf, self._imbalance
+        if self.has_lasting_exits:
+            error = imbalance.weighed(self._times.at(self._space.states))
+        elif self._load is ONE:
+            error = imbalance.weighed(self._solution.accumulated(np.ones(len(self._space))))
+        if error <= enough:
+            return error
+        loads = evaluate_on_states(self._load, self._space.network.species, self._space.states)
+        sharper = imbalance.by_basins(self._slopes(loads), lambda hubs: self._longest(hubs, loads))
+        if sharper is None and (self.has_lasting_exits or self._load is not ONE):
+            sharper = self.accumulated_imbalance(loads)
+        return error if sharper is None else min(error, sharper)
 
-        def errors(waits: _Waits) -> Floats:
-            longer = np.maximum(waits.after_exits, within(waits, exits.source))
-            return np.exp(log_flows + np.log(longer))
+    def accumulated_imbalance(self, sizes: Floats) -> float:
+        """The iteration's part of the error of a function that is within `sizes` of its mean."""
+        return self._imbalance.accumulated(self._slopes(sizes))
 
-        waits = min(self._waits(certificate), key=lambda waits: waits.longest)
-        if not waits.longest < _LONGEST:
-            return _summed(np.ones(len(self._space.sizes)), 0.0, needs_room=True)
-        per_meg = errors(waits) @ self._shares
-        if not self._has_one_class:
-            per_meg += self._early_exits()
-        iteration = 0.0 if self._is_exact else self._imbalance(within(waits, slice(None)))
-        return _summed(per_meg, iteration, needs_room=bool(per_meg.sum() >= 1))
+    @cached_property
+    def _imbalance(self) -> Imbalance:
+        return Imbalance(self._transitions.rates, self._solution)
 
-    def _certificate(self) -> Certificate:
-        """The drift function. Also notes each state's configuration, for the later steps."""
-        certificate = certify(self._network, self._space.groups, self._space.sizes)
-        if certificate is None:
-            raise _TooTightError("The counts may still tend to rise beyond these sizes.")
-        domain, states = certificate.function.domain, self._space.states
-        self._configurations = np.empty(len(states), np.int16)
-        for rows in _blocks(len(states)):
-            self._configurations[rows] = domain.locate(states[rows])
-        return certificate
+    @cached_property
+    def _times(self) -> ReturnTimes:
+        space, solution = self._space, self._solution
+        listed = Listed(space, self._transitions, solution.probabilities, solution)
+        times = ReturnTimes(space.network, listed, solution.references, Demand(self._load))
+        self.missing = times.missing
+        return times
 
-    def _margin(self, certificate: Certificate) -> float:
-        margin = margin_with_unlisted(self._space, certificate, self._configurations)
-        if not margin > 0:
-            raise _TooTightError(
-                "Some states within these sizes are reached only from beyond them."
-            )
-        return margin
+    @cached_property
+    def _waits(self) -> Floats:
+        """For each exit, the larger of m where it leads and m where the solved chain goes on."""
+        returns = self._space.states[self._transitions.returns]
+        return np.maximum(self._times.at(self._exits.destination), self._times.at(returns))
 
-    def _check_absorption_certain(self) -> None:
-        """Make sure that the network ends in the one closed class, whatever exits it takes."""
-        if not self._has_one_class:
-            raise NoProofError("An exit can change which outcome is reached.")
-        self._margin(self._certificate())
+    def _slopes(self, sizes: Floats) -> Floats:
+        """Bounds on the drift of g in the solved chain."""
+        if not self.has_lasting_exits:
+            return sizes
+        rates = np.where(self._lasts, self._exits.rate * self._waits, 0.0)
+        return sizes + np.bincount(self._exits.source, rates, len(sizes))
 
-    def _check_classes_apart(self, certificate: Certificate) -> None:
+    def _longest(self, hubs: Indices, loads: Floats) -> float:
+        """A bound on m at the hubs."""
+        space, solution = self._space, self._solution
+        if self.has_lasting_exits:
+            return float(self._times.at(space.states[hubs]).max())
+        ends = np.isin(np.arange(len(space)), solution.references)
+        return longest_time(space, self._transitions.rates, ends, loads, solution.classes >= 0)
+
+    def _ends_as_solved(self) -> bool:
+        """Whether the network surely ends in the one closed class, whatever exits it takes."""
+        if not (len(self._exits) and self._has_one_class):
+            return not len(self._exits)
+        try:
+            self.is_too_tight = not self._times.from_core < np.inf
+        except NoProofError as refusal:
+            self.is_too_tight = isinstance(refusal, TooTightError)
+            return False
+        return not self.is_too_tight
+
+    def _early_exits(self) -> Floats:
+        """Each exit's share of the chance that one comes before a reference."""
+        exits, solution, space = self._exits, self._solution, self._space
+        if self._load is not ONE:
+            raise NoProofError("An exit can change which outcome is reached, and so any mean.")
+        expected = np.fmin(solution.accumulated(exits.total(len(space)))[space.start], np.inf)
+        is_blocked = (self._transitions.returns == exits.source).all()
+        chance = -np.expm1(-expected) if is_blocked else min(expected, 1.0)
+        if not chance:
+            return np.zeros(len(exits))
+        times = solution.occupation((np.arange(len(space)) == space.start).astype(np.float64))
+        flows = np.nan_to_num(times[exits.source] * exits.rate, posinf=1e290) + _UNDERFLOW
+        return chance * (flows / flows.sum()) * (1 + 1e-12)
+
+    def _check_classes_apart(self) -> None:
         """Make sure that no path from a class with exits leads to another class."""
-        solution, domain = self._solution, certificate.function.domain
-        homes = self._configurations[solution.references]
+        solution, domain = self._solution, self._times.domain
+        homes = domain.locate(self._space.states[solution.references]).configurations
         leaking = np.isin(
             solution.classes[solution.references], solution.classes[self._exits.source]
         )
@@ -154,75 +189,5 @@ class _Proof:
             if np.isin(homes, domain.reachable(home)).sum() > 1:
                 raise NoProofError(
                     "The model has several possible outcomes, and one might lead to another "
-                    "through counts beyond the sizes."
+                    "through states that are not listed."
                 )
-
-    def _waits(self, certificate: Certificate) -> list[_Waits]:
-        """Bounds on m for several margins. A smaller margin has a smaller core, further inside."""
-        function, exits, states = certificate.function, self._exits, self._space.states
-        margin = self._margin(certificate)
-        values = np.empty(len(states))
-        for rows in _blocks(len(states)):
-            values[rows] = function.values(self._configurations[rows], states[rows])
-        outer = function.values(function.domain.locate(exits.destination), exits.destination)
-        drifts = self._rates @ values
-        drifts -= self._outflow * (values - ROUNDING * max(values.max(), -values.min()))
-        gains = exits.rate * (outer - values[exits.source])
-        np.add.at(drifts, exits.source, gains + ROUNDING * np.abs(gains))
-        drifts[self._solution.references] = np.inf
-        columns = [drifts, values, *self._until_reference]
-        choices = []
-        for share in _MARGIN_SHARES:
-            core = ~(columns[0] <= -share * margin)
-            _, values, times, escapes = columns = [column[core] for column in columns]
-            returns = np.maximum(outer - values.min(), 0) / (share * margin)
-            from_core = (times + (times + returns.max()) * np.expm1(escapes)).max()
-            longest = np.fmin(returns.max() + from_core, _LONGEST)
-            choices.append(_Waits(returns + from_core, float(longest)))
-        return choices
-
-    def _early_exits(self) -> Floats:
-        """Each MEG's share of the chance that an exit comes before a reference."""
-        exits, count = self._exits, len(self._space)
-        rates = [np.bincount(exits.source, exits.rate * share, count) for share in self._shares.T]
-        expected = self._solution.accumulated(np.stack(rates, axis=1))[self._space.start]
-        return -np.expm1(-np.fmin(expected, np.inf))
-
-    def _imbalance(self, waits: Floats) -> float:
-        """The error due to pQ not being 0, given bounds on m."""
-        chances = self._solution.probabilities
-        inflow, outflow = self._rates.T @ chances, self._outflow * chances
-        summands = len(self._network.channels)
-        if self._network.state_events:
-            summands = max(summands, np.bincount(self._rates.indices).max())
-        rounding = (summands + 3) * np.finfo(float).eps / 2 * ((inflow + outflow) @ waits)
-        inflow -= outflow
-        return float(max(inflow.clip(min=0) @ waits, -inflow.clip(max=0) @ waits) + rounding)
-
-    @cached_property
-    def _until_reference(self) -> tuple[Floats, Floats]:
-        """From each state, the reflecting chain's mean time and number of exits to a reference."""
-        amounts = np.ones((len(self._space), 2 if len(self._exits) else 1))
-        if len(self._exits):
-            amounts[:, 1] = self._exits.total(len(self._space))
-        totals = self._solution.accumulated(amounts)
-        totals[~(totals < _LONGEST)] = np.inf
-        return totals[:, 0], totals[:, -1]
-
-    @cached_property
-    def _outflow(self) -> Floats:
-        return self._rates @ np.ones(len(self._space))
-
-    @cached_property
-    def _shares(self) -> Floats:
-        """Each exit shared equally among the MEGs whose sizes it passes."""
-        return self._exits.passed / self._exits.passed.sum(axis=1, keepdims=True)
-
-
-def _summed(per_meg: Floats, iteration: float, needs_room: bool) -> Bound:
-    per_meg, iteration = np.fmin(per_meg, 1), float(np.fmin(iteration, 1))
-    return Bound(min(float(per_meg.sum()) + iteration, 1.0), per_meg, iteration, "", needs_room)
-
-
-def _blocks(count: int) -> list[slice]:
-    return [slice(start, start + BLOCK) for start in range(0, count, BLOCK)]

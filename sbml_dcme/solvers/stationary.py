@@ -14,6 +14,7 @@ from sbml_dcme.errors import AccuracyWarning, ConvergenceError, warn
 from sbml_dcme.solvers.choice import choose, last_resort
 from sbml_dcme.solvers.classes import closed_classes
 from sbml_dcme.solvers.direct.landscape import DirectLandscape
+from sbml_dcme.solvers.direct.skyline import by_skyline
 from sbml_dcme.solvers.multilevel.landscape import MultilevelLandscape
 from sbml_dcme.solvers.multilevel.system import SIGNED_ACCURACY
 
@@ -48,6 +49,7 @@ class Stationary:
         self.classes, self.weights, self.references = classes, backend.weights, backend.references
         self.method, self.plan = backend.method, backend.plan
         self.iteration_error = backend.iteration_error
+        self.tol = backend.tol if isinstance(backend, MultilevelLandscape) else 0.0
         self.probabilities = backend.within_classes * backend.weights[classes]
 
     @cached_property
@@ -73,6 +75,15 @@ class Stationary:
     def accumulated(self, b: np.ndarray) -> np.ndarray:
         """From each state, the expected integral of b >= 0 until a reference is reached."""
         return self._backend.accumulated(b)
+
+    def accumulated_until(self, stops: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """A proved upper bound on the same until one of `stops`, which lie in the one closed class.
+
+        It serves to judge an iteration, and is infinite where there was none.
+        """
+        if isinstance(self._backend, MultilevelLandscape):
+            return self._backend.accumulated(b, stops)
+        return np.full(np.shape(b), np.inf)
 
     def response(self, b: np.ndarray, transient: np.ndarray | None = None) -> np.ndarray:
         """The derivative of the probabilities, given b = p dQ of shape (n,) or (n, k).
@@ -136,6 +147,8 @@ def stationary(
     `guess` is a rough landscape, `plan` an earlier result's, and `tol` is for iterative methods.
     """
     classes = closed_classes(rates)
+    if method != "multilevel" and (skyline := by_skyline(rates, coordinates, classes, guess)):
+        return Stationary(rates, start, classes, skyline)
     chain = (rates, coordinates, classes, start)
     if method == "auto":
         plan = choose(rates, coordinates, plan)

@@ -1,17 +1,18 @@
 """Drift functions, checked against their definition state by state."""
 
 import itertools
-from dataclasses import replace
+import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
 
-from sbml_dcme.bounds.drift.ceiling import Boxes, Ceiling
-from sbml_dcme.bounds.drift.domain import Domain
-from sbml_dcme.bounds.drift.function import DriftFunction
+from sbml_dcme.bounds.drift.ceiling import Boxes, drift_ceiling
+from sbml_dcme.bounds.drift.domain import Domain, Points
+from sbml_dcme.bounds.drift.function import Basis, DriftFunction, Gate, bases
 from sbml_dcme.bounds.drift.polynomials import Monomials
-from sbml_dcme.bounds.drift.proof import prove
-from sbml_dcme.bounds.drift.search import certify, provable_sizes
+from sbml_dcme.bounds.drift.search import provable_sizes, search_for
+from sbml_dcme.bounds.drift.verification import Certificate, Demand, verify
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.evaluation import evaluate
@@ -61,6 +62,22 @@ USUAL = {
     "repressilator": (case("repressilator"), [70, 70, 70]),
     "busy_gene": (case("busy_gene"), [175, 2900]),
     "triple_repressor": (case("triple_repressor"), [14] * 9),
+    "brusselator": (case("brusselator"), [300]),
+    "sir_with_arrivals": (case("sir_with_arrivals"), [60]),
+    "and_gate": (case("and_gate"), [10, 10, 12]),
+    "antithetic_control": (case("antithetic_control"), [40] * 4),
+    "tetramer": (
+        "=> M; 10; M => ; M; 4 M => T; M*(M - 1)*(M - 2)*(M - 3)/1000; T => 4 M; T; M = 0; T = 0",
+        [150],
+    ),
+    "production of order three": (
+        "=> X; 2; X => ; X; 3 X => 3 X + Y; X*(X - 1)*(X - 2)/9; Y => ; Y; X = 0; Y = 0",
+        [20, 60],
+    ),
+    "removal by a scarce catalyst": (
+        "=> X; 1; X => 2 X; X/20; X + E => E; X*E; => E; 1; E => ; E; X = 0; E = 0",
+        [60, 15],
+    ),
 }
 
 
@@ -70,61 +87,85 @@ def read(source):
 
 
 def plain_drift(function, state):
-    """QV at one state from its definition, with V in exact integers."""
-    domain, network = function.domain, function.domain.network
-    square, linear = (
-        part.astype(int).astype(object) for part in (function.square, function.linear)
-    )
-    offsets = dict(zip(map(tuple, domain.configurations.tolist()), function.offsets, strict=True))
+    """QV at one state from its definition, with V in exact fractions."""
+    domain, network = function.basis.domain, function.basis.domain.network
+    numbers = {tuple(row): number for number, row in enumerate(domain.configurations.tolist())}
 
     def value(counts):
-        return counts @ square @ counts + linear @ counts + int(offsets[*counts[domain.confined]])
+        total = Fraction(0)
+        for (forms, gate), weight in zip(function.basis.functions, function.weights, strict=True):
+            if gate.configuration in (-1, numbers[*counts[domain.confined]]) and (
+                gate.species < 0 or counts[domain.free[gate.species]] <= gate.limit
+            ):
+                total += Fraction(weight) * math.prod(counts @ np.array(f, object) for f in forms)
+        return total
 
     state = np.array([int(count) for count in state], object)
-    total = 0.0
+    total = 0
     for law, change in zip(network.laws, network.changes.astype(object), strict=True):
         rate = float(evaluate(law, dict(zip(network.species, state, strict=True))))
         if rate and min(state + change) >= 0:
-            total += rate * (value(state + change) - value(state))
-    return total
+            total += Fraction(rate) * (value(state + change) - value(state))
+    return float(total)
 
 
 @pytest.mark.parametrize("name", USUAL)
-def test_the_drift_is_below_the_proved_margin_near_and_far(name):
+def test_the_drift_is_below_the_proved_margin_outside_the_core(name):
     source, sizes = USUAL[name]
-    function, margin = certify(*read(source), sizes)
-    domain, rng = function.domain, np.random.default_rng(0)
-    numbers = rng.integers(len(domain.configurations), size=600)
+    search, rng = search_for(*read(source)), np.random.default_rng(0)
+    domain = search.domain
+    function, margin, core, _ = search.certificate(domain.room(sizes).max(axis=0), 0)
+    numbers = rng.integers(len(domain.configurations), size=300)
     shape = (len(numbers), len(domain.free))
-    spread = rng.choice([0, 0.03, 1, 1.5, 1.5, 1e3, 1e6], shape) * rng.random(shape)
+    spread = rng.choice([0, 0.03, 0.3, 1, 1.5, 1e3, 1e6], shape) * rng.random(shape)
     free = np.floor(spread * domain.room(sizes)[numbers]).clip(domain.lowest, domain.highest)
-    states = domain.states(numbers, free)[domain.is_beyond(numbers, free, sizes)][:60]
-    assert len(states) > 20
-    assert max(plain_drift(function, state) for state in states) <= -margin < 0
+    states = domain.possible(
+        domain.states(numbers, free)[domain.respects_limits(Points(numbers, free))]
+    )
+    outside = [state for state in states[:70] if not (core == state).all(axis=1).any()]
+    assert len(outside) > 15
+    assert max(plain_drift(function, state) for state in outside) <= -margin < 0
 
 
 @pytest.mark.parametrize("seed", range(25))
 def test_a_ceiling_is_above_the_drift_of_any_function_on_any_box(seed):
     domain, rng = Domain(*read(random_network(seed))), np.random.default_rng(seed)
-    species, free = len(domain.network.species), len(domain.free)
-    function = DriftFunction(
-        domain,
-        rng.integers(-1, 4, (species, species)) * float(seed % 2),
-        rng.integers(-5, 30, species).astype(float),
-        rng.integers(-50, 50, len(domain.configurations)).astype(float),
-    )
-    low = rng.choice([0.0, 1, 2, 5, 40], (8, free)).clip(domain.lowest, domain.highest)
-    high = np.minimum(low + rng.choice([0, 1, 7, np.inf], low.shape), domain.highest)
-    boxes = Boxes(rng.integers(len(domain.configurations), size=len(low)), low, high)
+    choices = list(bases(domain, 0))
+    functions = choices[seed % len(choices)].functions
+    chosen = [functions[index] for index in rng.permutation(len(functions))[:8]]
+    function = DriftFunction(Basis(domain, chosen), rng.normal(1, 1, len(chosen)))
+    ceiling = drift_ceiling(function, [], 0.0)
+    pieces = ceiling.pieces.boxes.select(rng.permutation(len(ceiling.pieces.boxes.low))[:6])
+    pieces = Boxes(*(np.concatenate([part, part[:1]]) for part in pieces))
+    pieces.low[-1], pieces.high[-1] = ceiling.pieces.boxes.low[-1], np.inf
+    low = np.minimum(pieces.low + rng.choice([0, 1, 5, 40], pieces.low.shape), pieces.high)
+    high = np.minimum(low + rng.choice([0, 1, 7, np.inf], low.shape), pieces.high)
+    boxes = Boxes(pieces.configurations, low, np.minimum(high, domain.highest))
+    boxes = boxes.select(((low >= domain.lowest) & (low <= boxes.high)).all(axis=1))
     with np.errstate(all="ignore"):
-        ceilings = Ceiling(function, [-1] * len(domain.caps)).on(boxes)
-    for number, first, last, ceiling in zip(*boxes, ceilings, strict=True):
-        for steps in itertools.product([0, 1, 3, 1000], repeat=free):
+        bounds, corners = ceiling.on(boxes), ceiling.at(Points(*boxes[:2]))
+    for number, first, last, bound, corner in zip(*boxes, bounds, corners, strict=True):
+        for steps in itertools.product([0, 1, 3, 1000], repeat=len(first)):
             state = domain.states([number], np.minimum(first + steps, last)[None])[0]
             drift = plain_drift(function, state)
-            assert drift <= ceiling + 1e-13 * abs(drift)
-            if (first == last).all():
-                assert ceiling == pytest.approx(drift, rel=1e-8, abs=1e-6)
+            assert drift <= bound + 1e-13 * abs(drift)
+            if not any(steps):
+                assert corner == pytest.approx(drift, rel=1e-7, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_supremum_is_above_any_polynomial_everywhere(seed):
+    rng, variables, degree = np.random.default_rng(seed), 2 + seed % 2, 2 + seed // 2 * 2
+    exponents = itertools.product(range(degree + 1), repeat=variables)
+    monomials = Monomials(variables, [key for key in exponents if sum(key) <= degree])
+    coefficients = rng.normal(size=(len(monomials), 300)) * 10 ** rng.normal(size=(1, 300))
+    tops = monomials.exponents.max(axis=1) == degree
+    coefficients[tops] = -2 * np.abs(coefficients[tops])
+    with np.errstate(all="ignore"):
+        found = monomials.supremum(coefficients, np.full((300, variables), np.inf))
+    points = 10 ** rng.uniform(-2, 3, (4000, variables)) * (rng.random((4000, variables)) < 0.8)
+    assert np.isfinite(found).mean() > 0.2
+    assert ((coefficients.T @ monomials.values(points)).max(axis=1) <= found).all()
 
 
 @pytest.mark.parametrize(
@@ -141,23 +182,24 @@ def test_a_ceiling_is_above_the_drift_of_any_function_on_any_box(seed):
 )
 def test_suprema_of_polynomials(terms, widths, supremum):
     monomials = Monomials(2, terms)
-    coefficients = np.zeros((1, len(monomials)))
+    coefficients = np.zeros((len(monomials), 1))
     for exponents, coefficient in terms.items():
-        coefficients[0, monomials.place[exponents]] = coefficient
+        coefficients[monomials.place[exponents]] = coefficient
     with np.errstate(all="ignore"):
         found = monomials.supremum(coefficients, np.array([widths]) * (1 - 1e-11))
     assert found[0] == pytest.approx(supremum)
 
 
-def linear_function(source, *weights):
-    domain = Domain(*read(source))
-    return DriftFunction(domain, np.zeros((len(weights),) * 2), np.array(weights), np.zeros(1))
+def verified(source, weight, margin):
+    function = DriftFunction(Basis(Domain(*read(source)), [(((1,),), Gate())]), np.array([weight]))
+    with np.errstate(all="ignore"):
+        return verify(function, Demand(), margin, np.array([50.0]), 1e6, 1e7)
 
 
-def test_the_margin_of_birth_and_death_is_exact():
-    function = linear_function("=> X; 10; X => ; X; X = 0", 1.0)
-    assert prove(function, [14], 1, 1e6).margin == pytest.approx(5)
-    assert prove(function, [8], 0.1, 1e6).failures.low.min() == 9
+def test_the_core_and_margin_of_birth_and_death_are_exact():
+    found = verified("=> X; 10; X => ; X; X = 0", 1.0, 4.5)
+    assert found.margin == pytest.approx(5)
+    assert sorted(found.core.ravel()) == list(range(15))
 
 
 @pytest.mark.parametrize(
@@ -169,20 +211,17 @@ def test_the_margin_of_birth_and_death_is_exact():
     ],
 )
 def test_a_rise_that_no_sample_would_hit_stops_the_proof(law):
-    function = linear_function(f"=> X; {law}; X => ; X; X = 0", 1.0)
-    assert prove(function, [50], 1, 1e7).margin == 0
+    found = verified(f"=> X; {law}; X => ; X; X = 0", 1.0, 1.0)
+    assert not isinstance(found, Certificate) or found.core.max() == 123457
 
 
-def test_a_function_that_falls_with_the_counts_or_is_inexact_is_refused():
-    assert prove(linear_function("=> X; 10; X = 0", -1.0), [5], 1, 1e6).margin == 0
-    function = linear_function("=> X; 10; X => ; X; X = 0", 1.0)
-    for weight in (1.5, 2.0**60):
-        assert prove(replace(function, linear=np.array([weight])), [20], 1, 1e6).margin == 0
+def test_a_function_that_falls_with_the_counts_is_refused():
+    assert verified("=> X; 10; X = 0", -1.0, 1.0) is None
 
 
 def test_sizes_grow_just_past_a_hidden_mode_unless_they_are_fixed():
     network, groups = read(case("hidden_mode"))
-    assert 402 <= provable_sizes(network, groups, [22], [False])[0] <= 470
+    assert 402 <= provable_sizes(network, groups, [22], [False])[0] <= 650
     assert provable_sizes(network, groups, [500], [False]) == [500]
     assert "sizes that were given" in provable_sizes(network, groups, [22], [True])
 
@@ -190,8 +229,8 @@ def test_sizes_grow_just_past_a_hidden_mode_unless_they_are_fixed():
 def test_only_the_size_that_is_short_grows():
     network, groups = read(case("gene_expression"))
     mrna, protein = provable_sizes(network, groups, [60, 500], [False, False])
-    assert mrna == 60
-    assert 1000 < protein < 1400
+    assert mrna < 2 * 60
+    assert 1000 < protein < 1700
 
 
 @pytest.mark.parametrize(

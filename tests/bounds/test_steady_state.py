@@ -105,7 +105,7 @@ def test_the_bound_is_never_below_the_distance_on_random_networks(capsys):
                 looseness += [bound / true] * (bound < 1)
                 shortfalls.append(true / estimate(model, sizes))
     assert len(looseness) >= 24
-    assert np.median(looseness) < 300
+    assert np.median(looseness) < 100
     with capsys.disabled():
         print(
             f"\nbound/distance: least {min(looseness):.3g}, median {np.median(looseness):.3g}; "
@@ -123,9 +123,10 @@ def estimate(model, sizes):
             return 1.0
 
 
-def test_a_hidden_mode_has_no_proof_until_the_size_covers_it():
+def test_a_hidden_mode_is_among_the_missing_states():
     bound = error_bound(*solve(case("hidden_mode"), [22]))
-    assert math.isnan(bound.total)
+    assert bound.total == 1
+    assert [402] in bound.missing.tolist()
     assert bound.needs_room
 
 
@@ -156,7 +157,7 @@ def test_a_trap_within_the_sizes_that_is_entered_from_beyond_them_stops_the_proo
     small = solve(source, [20])
     assert distance(small, solve(source, [40])) == pytest.approx(1)
     bound = error_bound(*small)
-    assert math.isnan(bound.total)
+    assert not bound.total < 1
     assert bound.needs_room
 
 

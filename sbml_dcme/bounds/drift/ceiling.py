@@ -1,13 +1,13 @@
-"""Upper bounds of a function's drift on boxes.
+"""Upper bounds of a function's drift, and of minus the function, on boxes.
 
-A *box* is a configuration and a range, finite or not, for each free count. The drift is a sum of
-*summands*, each a polynomial times a factor. On a box each factor has a range, so the drift is at
-most one polynomial there.
+A *piece* is a configuration together with each tabled count, up to the length of its table. On a
+piece no gate changes, so V and its changes are polynomials. A *box* is a range, finite or not, for
+each free count, within one piece. The drift is a sum of polynomials times *factors*. On a box each
+factor has a range, so the drift is at most one polynomial there.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import cache, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -15,14 +15,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.bounds.drift.function import DriftFunction
-from sbml_dcme.bounds.drift.polynomials import ROUNDING, Exponents, Monomials
-from sbml_dcme.network.expression import ONE, Expr, walk
-from sbml_dcme.network.intervals import enclose
+from sbml_dcme.bounds.drift.domain import Domain, NoProofError, Points
+from sbml_dcme.bounds.drift.function import DriftFunction, Gate, Product
+from sbml_dcme.bounds.drift.polynomials import (
+    ROUNDING,
+    Polynomial,
+    accumulate,
+    monomials_of,
+    multiply,
+)
+from sbml_dcme.bounds.drift.terms import Term
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import ONE, Expr, symbols, walk
+from sbml_dcme.network.intervals import Interval, enclose
 
 _BOXES_PER_CALL = 200
 """Bounding fewer boxes at once is no quicker."""
 _WORK_PER_OPERATION = 5
+_LEAST_SLOPE = 1e-14
 
 
 class Boxes(NamedTuple):
@@ -32,105 +42,207 @@ class Boxes(NamedTuple):
     low: Floats
     high: Floats
 
-    def select(self, chosen: NDArray[Any]) -> "Boxes":
+    def select(self, chosen: Any) -> "Boxes":
         """The chosen boxes."""
         return Boxes(*(part[chosen] for part in self))
+
+    def enclose(self, domain: Domain, expression: Expr) -> Interval:
+        """The range of an expression on each box."""
+        low, high = (domain.states(self.configurations, end).T for end in (self.low, self.high))
+        box = dict(zip(domain.network.species, zip(low, high, strict=True), strict=True))
+        return Interval(*np.broadcast_arrays(*enclose(expression, box), self.configurations)[:2])
+
+
+class Pieces:
+    """The pieces for tables of some lengths, as boxes."""
+
+    def __init__(self, domain: Domain, lengths: NDArray[np.int64]) -> None:
+        self.domain, self._lengths = domain, lengths
+        self._shape = (len(domain.configurations), *(lengths + 1).tolist())
+        indices = np.indices(self._shape).reshape(len(self._shape), -1).T
+        low = indices[:, 1:].astype(np.float64)
+        self.boxes = Boxes(indices[:, 0], low, np.where(low == lengths, np.inf, low))
+
+    def number(self, configurations: NDArray[np.intp], free: Floats) -> NDArray[np.intp]:
+        """The piece of each point."""
+        if not self._lengths.any():
+            return configurations
+        counts = np.minimum(free, self._lengths).astype(np.intp)
+        return np.ravel_multi_index((configurations, *counts.T), self._shape)
 
 
 class _Factor(NamedTuple):
     """An expression, but 0 where a free count is below its need."""
 
     expression: Expr
-    needs: tuple[float, ...]
+    needs: tuple[float, ...] = ()
 
 
-_Summands = dict[_Factor, list[tuple[Exponents, Floats]]]
+_Summands = dict[_Factor, Polynomial]
+"""Each coefficient has two rows along the pieces: its value, and the sum of its absolute terms."""
 
 
 class Ceiling:
-    """Bounds one function's drift beyond the sizes. `work` counts the coefficients computed."""
+    """Bounds a sum of polynomials times factors from above. `work` counts coefficients computed."""
 
-    def __init__(self, function: DriftFunction, sizes: Sequence[int]) -> None:
-        self._function, self._domain, self._sizes = function, function.domain, sizes
-        summands = _with_common_denominators(_summands(function))
-        self._factors = list(summands)
-        used = {exponents for parts in summands.values() for exponents, _ in parts}
-        self._monomials = Monomials(len(self._domain.free), used)
-        shape = (len(summands), len(self._domain.configurations), len(self._monomials))
-        self._polynomials = np.zeros((2, *shape))
-        for signed, absolute, parts in zip(*self._polynomials, summands.values(), strict=True):
-            for exponents, coefficient in parts:
-                signed[:, self._monomials.place[exponents]] += coefficient
-                absolute[:, self._monomials.place[exponents]] += np.abs(coefficient)
+    def __init__(self, pieces: Pieces, summands: _Summands) -> None:
+        self.pieces, self._domain, self._factors = pieces, pieces.domain, list(summands)
+        used = frozenset(exponents for part in summands.values() for exponents in part)
+        self._monomials = monomials_of(len(self._domain.free), used)
+        # The coefficients rounded down and up, by monomial, factor and piece.
+        self._ends = np.zeros((2, len(self._monomials), len(summands), len(pieces.boxes.low)))
+        for factor, polynomial in enumerate(summands.values()):
+            for exponents, (signed, absolute) in polynomial.items():
+                slack, place = ROUNDING * absolute, self._monomials.place[exponents]
+                self._ends[:, place, factor] = signed - slack, signed + slack
         operations = sum(1 for factor in summands for _ in walk(factor.expression))
         self.work_per_box = len(summands) * len(self._monomials) + _WORK_PER_OPERATION * operations
         self.work = 0
 
     def on(self, boxes: Boxes) -> Floats:
-        """The bound on each box, or -inf where it has no state of the domain beyond the sizes."""
-        domain, (configurations, low, high) = self._domain, boxes
-        tops = np.minimum(domain.levels(configurations, high), domain.caps)
-        matters = (tops > self._sizes).any(axis=1) & (low <= high).all(axis=1)
-        matters &= (domain.levels(configurations, low) <= domain.caps).all(axis=1)
-        highest = np.full(len(low), -np.inf)
-        highest[matters] = self._bound(boxes.select(matters))
-        self.work += self.work_per_box * (len(low) + _BOXES_PER_CALL)
-        return highest
-
-    def function_grows(self) -> bool:
-        """Whether V, less the sum of the free counts, is bounded below on the domain."""
-        function, domain = self._function, self._domain
-        crossed = (function.square + function.square.T)[np.ix_(domain.confined, domain.free)]
-        slopes = function.linear[domain.free] + domain.configurations @ crossed
-        square = function.square[np.ix_(domain.free, domain.free)]
-        shortfall = self._monomials.quadratic(1 - slopes, -square)
-        widths = np.broadcast_to(domain.highest, slopes.shape)
-        return bool(np.isfinite(self._monomials.supremum(shortfall, widths)).all())
-
-    def _bound(self, boxes: Boxes) -> Floats:
-        polynomials = self._polynomials[:, :, boxes.configurations]
-        total = np.zeros(polynomials.shape[2:])
-        shifted = self._monomials.shift(polynomials, boxes.low)
-        for factor, signed, absolute in zip(self._factors, *shifted, strict=True):
-            part = signed + ROUNDING * absolute
-            if factor.expression is not ONE or any(factor.needs):
+        """The bound on each box."""
+        self.work += self.work_per_box * (len(boxes.low) + _BOXES_PER_CALL)
+        numbers = self.pieces.number(boxes.configurations, boxes.low)
+        shifted = self._monomials.shift(self._ends[1][:, :, numbers], boxes.low)
+        total = np.zeros((len(self._monomials), len(numbers)))
+        for index, factor in enumerate(self._factors):
+            part = shifted[:, index]
+            if factor != _Factor(ONE):
                 least, most = self._range(factor, boxes)
-                lower = signed - ROUNDING * absolute
-                part = _product_range(least[:, None], most[:, None], lower, part)[1]
+                lower = part
+                if (least < 0).any():
+                    lower = self._monomials.shift(self._ends[0][:, index, numbers], boxes.low)
+                part = _product_range(least, most, lower, part)[1]
             total += part
         return self._monomials.supremum(total, boxes.high - boxes.low)
 
+    def at(self, points: Points) -> Floats:
+        """The bound at single points."""
+        numbers, states = self.pieces.number(*points), self._domain.states(*points)
+        values, total = self._monomials.values(points.free), np.zeros(len(numbers))
+
+        def polynomial(coefficients: Floats) -> Floats:
+            if coefficients.shape[1] == 1:
+                return coefficients[:, 0] @ values
+            used = np.flatnonzero(coefficients.any(axis=1))
+            return np.einsum("ij,ij->j", coefficients[used][:, numbers], values[used])
+
+        for index, (expression, needs) in enumerate(self._factors):
+            factor = evaluate_on_states(expression, self._domain.network.species, states)
+            if needs:
+                factor[(points.free < needs).any(axis=1)] = 0
+            part = polynomial(self._ends[1, :, index])
+            if (factor < 0).any():
+                part = np.where(factor < 0, polynomial(self._ends[0, :, index]), part)
+            total += np.where(part == 0, 0, factor * part)
+        return total
+
     def _range(self, factor: _Factor, boxes: Boxes) -> tuple[Floats, Floats]:
+        least, most = boxes.enclose(self._domain, factor.expression)
+        if not factor.needs:
+            return least, most
         ends = boxes.low, boxes.high
-        low, high = (self._domain.states(boxes.configurations, end).T for end in ends)
-        box = dict(zip(self._domain.network.species, zip(low, high, strict=True), strict=True))
         surely, perhaps = ((end >= factor.needs).all(axis=1).astype(float) for end in ends)
-        return _product_range(surely, perhaps, *enclose(factor.expression, box))
+        return _product_range(surely, perhaps, least, most)
 
 
-def _summands(function: DriftFunction) -> _Summands:
-    """Each law's terms times the change of V in its channel, by factor."""
-    domain = function.domain
-    summands: _Summands = defaultdict(list)
-    for channel, terms in enumerate(domain.terms):
-        fires, needs = domain.successors[channel] >= 0, tuple(domain.needs[channel].tolist())
-        gradient = function.gradients[channel, domain.free].tolist()
+def drift_ceiling(function: DriftFunction, extra: list[Term], weight: float) -> Ceiling:
+    """The ceiling of QV plus `weight` times the sum of some more terms."""
+    domain = function.basis.domain
+    pieces, expanded = Pieces(domain, function.basis.table_lengths()), _Expanded(function)
+    corners = Points(pieces.boxes.configurations, pieces.boxes.low)
+    summands: _Summands = defaultdict(dict)
+
+    def include(terms: list[Term], needs: Floats, scale: Polynomial) -> None:
         for polynomial, factor in terms:
-            for exponents, coefficient in polynomial.items():
-                summands[_Factor(factor, needs)] += _times_change(
-                    exponents, np.where(fires, coefficient, 0), function.steps[channel], gradient
-                )
-    return summands
+            own = {key: _paired(row[corners.configurations]) for key, row in polynomial.items()}
+            key = _Factor(factor, tuple(needs.tolist()) if needs.any() else ())
+            accumulate(summands[key], multiply(own, scale))
+
+    for channel, terms in enumerate(domain.terms):
+        fires = domain.successors[channel, corners.configurations] >= 0
+        if len(fires) > len(domain.configurations):
+            # X (X - 1) is 0 at X = 1, but its terms leave an allowance for rounding.
+            fires &= np.any(pieces.boxes.enclose(domain, domain.laws[channel]), axis=0)
+        change: Polynomial = {}
+        accumulate(change, expanded.change(channel, corners), fires)
+        if change:
+            include(terms, domain.needs[channel], change)
+    include(extra, np.zeros(0), {(0,) * len(domain.free): weight})
+    return Ceiling(pieces, _with_common_denominators(summands))
 
 
-def _times_change(
-    exponents: Exponents, coefficient: Floats, step: Floats, gradient: list[float]
-) -> Iterator[tuple[Exponents, Floats]]:
-    yield exponents, coefficient * step
-    for species, slope in enumerate(gradient):
-        if slope:
-            raised = (*exponents[:species], exponents[species] + 1, *exponents[species + 1 :])
-            yield raised, coefficient * slope
+def shortfall_ceiling(function: DriftFunction) -> Ceiling:
+    """The ceiling of a tiny multiple of the sum of the free counts, minus V."""
+    domain = function.basis.domain
+    pieces = Pieces(domain, function.basis.table_lengths())
+    values = _Expanded(function).value(Points(pieces.boxes.configurations, pieces.boxes.low))
+    shortfall = {exponents: pair * [[-1], [1]] for exponents, pair in values.items()}
+    slope = _paired(np.full(len(pieces.boxes.low), _LEAST_SLOPE * np.abs(function.weights).min()))
+    units = np.eye(len(domain.free), dtype=int).tolist()
+    accumulate(shortfall, dict.fromkeys(map(tuple, units), slope))
+    return Ceiling(pieces, {_Factor(ONE): shortfall})
+
+
+class _Expanded:
+    """V and its changes as polynomials in the free counts, on the pieces with given corners."""
+
+    def __init__(self, function: DriftFunction) -> None:
+        self._domain, self._product = function.basis.domain, cache(self._multiplied)
+        self._by_product: dict[Product, list[tuple[Gate, float]]] = defaultdict(list)
+        for (forms, gate), weight in zip(function.basis.functions, function.weights, strict=True):
+            self._by_product[forms].append((gate, weight))
+
+    def value(self, corners: Points) -> Polynomial:
+        total: Polynomial = {}
+        for forms, gates in self._by_product.items():
+            weights = sum(_paired(weight * gate.is_open(corners)) for gate, weight in gates)
+            self._add(total, self._product(forms, None), corners, weights)
+        return total
+
+    def change(self, channel: int, corners: Points) -> Polynomial:
+        """The change of P G is G' (P' - P) + (G' - G) P, where a prime means after the firing."""
+        total: Polynomial = {}
+        ends = self._domain.after(channel, corners)
+        for forms, gates in self._by_product.items():
+            kept, switched = 0, 0
+            for gate, weight in gates:
+                after = weight * gate.is_open(ends)
+                kept += _paired(after)
+                switched += _paired(after - weight * gate.is_open(corners))
+            if np.any(switched):
+                self._add(total, self._product(forms, None), corners, switched)
+            if any(self._domain.changes[channel] @ form for form in forms):
+                difference = dict(self._product(forms, channel))
+                accumulate(difference, self._product(forms, None), -1)
+                self._add(total, difference, corners, kept)
+        return total
+
+    def _add(self, total: Polynomial, exact: Polynomial, corners: Points, weights: Any) -> None:
+        part = {
+            key: _paired(row[corners.configurations]) for key, row in exact.items() if row.any()
+        }
+        accumulate(total, part, weights)
+
+    def _multiplied(self, forms: Product, channel: int | None) -> Polynomial:
+        """A product, after a firing if one is given, with whole coefficients by configuration."""
+        domain = self._domain
+        constant, ones = (0,) * len(domain.free), np.ones(len(domain.configurations))
+        if not forms:
+            return {constant: ones}
+        form, units = np.array(forms[0]), np.eye(len(constant), dtype=int).tolist()
+        slopes = zip(units, form[domain.free], strict=True)
+        first = {tuple(unit): slope * ones for unit, slope in slopes if slope}
+        step = 0 if channel is None else domain.changes[channel] @ form
+        first[constant] = (domain.configurations @ form[domain.confined] + step) * ones
+        rest = self._product(forms[1:], channel)
+        if np.abs([*first.values()]).sum(axis=0).max() * np.abs([*rest.values()]).max() > 2.0**52:
+            raise NoProofError("The counts are too large for exact arithmetic.")
+        return multiply(first, rest)
+
+
+def _paired(values: NDArray[Any]) -> Any:
+    return np.array([values, np.abs(values)])
 
 
 def _with_common_denominators(summands: _Summands) -> _Summands:
@@ -139,20 +251,23 @@ def _with_common_denominators(summands: _Summands) -> _Summands:
     Two substrates keep a shared enzyme busy between them, though each one's share may be 0.
     """
     kindred = defaultdict(list)
-    for factor, parts in summands.items():
-        is_constant = all(not any(exponents) and not np.ptp(row) for exponents, row in parts)
-        if is_constant and factor.expression.op == "div":
+    for factor, polynomial in summands.items():
+        counts = dict.fromkeys(symbols(factor.expression), (0.0, np.inf))
+        if (
+            factor.expression.op == "div"
+            and all(not any(key) and not np.ptp(pair, 1).any() for key, pair in polynomial.items())
+            and enclose(factor.expression, counts).low >= 0
+        ):
             kindred[_Factor(factor.expression.args[1], factor.needs)].append(factor)
     merged = dict(summands)
     for (denominator, needs), factors in kindred.items():
         if len(factors) > 1:
-            exponents, row = summands[factors[0]][0]
-            tops = [
-                sum(float(row[0]) for _, row in merged.pop(factor)) * factor.expression.args[0]
-                for factor in factors
-            ]
-            factor = _Factor(reduce(add, tops) / denominator, needs)
-            merged[factor] = [*merged.get(factor, []), (exponents, np.ones_like(row))]
+            tops = []
+            for factor in factors:
+                ((constant, pair),) = merged.pop(factor).items()
+                tops.append(float(pair[:, 0] @ [1, ROUNDING]) * factor.expression.args[0])
+            whole = merged.setdefault(_Factor(reduce(add, tops) / denominator, needs), {})
+            accumulate(whole, {constant: np.ones_like(pair)})
     return merged
 
 
@@ -163,6 +278,6 @@ def _product_range(
     ends = [
         np.where((left == 0) | (right == 0), 0, left * right)
         for left in (least, most)
-        for right in (other_least, other_most)
+        for right in ((other_least,) if other_least is other_most else (other_least, other_most))
     ]
     return reduce(np.minimum, ends), reduce(np.maximum, ends)

@@ -5,11 +5,12 @@ A species is *confined* if a conservation law or a small cap limits it, and othe
 that the channels can reach, each with all free counts that respect the caps and floors.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from itertools import count
 from operator import add, le
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +18,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.bounds.drift.terms import Expansion
+from sbml_dcme.bounds.drift.terms import Expansion, Term
 from sbml_dcme.meg.caps import law_caps
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.algebra import simplify
-from sbml_dcme.network.expression import ZERO, substitute
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import ZERO, Expr, substitute, walk
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.table import Table
 
@@ -36,6 +38,17 @@ class NoProofError(Exception):
     """No drift function can be proved. The message says why, in a sentence for the user."""
 
 
+class Points(NamedTuple):
+    """States, each as the number of its configuration and a row of free counts."""
+
+    configurations: NDArray[np.intp]
+    free: Floats
+
+    def select(self, chosen: Any) -> "Points":
+        """The chosen points."""
+        return Points(self.configurations[chosen], self.free[chosen])
+
+
 class Domain:
     """The domain of a network, and its laws as terms.
 
@@ -46,13 +59,21 @@ class Domain:
     configurations: Integers
     successors: NDArray[np.intp]
 
-    def __init__(self, network: Network, groups: Groups) -> None:
+    def __init__(self, network: Network, groups: Groups, confined: Collection[str] = ()) -> None:
+        if network.state_events:
+            raise NoProofError("The proof does not cover events.")
+        if network.depends_on_time:
+            raise NoProofError("The rates depend on time.")
+        if network.bursts:
+            raise NoProofError("The proof does not cover bursts of random size.")
         self.network, self.weights = network, groups.open_weights
+        self.laws, self.changes = network.laws, network.changes
         self.caps = np.array([np.inf if cap is None else cap for cap in law_caps(network, groups)])
         with np.errstate(all="ignore"):
             limits = np.where(self.weights > 0, np.floor(self.caps[:, None] / self.weights), np.inf)
         highest = limits.min(axis=0, initial=np.inf)
         is_confined = groups.closed_weights.any(axis=0) | (highest <= _LARGEST_CONFINING_CAP)
+        is_confined |= np.isin(network.species, list(confined))
         self.confined, self.free = np.flatnonzero(is_confined), np.flatnonzero(~is_confined)
         if len(self.free) > _MOST_FREE_SPECIES or len(network.channels) > _MOST_CHANNELS:
             raise NoProofError("The network has too many reactions or unlimited species.")
@@ -77,8 +98,8 @@ class Domain:
         graph = sparse.csr_array(edges, shape=(len(self.configurations),) * 2)
         return breadth_first_order(graph, start, return_predecessors=False)
 
-    def locate(self, states: NDArray[Any]) -> NDArray[np.intp]:
-        """The configuration of each row of counts. One outside the domain stops the proof."""
+    def locate(self, states: NDArray[Any]) -> Points:
+        """The point of each row of counts. One outside the domain stops the proof."""
         confined = states[:, self.confined]
         places = np.searchsorted(self._keys, confined @ self._salt)
         found = self._by_key.take(places, mode="clip")
@@ -89,7 +110,7 @@ class Domain:
             and (states @ self.weights[capped].T <= self.caps[capped]).all()
         ):
             raise NoProofError("The states were listed for other parameter values.")
-        return found
+        return Points(found, states[:, self.free].astype(np.float64))
 
     def states(self, configurations: NDArray[np.intp], free: NDArray[Any]) -> Floats:
         """Rows of all counts, from configurations and rows of free counts."""
@@ -97,48 +118,101 @@ class Domain:
         states[:, self.confined], states[:, self.free] = self.configurations[configurations], free
         return states
 
-    def levels(self, configurations: NDArray[np.intp], free: NDArray[Any]) -> Floats:
-        """Each MEG's level. An infinite count stands for a very large one."""
-        return self.states(configurations, np.minimum(free, 1e100)) @ self.weights.T
+    def after(self, channel: int, points: Points) -> Points:
+        """Where a firing leads from points at which the channel can fire."""
+        free = points.free + self.changes[channel, self.free]
+        return Points(self.successors[channel, points.configurations], free)
 
-    def is_beyond(
-        self, configurations: NDArray[np.intp], free: NDArray[Any], sizes: Sequence[int]
-    ) -> Flags:
-        """Whether each state respects the caps and passes a size."""
-        levels = self.levels(configurations, free)
-        return np.asarray((levels <= self.caps).all(axis=1) & (levels > sizes).any(axis=1))
+    def fires_into(self, channel: int, states: NDArray[Any]) -> Flags:
+        """Whether a channel can fire into each row of counts from a state of the domain."""
+        successors, (configurations, free) = self.successors[channel], self.locate(states)
+        earlier = np.full(len(successors), -1)
+        earlier[successors[successors >= 0]] = np.flatnonzero(successors >= 0)
+        before = Points(earlier[configurations], free - self.changes[channel, self.free])
+        fires = ((before.free >= self.lowest) & (before.free <= self.highest)).all(axis=1)
+        fires &= (before.configurations >= 0) & self.respects_limits(before)
+        rates = evaluate_on_states(self.laws[channel], self.network.species, self.states(*before))
+        return np.asarray(fires & (rates != 0))
+
+    def respects_limits(self, points: Points) -> Flags:
+        """Whether no MEG is above its cap."""
+        capped = np.isfinite(self.caps)
+        if not capped.any():
+            return np.ones(len(points.free), bool)
+        levels = self.states(*points) @ self.weights[capped].T
+        return np.asarray((levels <= self.caps[capped]).all(axis=1))
+
+    def possible(self, states: NDArray[Any]) -> Integers:
+        """The rows of counts to which some sum of the channels' changes leads from the start."""
+        counts = states.astype(np.int64)
+        moves = counts - self.network.initial
+        largest = int(np.abs(moves).max(initial=0))
+        reach = math.prod(1 + max(map(abs, row)) for row in self._lattice) * (largest + 1)
+        left: NDArray[Any] = moves if reach < 2**62 else moves.astype(object)
+        for row in self._lattice:
+            used = np.flatnonzero(row)
+            left[:, used] -= np.outer(
+                left[:, used[0]] // row[used[0]], row[used].astype(left.dtype)
+            )
+        return counts[(left == 0).all(axis=1)]
+
+    def expand(self, expression: Expr) -> list[Term]:
+        """An expression as terms."""
+        return self._expansion.terms(expression)
+
+    @staticmethod
+    def may_be_invalid(law: Expr) -> bool:
+        """Whether a law has a part that can be negative or NaN at some counts."""
+        plain = ("symbol", "number", "add", "mul", "pow", "div")
+        return any(node.op not in plain or node.value < 0 for node in walk(law))
+
+    @cached_property
+    def _lattice(self) -> list[NDArray[Any]]:
+        """Rows with the same whole combinations as the changes, in echelon form."""
+        changes = self.changes[(self.successors >= 0).any(axis=1)]
+        rows, basis = list(np.unique(changes, axis=0).astype(object)), []
+        for column in range(changes.shape[1]):
+            users = [row for row in rows if row[column]]
+            rows = [row for row in rows if not row[column]]
+            while len(users) > 1:
+                pivot, *others = sorted(users, key=lambda row: abs(row[column]))
+                others = [row - row[column] // pivot[column] * pivot for row in others]
+                rows += [row for row in others if not row[column]]
+                users = [pivot, *(row for row in others if row[column])]
+            basis += users
+        return basis
 
     def room(self, sizes: Sequence[int]) -> Floats:
         """By configuration, the most that each free count can be within the sizes."""
         spare = sizes - self.configurations @ self.weights[:, self.confined].T
         weights = self.weights[:, self.free]
         most = np.where(weights > 0, spare[:, :, None] // np.maximum(weights, 1), np.inf)
-        return np.minimum(most.min(axis=1), self.highest)
+        return np.minimum(most.min(axis=1, initial=np.inf), self.highest)
 
     def rates(self, configurations: NDArray[np.intp], free: NDArray[Any]) -> Floats:
         """The rate at which each channel (columns) fires in each state."""
         rates = self._laws(self.states(configurations, free))
-        supplied = (free[:, None] + self.network.changes[:, self.free] >= 0).all(axis=2)
+        supplied = (free[:, None] + self.changes[:, self.free] >= 0).all(axis=2)
         return np.where(supplied & (self.successors.T[configurations] >= 0), rates, 0)
 
     @cached_property
     def needs(self) -> Floats:
         """By channel, the free counts below which it does not fire though its law may not be 0."""
-        needs = np.maximum(-self.network.changes[:, self.free], 0)
+        needs = np.maximum(-self.changes[:, self.free], 0)
         for channel, column in zip(*np.nonzero(needs), strict=True):
             if self._vanishes(channel, self.free[column], range(needs[channel, column])):
                 needs[channel, column] = 0
         return needs.astype(float)
 
     def _vanishes(self, channel: int, species: int, counts: range) -> bool:
-        law, name = self.network.laws[channel], self.network.species[species]
+        law, name = self.laws[channel], self.network.species[species]
         return len(counts) <= _MOST_COUNTS_TRIED and all(
             simplify(substitute(law, {name: value})) is ZERO for value in counts
         )
 
     def _floor(self, species: int) -> int:
         """A count that a species never falls below, as 1 under `2 X -> X; X*(X - 1)`."""
-        used = -self.network.changes[:, species]
+        used = -self.changes[:, species]
         for floor in range(min(self.network.initial[species], 2), 0, -1):
             if all(
                 self._vanishes(channel, species, range(max(floor, amount), floor + amount))
@@ -148,7 +222,7 @@ class Domain:
         return 0
 
     def _list_configurations(self, highest: Floats) -> None:
-        changes = self.network.changes[:, self.confined]
+        changes = self.changes[:, self.confined]
         steps, step_of_channel = np.unique(changes, axis=0, return_inverse=True)
         moves, limits = steps.tolist(), highest.tolist()
         listed = [tuple(self.network.initial[species] for species in self.confined.tolist())]
@@ -169,8 +243,8 @@ class Domain:
     def _expand_laws(self) -> None:
         names = np.array(self.network.species)
         fixed = dict(zip(names[self.confined], self.configurations.T.astype(float), strict=True))
-        expansion = Expansion(names[self.free].tolist(), fixed, len(self.configurations))
-        self.terms = [expansion.terms(law) for law in self.network.laws]
+        self._expansion = Expansion(names[self.free].tolist(), fixed, len(self.configurations))
+        self.terms = [self.expand(law) for law in self.laws]
         for successors, terms in zip(self.successors, self.terms, strict=True):
             coefficients = [row for term in terms for row in term.polynomial.values()]
             successors[~np.any(coefficients, axis=0)] = -1

@@ -1,174 +1,266 @@
 """The choice of a candidate drift function, by a linear program over sample states.
 
-The drift at a state is linear in the function's coefficients. The program asks for the most
-negative drift at samples beyond the sizes, some of them very far. It only proposes: see `proof`.
+The drift at a state is linear in the weights of the basis functions. The program asks for the most
+negative drift at samples outside a region, some of them very far, and for a positive V far away.
+It only proposes: see `verification`.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Floats
-from sbml_dcme.bounds.drift.domain import Domain
-from sbml_dcme.bounds.drift.families import Family
-from sbml_dcme.bounds.drift.function import DriftFunction
+from sbml_dcme.arrays import Flags, Floats
+from sbml_dcme.bounds.drift.domain import Domain, Points
+from sbml_dcme.bounds.drift.function import Basis, DriftFunction, Gate
+from sbml_dcme.bounds.drift.verification import Demand
+from sbml_dcme.network.evaluation import evaluate_on_states
 
-_MOST_OFFSETS = 128
-_MOST_SAMPLES = 2500
-_FIRST_ROWS = 200
-_COARSE_GRID = (0, 1, 1e8, 1e20)
-_FINE_GRID = (0, 0.05, 0.2, 0.4, 0.7, 1, 1.2, 1.6, 3, 10, 100, 1e4, 1e8)
-"""Free counts to sample, as multiples of the first count beyond the sizes."""
-_FAR = 100
-_RESOLUTION = 2.0**38
-_TOLERANCE = 1e-10
-_LEAST_MARGIN = 1e-9
-_KEPT_MARGIN = 0.8
-"""The rest is traded for *slack*: a drift at the far samples that is negative beyond rounding."""
+_SAMPLES = (300, 30, 3000)
+"""The least number of samples, how many more for each basis function, and the most."""
+_FIRST_ROWS = 120
+_DISTANCES = (1, 1, 1, 1.5, 3, 10, 100, 1e3, 1e5, 1e9, 1e18)
+_EXPONENTS = (0, 0, 1 / 3, 1 / 2, 1, 1, 1)
+"""A sample's counts are their scales times a distance to these powers, or else small."""
+_FAR = 300
+_SLACK = (1e-6, 2e-2)
+"""Near and far, the drift must stay negative if each basis function's part is off by this share."""
+_TOLERANCE = 1e-9
+_LEAST_WEIGHT = 1e-11
+_MOST_NARROWINGS = 3
+_MOST_CUTS = 12
+_KEPT = 0.55
+_PARENTS, _CHILDREN = 20, 10
+_SPREADS = (0.8, 0.3, 0.1)
+_STRETCHES = (1, 1, 1, 1, 0.3, 3, 100, 1e6)
+_SMALL = 3
+_SMALL_SHARES = (0.03, 3e-3, 1e-4, 1e-7)
+_THRIFT = 0.6
+"""The share of the margin that must be left when small weights are set to 0."""
+
+
+class Region(NamedTuple):
+    """Where the core may lie: within `scales`, or in a part of that with these points outside it.
+
+    `cost` is about the number of states that the proof would have to solve for by itself.
+    """
+
+    scales: Floats
+    cost: float
+    outside: Points | None = None
 
 
 class Proposer:
-    """The program for one family and one set of sizes."""
+    """The program for one basis and one region."""
 
-    def __init__(self, domain: Domain, sizes: Sequence[int], family: Family) -> None:
-        self._domain, self._sizes, self._family = domain, sizes, family
-        forms = family.forms
-        self._steps = domain.network.changes @ forms.T
-        self._first, self._second = family.products.T
-        everywhere = np.arange(len(domain.configurations))
-        self._offsets = len(everywhere) if len(everywhere) <= _MOST_OFFSETS else 0
-        spans = (domain.states(everywhere, domain.room(sizes)) @ forms.T).max(axis=0)
-        spans = np.maximum(spans, np.abs(self._steps).max(axis=0, initial=1))
-        products = spans[self._first] * spans[self._second]
-        self._spans = np.concatenate([spans, products, np.ones(self._offsets)])
-        self._rows = np.zeros((0, len(self._spans)))
-        self._farness = np.zeros(0)
-        for grid in [_COARSE_GRID, _FINE_GRID] if len(family.products) else [_COARSE_GRID]:
-            self.add(*self._samples(np.array(grid)))
+    def __init__(self, basis: Basis, region: Region, demand: Demand) -> None:
+        self._basis, self._scales, self._demand = basis, region.scales, demand
+        domain, self._rng = basis.domain, np.random.default_rng(0)
+        count = min(_SAMPLES[0] + _SAMPLES[1] * len(basis), _SAMPLES[2])
+        samples = _samples(domain, region.scales, int(basis.table_lengths().max(initial=0)), count)
+        near = Points(samples.configurations, np.minimum(samples.free, region.scales))
+        self._spans = np.maximum(np.abs(basis.values(near)).max(axis=1, initial=0), 1.0)
+        far = samples.select(self._distances(samples) > _FAR)
+        signs = -basis.values(far).T
+        signs = signs[np.isfinite(signs).all(axis=1)]
+        self._rows = _Rows(signs, np.zeros(len(signs)), np.full(len(signs), _SLACK[1]))
+        self._points = samples.select(slice(0))
+        self.add(samples)
+        if region.outside is not None:
+            self.add(region.outside)
 
-    def add(self, configurations: NDArray[np.intp], free: Floats) -> None:
+    def add(self, points: Points) -> None:
         """Ask for a negative drift at more states."""
-        domain, steps, first, second = self._domain, self._steps, self._first, self._second
-        with np.errstate(all="ignore"):
-            rates = domain.rates(configurations, free)
-            values = domain.states(configurations, free) @ self._family.forms.T
-            flows = rates @ steps
-            products = values[:, first] * flows[:, second] + values[:, second] * flows[:, first]
-            products += rates @ (steps[:, first] * steps[:, second])
-            rows = np.hstack([flows, products, self._switching(configurations, rates)])
-        usable = np.isfinite(rows).all(axis=1)
-        distances = (domain.levels(configurations, free) / np.add(self._sizes, 1)).max(axis=1)
-        self._rows = np.vstack([self._rows, rows[usable] / self._spans])
-        self._farness = np.append(self._farness, (distances / (distances + _FAR))[usable])
+        points, rows = self._conditions(self._basis, points)
+        self._rows = _Rows(*map(np.concatenate, zip(self._rows, rows, strict=True)))
+        self._points = _joined(self._points, points)
+
+    def propose(self) -> tuple[DriftFunction, float] | None:
+        """A function and its margin, with more samples where a search finds it wanting."""
+        for _ in range(_MOST_CUTS):
+            candidate = self.solve()
+            if candidate is None or not len((broken := self._breaches(*candidate)).free):
+                break
+            self.add(broken)
+        return candidate
 
     def solve(self) -> tuple[DriftFunction, float] | None:
-        """A function and the least of -QV over the samples, or None if none makes that positive."""
-        best = _best_coefficients(self._rows, self._farness)
-        if best is None:
+        """A function and its margin at the samples, or None if none makes that positive.
+
+        Functions of high degree that go unused can hide the others in a far row. So where a row
+        fails, the program is solved again without them.
+        """
+        used, (drifts, loads, slacks) = np.arange(len(self._basis)), self._rows
+        if not loads.any():  # Nothing is demanded far away, so any function that grows will do.
+            domain = self._basis.domain
+            counts = [*self._basis.functions[: len(domain.free)], ((), Gate())]
+            return DriftFunction(Basis(domain, counts), np.ones(len(counts))), 1.0
+        for _ in range(_MOST_NARROWINGS):
+            best = _best_weights(drifts[:, used] / self._spans[used], loads, slacks)
+            if best is None:
+                return None
+            kept, margin = np.abs(best[0]) > _LEAST_WEIGHT, best[1]
+            used, weights = used[kept], (best[0] / self._spans[used])[kept]
+            excess = _Rows(drifts[:, used], loads, slacks).excess(weights, margin)
+            if kept.all() or not (excess > 0).any():
+                break
+        if not len(used):
             return None
-        coefficients, margin = best
-        whole: Floats = (_RESOLUTION * coefficients / self._spans).round()
-        forms, count = self._family.forms, len(self._family.forms)
-        linear, products, offsets = np.split(whole, [count, count + len(self._first)])
-        square: Floats = (forms[self._first].T * products) @ forms[self._second]
-        if not self._offsets:
-            offsets = np.zeros(len(self._domain.configurations))
-        function = DriftFunction(self._domain, square, linear @ forms, offsets)
-        return function, _RESOLUTION * margin
+        basis = Basis(self._basis.domain, [self._basis.functions[index] for index in used])
+        return DriftFunction(basis, weights), margin
 
-    def _switching(self, configurations: NDArray[np.intp], rates: Floats) -> Floats:
-        """The drift of each configuration's indicator."""
-        drifts = np.zeros((len(rates), self._offsets))
-        if self._offsets > 1:
-            successors = self._domain.successors.T[configurations]
-            rates = np.where(successors != configurations[:, None], rates, 0)
-            rows = np.arange(len(rates))
-            np.add.at(drifts, (rows[:, None], successors), rates)
-            drifts[rows, configurations] -= rates.sum(axis=1)
-        return drifts
+    def _breaches(self, function: DriftFunction, margin: float) -> Points:
+        """Points beyond the scales at which the drift is too high, by a random local search."""
+        points, rng, domain = self._points, self._rng, self._basis.domain
+        for spread in (*_SPREADS, 0.0):
+            points, rows = self._conditions(function.basis, points)
+            excess = rows.excess(function.weights, margin)
+            order = np.argsort(-excess)
+            if not spread:
+                break
+            # Some of the worst, and some at random among the nearly worst, for variety.
+            parents = np.r_[order[:_PARENTS], rng.permutation(order[: 8 * _PARENTS])[:_PARENTS]]
+            children = points.select(parents.repeat(_CHILDREN))
+            shape = children.free.shape
+            stretch = rng.choice(_STRETCHES, (shape[0], 1)) ** (children.free > _SMALL)
+            free = (children.free + 0.5) * stretch * np.exp(spread * rng.normal(size=shape))
+            free *= rng.random(shape) > spread / 4
+            free = np.floor(free).clip(domain.lowest, domain.highest)
+            children = Points(children.configurations, free)
+            children = children.select(self._distances(children) > 1)
+            points = _joined(points.select(parents), children)
+        broken = order[excess[order] > 0]
+        return points.select(broken[:: len(broken) // (2 * _PARENTS) + 1])
 
-    def _samples(self, grid: Floats) -> tuple[NDArray[np.intp], Floats]:
-        """A grid, or part of it, whose points within the sizes are pushed out to just beyond."""
-        domain = self._domain
-        shape = (len(domain.configurations), *[len(grid)] * len(domain.free))
-        total = int(np.prod(shape))
-        chosen = np.random.default_rng(0).choice(total, min(total, _MOST_SAMPLES), replace=False)
-        indices = np.stack(np.unravel_index(chosen, shape), axis=1)
-        configurations = indices[:, 0]
-        free = grid[indices[:, 1:]] * np.maximum(domain.room(self._sizes) + 1, 1)[configurations]
-        base = domain.levels(configurations, 0 * free)
-        spare = np.maximum(np.array(self._sizes) + 1 - base, 1)
-        filled = ((domain.levels(configurations, free) - base) / spare).max(axis=1)
-        free = np.ceil(free / filled.clip(1e-9, 1)[:, None] - 1e-6)
-        free = free.clip(domain.lowest, domain.highest)
-        beyond = domain.is_beyond(configurations, free, self._sizes)
-        return configurations[beyond], free[beyond]
+    def _conditions(self, basis: Basis, points: Points) -> tuple[Points, "_Rows"]:
+        """The points at which something is demanded, and their rows."""
+        domain = basis.domain
+        states = domain.states(*points)
+        loads, ends = (
+            evaluate_on_states(part, domain.network.species, states) for part in self._demand
+        )
+        drifts, distances = basis.drifts(points).T, self._distances(points).clip(1)
+        kept = (
+            (ends == 0) & domain.respects_limits(points) & np.isfinite(drifts.sum(axis=1) + loads)
+        )
+        slacks = _SLACK[0] + _SLACK[1] * ((distances - 1) / (distances + 1)) ** 2
+        return points.select(kept), _Rows(drifts[kept], loads[kept], slacks[kept])
+
+    def _distances(self, points: Points) -> Floats:
+        return np.asarray((points.free / self._scales).max(axis=1, initial=0))
 
 
-def _best_coefficients(rows: Floats, farness: Floats) -> tuple[Floats, float] | None:
-    """Coefficients from -1 to 1, and a wide margin by which `rows @ coefficients` is negative."""
-    norms = np.abs(rows).max(axis=1)
-    if not (len(rows) and norms.all()):
+class _Rows(NamedTuple):
+    """Conditions: a column of `drifts` for each weight, and what multiplies the margin."""
+
+    drifts: Floats
+    loads: Floats
+    slacks: Floats
+
+    def excess(self, weights: Floats, margin: float) -> Floats:
+        """Positive where a condition fails even with less margin and slack, and at most about 1."""
+        sizes, needed = np.abs(self.drifts) @ np.abs(weights), _KEPT * margin * self.loads
+        return (self.drifts @ weights + needed + self.slacks / 4 * sizes) / (
+            sizes + needed + 1e-300
+        )
+
+
+def _joined(first: Points, second: Points) -> Points:
+    return Points(
+        np.r_[first.configurations, second.configurations], np.r_[first.free, second.free]
+    )
+
+
+def _samples(domain: Domain, scales: Floats, table: int, count: int) -> Points:
+    """Seeded random points beyond the scales: just beyond, along the axes, and on far curves."""
+    rng, shape = np.random.default_rng(0), (count, len(scales))
+    if not len(scales):
+        return Points(np.zeros(0, np.intp), np.zeros((0, 0)))
+    distances = rng.choice(_DISTANCES, (count, 1))
+    free = scales * distances ** rng.choice(_EXPONENTS, shape) * rng.random(shape) ** 1.5
+    small = np.where(rng.random(shape) < 0.5, rng.integers(table + 4, size=shape), 0)
+    free = np.where(rng.random(shape) < rng.choice([0.1, 0.5, 0.9], (count, 1)), small, free)
+    rows, leading = np.arange(count), rng.integers(len(scales), size=count)
+    free[rows, leading] = scales[leading] * distances[:, 0] + 1
+    configurations = rng.integers(len(domain.configurations), size=count)
+    points = Points(configurations, np.floor(free).clip(domain.lowest, domain.highest))
+    return points.select((points.free > scales).any(axis=1))
+
+
+def _best_weights(rows: Floats, loads: Floats, slacks: Floats) -> tuple[Floats, float] | None:
+    """Weights whose sizes add up to at most 1, few of them not 0, and the margin that they give.
+
+    The widest margin takes in any function that helps at the samples, however little, and such a
+    function may do harm between them. So the small ones go, where that costs little margin.
+    """
+    norms = np.abs(rows).max(axis=1, initial=0)
+    if not norms[loads > 0].all():
         return None
-    margin, slack = rows.shape[1], rows.shape[1] + 1
-    scaled = np.column_stack([rows / norms[:, None], norms.min() / norms, farness])
-    signatures = np.round(scaled @ np.sqrt(np.arange(2, slack + 3)), 5)
-    program = _Program(scaled, np.sort(np.unique(signatures, return_index=True)[1])[:_FIRST_ROWS])
-    program.limit(margin, 0, len(rows[0]))
-    program.limit(slack, 0, 0)
-    widest = program.maximise(margin)
-    if widest is None:
+    rows, loads, slacks, norms = (part[norms > 0] for part in (rows, loads, slacks, norms))
+    unit, rows = (norms[loads > 0] / loads[loads > 0]).min(), rows / norms[:, None]
+    program = _Program(rows, slacks[:, None] * np.abs(rows), unit * loads / norms)
+    best = program.solve(np.ones(rows.shape[1], bool))
+    if best is None:
         return None
-    kept = _KEPT_MARGIN * widest.item(margin)
-    program.limit(margin, kept, kept)
-    program.limit(slack, 0, 1)
-    safest = program.maximise(slack)
-    best = widest if safest is None else safest
-    return best[:margin], best[margin] * norms.min()
+    least = _THRIFT * best[1]
+    for share in _SMALL_SHARES:
+        sizes = np.abs(best[0])
+        large = sizes > share * sizes.max()
+        if large.sum() < np.count_nonzero(sizes):
+            trial = program.solve(large)
+            if trial is not None and trial[1] >= least:
+                best = trial
+                break
+    return best[0], float(best[1] * unit)
 
 
 class _Program:
-    """`rows @ x <= 0` with x from -1 to 1. The solver gets a row once an answer breaks it."""
+    """The largest m with `rows @ w + padding @ |w| + m loads <= 0`, where |w| adds up to 1.
 
-    def __init__(self, rows: Floats, first: NDArray[np.intp]) -> None:
+    Its variables are w's positive parts, its negative parts, and m. The solver gets a row once an
+    answer breaks it.
+    """
+
+    def __init__(self, rows: Floats, padding: Floats, loads: Floats) -> None:
         import highspy
 
-        self._rows, self._waiting = rows, np.ones(len(rows), bool)
-        self._optimal = highspy.HighsModelStatus.kOptimal
-        self._solver = highspy.Highs()
+        self._matrix = np.column_stack([padding + rows, padding - rows, loads])
+        self._waiting = np.ones(len(rows), bool)
+        self._parts = parts = np.arange(2 * rows.shape[1], dtype=np.int32)
+        self._optimal, self._solver = highspy.HighsModelStatus.kOptimal, highspy.Highs()
         for option, value in (
             ("output_flag", False),
             ("presolve", "off"),
             ("small_matrix_value", 1e-12),
-            ("primal_feasibility_tolerance", _TOLERANCE),
+            ("primal_feasibility_tolerance", _TOLERANCE / 10),
+            ("dual_feasibility_tolerance", _TOLERANCE),
             ("simplex_scale_strategy", 0),
+            ("simplex_iteration_limit", 3000),
         ):
             self._solver.setOptionValue(option, value)
-        self._solver.addVars(len(rows[0]), -np.ones(len(rows[0])), np.ones(len(rows[0])))
-        self._enforce(first)
+        self._solver.addVars(len(parts) + 1, np.zeros(len(parts) + 1), np.ones(len(parts) + 1))
+        self._solver.changeColCost(len(parts), -1.0)
+        self._solver.addRow(0.0, 1.0, len(parts), parts, np.ones(len(parts)))
+        self._enforce(np.arange(0, len(rows), len(rows) // _FIRST_ROWS + 1))
 
-    def limit(self, variable: int, least: float, most: float) -> None:
-        """Set a variable's range."""
-        self._solver.changeColBounds(variable, least, most)
-
-    def maximise(self, variable: int) -> Floats | None:
-        """The x that maximises a variable, or None if that is not clearly positive."""
-        self._solver.changeColCost(variable, -1.0)
+    def solve(self, allowed: Flags) -> tuple[Floats, float] | None:
+        """w, which is 0 where not allowed, and m; or None if m is not clearly positive."""
+        solver, parts = self._solver, self._parts
+        solver.changeColsBounds(len(parts), parts, 0.0 * parts, 1.0 * np.tile(allowed, 2))
         while True:
-            self._solver.run()
-            solution = np.array(self._solver.getSolution().col_value)
-            if self._solver.getModelStatus() != self._optimal or solution[variable] < _LEAST_MARGIN:
+            solver.run()
+            solution = np.array(solver.getSolution().col_value)
+            if solver.getModelStatus() != self._optimal or solution[-1] < _TOLERANCE:
                 return None
-            excess = np.where(self._waiting, self._rows @ solution, 0)
-            worst = np.argsort(-excess)[: _FIRST_ROWS // 4]
-            if excess[worst[0]] <= _TOLERANCE:
-                return solution
-            self._enforce(worst[excess[worst] > _TOLERANCE])
+            excess = np.where(self._waiting, self._matrix @ solution, 0)
+            worst = np.argsort(-excess)[: _FIRST_ROWS // 3]
+            if excess[worst[0]] <= _TOLERANCE / 10:
+                return np.subtract(*solution[:-1].reshape(2, -1)), solution[-1]
+            self._enforce(worst[excess[worst] > _TOLERANCE / 10])
 
     def _enforce(self, chosen: NDArray[np.intp]) -> None:
         self._waiting[chosen] = False
-        block, count = self._rows[chosen], len(chosen)
+        block, count = self._matrix[chosen], len(chosen)
         rows, columns = np.nonzero(block)
         starts = np.searchsorted(rows, np.arange(count))
         limits = np.full(count, -np.inf), np.zeros(count)

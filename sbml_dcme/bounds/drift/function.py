@@ -1,68 +1,222 @@
-"""A candidate for a drift function, and its drift.
+"""The functions among which a drift function is sought, and their drift.
 
 The *drift* of a function V of the state is QV(x): the sum over the channels of their rate at x
-times the change that they make to V.
+times the change that they make to V. V is a weighted sum of *basis functions*. Each is a product of
+*forms*, which are sums of counts with whole weights, times a *gate* that is 1 or 0: always 1, 1 in
+one configuration, or 1 up to some count of one free species. Gates on small counts make a table.
+
+The basis is redundant on purpose. The change of each basis function is computed exactly, so a fast
+reaction that leaves a form as it is adds exactly nothing to the drift of that form's powers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from itertools import combinations, combinations_with_replacement, product
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Floats
-from sbml_dcme.bounds.drift.domain import Domain
-from sbml_dcme.bounds.drift.polynomials import ROUNDING
+from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.bounds.drift.domain import Domain, Points
+from sbml_dcme.network.expression import symbols
+
+Form = tuple[int, ...]
+Product = tuple[Form, ...]
+
+_MOST_OFFSETS = 128
+_MOST_FUNCTIONS = 260
+_MOST_PIECES = 3000
+_TRACE = 1e-8
+_BLOCK = 1 << 15
+
+
+class Gate(NamedTuple):
+    """Open in one `configuration`, or where the free count `species` is at most `limit`."""
+
+    configuration: int = -1
+    species: int = -1
+    limit: int = 0
+
+    def is_open(self, points: Points) -> Flags:
+        """Whether the gate is 1 at each point."""
+        if self.species >= 0:
+            return points.free[:, self.species] <= self.limit
+        return (points.configurations == self.configuration) | (self.configuration < 0)
+
+
+class Basis:
+    """Basis functions, each a product and a gate."""
+
+    def __init__(self, domain: Domain, functions: Iterable[tuple[Product, Gate]]) -> None:
+        self.domain, self.functions = domain, list(dict.fromkeys(functions))
+        forms, self._form_of = _numbered(form for forms, _ in self.functions for form in forms)
+        self._forms = np.array(forms, np.float64).reshape(-1, len(domain.network.species))
+        self._products, product_of = _numbered(forms for forms, _ in self.functions)
+        self._gates, gate_of = _numbered(gate for _, gate in self.functions)
+        self._product_of = [product_of[forms] for forms, _ in self.functions]
+        self._gate_of = [gate_of[gate] for _, gate in self.functions]
+
+    def __len__(self) -> int:
+        return len(self.functions)
+
+    def values(self, points: Points) -> Floats:
+        """Each function (rows) at each point (columns)."""
+        levels = self._forms @ self.domain.states(*points).T
+        values = self._multiplied(levels, np.zeros(len(levels)))[0][self._product_of]
+        return values if self._gates == [Gate()] else values * self._open(points)
+
+    def drifts(self, points: Points) -> Floats:
+        """The drift of each function (rows) at each point (columns). Rounding is ignored."""
+        domain = self.domain
+        levels = self._forms @ domain.states(*points).T
+        before, drifts = self._open(points), np.zeros((len(self), len(points.free)))
+        for channel, rates in enumerate(domain.rates(*points).T):
+            values, changes = self._multiplied(levels, self._forms @ domain.changes[channel])
+            if self._gates == [Gate()]:
+                drifts += (changes * rates)[self._product_of]
+                continue
+            after = self._open(domain.after(channel, points))
+            drifts += (changes * rates)[self._product_of] * after
+            switched = np.flatnonzero((after != before).any(axis=1))
+            switches = after[switched].astype(np.int8) - before[switched]
+            drifts[switched] += (values * rates)[np.take(self._product_of, switched)] * switches
+        return drifts
+
+    def table_lengths(self) -> Integers:
+        """For each free species, a count from which no gate is open, even after a firing."""
+        lengths = np.zeros(len(self.domain.free), np.int64)
+        falls = -self.domain.changes[:, self.domain.free].min(axis=0, initial=0)
+        for _, species, limit in self._gates:
+            if species >= 0:
+                lengths[species] = max(lengths[species], limit + 1 + falls[species])
+        return lengths
+
+    def _open(self, points: Points) -> Flags:
+        return np.array([gate.is_open(points) for gate in self._gates])[self._gate_of]
+
+    def _multiplied(self, levels: Floats, steps: Floats) -> tuple[Floats, Floats]:
+        """Each product, and its change when the forms make these steps, without cancellation."""
+        values = np.ones((len(self._products), levels.shape[1]))
+        changes = np.zeros(values.shape)
+        for value, change, forms in zip(values, changes, self._products, strict=True):
+            for form in map(self._form_of.__getitem__, forms):
+                change *= levels[form] + steps[form]
+                change += value * steps[form]
+                value *= levels[form]
+        return values, changes
 
 
 @dataclass(frozen=True)
 class DriftFunction:
-    """V(x) = `x @ square @ x + linear @ x + offsets[configuration of x]`.
+    """V, as a weight for each basis function."""
 
-    All coefficients are whole numbers, small enough that V's changes are computed exactly. So where
-    a fast reaction leaves V as it is, it adds exactly nothing to the drift.
-    """
+    basis: Basis
+    weights: Floats
 
-    domain: Domain
-    square: Floats
-    linear: Floats
-    offsets: Floats
+    def padded(self) -> "DriftFunction":
+        """With a trace of (A + B)^2 for each (A - B)^2 and the like, so V grows along A = B."""
+        weights = dict(zip(self.basis.functions, self.weights.tolist(), strict=True))
+        for (forms, gate), weight in list(weights.items()):
+            sums = tuple(tuple(map(abs, form)) for form in forms)
+            if sums != forms and len(forms) > 1:
+                weights[sums, gate] = weights.get((sums, gate), 0.0) + _TRACE * abs(weight)
+        return DriftFunction(Basis(self.basis.domain, weights), np.array([*weights.values()]))
 
-    def is_exact(self, sizes: Sequence[int]) -> bool:
-        """Whether V and its changes are whole and fit a double, within and next to the sizes."""
-        domain = self.domain
-        states = domain.states(np.arange(len(self.offsets)), domain.room(sizes))
-        reach = states.max(axis=0).clip(0) + np.abs(domain.network.changes).max(axis=0)
-        largest = (reach @ np.abs(self.square) + np.abs(self.linear)) @ reach
-        is_whole = not any((part % 1).any() for part in (self.square, self.linear, self.offsets))
-        return is_whole and largest + np.abs(self.offsets).max() < 2.0**50
+    def range_at(self, states: NDArray[Any]) -> tuple[Floats, Floats]:
+        """V at rows of counts, rounded down and rounded up."""
+        domain, ends = self.basis.domain, np.empty((2, len(states)))
+        for start in range(0, len(states), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            values = self.basis.values(domain.locate(states[rows]))
+            slack = 2.0**-45 * (np.abs(self.weights) @ np.abs(values))
+            ends[:, rows] = self.weights @ values + [-slack, slack]
+        return ends[0], ends[1]
 
-    def values(self, configurations: NDArray[Any], states: NDArray[Any]) -> Floats:
-        """V at rows of counts."""
-        counts = states.astype(np.float64)
-        values = counts @ self.linear + self.offsets[configurations]
-        if self.square.any():
-            values += np.einsum("ij,ij->i", counts @ self.square, counts)
-        return values
 
-    @cached_property
-    def gradients(self) -> Floats:
-        """By channel and species, what each molecule adds to the change of V in a firing."""
-        return self.domain.network.changes @ (self.square + self.square.T)
+def bases(domain: Domain, degree: int) -> Iterator[Basis]:
+    """The bases to try, simplest first, where the drift must outweigh a polynomial of a degree."""
+    free, count = domain.free.tolist(), len(domain.configurations)
+    units = list(map(tuple, np.eye(len(domain.network.species), dtype=int).tolist()))
+    counts = [units[species] for species in free]
+    confined = [units[s] for s in domain.confined if domain.changes[:, s].any()]
+    levels = [form for form in map(tuple, domain.weights.tolist()) if form not in units]
+    sums = levels + [form for form in _invariants(domain) if form not in levels]
+    configurations = [Gate(index) for index in range(1, count) if count <= _MOST_OFFSETS]
 
-    @cached_property
-    def steps(self) -> Floats:
-        """By channel and configuration, the change of V in a firing with no free molecules."""
-        domain, changes = self.domain, self.domain.network.changes
-        own = ((changes @ self.square + self.linear) * changes).sum(axis=1)
-        confined = self.gradients[:, domain.confined] @ domain.configurations.T
-        return own[:, None] + confined + (self.offsets[domain.successors] - self.offsets)
+    def plain(products: Iterable[Product]) -> list[tuple[Product, Gate]]:
+        return [(tuple(sorted(forms)), Gate()) for forms in products]
 
-    def drift(self, configurations: NDArray[np.intp], free: NDArray[Any]) -> Floats:
-        """QV at states of the domain, rounded up."""
-        changes = self.steps.T[configurations] + free @ self.gradients[:, self.domain.free].T
-        with np.errstate(all="ignore"):
-            parts = self.domain.rates(configurations, free) * changes
-            return parts.sum(axis=1) + ROUNDING * np.abs(parts).sum(axis=1)
+    def powers(forms: list[Form], highest: int) -> list[tuple[Product, Gate]]:
+        return plain((form,) * power for form in forms for power in range(1, highest + 1))
+
+    def mixed(forms: list[Form], highest: int) -> list[tuple[Product, Gate]]:
+        degrees = range(1, highest + 1)
+        return plain(f for degree in degrees for f in combinations_with_replacement(forms, degree))
+
+    def tables(length: int, degree: int) -> list[tuple[Product, Gate]]:
+        gates = [Gate(-1, *pair) for pair in product(_catalysts(domain), range(length))]
+        return [
+            (forms, gate)
+            for gate in gates + configurations * (count <= 16)
+            for forms, _ in [((), None), *mixed(counts, degree)]
+            if gate.species < 0 or counts[gate.species] not in forms
+        ]
+
+    linear = powers(counts + confined + levels, 1) + [((), gate) for gate in configurations]
+    linear += powers(counts + levels, degree) + mixed(counts, min(degree, 8 // len([0, *free])))
+    yield Basis(domain, linear)
+    squares = linear + powers(counts + sums, 2)
+    crossed = plain(product(confined, counts)) if len(confined) <= 12 else []
+    quadratic = squares + mixed(counts, 2) + mixed(counts + sums[:4], 2) * (len(free) <= 4)
+    short, long = {1: (8, 32), 2: (6, 24), 3: (3, 8)}.get(len(free), (1, 2))
+    higher = (
+        quadratic
+        + crossed
+        + mixed(counts, 3 + (len(free) < 3))
+        + powers(counts + levels, max(6, 2 * degree))
+    )
+    seen = [len(set(linear))]
+    for functions in (
+        quadratic if len(free) <= 6 else squares,
+        linear + crossed + tables(short, 0),
+        squares + powers(counts, max(3, 2 * degree)) + tables(short, 0),
+        quadratic + crossed + tables(short, 1),
+        higher + tables(short // 2, 1),
+        quadratic + crossed + powers(counts, 4) + tables(long, 1 if len(free) <= 2 else 0),
+        higher + tables(short, 3 if len(free) <= 2 else 2),
+    ):
+        if len(set(functions)) <= _MOST_FUNCTIONS and len(set(functions)) not in seen:
+            seen.append(len(set(functions)))
+            basis = Basis(domain, functions)
+            if count * np.prod(basis.table_lengths() + 1.0) <= max(count, _MOST_PIECES):
+                yield basis
+
+
+def _invariants(domain: Domain) -> list[Form]:
+    """Forms of two free counts that a reaction between molecules keeps, as A - B under A + B ->."""
+    forms = []
+    for change, terms in zip(domain.changes, domain.terms, strict=True):
+        if any(sum(exponents) > 1 for term in terms for exponents in term.polynomial):
+            for first, second in combinations(domain.free[change[domain.free] != 0], 2):
+                form = np.zeros(len(change), np.int64)
+                form[[first, second]] = change[second], -change[first]
+                forms.append(tuple((form // np.gcd.reduce(form) * np.sign(form[first])).tolist()))
+    return list(dict.fromkeys(forms))
+
+
+def _catalysts(domain: Domain) -> list[int]:
+    """The free species whose count bears on a reaction that changes something else."""
+    names = np.array(domain.network.species)
+    read = {
+        name
+        for law, change in zip(domain.laws, domain.changes, strict=True)
+        for name in symbols(law)
+        if (names[change != 0] != name).any()
+    }
+    return [column for column, name in enumerate(names[domain.free]) if name in read]
+
+
+def _numbered(items: Iterable[Any]) -> tuple[list[Any], dict[Any, int]]:
+    distinct = list(dict.fromkeys(items))
+    return distinct, {item: number for number, item in enumerate(distinct)}

@@ -1,168 +1,224 @@
-"""The search for a drift function, and for sizes at which there is one.
+"""The search for a drift function, and for sizes that hold its core.
 
-A *drift function* for some sizes grows without limit as the counts do, and has a drift of at most
-minus a positive *margin* at every state of the domain beyond those sizes.
+A *drift function* grows without limit as the counts do, and has a drift of at most minus a positive
+*margin* at every state of the domain but finitely many, its *core*. Bases and regions for the core
+are tried in the order of their cost, and what is found is kept for the network's later solves.
 """
 
-import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.bounds.drift.domain import Domain, NoProofError
-from sbml_dcme.bounds.drift.families import Family, families
-from sbml_dcme.bounds.drift.fitting import Proposer
-from sbml_dcme.bounds.drift.function import DriftFunction
-from sbml_dcme.bounds.drift.proof import prove
+from sbml_dcme.bounds.drift.fitting import Proposer, Region
+from sbml_dcme.bounds.drift.function import Basis, bases
+from sbml_dcme.bounds.drift.verification import Certificate, Demand, invalid_state, verify
 from sbml_dcme.meg.groups import Groups
+from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.network import Network
 
-Sizes = tuple[int, ...]
-
-_MOST_REFITS = 8
-_MOST_WORK = 1.5e6
-"""On proofs for one family and one set of sizes: a fraction of a second."""
-_MOST_WORK_TO_SHRINK = 4 * _MOST_WORK
-_GROWTHS = (1.3, 2.0, 4.0, 30.0, 1000.0)
-_CLOSE_ENOUGH = 1.1
-_ROOM = 1.05
-"""At the very smallest sizes the margin is nearly 0, and the bound poor."""
+FEW_STATES = 20_000
+"""Solving for this many states costs about as much as trying one more basis."""
+_MOST_LISTED = 4_000_000
+_MOST_WORK = 4e6
+"""On the boxes of one function: a fraction of a second."""
+_MOST_REFITS = 4
+_MOST_FAILURES = 5
+_KEPT_MARGIN = 0.4
+"""A smaller margin has a smaller core, which lies further inside the region."""
+_NARROWED_MARGIN = 0.3
+_GROWTHS = (1.0, 1.6, 3.0, 8.0, 30.0, 1000.0)
+_SHARE_OF_BOX = 0.3
+"""Of the states within the scales, about this share is in the core or its rim."""
+_ROOM = 1.1
 _NONE_FOUND = "The form of the rate laws did not show that large counts always tend to fall."
 
 
-class Certificate(NamedTuple):
-    """A drift function and its proved margin."""
-
-    function: DriftFunction
-    margin: float
+class TooTightError(NoProofError):
+    """There is no proof on these states, but more of them should give one."""
 
 
-def certify(network: Network, groups: Groups, sizes: Sequence[int]) -> Certificate | None:
-    """A drift function for the sizes, or None if it takes larger ones. Else `NoProofError`."""
-    search = _search(network, groups)
-    certificate = search.certificate(tuple(sizes))
-    if certificate is None:
-        search.grown(tuple(sizes), [False] * len(sizes))
-    return certificate
+class InvalidLawError(NoProofError):
+    """The law of `channel` is no rate at `state`, which the network may be able to reach."""
+
+    def __init__(self, network: Network, channel: int, state: Integers) -> None:
+        super().__init__(
+            f"The rate of reaction {network.channels[channel].reaction} is negative or undefined "
+            f"at {network.describe_state(state)}, which the proof must allow for. If it is meant "
+            "to be 0 there, write its law as max(0, ...)."
+        )
+        self.channel, self.state = channel, state
+
+
+class Search:
+    """The attempts on one network for one demand."""
+
+    def __init__(self, domain: Domain, demand: Demand) -> None:
+        self.domain, self._demand = domain, demand
+        self._found: list[tuple[Certificate, Floats]] = []
+        self._failed: dict[int, list[Floats]] = {}  # by basis, the scales at which it failed
+        self._hopeless: dict[int, bool] = {}
+        self._failures = 0
+
+    def certificate(
+        self,
+        scales: Floats,
+        listed: int,
+        inner: Callable[[], list[Region]] = list,
+        cost: Callable[[Certificate], float] = lambda found: 0.0,
+    ) -> Certificate:
+        """A drift function for a landscape on `listed` states within `scales`.
+
+        `inner` gives regions within the scales. An earlier one serves again if its `cost` is low.
+        """
+        scales = np.maximum(scales, 1.0)
+        for found, fitted_to in self._found:
+            is_near = (fitted_to <= 3 * scales + 10).all() and (scales <= 3 * fitted_to + 10).all()
+            if is_near and (cost(found) <= FEW_STATES or (scales <= 1.3 * fitted_to).all()):
+                return found
+        with np.errstate(all="ignore"):
+            try:
+                found = self._cheapest(scales, listed, inner())
+            except NoProofError:
+                if not self._found:
+                    raise
+                found = self._found[-1][0]
+        self._found.append((found, scales))
+        return found
+
+    @cached_property
+    def _bases(self) -> list[Basis]:
+        terms = self.domain.expand(self._demand.load)
+        return list(bases(self.domain, max(sum(key) for term in terms for key in term.polynomial)))
+
+    def _cheapest(self, scales: Floats, listed: int, inner: list[Region]) -> Certificate:
+        domain, regions = self.domain, list(inner)
+        for growth in _GROWTHS:
+            wider = np.minimum(np.floor(growth * scales + 4 * (growth - 1)), domain.highest).clip(1)
+            cells = _SHARE_OF_BOX * len(domain.configurations) * np.prod(wider + 1)
+            regions.append(Region(wider, cells * 0.5 ** max(len(wider) - 3, 0)))
+        most, far = _MOST_LISTED + 10 * listed, regions[-1]
+        plan = [(rank, region) for rank in range(len(self._bases)) for region in regions]
+        plan.sort(key=lambda pair: (pair[1].cost + FEW_STATES) * 1.7 ** pair[0])
+        allowed, needs_room = self._failures + _MOST_FAILURES, False
+        for rank, region in plan:
+            failed = self._failed.setdefault(rank, [])
+            if self._failures >= allowed:
+                break
+            if failed and self._is_hopeless(rank, far):
+                continue
+            if region.cost > most:
+                needs_room = needs_room or not self._is_hopeless(rank, far)
+            elif not any((region.scales <= other).all() for other in failed):
+                if found := self._fitted(rank, self._narrowed(rank, region, scales), most):
+                    return found
+                failed.append(region.scales if region.outside is None else 0 * region.scales - 1)
+        if needs_room and self._failures == allowed - _MOST_FAILURES:
+            raise TooTightError("The counts may still tend to rise far beyond the listed states.")
+        raise NoProofError(_NONE_FOUND)
+
+    def _is_hopeless(self, rank: int, far: Region) -> bool:
+        """Whether a basis fails even with all the room in the world, or has failed its proofs."""
+        if rank not in self._hopeless:
+            regions = [far, Region(np.ceil(far.scales / 100), 0.0)]
+            proposers = (Proposer(self._bases[rank], region, self._demand) for region in regions)
+            self._hopeless[rank] = not any(proposer.solve() for proposer in proposers)
+        return self._hopeless[rank]
+
+    def _narrowed(self, rank: int, region: Region, least: Floats) -> Region:
+        """A region that is wider than `least` only in the counts that need it, if it is large."""
+
+        def margin(scales: Floats) -> float:
+            candidate = Proposer(self._bases[rank], Region(scales, 0.0), self._demand).solve()
+            return candidate[1] if candidate else 0.0
+
+        scales, wider = region.scales, np.flatnonzero(region.scales > least)
+        if len(wider) > 1 and region.cost > FEW_STATES and (widest := margin(scales)):
+            for species in wider:
+                trial = np.where(np.arange(len(least)) == species, least, scales)
+                scales = trial if margin(trial) > _NARROWED_MARGIN * widest else scales
+        return region._replace(scales=scales)
+
+    def _fitted(self, rank: int, region: Region, most_states: int) -> Certificate | None:
+        """Propose and verify in turn. The states at which a proof fails become samples."""
+        proposer = Proposer(self._bases[rank], region, self._demand)
+        weights = np.zeros(0)
+        for _ in range(_MOST_REFITS):
+            candidate = proposer.propose()
+            if candidate is None:
+                return None
+            function, hoped = candidate
+            if np.array_equal(weights, weights := function.weights):
+                break
+            limits = most_states, _MOST_WORK + 2 * most_states
+            outcome = verify(
+                function.padded(), self._demand, _KEPT_MARGIN * hoped, region.scales, *limits
+            )
+            if isinstance(outcome, Certificate):
+                return outcome
+            if outcome is None:
+                break
+            proposer.add(outcome.select(slice(None, None, len(outcome.free) // 300 + 1)))
+        self._failures += 1
+        self._hopeless[rank] = len(self._failed[rank]) > 1
+        return None
+
+
+def search_for(network: Network, groups: Groups, demand: Demand | None = None) -> Search:
+    """The search on a network. Raises `NoProofError` if no drift function could prove anything."""
+    domain = _valid_domain(network, groups)
+    if isinstance(domain, NoProofError):
+        raise domain.with_traceback(None)
+    return _search(domain, demand or Demand())
+
+
+_search = lru_cache(maxsize=6)(Search)
+
+
+@lru_cache(maxsize=4)
+def _valid_domain(network: Network, groups: Groups) -> Domain | NoProofError:
+    """The domain, on which no law was found to be negative; else the reason.
+
+    `k*(N - A - B)` is negative only where A + B > N, which no firing reaches. Configurations of
+    the species that such a law reads leave those states out.
+    """
+    confined: set[str] = set()
+    try:
+        with np.errstate(all="ignore"):
+            domain = Domain(network, groups)
+            while invalid := invalid_state(domain):
+                capped = np.array(network.species)[domain.free[np.isfinite(domain.highest)]]
+                more = symbols(network.laws[invalid[0]]) & set(capped)
+                if not more:
+                    return InvalidLawError(network, *invalid)
+                confined |= more
+                domain = Domain(network, groups, confined)
+    except NoProofError as refusal:
+        return refusal
+    return domain
 
 
 def provable_sizes(
     network: Network, groups: Groups, sizes: Sequence[int], fixed: Sequence[bool]
 ) -> list[int] | str:
-    """Nearly the smallest sizes from `sizes` up that have a drift function, or why there are none.
+    """Sizes from `sizes` up that hold the core of a drift function, or why there are none.
 
     A size for which `fixed` is true stays as it is.
     """
-    least = tuple(sizes)
-    if not least:
+    if not len(sizes):
         return []
     try:
-        search = _search(network, groups)
-        enough = (
-            least if search.suffices(least) else search.shrunk(least, search.grown(least, fixed))
-        )
+        search = search_for(network, groups)
+        domain = search.domain
+        if (domain.caps <= sizes).all():
+            return list(sizes)
+        core = search.certificate(domain.room(sizes).max(axis=0), 0).core
     except NoProofError as refusal:
         return str(refusal)
-    return list(enough)
-
-
-class _Search:
-    """The attempts on one network. A sizing loop asks about many sizes, and some of them twice."""
-
-    def __init__(self, network: Network, groups: Groups) -> None:
-        if network.state_events:
-            raise NoProofError("The proof does not cover events.")
-        if network.depends_on_time:
-            raise NoProofError("The rates depend on time.")
-        self._domain = Domain(network, groups)
-        self._found: dict[Sizes, Certificate | None] = {}
-        self._hopeless_up_to: Sizes | None = None
-        self._work = 0
-
-    def certificate(self, sizes: Sizes) -> Certificate | None:
-        """A drift function fitted to the sizes, or failing that to smaller ones."""
-        if sizes not in self._found:
-            if self._hopeless_up_to and np.less_equal(sizes, self._hopeless_up_to).all():
-                raise NoProofError(_NONE_FOUND)
-            fitted = (self._fitted(family, sizes) for family in families(self._domain))
-            self._found[sizes] = next(filter(None, fitted), None) or self._inherited(sizes)
-        return self._found[sizes]
-
-    def suffices(self, sizes: Sizes) -> bool:
-        """Whether the sizes have a drift function, or need none."""
-        return bool((self._domain.caps <= sizes).all()) or self.certificate(sizes) is not None
-
-    def grown(self, sizes: Sizes, fixed: Sequence[bool]) -> Sizes:
-        """Larger sizes that suffice, perhaps far larger. Else raises `NoProofError`."""
-        ladder = [
-            tuple(
-                size if stays else max(size, int(min(growth * (size + 4), cap)))
-                for size, stays, cap in zip(sizes, fixed, self._domain.caps, strict=True)
-            )
-            for growth in _GROWTHS
-        ]
-        if enough := next(filter(self.suffices, ladder), None):
-            return enough
-        if any(fixed):
-            self.grown(sizes, [False] * len(sizes))
-            raise NoProofError(
-                "The counts may still tend to rise beyond the sizes that were given."
-            )
-        self._hopeless_up_to = ladder[-2]
-        raise NoProofError(_NONE_FOUND)
-
-    def shrunk(self, least: Sizes, enough: Sizes) -> Sizes:
-        """Sizes that suffice, moved towards `least` together and then singly, while it is quick."""
-        allowed = self._work + _MOST_WORK_TO_SHRINK
-
-        def suffices(trial: Sizes) -> bool:
-            return self._work < allowed and self.suffices(trial)
-
-        enough = _bisect(least, enough, suffices)
-        for meg in sorted(range(len(least)), key=lambda meg: -enough[meg]):
-            lowered = (*enough[:meg], least[meg], *enough[meg + 1 :])
-            enough = lowered if suffices(lowered) else _bisect(lowered, enough, suffices)
-        padded = tuple(
-            size if size == start else int(min(math.ceil(_ROOM * size), cap))
-            for size, start, cap in zip(enough, least, self._domain.caps, strict=True)
-        )
-        return padded if self.suffices(padded) else enough
-
-    def _fitted(self, family: Family, sizes: Sizes) -> Certificate | None:
-        """Propose and prove in turn. The states at which a proof fails become samples."""
-        proposer, allowed = Proposer(self._domain, sizes, family), self._work + _MOST_WORK
-        for _ in range(_MOST_REFITS):
-            candidate = proposer.solve()
-            if candidate is None:
-                break
-            function, hoped = candidate
-            margin, failures, work = prove(function, sizes, hoped / 2, allowed - self._work)
-            self._work += work
-            if margin > 0:
-                return Certificate(function, margin)
-            if not len(failures.low):
-                break
-            proposer.add(failures.configurations, failures.low)
-        return None
-
-    def _inherited(self, sizes: Sizes) -> Certificate | None:
-        for smaller, found in self._found.items():
-            if found and np.less_equal(smaller, sizes).all() and found.function.is_exact(sizes):
-                return found
-        return None
-
-
-_search = lru_cache(maxsize=4)(_Search)
-
-
-def _bisect(short: Sizes, enough: Sizes, suffices: Callable[[Sizes], bool]) -> Sizes:
-    """Halve the ratio between sizes that are too small and sizes that suffice."""
-    while any(high > _CLOSE_ENOUGH * low + 1 for low, high in zip(short, enough, strict=True)):
-        middle = tuple(
-            round(math.sqrt((low + 1) * (high + 1))) - 1 if high > low + 1 else high
-            for low, high in zip(short, enough, strict=True)
-        )
-        short, enough = (short, middle) if suffices(middle) else (middle, enough)
-    return enough
+    levels = (core @ groups.open_weights.T).max(axis=0, initial=0)
+    if (np.array(fixed) & (levels > sizes)).any():
+        return "The counts may still tend to rise beyond the sizes that were given."
+    roomy = np.minimum(np.ceil(_ROOM * levels), domain.caps)
+    return np.where(levels > sizes, roomy, sizes).astype(int).tolist()

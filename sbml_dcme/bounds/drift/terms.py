@@ -21,7 +21,7 @@ Sum = dict[tuple[Powers, Expr, Expr], Floats]
 """Coefficients by (powers of the free counts, denominator, remaining factor)."""
 
 _MOST_SUMMANDS = 100
-_HIGHEST_POWER = 5
+_HIGHEST_POWER = 8
 
 
 class Term(NamedTuple):

@@ -17,7 +17,7 @@ from sbml_dcme.solvers.multilevel.system import MultilevelSystem
 from sbml_dcme.solvers.multilevel.threads import Threads
 
 _LOOSEST = 1e-9  # the relative error allowed in any probability, however large `tol` is
-_SHARE_OF_TOL = 0.25
+_SHARE_OF_TOL = 0.05
 _BLUR = 1e-3
 
 
@@ -41,7 +41,7 @@ class MultilevelLandscape:
         tol: float = 1e-9,
     ) -> None:
         self._rates, self._coordinates, self._classes = rates, coordinates, classes
-        self._tol, self.iteration_error = tol, 0.0
+        self.tol, self.iteration_error = tol, 0.0
         self._is_irreducible = not classes.any()
         with np.errstate(all="ignore"), Threads() as threads:
             if self._is_irreducible:
@@ -56,29 +56,31 @@ class MultilevelLandscape:
         """x with x M = b, for the chain stopped at the references."""
         return self._system.occupation(b)
 
-    def accumulated(self, b: np.ndarray) -> np.ndarray:
+    def accumulated(self, b: np.ndarray, stops: np.ndarray | None = None) -> np.ndarray:
         """A proved upper bound on u with M u = b, or infinity where none is found.
 
-        If no state is transient, entries far below the largest are not worked out.
+        If no state is transient, entries far below the largest are worked out only with `stops`.
         """
         try:
+            if stops is not None:
+                return self._stopped_at(stops).accumulated_bound(b)
             return self._system.accumulated_bound(b, blur=_BLUR * self._is_irreducible)
         except ConvergenceError:
             unknown = np.full(np.shape(b), np.inf)
-            unknown[self.references] = 0
+            unknown[self.references if stops is None else stops] = 0
             return unknown
 
     @cached_property
     def _system(self) -> MultilevelSystem:
+        return self._stopped_at(self.references)
+
+    def _stopped_at(self, stops: np.ndarray) -> MultilevelSystem:
         rates, size, times = self._rates, len(self._x), None
         if self._is_irreducible:
-            # The steady state is the time spent between two visits to the reference.
-            supply = rates[self.references].T @ self._x[self.references]
-            supply += FLOOR * (rates @ np.ones(size))
-            times = Times(*(np.delete(vector, self.references) for vector in (self._x, supply)))
-        return MultilevelSystem(
-            rates, np.zeros(size), self._coordinates, stops=self.references, times=times
-        )
+            # The steady state is the time spent between two visits to the stops.
+            supply = rates[stops].T @ self._x[stops] + FLOOR * (rates @ np.ones(size))
+            times = Times(*(np.delete(vector, stops) for vector in (self._x, supply)))
+        return MultilevelSystem(rates, np.zeros(size), self._coordinates, stops=stops, times=times)
 
     def _settle(
         self,
@@ -92,7 +94,7 @@ class MultilevelLandscape:
         if rates.shape[0] == 1:
             return np.full(1, TOTAL)
         iteration = Iteration(graph_of(rates.tocsc()), lattice_keys(coordinates), threads)
-        level, x, allowed = iteration.level, iteration.x, _SHARE_OF_TOL * self._tol
+        level, x, allowed = iteration.level, iteration.x, _SHARE_OF_TOL * self.tol
 
         def leaves_room_for_the_proof() -> bool:
             """The proved bound adds the imbalance times the mean time to reach the reference."""
@@ -102,7 +104,7 @@ class MultilevelLandscape:
             return imbalance <= max(allowed / level.resistance(reference, x), rounding)
 
         iteration.begin(start, guess)
-        iteration.settle(min(_LOOSEST, 2 * allowed), leaves_room_for_the_proof)
+        iteration.settle(min(_LOOSEST, self.tol / 2), leaves_room_for_the_proof)
         iteration.check_floor()
         self.iteration_error = max(self.iteration_error, iteration.error)
         return x

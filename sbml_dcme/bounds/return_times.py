@@ -1,0 +1,281 @@
+"""Proved bounds on the untruncated network's mean time from any state to some *ends*.
+
+A drift function V with margin d brings the network from x to its core in a mean time of at most
+W(x), which is V(x)/d less a constant. From the core it makes attempts to reach an end within a
+finite set of states: the listed ones where they serve, else a set of the proof's own. So the time
+is at most W(x) + B, where B is the largest over the core of (an attempt's cost - W)/its chance.
+With a load, read "integral of the load" for "time". docs/error-bound.md has the proof.
+"""
+
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.bounds.drift.domain import Domain, NoProofError
+from sbml_dcme.bounds.drift.fitting import Region
+from sbml_dcme.bounds.drift.search import FEW_STATES, InvalidLawError, TooTightError, search_for
+from sbml_dcme.bounds.drift.verification import Certificate, Demand
+from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import ZERO, apply
+from sbml_dcme.network.network import Network
+from sbml_dcme.solvers.attempts import Attempts, Chain, best_attempts
+from sbml_dcme.solvers.stationary import Stationary
+from sbml_dcme.solvers.transient.graph import reaching
+from sbml_dcme.statespace.space import StateSpace, enumerate_states, space_of
+from sbml_dcme.statespace.transitions import Transitions, assemble
+
+_ALWAYS_AFFORDED = 600_000
+"""The proof's own set may have this many states, or twice as many as are listed."""
+_FAIR_CHANCE = 0.2
+_FAIR_RATIO = 10
+_RIMS = (3, 6, 12, 24, 48, 96, 192)
+"""The layers of states added in turn where attempts fail too often."""
+_BULK = 1e-5
+_INNER_SAMPLES = 500
+_ROUNDING = 1e-6
+
+
+class Listed(NamedTuple):
+    """The states of a solve, with their transitions, and `weights` that say which are likely."""
+
+    space: StateSpace
+    transitions: Transitions
+    weights: Floats
+    solution: Stationary | None = None
+
+
+class ReturnTimes:
+    """The bounds for the listed states numbered `ends`, and for the demand's target if it has one.
+
+    Raises `NoProofError`.
+    """
+
+    def __init__(
+        self, network: Network, listed: Listed, ends: NDArray[Any], demand: Demand
+    ) -> None:
+        self._network, self._listed, self._demand = network, listed, demand
+        space = self._space = listed.space
+        self._ends = space.states[ends].astype(np.int64)
+        try:
+            search = search_for(network, space.groups, demand)
+        except InvalidLawError as fault:
+            self._refuse_if_relied_on(fault)
+            raise
+        self.domain = search.domain
+        self.domain.locate(space.states[[space.start, *ends]])
+        if not len(self.domain.possible(space.states[[space.start]])):
+            raise NoProofError("The states were listed from another initial state.")
+        scales = space.states.max(axis=0)[self.domain.free].astype(np.float64)
+        self._certificate = search.certificate(scales, len(space), self._inner_regions, self._cost)
+        self._core = np.vstack([self._ends, self._certificate.core])
+        self._lowest = self._certificate.function.range_at(self._core)[0]
+        self._base = self._lowest.min() if demand.target is ZERO else self._certificate.floor
+        self._places = space.locate(self._core)
+
+    @property
+    def missing(self) -> Integers:
+        """The states of the core that are not listed."""
+        return self._core[self._places < 0]
+
+    def at(self, states: NDArray[Any]) -> Floats:
+        """The bound at rows of counts that the network can reach. It may be infinite."""
+        return self._to_core(states) + self.from_core
+
+    @cached_property
+    def from_core(self) -> float:
+        """B."""
+        solution, best = self._listed.solution, np.inf
+        if not len(self._core):
+            return 0.0
+        if solution is not None and solution.method == "direct" and not len(self.missing):
+            attempts = self._solved_attempts(solution)
+            best = self._ratios(attempts, self._places).max()
+            if attempts.chance[self._places].min() >= _FAIR_CHANCE:
+                return float(best)
+        return float(min(best, self._on_own_states()))
+
+    def _to_core(self, states: NDArray[Any]) -> Floats:
+        function, margin = self._certificate[:2]
+        return np.maximum(function.range_at(states)[1] - self._base, 0) * ((1 + 1e-12) / margin)
+
+    def _ratios(self, attempts: Attempts, places: NDArray[Any]) -> Floats:
+        """What each state of the core, at its place among the attempts, demands of B."""
+        own = (self._lowest - self._base) / self._certificate.margin * (1 - 1e-12)
+        ratios = np.maximum(attempts.cost[places] - own, 0) / attempts.chance[places]
+        return np.where(np.isnan(ratios), np.inf, ratios)
+
+    def _costs(self, space: StateSpace, transitions: Transitions) -> Floats:
+        """Per unit of time in each state: the load, and the way back from each exit."""
+        exits = transitions.exits
+        backs = np.bincount(exits.source, exits.rate * self._to_core(exits.destination), len(space))
+        return evaluate_on_states(self._demand.load, self._network.species, space.states) + backs
+
+    def _solved_attempts(self, solution: Stationary) -> Attempts:
+        """The attempts on the listed states, from the chain that was solved."""
+        space, transitions = self._space, self._listed.transitions
+        exits = transitions.exits
+        blocked = transitions.returns == exits.source
+        rates = [exits.select(kind).total(len(space)) for kind in (blocked, ~blocked)]
+        amounts = np.column_stack([self._costs(space, transitions), *rates])
+        cost, blocks, returns = solution.accumulated(amounts).T * (1 + _ROUNDING)
+        return Attempts(cost, np.fmax(np.exp(-blocks) - returns, 0.0))
+
+    def _on_own_states(self) -> float:
+        """B from the core, the listed states that matter, and as wide a rim as helps."""
+        listed, most = self._listed, max(_ALWAYS_AFFORDED, 2 * len(self._space))
+        likely = np.ones(len(self._space), bool)
+        if len(likely) > FEW_STATES and self._demand.target is ZERO:
+            least = listed.weights[self._places[self._places >= 0]].min(initial=np.inf)
+            likely = listed.weights >= min(least, _BULK * listed.weights.max()) / 100
+        if len(self.missing) > most:
+            raise TooTightError("The counts may still tend to rise far beyond the listed states.")
+        states, best = np.vstack([self._core, self._space.states[likely]]), np.inf
+        edge = self.missing
+        for layers in _RIMS:
+            space = self._with_rim(states, edge, layers, most)
+            found, edge = self._attempted(space)
+            has_stalled = found > best / 2 and (layers > 2 * _RIMS[0] or found < np.inf)
+            states, best = space.states, min(best, found)
+            if has_stalled or not len(edge) or len(space) >= most:
+                break
+        return best
+
+    def _with_rim(self, states: NDArray[Any], edge: Integers, layers: int, most: int) -> StateSpace:
+        """The space of some states, and of those within some firings of `edge`."""
+        network, groups = self._network, self._space.groups
+        space = space_of(network, groups, states, [None] * len(groups.open))
+        salt = np.random.default_rng(0).integers(2**62, size=len(network.species))
+        added, seen, count = [space.states], [edge @ salt], len(space)
+        while len(edge) and len(added) <= layers and count < most:
+            fires = self.domain.rates(*self.domain.locate(edge)) > 0
+            fires[self._in_target(edge)] = False
+            sources, channels = np.nonzero(fires)
+            edge = edge[sources] + network.changes[channels]
+            keys, first = np.unique(edge @ salt, return_index=True)
+            new = ~np.isin(keys, np.concatenate(seen[-3:])) & (space.locate(edge[first]) < 0)
+            edge, count = edge[first[new]], count + new.sum()
+            added.append(edge)
+            seen.append(keys[new])
+        if count == len(space):
+            return space
+        return space_of(network, groups, np.vstack(added), [None] * len(groups.open))
+
+    def _attempted(self, space: StateSpace) -> tuple[float, Integers]:
+        """B from attempts within a space, and the states whose exits spoil too many of them."""
+        try:
+            transitions = assemble(space)
+        except ModelError as error:
+            raise NoProofError(
+                f"The proof needs the rates beyond the listed states. {error}"
+            ) from None
+        rates, leaving, places = transitions.rates, transitions.leaving, space.locate(self._core)
+        ends = self._in_target(space.states)
+        ends[places[: len(self._ends)]] = True
+        trapped = ~reaching(rates, ends | (leaving > 0))
+        matters = self._can_be_entered(space, rates) if len(self.missing) else np.ones_like(ends)
+        if (trapped & matters).any():
+            raise TooTightError("The network may be caught for good in states that are not listed.")
+
+        def merit(attempts: Attempts) -> float:
+            return float(self._ratios(attempts, places)[matters[places]].max(initial=0))
+
+        solution = self._listed.solution
+        attempts = best_attempts(
+            Chain(rates, leaving, ends | trapped, lambda: space.coordinates),
+            self._costs(space, transitions),
+            self._to_core(space.states),
+            merit,
+            wide=solution is not None and solution.method != "direct",
+        )
+        found, ratios = merit(attempts), attempts.cost / attempts.chance
+        weights = np.where(self._places >= 0, self._listed.weights[self._places], 0.0)
+        order = np.argsort(ratios[places])
+        middle = np.searchsorted(np.cumsum(weights[order]), 0.9 * weights.sum())
+        typical = max(ratios[places[order[middle]]], found * 1e-30)
+        if found <= _FAIR_RATIO * typical and attempts.chance[places].max(initial=1) > 0:
+            return found, space.states[:0]
+        spoils = (leaving > 0) & ~ends & matters & ~(ratios < np.sqrt(found * typical) / 10)
+        return found, space.states[spoils].astype(np.int64)
+
+    def _can_be_entered(self, space: StateSpace, rates: sparse.csr_array) -> Flags:
+        """The states to which firings lead from listed ones or from outside the space."""
+        entries = self._space.locate(space.states) >= 0
+        for channel in range(len(self.domain.successors)):
+            rows = np.flatnonzero(~entries)
+            rows = rows[space.locate(space.states[rows] - self.domain.changes[channel]) < 0]
+            entries[rows] = self.domain.fires_into(channel, space.states[rows])
+        return reaching(rates.T.tocsr(), entries)
+
+    def _in_target(self, states: NDArray[Any]) -> Flags:
+        return evaluate_on_states(self._demand.target, self._network.species, states) != 0
+
+    def _cost(self, certificate: Certificate) -> float:
+        return float((self._space.locate(certificate.core) < 0).sum())
+
+    def _inner_regions(self) -> list[Region]:
+        """The bulk of a large landscape, and all its listed states, as places for the core."""
+        (space, transitions, weights, solution), domain = self._listed, self.domain
+        if len(space) <= FEW_STATES and len(domain.free) < 3:
+            return []
+        rng, exits = np.random.default_rng(0), transitions.exits
+
+        def some(rows: NDArray[Any]) -> NDArray[Any]:
+            return rng.choice(rows, min(len(rows), _INNER_SAMPLES), replace=False)
+
+        outside = exits.destination[some(np.arange(len(exits)))]
+        shares = weights / weights.max()
+        rare = [np.flatnonzero((shares < _BULK) & (shares >= low)) for low in (_BULK / 30, 0.0)]
+        beyond_bulk = np.vstack([outside, *(space.states[some(rows)] for rows in rare)])
+        bulk = space.states[shares >= _BULK]
+        price = 0.1 if solution is not None and solution.method == "direct" else 1.0
+        return [
+            Region(
+                states.max(axis=0)[domain.free].clip(1).astype(np.float64),
+                price * len(states),
+                domain.locate(others),
+            )
+            for states, others in ((bulk, beyond_bulk), (space.states, outside))
+        ]
+
+    def _refuse_if_relied_on(self, fault: InvalidLawError) -> None:
+        """Raise a law's `ModelError` if probability may gather where the law is negative."""
+        network, space = self._network, self._space
+        try:
+            search = search_for(_clipped(network), space.groups)
+            scales = space.states.max(axis=0)[search.domain.free].astype(np.float64)
+            core = search.certificate(scales, len(space)).core
+            if not (
+                evaluate_on_states(network.laws[fault.channel], network.species, core) >= 0
+            ).all():
+                sizes = np.maximum(space.sizes, space.groups.open_weights @ fault.state).tolist()
+                assemble(
+                    enumerate_states(network, space.groups, sizes, max_states=_ALWAYS_AFFORDED)
+                )
+        except (NoProofError, StateSpaceTooLargeError):
+            return
+
+
+def longest_time(
+    space: StateSpace, rates: sparse.csr_array, ends: Flags, loads: Floats, among: Flags
+) -> float:
+    """A bound on the time to `ends` from `among`, states that a chain leaves only for an end."""
+
+    def merit(attempts: Attempts) -> float:
+        return float(np.fmin(attempts.cost / attempts.chance, np.inf)[among].max())
+
+    chain, nothing = Chain(rates, 0.0 * loads, ends, lambda: space.coordinates), 0.0 * loads
+    return merit(best_attempts(chain, loads, nothing, merit, wide=True))
+
+
+@lru_cache(maxsize=2)
+def _clipped(network: Network) -> Network:
+    laws = zip(network.channels, network.laws, strict=True)
+    return network.with_laws(
+        apply("max", 0, channel.law) if Domain.may_be_invalid(law) else channel.law
+        for channel, law in laws
+    )
