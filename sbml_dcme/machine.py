@@ -24,8 +24,8 @@ WAKE_SECONDS = 0.2
 """How long to wait at a time. On Windows, Ctrl-C does not end a wait."""
 
 _USABLE_SHARE = 0.8
-_WORKER_SHARE = 0.8
-"""Dask pauses a worker above this share of its limit."""
+_PAUSED_AT, _KILLED_AT = 0.8, 0.95
+"""What Dask does to a worker at these shares of its limit."""
 _PROCESS = Path("/proc/self")
 
 _sharers: ContextVar[int] = ContextVar("sharers", default=1)
@@ -58,7 +58,8 @@ def usable_memory() -> int:
         if limit != psutil.RLIM_INFINITY:
             free.append(limit - used.vms)
     if (worker := _dask_worker()) and (limit := worker.memory_manager.memory_limit):
-        free.append((_WORKER_SHARE * limit - used.rss) / max(1, worker.state.executing_count))
+        room = max(_PAUSED_AT * limit - used.rss, (_KILLED_AT * limit - used.rss) / 4)
+        free.append(room / max(1, worker.state.executing_count))
     return max(0, int(_USABLE_SHARE * min(free)))
 
 

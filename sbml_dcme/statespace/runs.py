@@ -71,11 +71,14 @@ def run(network: Network, starts: Integers, times: Floats, seed: int, max_firing
     counts: NDArray[Any] = np.empty((len(times), *starts.shape), np.int32)
     starved: dict[int, Integers] = {}
     firings, stop, lock = 0, Event(), Lock()
-    with stage("Simulating", len(starts), "runs") as simulating:
+    covered = 0.0
+    with stage("Simulating", 100, "percent") as simulating:
 
-        def advance(runs: int) -> None:
+        def advance(time: float) -> None:
+            nonlocal covered
             with lock:
-                simulating.advance(runs)
+                shown, covered = int(covered), covered + 100 * time / (len(starts) * times[-1])
+                simulating.advance(int(covered) - shown)
 
         def follow(rows: slice) -> _Batch:
             paths = ensemble(network, starts[rows].copy(), seeds[rows], len(times))
@@ -123,10 +126,10 @@ class _Batch:
         times: Floats,
         max_firings: int,
         stop: Event,
-        advance: Callable[[int], None],
+        advance: Callable[[float], None],
     ) -> None:
         self.paths, self._times, self._max_firings = paths, times, max_firings
-        self._stop, self._advance, self._shown = stop, advance, 0
+        self._stop, self._advance, self._shown = stop, advance, 0.0
         self._random = generator(paths)
         self.starved: dict[int, Integers] = {}
 
@@ -159,9 +162,8 @@ class _Batch:
                 )
                 paths.status[rows], paths.pending[rows] = gillespie.RUNNING, False
             reached = np.where(paths.status == gillespie.RUNNING, paths.time, stretch.end)
-            done = int((reached / self._times[-1]).sum())
-            self._advance(done - self._shown)
-            self._shown = done
+            self._advance(reached.sum() - self._shown)
+            self._shown = reached.sum()
         for channel in np.flatnonzero(work.starved[:, :1] >= 0):
             self.starved.setdefault(int(channel), work.starved[channel].copy())
 

@@ -2,24 +2,27 @@
 
 A worker that dies takes other items with it: those queued behind it, or a whole process pool. So
 each *lost* item gets a second try by itself, and only one that is lost again counts as failed.
+Dask workers that have all paused for lack of memory would never finish, so their items fail too.
 """
 
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import ExitStack, closing
 from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from sbml_dcme.analysis.studies.grid import Point
 from sbml_dcme.analysis.studies.points import Job, Outcome, failed, solve_point
-from sbml_dcme.errors import ModelError
-from sbml_dcme.machine import WAKE_SECONDS, awaited
+from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
+from sbml_dcme.machine import WAKE_SECONDS
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_WAITING = 1024
+_PATIENCE_SECONDS = 15.0
 
 
 def as_executor(given: Any) -> Executor:
@@ -51,6 +54,40 @@ def outcomes(
             yield rows[place], outcome
 
 
+class _Watch:
+    """Notices when all the workers of a Dask cluster stay paused, with nothing running."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._client = getattr(executor, "_client", None)
+        self._looked, self._strikes = time.monotonic(), 0
+
+    def has_stalled(self) -> bool:
+        """To be asked while waiting. Once true, it stays so."""
+        due = time.monotonic() > self._looked + _PATIENCE_SECONDS / 3
+        if self._client is not None and due and self._strikes < 3:
+            self._looked = time.monotonic()
+            self._strikes = self._strikes + 1 if self._all_paused() else 0
+        return self._strikes >= 3
+
+    def _all_paused(self) -> bool:
+        try:
+            cluster: Any = self._client
+            workers = cluster.scheduler_info()["workers"].values()
+            idle = [
+                one["status"] == "paused" and not one["metrics"]["task_counts"].get("executing")
+                for one in workers
+            ]
+            return bool(idle) and all(idle) and len(idle) == len(cluster.nthreads())
+        except (AttributeError, KeyError, OSError):
+            return False
+
+
+def _stalled() -> StateSpaceTooLargeError:
+    return StateSpaceTooLargeError(
+        "Every Dask worker has paused for lack of memory. Start them with a larger memory_limit."
+    )
+
+
 def completed(
     executor: Executor, work: Callable[[Item], Result], items: Iterable[Item]
 ) -> Generator[tuple[int, Result | Exception], None, None]:
@@ -61,15 +98,20 @@ def completed(
     waiting: dict[Future[Result], tuple[int, Item]] = {}
     done: SimpleQueue[Future[Result]] = SimpleQueue()
     lost: dict[int, Item] = {}
+    watch = _Watch(executor)
 
     def collect() -> Iterator[tuple[int, Result]]:
-        with suppress(Empty):
+        try:
             future = done.get(timeout=WAKE_SECONDS)
-            place, item = waiting.pop(future)
-            if future.cancelled() or future.exception():
-                lost[place] = item
-            else:
-                yield place, future.result()
+        except Empty:
+            for unfinished in list(waiting) if watch.has_stalled() else ():
+                unfinished.cancel()
+            return
+        place, item = waiting.pop(future)
+        if future.cancelled() or future.exception():
+            lost[place] = item
+        else:
+            yield place, future.result()
 
     try:
         for place, item in enumerate(items):
@@ -91,11 +133,11 @@ def completed(
     finally:
         for future in waiting:
             future.cancel()
-    yield from _second_tries(executor, work, lost)
+    yield from _second_tries(executor, work, lost, watch)
 
 
 def _second_tries(
-    executor: Executor, work: Callable[[Item], Result], lost: dict[int, Item]
+    executor: Executor, work: Callable[[Item], Result], lost: dict[int, Item], watch: _Watch
 ) -> Iterator[tuple[int, Result | Exception]]:
     """One at a time. A broken pool gives way to a process of our own, never to the caller's."""
     context = getattr(executor, "_mp_context", None)
@@ -110,7 +152,9 @@ def _second_tries(
                     cleanup.callback(executor.shutdown, wait=False, cancel_futures=True)
                     future = executor.submit(work, lost[place])
                 cleanup.callback(future.cancel)
-                result = awaited(future)
+                while not future.done() and not watch.has_stalled():
+                    wait([future], WAKE_SECONDS)
+                result = future.result() if future.done() else _stalled()
             except Exception as error:
                 result = error
             yield place, result
