@@ -30,7 +30,8 @@ _SMALL, _HIGH_COUNT = 20_000, 500
 _HORIZONS = 8.0
 """The flow is discounted by e to this power over the time that a set should last."""
 
-_LEAST_ROOM, _USUAL_ROOM = 1.3, 1.8
+_LEAST_ROOM, _USUAL_ROOM, _WORTH_SHRINKING = 1.4, 1.8, 0.75
+_STILL_ROOM = 1.15
 _PATHS, _FIRINGS, _CAUTION = 2000, 5000, 3
 
 
@@ -86,13 +87,22 @@ class Tracking(Refinement):
         order = np.argsort(chances)
         dropped = np.searchsorted(np.cumsum(chances[order]), spare, side="right")
         kept = np.sort(order[min(dropped, len(order) - 1) :])
-        usual = _USUAL_ROOM if len(kept) < FEW_STATES else _LEAST_ROOM + 0.2
+        usual = _USUAL_ROOM if len(kept) < FEW_STATES else _LEAST_ROOM
         self._room = 1.4 * self._room if again else max(usual, 0.9 * self._room)
+        if not again and leaks.sum() < spare / 1e6:  # the probability is hardly spreading
+            self._room = max(_STILL_ROOM, self._room / 1.3)
         wanted = max(self._room * len(kept), 2000, 1.2 * len(space) * (again and not space.is_box))
         if again and not space.is_box and len(space) >= self.capacity(space.sizes):
             raise self.shortage(space.sizes)
         network, duration = _averaged_over(self.network, *interval), interval[1] - interval[0]
         return self._ahead(network, space.states[kept], chances[kept], wanted, _HORIZONS / duration)
+
+    def has_passed(self, space: StateSpace, chances: Floats, spare: float) -> bool:
+        """Whether the probability has left so many states behind that new ones would pay."""
+        if space.is_box or len(space) < _SMALL / 4:
+            return False
+        occupied = np.count_nonzero(np.abs(chances) > spare / len(space))
+        return occupied * self._room < _WORTH_SHRINKING * len(space)
 
     def _box_if_cheap(self, sizes: Any) -> StateSpace | None:
         box = None if self._is_ragged else self._cheap_box(sizes)

@@ -1,7 +1,7 @@
 """Follows a distribution through time, on states that move with the probability.
 
 What passes a size flows into its MEG's sink, and what leaves or is dropped otherwise into a last
-one. A step in which the sinks gain more than its share of `tol` is thrown away, and the run goes on
+one. A step in which the sinks gain more than `tol` has to spare is thrown away, and the run goes on
 from before it on new states. The sinks and the steps' errors together bound the total variation
 distance from the true distribution.
 """
@@ -33,7 +33,7 @@ from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.states import sink_rates
 from sbml_dcme.truncation.tracking import Tracking
 
-_LEAK_SHARE, _DROP_SHARE = 0.3, 0.3
+_LEAK_SHARE = 0.6
 _REMEMBERED = 4
 
 
@@ -116,20 +116,27 @@ class Follower:
             step = walker.step(vector, now, times[done:])
             count = len(self._probabilities)
             leaks = (step.vectors[-1, count:] - self._sinks) * self._ours
-            allowed = _LEAK_SHARE * self._budget.share(step.end - now) + step.error
+            earned = _LEAK_SHARE * self._budget.share(step.end - now)
+            allowed = earned + self._spare / 2 + step.error
             if leaks.sum() > allowed:
                 walker.retract()
                 lasted = max(now - since, step.end - now)
                 self._move(walker, step, leaks, (now, now + lasted), piece.end, now == since)
                 since = now
                 continue
-            self._spare += _DROP_SHARE * self._budget.share(step.end - now)
+            self._spare = max(0.0, self._spare + earned - leaks.sum())
             self._accept(step)
             passed = int(np.searchsorted(times, step.end, side="right"))
             for time, row in zip(due[done:passed], step.vectors, strict=False):
                 yield self._moment(piece, time, row[:count], row[count:])
             stepping.advance(step.end - now)
-            if walker.will_leak(leaks.sum() / allowed) and piece.end - step.end > step.end - now:
+            is_due = walker.will_leak(leaks.sum() / allowed) or (
+                now > since
+                and self._tracking.has_passed(
+                    walker.listed.space, self._probabilities, self._spare / 2
+                )
+            )
+            if is_due and piece.end - step.end > step.end - now:
                 with suppress(StateSpaceTooLargeError):
                     interval = step.end, 2 * step.end - since
                     self._move(walker, step, leaks, interval, piece.end, again=False)
