@@ -9,10 +9,10 @@ import numpy as np
 
 from sbml_dcme.analysis.evolution.start import start_of
 from sbml_dcme.analysis.evolution.times import time_grid
-from sbml_dcme.analysis.options import is_number
+from sbml_dcme.analysis.options import is_number, kept_part
 from sbml_dcme.arrays import Integers
 from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, warn
-from sbml_dcme.importer.model import load, network_of
+from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.machine import usable_memory
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import showing
@@ -35,6 +35,7 @@ def simulate(
     times: Any = None,
     runs: int = 10_000,
     seed: Any = None,
+    keep: Any = None,
     initial_distribution: Any = None,
     max_firings: int = 10**9,
     progress: bool | None = None,
@@ -42,7 +43,8 @@ def simulate(
     """Independent exact runs of a model by Gillespie's method, with their statistical error.
 
     Args:
-        source, start, end, points, times, initial_distribution, progress: as for `time_course`.
+        source, start, end, points, times, keep, initial_distribution, progress: as for
+            `time_course`.
         runs: the number of runs. Four times as many halve the error.
         seed: the same one gives the same runs, on any number of threads. By default one is drawn,
             and kept in `info["seed"]`.
@@ -59,9 +61,9 @@ def simulate(
     random = generator_for(0, seed)
     seed = int(seed if isinstance(seed, Integral) else random.integers(2**53))
     model = load(source)
-    network = network_of(model)
+    network = kept_part(network_of(model), keep)
     _check_memory(runs, len(times), len(network.species))
-    starts = _starts(network, initial_distribution, runs, np.random.default_rng([seed, 1]))
+    starts = _starts(network, model, initial_distribution, runs, np.random.default_rng([seed, 1]))
     with showing(progress):
         counts, networks, firings = run(network, starts, times, seed, max_firings)
     info = {
@@ -74,10 +76,12 @@ def simulate(
     return made_from(Simulation(network, networks, times, counts, info), model)
 
 
-def _starts(network: Network, given: Any, runs: int, random: np.random.Generator) -> Integers:
+def _starts(
+    network: Network, model: Model, given: Any, runs: int, random: np.random.Generator
+) -> Integers:
     if given is None:
         return starting_states(network, runs, random)
-    origin = start_of(network, given)
+    origin = start_of(network, given, network_of(model))
     if (inherited := origin.bound + origin.estimate) > 0.25 / math.sqrt(runs):
         warn(
             f"`initial_distribution` may be off by {inherited:.1e}, which the standard errors "

@@ -199,6 +199,12 @@ def test_runs_start_from_a_given_distribution():
     assert_follows(runs.at(0.1), stats.poisson(10))
 
 
+def test_keep_leaves_out_what_does_not_bear_on_a_species():
+    runs = dcme.simulate(BIRTH_DEATH + "; => Y; 1e12*X; Y = 0", times=[9], keep="X", seed=10)
+    assert list(runs.mean) == ["X"]
+    assert_follows(runs.at(9), stats.poisson(10))
+
+
 def test_a_simulation_is_saved_opened_drawn_and_reported(tmp_path):
     model = (
         "=> run; k; run => lower; run; run = 0; lower = 0; k = 5; z := k*run; at time > 1: k = 1"
