@@ -1,0 +1,1 @@
+"""Markov chains on a product of small sets, solved as tensor trains."""
