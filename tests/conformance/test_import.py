@@ -78,6 +78,12 @@ def test_rates_of_change_and_initial_amounts_are_roadrunners(file):
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     simulator = roadrunner.RoadRunner(str(file))
     compiled, network = simulator.model, network_of(model)
+    if not set(network.species) <= set(compiled.getFloatingSpeciesIds()):
+        pytest.skip("counts switch a parameter, which is no species in RoadRunner")
+    for event in events_until(network, 0):
+        if event.inclusive and (after := parameters_after(network, event)).laws != network.laws:
+            model = dcme.load(model, parameters=after.parameters)
+            network = network_of(model)
     places = [compiled.getFloatingSpeciesIds().index(name) for name in network.species]
     if not events_until(network, 0):
         initial = compiled.getFloatingSpeciesAmounts()[places]
@@ -157,7 +163,7 @@ def test_random_schedules_set_parameters_as_in_roadrunner(seed):
         # Only persistent ones: RoadRunner drops some others although their triggers still hold.
         flags = f"fromTrigger={random.choice(['true', 'false'])}, priority={priority}"
         effect = random.choice(["a = a + b", "b = b + 1", "a = b, b = a", "a = 2*a + time"])
-        condition = trigger.format(random.integers(1, 5) + priority / 8)
+        condition = trigger.format(random.integers(1, 5) + priority / 7 + 0.01)
         lines.append(f"at {delay}{condition}, {flags}: {effect}{', n = n + 3' * (' n' in trigger)}")
     antimony.loadAntimonyString("\n".join(lines))
     text = antimony.getSBMLString(antimony.getMainModuleName())
