@@ -27,6 +27,7 @@ from sbml_dcme.truncation.rate_equations import RateEquations, Trajectories, fol
 _BOUNDLESS = 1e12
 _MOST_STEPS = 300
 _MOST_WORK = 3e7
+_MOST_FIRST_TRANSITIONS = 5e6
 _MANY_SPECIES = 20
 _MOST_STARTS = 128
 _MOST_CONFIGURATIONS = 32
@@ -65,6 +66,14 @@ def estimated_sizes(network: Network, groups: Groups, tol: float) -> list[int]:
     modes, held, longest = _modes(network, groups)
     sizes = covering_sizes(modes, tol)
     sizes = np.minimum(sizes, covering_sizes(held, tol)) if held else sizes
+    if network.bursts and len(sizes) > 1:
+        # Each state has a transition per size of a burst, so a guess that is too high costs dearly.
+        rays = sum(
+            (sizes * (groups.open_weights @ network.burst_unit(c) > 0)).max()
+            for c in network.bursts
+        )
+        excess = np.prod(sizes + 1.0) * rays / 2 / _MOST_FIRST_TRANSITIONS
+        sizes = sizes / max(1.0, excess) ** (1 / (len(sizes) + 1))
     return [int(size) for size in np.ceil(np.maximum(_MARGIN * sizes, 2 * longest))]
 
 
@@ -226,7 +235,9 @@ class Flow:
         """The highest levels along a path, with the noise of its jumps."""
         levels = (states @ self.weights.T).max(axis=0)
         rates = self.equations.rates(states[-1:])[0] + 1e-300
-        jump = rates @ self.jumps**2 / (rates @ abs(self.jumps))
+        jump = (
+            (self.equations.noises(states[-1]) + 1e-300) @ self.jumps**2 / (rates @ abs(self.jumps))
+        )
         return Mode(levels, _FANO_WITHOUT_REST * np.where(jump > 1, jump, 1.0))
 
 

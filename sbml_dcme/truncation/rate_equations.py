@@ -11,15 +11,18 @@ suggest where to look: no result and no refusal rests on them alone.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import qr, solve_continuous_lyapunov, solve_triangular
 
 from sbml_dcme.arrays import Flags, Floats
-from sbml_dcme.network.expression import Expr, apply, fold, symbol, symbols
+from sbml_dcme.network.draws import LAWS, parameters_of
+from sbml_dcme.network.evaluation import evaluate
+from sbml_dcme.network.expression import ONE, Expr, apply, fold, symbol, symbols
 from sbml_dcme.network.intervals import enclose
-from sbml_dcme.network.network import Channel, Network
+from sbml_dcme.network.network import Burst, Channel, Network
 from sbml_dcme.network.table import Table
 
 _NUDGE = 2.0**-26
@@ -34,6 +37,7 @@ class RateEquations:
     """The equations for the states that can follow `start`. Call them with NumPy's warnings off."""
 
     def __init__(self, network: Network, start: Floats) -> None:
+        clumps = [ONE] * len(network.channels) + list(map(_clump, network.bursts.values()))
         self.start, network = start, network.averaged
         table = Table(network.laws, network.species)
         reads = np.zeros(network.changes.shape, bool)
@@ -44,6 +48,7 @@ class RateEquations:
         laws = _fading(network, table, live)
         unchanged = all(new is old for new, old in zip(laws, network.laws, strict=False))
         self._table = table if unchanged and live.all() else Table(laws, network.species)
+        self._clumps = list(compress(clumps, live)), network.species
         self.changes = network.changes[live].astype(float)
         self.independent, self.expansion = _independent(self.changes)
         self._reads = reads[live] | (self.changes < 0)
@@ -66,6 +71,13 @@ class RateEquations:
                 rates[rows] = np.where(np.isnan(rates[rows]), lower, rates[rows])
         return np.minimum(np.fmax(rates, 0.0), _FASTEST)
 
+    def noises(self, state: Floats) -> Floats:
+        """Each live channel's rate at a state, times the clumping of its molecules in bursts."""
+        clumps, species = self._clumps
+        counts = dict(zip(species, state, strict=True))
+        factors = [1.0 if clump is ONE else evaluate(clump, counts) for clump in clumps]
+        return self.rates(state[None])[0] * np.fmax(factors, 1.0)
+
     def drift(self, states: Floats) -> Floats:
         """The change per time of the independent species."""
         return self.rates(states) @ self.changes[:, self.independent]
@@ -84,7 +96,7 @@ class RateEquations:
         """The linear-noise variance of weighted counts at a fixed point; None if unstable."""
         jacobian = self.linearized(state[None])[1][0]
         changes = self.changes[:, self.independent]
-        noise = changes.T * self.rates(state[None]) @ changes
+        noise = changes.T * self.noises(state) @ changes
         if not (np.isfinite(jacobian).all() and np.isfinite(noise).all()):
             return None
         growth = np.linalg.eigvals(jacobian).real
@@ -93,6 +105,13 @@ class RateEquations:
         reduced, pace = weights @ self.expansion.T, abs(jacobian).max()
         covariance = solve_continuous_lyapunov(jacobian / pace, -noise / pace)
         return (reduced @ covariance * reduced).sum(axis=1)
+
+
+def _clump(burst: Burst) -> Expr:
+    """The mean size of the burst that a molecule comes in."""
+    mean, variance = LAWS[burst.size.op].moments(*parameters_of(burst.size))
+    clump: Expr = mean + variance / mean
+    return clump
 
 
 def _live_channels(

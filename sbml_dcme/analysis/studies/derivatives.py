@@ -10,11 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from sbml_dcme.analysis.steady.solved import Landscape
 from sbml_dcme.analysis.studies.slopes import NoDerivativeError, Slopes
 from sbml_dcme.arrays import Floats
+from sbml_dcme.network.expression import ZERO
+from sbml_dcme.statespace.bursts import Rays
 from sbml_dcme.statespace.space import NEGATIVE, StateSpace
+from sbml_dcme.statespace.special import Firings
 
 
 class Firing(NamedTuple):
@@ -27,7 +31,7 @@ class Firing(NamedTuple):
 
 
 class ChangingFirings:
-    """The firings whose rates change, in one space."""
+    """The firings whose rates change, in one space. Those of bursts are kept apart."""
 
     def __init__(self, space: StateSpace) -> None:
         self._space = space
@@ -36,6 +40,8 @@ class ChangingFirings:
     def __call__(self, parameter: Slopes) -> Iterator[Firing]:
         space = self._space
         for channel, slope in parameter.by_channel.items():
+            if channel in space.network.bursts:
+                continue
             change = space.network.changes[channel].tobytes()
             if change not in self._targets:
                 self._targets[change] = space.targets(channel)
@@ -49,6 +55,27 @@ class ChangingFirings:
             closed = self._space.evaluate(self._space.network.laws[channel])[sources] == 0
             if closed.any():
                 yield Firing(channel, sources[closed], slopes[closed], targets[closed])
+
+    def bursts(self, parameter: Slopes) -> Iterator[tuple[sparse.csr_array, Firings]]:
+        """Parts that add up to the derivatives of the bursts' rates and of their exits."""
+        space, network = self._space, self._space.network
+        for channel, burst in network.bursts.items():
+            if channel not in parameter.by_channel and channel not in parameter.by_size:
+                continue
+            law = space.evaluate(network.laws[channel])
+            often = space.evaluate(parameter.by_channel.get(channel, ZERO))
+            larger = np.where(law > 0, space.evaluate(parameter.by_size.get(channel, ZERO)), 0.0)
+            opens = np.where(law > 0, (larger != 0) & (space.evaluate(burst.mean) == 0), often != 0)
+            for state in np.flatnonzero(opens | ~np.isfinite(often + larger))[:1]:
+                raise NoDerivativeError(
+                    parameter.name,
+                    f"the bursts of reaction {network.channels[channel].reaction} set in or have "
+                    f"no finite slope at {network.describe_state(space.states[state])}",
+                )
+            for rates, by_size in ((often, False), (law * larger, True)):
+                if rates.any():
+                    rays = Rays(space.rules, network, channel, space.states, rates != 0)
+                    yield rays.firings(rates, slopes=by_size)
 
 
 class Response(NamedTuple):
@@ -73,6 +100,12 @@ def response(
         changed = list(firings(parameter))
         for flow, weight in zip(flows[:, column], weights, strict=True):
             cut = max(cut, _add_flows(flow, weight, changed, space, parameter.name))
+        for rates, exits in firings.bursts(parameter):
+            for flow, weight in zip(flows[:, column], weights, strict=True):
+                moved = weight @ rates - weight * rates.sum(axis=1)
+                blocked = np.abs(weight[exits.source] * exits.rate).sum()
+                flow += moved
+                cut = max(cut, blocked / (blocked + (weight @ abs(rates)).sum() or 1.0))
     changes = solution.response(*(flow.T for flow in flows))
     totals = np.abs(changes).sum(axis=0)
     edge = np.abs(changes[truncation.transitions.leaving > 0]).sum(axis=0)

@@ -9,6 +9,7 @@ from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
 from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.importer.roles import Roles
 from sbml_dcme.network.algebra import derivative
+from sbml_dcme.network.draws import parameters_of
 from sbml_dcme.network.expression import ZERO, Expr, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.parser import parse
@@ -31,11 +32,15 @@ class NoDerivativeError(ModelError):
 
 
 class Slopes(NamedTuple):
-    """A parameter, a network in which it is independent, and the slopes that are not 0."""
+    """A parameter, a network in which it is independent, and the slopes that are not 0.
+
+    `by_size` has, by channel, the slopes of the last parameters of the bursts' laws.
+    """
 
     name: str
     network: Network
     by_channel: dict[int, Expr]
+    by_size: dict[int, Expr]
 
 
 def slopes_of(network: Network, names: Sequence[str]) -> list[Slopes]:
@@ -43,20 +48,34 @@ def slopes_of(network: Network, names: Sequence[str]) -> list[Slopes]:
     moving = [
         (index, channel.law, symbols(channel.law))
         for index, channel in enumerate(network.channels)
-        if network.changes[index].any()
+        if network.changes[index].any() or channel.burst
     ]
     found = []
     for name in names:
         slopes = {i: network.bind(derivative(law, name)) for i, law, read in moving if name in read}
-        found.append(Slopes(name, network, {i: s for i, s in slopes.items() if s is not ZERO}))
+        slopes = {index: slope for index, slope in slopes.items() if slope is not ZERO}
+        found.append(Slopes(name, network, slopes, _size_slopes(network, name)))
     return found
+
+
+def _size_slopes(network: Network, name: str) -> dict[int, Expr]:
+    slopes = {}
+    for index, channel in enumerate(network.channels):
+        if channel.burst and name in symbols(channel.burst.size):
+            *whole, last = parameters_of(channel.burst.size)
+            if name in symbols(*whole):
+                reason = f"it sets how many molecules reaction {channel.reaction} can make"
+                raise NoDerivativeError(name, reason)
+            slopes[index] = network.bind(derivative(last, name))
+    return slopes
 
 
 def usual_parameters(model: Model) -> list[str]:
     """The independent parameters, without the compartments and those that only set counts."""
     roles = Roles(model)
     names = (name for name in network_of(model).parameters if name not in roles.compartments)
-    return [name for name in names if name in roles.in_laws or not roles.objection(name)]
+    in_rates = symbols(*(channel.law for channel in network_of(model).channels))
+    return [name for name in names if name in in_rates or not roles.objection(name)]
 
 
 def checked_slopes(
@@ -75,6 +94,10 @@ def checked_slopes(
         expressions = [parse(text, network) for text in texts]
         read = symbols(*expressions)
         places = {f"the rate of reaction {c.name}": c.law for c in network.channels}
+        for channel in network.channels:
+            if channel.burst:
+                size = parameters_of(channel.burst.size)[-1]
+                places[f"the size of the bursts of reaction {channel.name}"] = size
         places |= {repr(text[:80]): e for text, e in zip(texts, expressions, strict=True)}
         places = {place: e for place, e in places.items() if has_switch(e)}
         for name in group:

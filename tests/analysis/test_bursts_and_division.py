@@ -1,0 +1,89 @@
+"""Bursts, division and repeating events, from a model's text to exact answers."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import sbml_dcme as dcme
+from tests.cases import ROOT
+
+MODELS = ROOT / "tests" / "models"
+
+
+def distance(result, species, law):
+    marginal = result.marginal(species)
+    exact = law.pmf(marginal[species])
+    return (np.abs(marginal["probability"] - exact).sum() + 1 - exact.sum()) / 2
+
+
+def negative_binomial(bursts, mean):
+    return stats.nbinom(bursts, 1 / (1 + mean))
+
+
+@pytest.mark.parametrize("sizes", [None, [80], [200]])
+@pytest.mark.filterwarnings("ignore::sbml_dcme.AccuracyWarning")
+def test_geometric_bursts_give_a_negative_binomial_law_within_the_bound(sizes):
+    result = dcme.steady_state(MODELS / "random_burst.ant", sizes=sizes)
+    error = distance(result, "P", negative_binomial(2, 10))
+    assert error <= result.error_bound + 1e-14
+    assert result.error_bound < max(1e-9, 1e4 * error)
+
+
+def test_bursts_over_time():
+    course = dcme.time_course(dcme.example("bursty_gene"), times=[1.0])
+    decay = np.exp(-1)
+    assert course.mean["P"].iloc[0] == pytest.approx(20 * (1 - decay), rel=1e-7)
+    assert course.at(1).probability("P == 0") == pytest.approx(((1 + 10 * decay) / 11) ** 2)
+
+
+def test_a_sweep_over_the_size_of_bursts():
+    table = dcme.sweep(dcme.example("bursty_gene"), {"b": [3, 3.01, 6]}, observe=["P"])
+    assert list(table["P"]) == pytest.approx([6, 6.02, 12], rel=1e-7)
+
+
+def test_sensitivities_to_the_rate_and_the_size_of_bursts():
+    table = dcme.steady_state(dcme.example("bursty_gene")).sensitivities(of=["P", "P == 0"])
+    assert table.loc["P"].to_dict() == pytest.approx({"a": 10, "b": 2, "d": -20}, rel=1e-6)
+    by_rate = -np.log(11) / 121
+    exact = {"a": by_rate, "b": -2 / 11**3, "d": -2 * by_rate}
+    assert table.loc["P == 0"].to_dict() == pytest.approx(exact, rel=1e-6)
+    still = dcme.steady_state(dcme.load(dcme.example("bursty_gene"), parameters={"b": 0}))
+    with pytest.raises(dcme.ModelError, match=r"no derivative by b.*set in"):
+        still.sensitivities("b")
+
+
+def test_a_burst_overshoots_the_count_at_which_its_law_ends():
+    model = dcme.load("J: => P; piecewise(1, P < 1, 0); P => ; P; P = 0", bursts={"J": 2})
+    counts = np.arange(1, 200)
+    weights = (2 / 3) ** counts / counts
+    result = dcme.steady_state(model)
+    assert result.expectation("P") == pytest.approx(counts @ weights / (1 + weights.sum()))
+
+
+def test_a_dividing_cell_stays_poisson():
+    course = dcme.time_course(dcme.example("dividing_cell"), times=[10, 55])
+    for time, mean in ((10, 10), (55, 29.375)):
+        now = course.at(time)
+        assert distance(now, "P", stats.poisson(mean)) <= now.error_bound + 1e-14 < 1e-9
+
+
+def test_division_that_a_count_triggers():
+    text = "=> X; 1 - N; X = 0; species N = 0; at X >= 4 && N < 1: X = binomial(X, 0.25), N = 1"
+    assert distance(dcme.time_course(text, times=[60]).at(60), "X", stats.binom(4, 0.25)) < 1e-9
+    assert distance(dcme.steady_state(text), "X", stats.binom(4, 0.25)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("name", "species", "time", "mean"),
+    [("day_night", "Xp", 30, 78.540887), ("timed_by_delay", "A", 6, 22.130613)],
+)
+def test_periodic_and_delayed_events(name, species, time, mean):
+    course = dcme.time_course(MODELS / f"{name}.ant", times=[time])
+    assert course.mean[species].iloc[0] == pytest.approx(mean, abs=1e-6)
+
+
+def test_a_parameter_that_a_count_switches():
+    """In a cycle, X takes a mean time of 3 to climb to 2, and 1.5 to fall to 0."""
+    text = "=> X; k; X => ; X; X = 0; k = 1; at X >= 2: k = 0; at X <= 0: k = 1"
+    result = dcme.steady_state(text)
+    assert result.expectation("k") == pytest.approx(3 / 4.5)
