@@ -157,7 +157,7 @@ class _Derivatives:
                 self._edge_heavy.add(text)
             with np.errstate(all="ignore"):
                 row[:] = (values - values[possible] @ chances[possible]) @ changes
-                for column, (name, network, _) in enumerate(parameters):
+                for column, (name, network, *_) in enumerate(parameters):
                     if name in symbols(forms[network]):
                         direct = space.evaluate(network.bind(derivative(forms[network], name)))
                         row[column] += direct[possible] @ chances[possible]
