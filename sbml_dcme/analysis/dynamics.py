@@ -23,6 +23,7 @@ from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import Transitions
 
 _AIM = 1e-7
+_FEW_STATES = 20_000
 _WORST_UNSAID = 1e-3
 
 
@@ -91,8 +92,16 @@ class Dynamics:
 
     def relaxation_rates(self, count: int) -> tuple[NDArray[Any], float]:
         """The slowest rates of decay, which may be complex."""
-        answer = self._settled(lambda x: _Answer(*relaxation.slowest_rates(self._chain(x), count)))
-        return _reported("relaxation times", answer)
+
+        def measure(solved: Solved) -> _Answer:
+            rates, *errors = relaxation.slowest_rates(self._chain(solved), count)
+            sound = int(np.argmax(np.append(np.add(*errors), 1.0) > _WORST_UNSAID))
+            return _Answer((rates, sound), *(part.max(initial=0) for part in errors))
+
+        answer = self._settled(measure)
+        rates, sound = answer.value
+        what = "relaxation times" + f" after the first {sound}" * bool(sound)
+        return rates, _reported(what, answer)[1]
 
     def autocorrelation(self, signal: Question, lags: Floats) -> tuple[Floats, float]:
         """At lags that are not negative."""
@@ -134,12 +143,15 @@ class Dynamics:
     def _settled(
         self, measure: Callable[[Solved], _Answer], needed: Sequence[Expr] = ()
     ) -> _Answer:
-        """The answer on enough states."""
+        """The answer on enough states, or on those beyond which more did not help."""
         latest: list[Any] = [self.solved, measure(self.solved)]
 
         def error_of(solved: Solved) -> float:
             if solved is not latest[0]:
-                latest[:] = solved, measure(solved)
+                before, latest[:] = latest[1].of_edge, (solved, measure(solved))
+                large = len(solved.space) > max(_FEW_STATES, 2 * len(self.solved.space))
+                if large and latest[1].of_edge > before / 2:
+                    return 0.0  # as for a rate that lives in the tail, wherever that is cut
             return latest[1].of_edge
 
         if error_of(self.solved) > (aim := max(_AIM, min(100 * self.tol, _WORST_UNSAID))):
@@ -166,6 +178,6 @@ def _reported(what: str, answer: _Answer) -> tuple[Any, float]:
     if error > _WORST_UNSAID:
         cause = "Rounding or a slow iteration allows no more digits."
         if answer.of_edge > answer.of_iteration:
-            cause = "The states left out matter: give larger `sizes` or `max_states`, or none."
+            cause = "The states left out matter. If you gave `sizes` or `max_states`, raise them."
         warn(f"The error of the {what} may be about {error:.1e}. {cause}", AccuracyWarning)
     return answer.value, error

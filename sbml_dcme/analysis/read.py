@@ -72,4 +72,10 @@ def _result(record: Record) -> Any:
         record
     )
     result._warnings = tuple(map(str, record.figures.get("warnings", ())))
+    if record.model and "solve" in record.details:
+        from sbml_dcme.analysis.steady.result import ReopenedSolve
+
+        result._solve = ReopenedSolve(
+            result, record.model, record.number("tol"), record.details["solve"]
+        )
     return made_from(result, record.model, record.figures.get("tol"))

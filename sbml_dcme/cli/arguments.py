@@ -112,6 +112,8 @@ def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("accuracy").add_argument
     add("--meg-sizes", type=values.sizes, metavar="[A=120,B=80]",
         help="alone: show the MEGs and their a priori sizes; with values: solve at these sizes")
+    add("--keep", type=values.names, action="append", metavar="A,B",
+        help="solve only these species and those that bear on them")
     add("--tol", type=values.number, default=1e-9,
         help="the error allowed (default 1e-9)")
     add("--method", choices=("auto", "direct", "multilevel", "petsc"), default="auto",

@@ -47,6 +47,8 @@ def conflict(options: argparse.Namespace) -> str | None:
         for name in (*_NOT_FOR.get(task, ()), *_FOR_STEADY_STATES):
             if getattr(options, name) not in (None, False, "auto"):
                 return f"--{name.replace('_', '-')} cannot be combined with {flag}"
+        if options.keep and task != "time_course":
+            return f"--keep cannot be combined with {flag}"
     if (options.fit is None) != (options.free is None):
         return "--fit and --free go together, as in --fit cells.csv --free k1,k2"
     if options.simulate and not options.time:

@@ -3,10 +3,13 @@
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import sbml_dcme as dcme
+from sbml_dcme.analysis.options import kept_part
 from sbml_dcme.cli.report import MOST_ROWS
+from sbml_dcme.importer.model import network_of
 
 
 def title(task: str, model: dcme.Model) -> str:
@@ -23,9 +26,8 @@ def accuracy(options: Namespace) -> dict[str, Any]:
 
 def check_questions(model: dcme.Model, options: Namespace) -> None:
     """Raise for a mistyped species or condition before the solve, not after it."""
-    from sbml_dcme.analysis.questions import initial_distribution
-
-    start = initial_distribution(model)
+    network = kept_part(network_of(model), options.keep)
+    start = dcme.Distribution(network, np.array([network.initial], np.int64), np.ones(1), time=0.0)
     for species in filter(None, [*(options.marginal or ()), options.by]):
         start.marginal(*species)
     for condition in filter(None, [*(options.probability or ()), options.given]):

@@ -1,5 +1,6 @@
 """The files that `--output`, `--plot` and `--report` ask for."""
 
+import re
 from argparse import Namespace
 from collections.abc import Callable, Container
 from functools import partial
@@ -8,13 +9,14 @@ from typing import Any
 
 from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.importer.model import Model
 from sbml_dcme.results.folders import Writer, check_folder, check_replaceable
 from sbml_dcme.results.records import Record, writers_of
 from sbml_dcme.results.tables import write_table
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+_BEST = re.compile(r"(the error's )?`best`")
 _PARTS = "landscape.parquet"
 _LANDSCAPES = ("landscape.csv", _PARTS, "marginal_*.csv")
 
@@ -47,6 +49,17 @@ def writers_for(
     if options.plot is not None and report.draw:
         writers[Path(options.plot)] = partial(_write_picture, report.draw)
     return writers
+
+
+def with_best_kept(refusal: StateSpaceTooLargeError, output: str | None) -> Exception:
+    """Save a refusal's best result apart from any earlier results, and say where it is."""
+    place, message = "DIR/best with --output DIR", str(refusal)
+    if output is not None and refusal.best is not None:
+        place = str(Path(output, "best"))
+        refusal.best._warnings = (with_flags(_BEST.sub("this result", message)),)
+        refusal.best.save(place)
+        message += "" if _BEST.search(message) else " The best result found is kept as `best`."
+    return StateSpaceTooLargeError(_BEST.sub(lambda _: place, message))
 
 
 def left_over(output: str, written: Container[Path]) -> list[str]:

@@ -73,12 +73,13 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
 
     files.check_destinations(options)
     model = _load(options)
-    if options.marginal:
-        known = {*model.species.index, *model.names}
-        options.marginal = [names.among(known) for names in options.marginal]
+    _resolve_names(options, {*model.species.index, *model.names})
     task = task_of(options)
     home = next(module for module in (tasks, sweeps, studies, simulation) if hasattr(module, task))
-    report = getattr(home, task)(model, options)
+    try:
+        report = getattr(home, task)(model, options)
+    except dcme.StateSpaceTooLargeError as refusal:
+        raise files.with_best_kept(refusal, None if team else options.output) from None
     if team and not team.is_root:
         files.assist(report, model, options)
         team.wait()
@@ -119,6 +120,16 @@ def _load(options: Namespace) -> "dcme.Model":
         # Even the default reading, if it is named, silences the warnings about other readings.
         **{"kinetics": options.kinetics} if options.kinetics else {},
     )
+
+
+def _resolve_names(options: Namespace, known: set[str]) -> None:
+    """Only the model can tell a display name with a space from two names."""
+    if options.marginal:
+        options.marginal = [names.among(known) for names in options.marginal]
+    if options.keep:
+        options.keep = [name for names in options.keep for name in names.among(known)]
+    if options.by:
+        options.by = options.by.among(known)
 
 
 def _given(options: Namespace) -> dict[str, Any]:

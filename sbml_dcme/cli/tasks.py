@@ -55,7 +55,7 @@ def meg_sizes(model: dcme.Model, options: Namespace) -> Report:
 def steady_state(model: dcme.Model, options: Namespace) -> Report:
     """The steady state, its error and its moments."""
     check_questions(model, options)
-    result = dcme.steady_state(model, method=options.method, **accuracy(options))
+    result = dcme.steady_state(model, method=options.method, keep=options.keep, **accuracy(options))
     info = result.info
     ranks = f" on {info['ranks']} MPI rank{'s' * (info['ranks'] != 1)}" if "ranks" in info else ""
     report = Report(made_from(result, model, options.tol))
@@ -67,8 +67,7 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
     report.say(*map(with_flags, result._findings()))
     if len(result.errors):
         table = result.errors[["size", "boundary_probability", "tail_estimate", "a_priori_upper"]]
-        formulas = _moiety_table(model).xs("open")["formula"]
-        table.insert(0, "formula", formulas)
+        table.insert(0, "formula", [moiety.formula for moiety in result._accuracy.groups.open])
         report.show(MEG_HEADING, table, 3)
     report.show("Molecule counts", result._named_moments())
     report.data.update(
@@ -105,7 +104,7 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
 def time_course(model: dcme.Model, options: Namespace) -> Report:
     """Means and standard deviations over time."""
     check_questions(model, options)
-    result = dcme.time_course(model, *options.time, **accuracy(options))
+    result = dcme.time_course(model, *options.time, keep=options.keep, **accuracy(options))
     report = Report(made_from(result, model, options.tol))
     report.say(title("Time course", model))
     report.show(COUNTS_HEADING, result._side_by_side().join(result.errors))

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 _WITHOUT_MODEL = (
     "This result was saved without its model, so it has no {}. Solve the model again and save that."
 )
+_WITHOUT_CHAIN = "This result was saved from MPI ranks, so it has no {}. Solve with another method."
 _Table = TypeVar("_Table", pd.DataFrame, pd.Series)
 
 _CURVE_COLUMNS = [
@@ -57,6 +58,9 @@ class Solve(Protocol):
     ) -> pd.DataFrame: ...
 
     def dynamics(self) -> Dynamics: ...
+
+    def saved(self) -> dict[str, Any]:
+        """What it takes to repeat the solve on the same states, as plain data."""
 
 
 class Dynamics(Protocol):
@@ -335,7 +339,7 @@ class SteadyState(Distribution):
         return question
 
     def _has_flux(self) -> bool:
-        return not isinstance(self._solve, NoSolve) and hasattr(self._solve, "dynamics")
+        return not isinstance(self._solve, NoSolve)
 
     def _flux_to_draw(self, names: Sequence[str]) -> pd.DataFrame:
         return self.flux(*names)
@@ -361,6 +365,8 @@ class SteadyState(Distribution):
         record.task, record.tables["errors"] = "steady_state", self.errors
         record.figures.update(states=self.info["states"], error_note=self.error_note)
         record.figures["info"] = record.details["info"] = self.info
+        if not isinstance(self._solve, NoSolve):
+            record.details["solve"] = self._solve.saved()
         if not self._has_reactions:
             del record.details["network"]
         return record
@@ -373,7 +379,7 @@ class SteadyState(Distribution):
         result.errors, result.moments = record.table("errors"), record.table("moments")
         result._keeps_digits = result.info["method"] != "petsc"
         result._has_reactions = "network" in record.details
-        result._solve = NoSolve(_WITHOUT_MODEL)
+        result._solve = NoSolve(_WITHOUT_CHAIN if result._has_reactions else _WITHOUT_MODEL)
         groups, megs = Groups(result._network.species, (), ()), []
         if result._has_reactions and len(result.errors):
             from sbml_dcme.meg.moieties import find_groups

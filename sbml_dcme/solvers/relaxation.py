@@ -76,6 +76,15 @@ class _Resolvents:
         means = np.bincount(self._classes, vector * self.roots) / self._masses
         return vector - means[self._classes] * self.roots
 
+    def on_edge(self, entries: np.ndarray, decays: Floats) -> Floats:
+        """The share of each vector that would leave the states before it decays at its rate.
+
+        The `entries` are those on the edge, of vectors of length 1 in columns.
+        """
+        leaving = self.chain.leaving[self.chain.edge, None]
+        chances = leaving / np.maximum(leaving, decays)
+        return EDGE_FACTOR * (np.square(np.abs(entries)) * chances).sum(axis=0)
+
     def at(self, shift: float) -> Callable[[Floats], Floats]:
         """The resolvent, for vectors in rows."""
         solve = self.chain.solution.occupation
@@ -86,11 +95,12 @@ class _Resolvents:
             stops = np.isin(np.arange(len(self.roots)), self.chain.solution.references)
             solve = self.chain.system(self._rates, self._exits, stops).occupation
         return lambda rows: np.array(
-            [self.centred(x * self._inverse_roots) for x in solve((rows * self.roots).T).T]
+            [self.centred(x * self.inverse_roots) for x in solve((rows * self.roots).T).T]
         )
 
     @cached_property
-    def _inverse_roots(self) -> Floats:
+    def inverse_roots(self) -> Floats:
+        """One over the roots of the weights, or 0."""
         return np.divide(1, self.roots, out=np.zeros(len(self.roots)), where=self.roots > 0)
 
 
@@ -138,15 +148,17 @@ class _Arnoldi:
         beyond = self._matrix[self.size : self._known, : self.size]
         return np.linalg.norm((beyond @ right) * (rates + self._shift), axis=0)
 
-    def on_edge(self, vectors: np.ndarray) -> Floats:
-        """The share of each vector, a column of length 1 in the basis, that lies on the edge."""
+    def on_edge(self, vectors: np.ndarray, decays: Floats) -> Floats:
+        """`_Resolvents.on_edge` of columns of length 1 in the basis."""
         edge = self._basis[: self.size].take(self._resolvents.chain.edge, axis=1)
-        return EDGE_FACTOR * np.square(np.abs(edge.T @ vectors)).sum(axis=0)
+        return self._resolvents.on_edge(edge.T @ vectors, decays)
 
-    def first_and_its_image(self) -> Floats:
-        """The first vector and what the resolvent makes of it, as columns of length 1."""
+    def start_on_edge(self) -> float:
+        """The same for the first vector and for what the resolvent makes of it."""
         image = self._matrix[: self.size, 0] / np.abs(self._matrix[:, 0]).max()
-        return np.column_stack([np.eye(self.size)[0], image / np.linalg.norm(image)])
+        vectors = np.column_stack([np.eye(self.size)[0], image / np.linalg.norm(image)])
+        decay = abs(1 / self._matrix[0, 0] - self._shift)
+        return float(self.on_edge(vectors, np.full(2, decay)).max())
 
     def _add(self, vector: Floats) -> Floats:
         """Add what is new in a vector to the basis; returns its parts along the basis."""
@@ -162,10 +174,10 @@ class _Arnoldi:
         return parts * scale
 
 
-def slowest_rates(chain: SolvedChain, count: int) -> tuple[np.ndarray, float, float]:
+def slowest_rates(chain: SolvedChain, count: int) -> tuple[np.ndarray, Floats, Floats]:
     """The rates with the least real parts, one of each complex pair; fewer if there are no more.
 
-    Also returns their largest relative errors, from the edge and from the iteration.
+    Also returns their relative errors, from the edge and from the iteration.
     """
     resolvents, random = _Resolvents(chain, transient=True), np.random.default_rng(0)
     found = np.zeros((3, 0), complex)
@@ -178,7 +190,7 @@ def slowest_rates(chain: SolvedChain, count: int) -> tuple[np.ndarray, float, fl
         new, floor, shift = _resolve(arnoldi, count - found.shape[1], shift, floor)
         found = np.hstack([found, new])
     rates, of_edge, of_iteration = found[:, np.argsort(found[0].real, kind="stable")]
-    return rates, of_edge.real.max(initial=0), of_iteration.real.max(initial=0)
+    return rates, of_edge.real, of_iteration.real
 
 
 def _start(resolvents: _Resolvents, random: np.random.Generator) -> Floats:
@@ -231,7 +243,7 @@ def _ritz_values(arnoldi: _Arnoldi, shift: float) -> tuple[np.ndarray, Floats, F
     rates, left, right = arnoldi.decompose()
     residuals, conditions = arnoldi.residuals(rates, right), np.linalg.norm(left, axis=1)
     decays = np.maximum(np.abs(rates.real), 1e-300)
-    of_edge = conditions * arnoldi.on_edge(right)
+    of_edge = conditions * arnoldi.on_edge(right, decays)
     with np.errstate(over="ignore"):
         of_iteration = conditions * (residuals + arnoldi.rounding) * np.abs(rates + shift) / decays
     reach = np.where(conditions > 100, np.minimum(10 * (of_edge + of_iteration), 0.01), 0) * decays
@@ -269,8 +281,13 @@ def spectrum(
     Also returns the relative errors from the edge and from the iteration.
     """
     signal = _Signal(chain, values)
-    powers, error = signal.sums(lambda r, w: 2 / (r + 1j * w), frequencies, 5 * frequencies, True)
-    lasting = np.where((frequencies == 0) & (signal.frozen > 0), np.inf, 0.0)
+    powers, moving = np.zeros(len(frequencies)), frequencies > 0
+    points = frequencies[moving]
+    powers[moving], error = signal.sums(lambda r, w: 2 / (r + 1j * w), points, 5 * points, True)
+    if not moving.all():
+        time, doubt = signal.correlation_time()
+        powers[~moving], error = 2 * time, max(error, doubt)
+    lasting = np.where(~moving & (signal.frozen > 0), np.inf, 0.0)
     return signal.variance * powers + lasting, signal.on_edge, error
 
 
@@ -285,6 +302,23 @@ class _Signal:
         parts = np.square([self._vector, whole - self._vector]).sum(axis=1)
         self.variance, self.frozen = np.where(parts > 1e-24 * parts.sum(), parts, 0.0)
         self.on_edge = 0.0
+
+    def correlation_time(self) -> tuple[float, float]:
+        """The integral of the autocorrelation over positive lags, and its relative error."""
+        if not self.variance:
+            return 0.0, 0.0
+        resolvents, vector = self._resolvents, self._vector / np.sqrt(self.variance)
+        image = resolvents.at(0.0)(vector[None])[0]
+        time, sizes = float(vector @ image), np.abs(vector) * resolvents.roots
+        # Whatever rounding adds to a basin lasts until the reference is reached.
+        longest = resolvents.chain.solution.occupation(sizes) @ (
+            np.abs(vector) * resolvents.inverse_roots
+        )
+        entries = np.column_stack([vector, image / np.linalg.norm(image)])[resolvents.chain.edge]
+        self.on_edge = max(
+            self.on_edge, resolvents.on_edge(entries, np.full(2, 1 / abs(time))).max()
+        )
+        return time, (10 * resolvents.rounding) ** 2 * longest / abs(time)
 
     def sums(
         self, kernel: Kernel, points: Floats, paces: Floats, relative: bool
@@ -338,5 +372,5 @@ class _Signal:
                 if enough or not arnoldi.can_grow:
                     break
                 earlier = values
-        self.on_edge = max(self.on_edge, arnoldi.on_edge(arnoldi.first_and_its_image()).max())
+        self.on_edge = max(self.on_edge, arnoldi.start_on_edge())
         return values, errors

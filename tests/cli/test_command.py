@@ -241,3 +241,17 @@ def test_a_sweep_of_a_marginal_is_written_drawn_and_read(run, tmp_path):
     assert run(BIRTH_DEATH, *words, "--output", tmp_path)[0] == 0
     table, own = dcme.read(tmp_path), dcme.sweep(BIRTH_DEATH, {"ks": [0.1, 0.2]}, marginal="X")
     assert table.equals(own) and table.attrs == own.attrs
+
+
+def test_keep_solves_only_what_bears_on_a_species(run):
+    report = json.loads(run(case("cascade20"), "--keep", "S2", "--json")[1])
+    assert [row["species"] for row in report["moments"]] == ["S1", "S2"]
+    assert "'S3'" in run(case("cascade20"), "--keep", "S2", "--marginal", "S3", "--time", 1)[2]
+
+
+def test_a_refusal_keeps_its_best_result_and_its_advice_works(run, tmp_path):
+    status, out, err = run(BIRTH_DEATH, "--max-states", 75, "--output", tmp_path)
+    assert (status, out) == (1, "") and str(tmp_path / "best") in err and "`" not in err
+    assert 1e-9 < dcme.read(tmp_path / "best").error_estimate < 1e-4
+    advice = re.search(r"try (--tol) (\S+)\.$", err).groups()
+    assert run(BIRTH_DEATH, "--max-states", 75, *advice)[::2] == (0, "")

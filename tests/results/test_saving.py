@@ -165,3 +165,12 @@ def test_text_stays_text_in_csv(tmp_path_factory, texts):
     assert_frame_equal(read_table(path, layout_of(table)), table)
     raw = pd.read_csv(path, header=None, dtype=str, keep_default_na=False).iloc[:, :2].stack()
     assert not raw.str.match(r"\s*([=+@]|-(?!>))").any()
+
+
+@pytest.mark.parametrize("name", ["ring", "telegraph", "and_gate"])
+def test_a_reopened_steady_state_still_has_its_dynamics(name, tmp_path):
+    result = dcme.steady_state(case(name), tol=1e-7)
+    again = reopened(reopened(result, tmp_path), tmp_path)
+    assert (again.generator != result.generator).nnz == 0
+    assert_frame_equal(again.flux(), result.flux(), atol=1e-12)
+    assert_frame_equal(again.sensitivities(), result.sensitivities(), atol=1e-9)

@@ -1,7 +1,6 @@
 """From a finished search to the `SteadyState` that the user gets, or to its refusal."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +12,17 @@ from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.sizing import Assessed, search, solve_further
 from sbml_dcme.analysis.steady.solved import Landscape
 from sbml_dcme.analysis.steady.verdict import judge
-from sbml_dcme.errors import collecting
+from sbml_dcme.errors import ModelError, collecting
+from sbml_dcme.importer.model import Model
+from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.results.result import made_from
 from sbml_dcme.results.steady_state import SteadyState
+from sbml_dcme.statespace.space import enumerate_states, space_of
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
+from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.refusal import refusal
+from sbml_dcme.truncation.states import Truncation
 from sbml_dcme.version import __version__
 
 
@@ -72,12 +76,22 @@ def result_of(problem: Problem, solved: Landscape, doubt: str = "") -> SteadySta
     return made_from(result, problem.model, problem.tol)
 
 
-@dataclass
 class _Solve:
     """The solve behind a result."""
 
-    problem: Problem
-    landscape: Landscape
+    def __init__(self, problem: Problem, landscape: Landscape) -> None:
+        self.problem, self.landscape = problem, landscape
+
+    def saved(self) -> dict[str, Any]:
+        limits, truncation = self.problem.limits, self.landscape.truncation
+        return {
+            "method": self.problem.method,
+            "given": limits.given,
+            "whole": limits.whole,
+            "box": truncation.space.sizes if truncation.space.is_box else None,
+            "seeds": truncation.space.seeds,
+            "hubs": list(truncation.hubs),
+        }
 
     def generator(self) -> sparse.csc_matrix:
         return self.landscape.generator()
@@ -103,3 +117,35 @@ class _Solve:
         from sbml_dcme.analysis.studies.sensitivities import sensitivities
 
         return sensitivities(self.problem, self.landscape, parameters, of, landscape)
+
+
+class ReopenedSolve(_Solve):
+    """The solve behind a saved result. It is repeated on the same states when first needed."""
+
+    def __init__(
+        self, result: SteadyState, model: Model, tol: float, saved: dict[str, Any]
+    ) -> None:
+        self._network, self._states = result._network, result._states
+        self._model, self._tol, self._saved = model, tol, saved
+
+    def saved(self) -> dict[str, Any]:
+        return self._saved
+
+    @cached_property
+    def problem(self) -> Problem:  # type: ignore[override]
+        saved, network = self._saved, self._network
+        limits = Limits(find_groups(network), saved["given"], None, saved["whole"])
+        return Problem(self._model, network, limits, self._tol, saved["method"])
+
+    @cached_property
+    def landscape(self) -> Landscape:  # type: ignore[override]
+        problem, saved = self.problem, self._saved
+        seeds, hubs = (np.array(saved[name], np.int64) for name in ("seeds", "hubs"))
+        if saved["box"] is None:
+            rows = np.vstack([seeds[:1], self._states])
+            space = space_of(problem.network, problem.groups, rows, problem.given)
+        else:
+            space = enumerate_states(problem.network, problem.groups, saved["box"], seeds=seeds)
+        if not np.array_equal(space.states, self._states):
+            raise ModelError("The saved landscape has other states than its model. Solve it again.")
+        return Landscape(problem, Truncation(space, problem.limits, list(hubs)))
