@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from sbml_dcme.analysis.time_course import time_course
     from sbml_dcme.importer.model import Model, example, load
     from sbml_dcme.inference.fit import fit
+    from sbml_dcme.inference.genes import fit_each
+    from sbml_dcme.inference.information import fisher_information
     from sbml_dcme.inference.likelihood import log_likelihood
     from sbml_dcme.results.distribution import Distribution
     from sbml_dcme.results.first_passage import FirstPassage
@@ -45,6 +47,8 @@ _HOMES: dict[str, str] = {
     "steady_state": "analysis.steady_state",
     "Fit": "results.fit",
     "fit": "inference.fit",
+    "fit_each": "inference.genes",
+    "fisher_information": "inference.information",
     "log_likelihood": "inference.likelihood",
     "sweep": "analysis.studies.sweep",
     "Model": "importer.model",
@@ -83,7 +87,9 @@ __all__ = [
     "__version__",
     "example",
     "first_passage",
+    "fisher_information",
     "fit",
+    "fit_each",
     "load",
     "log_likelihood",
     "meg_sizes",

@@ -59,6 +59,8 @@ def read(folder: str | os.PathLike[str]) -> Any:
 def _result(record: Record) -> Any:
     if record.task == "describe":
         return record.tables
+    if record.task in ("fit_each", "fisher_information", "log_likelihood"):
+        return record.table(record.task)
     if record.task in ("sweep", "meg_sizes"):
         table, options = record.table(record.task), record.figures.get("options", {})
         if record.task == "sweep":

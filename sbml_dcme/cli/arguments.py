@@ -9,10 +9,12 @@ from typing import NoReturn
 
 from sbml_dcme.cli import study_values, values
 from sbml_dcme.cli.choice import conflict
+from sbml_dcme.cli.fit_options import add_fit_options
 from sbml_dcme.version import __version__
 
 _VALUE = re.compile(r"[-+]?[\d.,][\d.,eE+-]*|[^\W\d][\w.]*=[^/\\]*|-?(?:inf|nan)")
-_TAKING_SEVERAL = ("--meg-sizes", "--time", "--set", "--initial", "--sweep", "--bursts")
+_TAKING_ANY = ("--meg-sizes", "--preequilibrate")
+_TAKING_SEVERAL = (*_TAKING_ANY, "--time", "--set", "--initial", "--sweep", "--bursts", "--bounds")
 _EXAMPLES = """\
 examples:
   sbml-dcme --example toggle_switch --probability "A > B" --plot landscape.png
@@ -53,7 +55,13 @@ def build_parser() -> argparse.ArgumentParser:
         "model", nargs="?", metavar="MODEL", help="an SBML, Antimony or COMBINE file"
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    for add_group in (_add_model_options, _add_tasks, _add_accuracy_options, _add_output_options):
+    for add_group in (
+        _add_model_options,
+        _add_tasks,
+        add_fit_options,
+        _add_accuracy_options,
+        _add_output_options,
+    ):
         add_group(parser)
     return parser
 
@@ -101,11 +109,8 @@ def _add_tasks(parser: argparse.ArgumentParser) -> None:
         help="steady-state means at these values; also k=START:END:POINTS[:log]; several "
         "parameters make a grid")
     add("--observe", type=study_values.observations, action="extend", metavar="[NAME=]A*B",
-        help="with --sweep: the expressions to take means of (default: each species)")
-    add("--fit", metavar="DATA.csv",
-        help="fit the model to counts, with a row per cell and a column per species")
-    add("--free", type=values.names, action="extend", metavar="k1,k2",
-        help="with --fit: the parameters to estimate")
+        help="with --sweep: the expressions to take means of (default: each species); with cells: "
+        "what their columns measure")
 
 
 def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:
@@ -159,7 +164,7 @@ def _gather_values(words: Sequence[str]) -> list[str]:
             taken = []
             while remaining and _is_value(remaining[0]):
                 taken.append(remaining.pop(0))
-            if taken or word == "--meg-sizes":
+            if taken or word in _TAKING_ANY:
                 word += "=" + " ".join(taken)
         gathered.append(word)
     return gathered

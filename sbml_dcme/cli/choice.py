@@ -2,6 +2,8 @@
 
 import argparse
 
+from sbml_dcme.cli.fit_options import TASKS, fit_conflict, tasks_asked
+
 
 def task_of(options: argparse.Namespace) -> str:
     """What the options ask for: the name of a function in `tasks`, `sweeps` or `studies`."""
@@ -11,14 +13,15 @@ def task_of(options: argparse.Namespace) -> str:
 def _tasks(options: argparse.Namespace) -> dict[str, str]:
     """The tasks asked for, with their flags."""
     passage = options.first_passage is not None
+    timed = options.simulate or options.fisher_information
     asked = {
         ("describe", "--describe"): options.describe,
         ("meg_sizes", "--meg-sizes without values"): options.meg_sizes == [],
         ("first_passage", "--first-passage"): passage,
-        ("time_course", "--time"): options.time and not passage and not options.simulate,
+        ("time_course", "--time"): options.time and not (passage or timed),
         ("simulate", "--simulate"): options.simulate,
         ("sweep", "--sweep"): options.sweep,
-        ("fit", "--fit"): options.fit is not None,
+        **tasks_asked(options),
     }
     return dict(task for task, wanted in asked.items() if wanted)
 
@@ -29,7 +32,6 @@ _NOT_FOR = {
     "first_passage": ("marginal", "probability", "method"),
     "time_course": ("method",),
     "simulate": ("meg_sizes", "method", "max_states"),
-    "fit": ("meg_sizes", "marginal", "probability", "method", "log"),
 }
 """The options that a task would ignore."""
 
@@ -47,20 +49,20 @@ def conflict(options: argparse.Namespace) -> str | None:
         for name in (*_NOT_FOR.get(task, ()), *_FOR_STEADY_STATES):
             if getattr(options, name) not in (None, False, "auto"):
                 return f"--{name.replace('_', '-')} cannot be combined with {flag}"
-        if options.keep and task != "time_course":
+        if options.keep and task not in ("time_course", "simulate"):
             return f"--keep cannot be combined with {flag}"
-    if (options.fit is None) != (options.free is None):
-        return "--fit and --free go together, as in --fit cells.csv --free k1,k2"
+    if problem := fit_conflict(options, task_of(options)):
+        return problem
     if options.simulate and not options.time:
         return "--simulate needs --time, as in --simulate --time 0 50 51"
     if options.simulate and options.tol != 1e-9:
         return "--tol cannot be combined with --simulate, whose error falls with --runs"
     if not options.simulate and (options.runs, options.max_firings) != (None, None):
         return "--runs and --max-firings need --simulate"
-    if options.seed is not None and not options.simulate and options.fit is None:
-        return "--seed needs --simulate or --fit"
-    if options.observe and not options.sweep:
-        return "--observe needs --sweep"
+    if options.seed is not None and task_of(options) not in ("simulate", "fit", "fit_each"):
+        return "--seed needs --simulate, --fit or --fit-each"
+    if options.observe and task_of(options) not in ("sweep", *TASKS):
+        return "--observe needs --sweep, or cells to compare with"
     if options.given is not None and not (options.marginal or options.probability):
         return "--given needs --marginal or --probability"
     if options.flux and (options.given is not None or options.by or options.method == "petsc"):

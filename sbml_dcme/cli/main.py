@@ -91,7 +91,9 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
     writers = files.writers_for(report, model, run, options)
     write_all(
         writers,
-        inputs=[path for path in (options.model, options.fit) if path],
+        inputs=list(
+            filter(None, (options.model, options.fit, options.fit_each, options.log_likelihood))
+        ),
         ready=team.wait if team else None,
     )
     if options.output is not None and (older := files.left_over(options.output, writers)):

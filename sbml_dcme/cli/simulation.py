@@ -17,7 +17,7 @@ _FIGURES = ["time", "condition", "probability", "standard_error", "lower", "uppe
 def simulate(model: dcme.Model, options: Namespace) -> Report:
     """Means over independent runs, with their standard errors."""
     check_questions(model, options)
-    given = {name: getattr(options, name) for name in ("runs", "seed", "max_firings")}
+    given = {name: getattr(options, name) for name in ("runs", "seed", "max_firings", "keep")}
     result = dcme.simulate(
         model, *options.time, **{k: v for k, v in given.items() if v is not None}
     )

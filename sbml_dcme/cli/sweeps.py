@@ -19,13 +19,13 @@ _MOST_FAILURES_SHOWN = 10
 
 def sweep(model: dcme.Model, options: Namespace) -> Report:
     """Steady-state means over a grid. After an interruption, the rows that were finished."""
-    grid, observe = _once_each(options.sweep, "--sweep"), _observed(model, options)
+    grid, observe = once_each(options.sweep, "--sweep"), _observed(model, options)
     if options.plot and not _can_be_drawn(options):
         raise dcme.ModelError("--plot of a --marginal needs one species and one swept parameter.")
     asked = {"method": options.method, "marginal": options.marginal and options.marginal[0]}
     report = Report()
     try:
-        with _termination_as_interrupt():
+        with termination_as_interrupt():
             table = dcme.sweep(model, grid, observe=observe, **asked, **accuracy(options))
     except KeyboardInterrupt as interrupt:
         table = getattr(interrupt, "rows", pd.DataFrame())
@@ -67,7 +67,8 @@ def _can_be_drawn(options: Namespace) -> bool:
     return not options.marginal or (swept <= 1 and len(options.marginal[0]) == 1)
 
 
-def _once_each(pairs: list[tuple[str, Any]], flag: str) -> dict[str, Any]:
+def once_each(pairs: list[tuple[str, Any]], flag: str) -> dict[str, Any]:
+    """The pairs of a flag as a mapping, if no name is repeated."""
     names = [name for name, _ in pairs]
     for name in names:
         if names.count(name) > 1:
@@ -80,13 +81,13 @@ def _observed(model: dcme.Model, options: Namespace) -> dict[str, str] | None:
         return None
     check_questions(model, options)
     pairs = options.observe or [(name, name) for name in model.species.index]
-    return _once_each(pairs, "--observe") | {
+    return once_each(pairs, "--observe") | {
         f"P({text})": text for text in options.probability or ()
     }
 
 
 @contextmanager
-def _termination_as_interrupt() -> Iterator[None]:
+def termination_as_interrupt() -> Iterator[None]:
     """A batch system ends a job with SIGTERM, which should keep the finished rows like Ctrl-C."""
     if threading.current_thread() is not threading.main_thread():
         yield
