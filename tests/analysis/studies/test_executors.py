@@ -1,3 +1,9 @@
+import queue
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from sbml_dcme.analysis.studies import executors
@@ -22,3 +28,27 @@ def test_workers_that_pause_for_lack_of_memory_fail_their_items_and_do_not_hang(
         results = dict(completed(as_executor(client), abs, [-1, -2, -3]))
     assert len(results) == 3
     assert all("larger memory_limit" in str(error) for error in results.values())
+
+
+def test_no_wait_is_endless_since_ctrl_c_would_not_end_it_on_windows(monkeypatch):
+    wait, tried, endless = threading.Condition.wait, set(), []
+
+    def watched(condition, timeout=None):
+        caller = sys._getframe(2).f_globals["__name__"]
+        if timeout is None and caller != "threading" and threading.current_thread() is main:
+            endless.append(caller)
+        return wait(condition, timeout)
+
+    def lost_at_first(item):
+        time.sleep(0.02)
+        if item not in tried:
+            tried.add(item)
+            raise OSError
+        return -item
+
+    main = threading.current_thread()
+    monkeypatch.setattr(threading.Condition, "wait", watched)
+    monkeypatch.setattr(executors, "SimpleQueue", queue.Queue)
+    with ThreadPoolExecutor(2) as pool:
+        assert dict(completed(pool, lost_at_first, [1, 2])) == {0: -1, 1: -2}
+    assert not endless
