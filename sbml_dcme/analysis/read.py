@@ -19,6 +19,9 @@ _MODULES = {
     "Simulation": "simulation",
     "Snapshot": "time_course",
     "SteadyState": "steady_state",
+    "TensorSnapshot": "tensor",
+    "TensorSteadyState": "tensor",
+    "TensorTimeCourse": "tensor",
     "TimeCourse": "time_course",
 }
 """Each kind of result, and its module in `results`."""

@@ -121,8 +121,9 @@ def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:
         help="solve only these species and those that bear on them")
     add("--tol", type=values.number, default=1e-9,
         help="the error allowed (default 1e-9)")
-    add("--method", choices=("auto", "direct", "multilevel", "petsc"), default="auto",
-        help="the steady-state solver (default auto); petsc runs under mpiexec")
+    add("--method", choices=("auto", "direct", "multilevel", "petsc", "tensor"), default="auto",
+        help="the steady-state solver (default auto); petsc runs under mpiexec; tensor is for "
+        "many species, and also goes with --time")
     add("--max-states", type=values.count, metavar="N",
         help="the most states to use (default: what fits in memory)")
 

@@ -30,7 +30,6 @@ _NOT_FOR = {
     "describe": ("meg_sizes", "marginal", "probability", "plot", "method"),
     "meg_sizes": ("marginal", "probability", "plot", "method"),
     "first_passage": ("marginal", "probability", "method"),
-    "time_course": ("method",),
     "simulate": ("meg_sizes", "method", "max_states"),
 }
 """The options that a task would ignore."""
@@ -53,6 +52,8 @@ def conflict(options: argparse.Namespace) -> str | None:
             return f"--keep cannot be combined with {flag}"
     if problem := fit_conflict(options, task_of(options)):
         return problem
+    if task_of(options) == "time_course" and options.method not in ("auto", "tensor"):
+        return f"--method {options.method} cannot be combined with --time"
     if options.simulate and not options.time:
         return "--simulate needs --time, as in --simulate --time 0 50 51"
     if options.simulate and options.tol != 1e-9:
@@ -65,8 +66,10 @@ def conflict(options: argparse.Namespace) -> str | None:
         return "--observe needs --sweep, or cells to compare with"
     if options.given is not None and not (options.marginal or options.probability):
         return "--given needs --marginal or --probability"
-    if options.flux and (options.given is not None or options.by or options.method == "petsc"):
-        return "--flux cannot be combined with --given, --by or --method petsc"
+    if options.flux and (
+        options.given is not None or options.by or options.method in ("petsc", "tensor")
+    ):
+        return "--flux cannot be combined with --given, --by, or --method petsc or tensor"
     if options.sweep and len(options.marginal or ()) > 1:
         return "--sweep takes one --marginal"
     for name in ("log", "flux", "by"):

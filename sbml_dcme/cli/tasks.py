@@ -104,7 +104,9 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
 def time_course(model: dcme.Model, options: Namespace) -> Report:
     """Means and standard deviations over time."""
     check_questions(model, options)
-    result = dcme.time_course(model, *options.time, keep=options.keep, **accuracy(options))
+    asked = {name: getattr(options, name) for name in ("keep", "method", "preequilibrate")}
+    asked = {name: value for name, value in asked.items() if value not in (None, "auto")}
+    result = dcme.time_course(model, *options.time, **asked, **accuracy(options))
     report = Report(made_from(result, model, options.tol))
     report.say(title("Time course", model))
     report.show(COUNTS_HEADING, result._side_by_side().join(result.errors))
