@@ -65,3 +65,34 @@ def random_network(seed):
     if rng.random() < 0.4:
         lines.append(reaction(_PROMOTERS, rng.choice(names)))
     return "\n".join([*lines, *(f"{name} = {rng.integers(0, 3)}" for name in names)])
+
+
+def polynomial_network(seed):
+    """Antimony text: mass action up to order three and Hill laws on one to three species.
+
+    Each species is made, and most decay. Many of these networks have no steady state.
+    """
+    rng = np.random.default_rng(seed)
+    names = ["X", "Y", "Z"][: rng.choice([1, 2, 2, 2, 3])]
+
+    def around(low, high):
+        return f"{np.exp(rng.uniform(np.log(low), np.log(high))):.3g}"
+
+    lines = []
+    for name in names:
+        other, half, hill = rng.choice(names), rng.integers(2, 10), rng.choice([1, 2, 4])
+        top = rng.choice([f"{half}^{hill}", f"{other}^{hill}"])
+        regulated = f"{around(0.2, 1)} + {around(1, 8)}*{top}/({half}^{hill} + {other}^{hill})"
+        lines.append(f"=> {name}; {regulated if rng.random() < 0.3 else around(0.3, 6)}")
+        if rng.random() < 0.75:
+            lines.append(f"{name} => ; {around(0.4, 2)}*{name}")
+    for _ in range(rng.integers(1, len(names) + 3)):
+        reactants = sorted(rng.choice(names, rng.integers(1, 4)))
+        products = sorted(rng.choice(names, rng.integers(0, 4)))
+        if rng.random() < 0.3:
+            products = sorted([*reactants, rng.choice(names)])
+        factors = [f"({name} - {reactants[:i].count(name)})" for i, name in enumerate(reactants)]
+        rate = f"{around(0.1, 1.5)}/{5 ** (len(reactants) - 1)}*{'*'.join(factors)}"
+        if reactants != products:
+            lines.append(f"{' + '.join(reactants)} => {' + '.join(products)}; {rate}")
+    return "\n".join([*lines, *(f"{name} = {rng.integers(0, 3)}" for name in names)])
