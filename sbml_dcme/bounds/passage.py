@@ -94,7 +94,8 @@ def passage_bound(
                     Demand(ONE, network.bind(target)),
                 )
                 bound = ReturnTimes(network, listed, np.zeros(0, np.intp), demand)
-                later = np.where(escapes > 0, escapes * bound.at(exits.destination), 0.0)
+                ways = bound.at(exits.destination) + bound.overshoots(space, exits)
+                later = np.where(escapes > 0, escapes * ways, 0.0)
             except NoProofError as refusal:
                 return PassageBound(probability, (np.nan, np.nan), per_exit, str(refusal))
             further, doubt = (

@@ -27,6 +27,7 @@ from sbml_dcme.solvers.attempts import Attempts, Chain, best_attempts
 from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.solvers.transient.graph import reaching
 from sbml_dcme.statespace.space import StateSpace, enumerate_states, space_of
+from sbml_dcme.statespace.special import Firings
 from sbml_dcme.statespace.transitions import Transitions, assemble
 
 _ALWAYS_AFFORDED = 600_000
@@ -86,6 +87,19 @@ class ReturnTimes:
         """The bound at rows of counts that the network can reach. It may be infinite."""
         return self._to_core(states) + self.from_core
 
+    def overshoots(self, space: StateSpace, exits: Firings) -> Floats:
+        """What to add to the bound at each exit's destination for the larger bursts it stands for.
+
+        Past a size, their mean excess is at most a burst's mean. Within the sizes it is at most a size.
+        """
+        units, (function, margin) = self.domain.units, self._certificate[:2]
+        if not units.any():
+            return np.zeros(len(exits))
+        start = np.array([self._network.initial])
+        gains = function.range_at(start + units)[1] - function.range_at(start)[0]
+        excess = np.where(exits.passed.any(axis=1), 0, max(space.sizes)) + self.domain.means[exits.channel]
+        return (gains.clip(min=0) * units.any(axis=1))[exits.channel] * excess / margin
+
     @cached_property
     def from_core(self) -> float:
         """B."""
@@ -112,7 +126,8 @@ class ReturnTimes:
     def _costs(self, space: StateSpace, transitions: Transitions) -> Floats:
         """Per unit of time in each state: the load, and the way back from each exit."""
         exits = transitions.exits
-        backs = np.bincount(exits.source, exits.rate * self._to_core(exits.destination), len(space))
+        ways = self._to_core(exits.destination) + self.overshoots(space, exits)
+        backs = np.bincount(exits.source, exits.rate * ways, len(space))
         return evaluate_on_states(self._demand.load, self._network.species, space.states) + backs
 
     def _solved_attempts(self, solution: Stationary) -> Attempts:
@@ -204,7 +219,7 @@ class ReturnTimes:
 
     def _can_be_entered(self, space: StateSpace, rates: sparse.csr_array) -> Flags:
         """The states to which firings lead from listed ones or from outside the space."""
-        entries = self._space.locate(space.states) >= 0
+        entries = (self._space.locate(space.states) >= 0) | self.domain.units.any()
         for channel in range(len(self.domain.successors)):
             rows = np.flatnonzero(~entries)
             rows = rows[space.locate(space.states[rows] - self.domain.changes[channel]) < 0]

@@ -136,7 +136,8 @@ class Proof:
     def _waits(self) -> Floats:
         """For each exit, the larger of m where it leads and m where the solved chain goes on."""
         returns = self._space.states[self._transitions.returns]
-        return np.maximum(self._times.at(self._exits.destination), self._times.at(returns))
+        longer = np.maximum(self._times.at(self._exits.destination), self._times.at(returns))
+        return longer + self._times.overshoots(self._space, self._exits)
 
     def _slopes(self, sizes: Floats) -> Floats:
         """Bounds on the drift of g in the solved chain."""

@@ -26,7 +26,7 @@ from sbml_dcme.bounds.drift.polynomials import (
 )
 from sbml_dcme.bounds.drift.terms import Term
 from sbml_dcme.network.evaluation import evaluate_on_states
-from sbml_dcme.network.expression import ONE, Expr, symbols, walk
+from sbml_dcme.network.expression import ONE, Expr, symbol, symbols, walk
 from sbml_dcme.network.intervals import Interval, enclose
 
 _BOXES_PER_CALL = 200
@@ -152,6 +152,7 @@ def drift_ceiling(function: DriftFunction, extra: list[Term], weight: float) -> 
     pieces, expanded = Pieces(domain, function.basis.table_lengths()), _Expanded(function)
     corners = Points(pieces.boxes.configurations, pieces.boxes.low)
     summands: _Summands = defaultdict(dict)
+    constant = (0,) * len(domain.free)
 
     def include(terms: list[Term], needs: Floats, scale: Polynomial) -> None:
         for polynomial, factor in terms:
@@ -168,18 +169,29 @@ def drift_ceiling(function: DriftFunction, extra: list[Term], weight: float) -> 
         accumulate(change, expanded.change(channel, corners), fires)
         if change:
             include(terms, domain.needs[channel], change)
-    include(extra, np.zeros(0), {(0,) * len(domain.free): weight})
+        for row, species in function.basis.harmonic.items():
+            # A step s changes H(n) by at most s/(n + 1) if it is up, and s/n if it is down.
+            if step := domain.changes[channel, domain.free[species]]:
+                count = symbol(domain.network.species[domain.free[species]])
+                needs = domain.needs[channel].copy()
+                needs[species] = max(-step, 0)
+                shares = domain.expand(domain.laws[channel] / (count + 1 if step > 0 else count))
+                include(shares, needs, {constant: _paired(function.weights[row] * step * fires)})
+    include(extra, np.zeros(0), {constant: weight})
     return Ceiling(pieces, _with_common_denominators(summands))
 
 
 def shortfall_ceiling(function: DriftFunction) -> Ceiling:
-    """The ceiling of a tiny multiple of the sum of the free counts, minus V."""
+    """The ceiling of a tiny multiple of the sum of the free counts, minus V.
+
+    Both leave out the counts whose harmonic numbers V has: these grow with them already.
+    """
     domain = function.basis.domain
     pieces = Pieces(domain, function.basis.table_lengths())
     values = _Expanded(function).value(Points(pieces.boxes.configurations, pieces.boxes.low))
     shortfall = {exponents: pair * [[-1], [1]] for exponents, pair in values.items()}
     slope = _paired(np.full(len(pieces.boxes.low), _LEAST_SLOPE * np.abs(function.weights).min()))
-    units = np.eye(len(domain.free), dtype=int).tolist()
+    units = np.delete(np.eye(len(domain.free), dtype=int), [*function.basis.harmonic.values()], 0).tolist()
     accumulate(shortfall, dict.fromkeys(map(tuple, units), slope))
     return Ceiling(pieces, {_Factor(ONE): shortfall})
 
@@ -212,7 +224,7 @@ class _Expanded:
                 switched += _paired(after - weight * gate.is_open(corners))
             if np.any(switched):
                 self._add(total, self._product(forms, None), corners, switched)
-            if any(self._domain.changes[channel] @ form for form in forms):
+            if any(self._domain.steps[channel] @ form for form in forms):
                 difference = dict(self._product(forms, channel))
                 accumulate(difference, self._product(forms, None), -1)
                 self._add(total, difference, corners, kept)
@@ -233,7 +245,7 @@ class _Expanded:
         form, units = np.array(forms[0]), np.eye(len(constant), dtype=int).tolist()
         slopes = zip(units, form[domain.free], strict=True)
         first = {tuple(unit): slope * ones for unit, slope in slopes if slope}
-        step = 0 if channel is None else domain.changes[channel] @ form
+        step = 0 if channel is None else domain.steps[channel] @ form
         first[constant] = (domain.configurations @ form[domain.confined] + step) * ones
         rest = self._product(forms[1:], channel)
         if np.abs([*first.values()]).sum(axis=0).max() * np.abs([*rest.values()]).max() > 2.0**52:

@@ -54,6 +54,7 @@ class Domain:
 
     `successors[channel, configuration]` is the configuration after a firing, or -1 where the
     channel never fires. `lowest` and `highest` limit each free count, and `caps` each MEG's level.
+    By channel, `steps` is the mean change; a burst makes `means` times its row of `units`.
     """
 
     configurations: Integers
@@ -64,8 +65,6 @@ class Domain:
             raise NoProofError("The proof does not cover events.")
         if network.depends_on_time:
             raise NoProofError("The rates depend on time.")
-        if network.bursts:
-            raise NoProofError("The proof does not cover bursts of random size.")
         self.network, self.weights = network, groups.open_weights
         self.laws, self.changes = network.laws, network.changes
         self.caps = np.array([np.inf if cap is None else cap for cap in law_caps(network, groups)])
@@ -78,6 +77,7 @@ class Domain:
         if len(self.free) > _MOST_FREE_SPECIES or len(network.channels) > _MOST_CHANNELS:
             raise NoProofError("The network has too many reactions or unlimited species.")
         self.highest = highest[self.free]
+        self._measure_bursts()
         self.lowest = np.array([self._floor(species) for species in self.free.tolist()], np.float64)
         self._list_configurations(highest[self.confined])
         self._expand_laws()
@@ -169,7 +169,8 @@ class Domain:
     @cached_property
     def _lattice(self) -> list[NDArray[Any]]:
         """Rows with the same whole combinations as the changes, in echelon form."""
-        changes = self.changes[(self.successors >= 0).any(axis=1)]
+        fires = (self.successors >= 0).any(axis=1)
+        changes = np.vstack([self.changes[fires], self.units[fires]])
         rows, basis = list(np.unique(changes, axis=0).astype(object)), []
         for column in range(changes.shape[1]):
             users = [row for row in rows if row[column]]
@@ -203,6 +204,19 @@ class Domain:
             if self._vanishes(channel, self.free[column], range(needs[channel, column])):
                 needs[channel, column] = 0
         return needs.astype(float)
+
+    def _measure_bursts(self) -> None:
+        self.units, self.means = np.zeros_like(self.changes), np.ones(len(self.changes))
+        for channel, burst in self.network.bursts.items():
+            unit, mean = self.network.burst_unit(channel), simplify(burst.mean)
+            is_plain = mean.op == "number" and not unit[self.confined].any()
+            if not (is_plain and (self.changes[channel] >= unit)[unit > 0].all()):
+                raise NoProofError(
+                    "The proof covers only bursts whose size reads no count, and whose reactions "
+                    "do not use up what they make."
+                )
+            self.units[channel], self.means[channel] = unit, mean.value
+        self.steps = self.changes - self.units + self.means[:, None] * self.units
 
     def _vanishes(self, channel: int, species: int, counts: range) -> bool:
         law, name = self.laws[channel], self.network.species[species]

@@ -4,6 +4,7 @@ The *drift* of a function V of the state is QV(x): the sum over the channels of 
 times the change that they make to V. V is a weighted sum of *basis functions*. Each is a product of
 *forms*, which are sums of counts with whole weights, times a *gate* that is 1 or 0: always 1, 1 in
 one configuration, or 1 up to some count of one free species. Gates on small counts make a table.
+Heavy tails need a function that grows as slowly as a logarithm: H(n) = 1 + 1/2 + ... + 1/n.
 
 The basis is redundant on purpose. The change of each basis function is computed exactly, so a fast
 reaction that leaves a form as it is adds exactly nothing to the drift of that form's powers.
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import digamma
 
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.drift.domain import Domain, Points
@@ -32,16 +34,20 @@ _BLOCK = 1 << 15
 
 
 class Gate(NamedTuple):
-    """Open in one `configuration`, or where the free count `species` is at most `limit`."""
+    """Open in one `configuration`, or where the free count `species` is at most `limit`.
+
+    A harmonic one is never open: it stands for the harmonic number of that count.
+    """
 
     configuration: int = -1
     species: int = -1
     limit: int = 0
+    is_harmonic: bool = False
 
     def is_open(self, points: Points) -> Flags:
         """Whether the gate is 1 at each point."""
         if self.species >= 0:
-            return points.free[:, self.species] <= self.limit
+            return (points.free[:, self.species] <= self.limit) & (not self.is_harmonic)
         return (points.configurations == self.configuration) | (self.configuration < 0)
 
 
@@ -55,6 +61,9 @@ class Basis:
         self._products, product_of = _numbered(forms for forms, _ in self.functions)
         self._gates, gate_of = _numbered(gate for _, gate in self.functions)
         self._product_of = [product_of[forms] for forms, _ in self.functions]
+        self.harmonic = {
+            row: gate.species for row, (_, gate) in enumerate(self.functions) if gate.is_harmonic
+        }
         self._gate_of = [gate_of[gate] for _, gate in self.functions]
 
     def __len__(self) -> int:
@@ -64,7 +73,12 @@ class Basis:
         """Each function (rows) at each point (columns)."""
         levels = self._forms @ self.domain.states(*points).T
         values = self._multiplied(levels, np.zeros(len(levels)))[0][self._product_of]
-        return values if self._gates == [Gate()] else values * self._open(points)
+        if self._gates != [Gate()]:
+            values *= self._open(points)
+        for row, species in self.harmonic.items():
+            counts = points.free[:, species]
+            values[row] = np.where(counts > 0, digamma(counts + 1) + np.euler_gamma, 0.0)
+        return values
 
     def drifts(self, points: Points) -> Floats:
         """The drift of each function (rows) at each point (columns). Rounding is ignored."""
@@ -72,7 +86,7 @@ class Basis:
         levels = self._forms @ domain.states(*points).T
         before, drifts = self._open(points), np.zeros((len(self), len(points.free)))
         for channel, rates in enumerate(domain.rates(*points).T):
-            values, changes = self._multiplied(levels, self._forms @ domain.changes[channel])
+            values, changes = self._multiplied(levels, self._forms @ domain.steps[channel])
             if self._gates == [Gate()]:
                 drifts += (changes * rates)[self._product_of]
                 continue
@@ -81,14 +95,17 @@ class Basis:
             switched = np.flatnonzero((after != before).any(axis=1))
             switches = after[switched].astype(np.int8) - before[switched]
             drifts[switched] += (values * rates)[np.take(self._product_of, switched)] * switches
+            for row, species in self.harmonic.items():
+                step = domain.changes[channel, domain.free[species]]
+                drifts[row] += rates * step / np.maximum(points.free[:, species] + (step > 0), 1)
         return drifts
 
     def table_lengths(self) -> Integers:
         """For each free species, a count from which no gate is open, even after a firing."""
         lengths = np.zeros(len(self.domain.free), np.int64)
         falls = -self.domain.changes[:, self.domain.free].min(axis=0, initial=0)
-        for _, species, limit in self._gates:
-            if species >= 0:
+        for _, species, limit, is_harmonic in self._gates:
+            if species >= 0 and not is_harmonic:
                 lengths[species] = max(lengths[species], limit + 1 + falls[species])
         return lengths
 
@@ -164,6 +181,10 @@ def bases(domain: Domain, degree: int) -> Iterator[Basis]:
         ]
 
     linear = powers(counts + confined + levels, 1) + [((), gate) for gate in configurations]
+    if domain.network.bursts:  # Only a linear function's drift follows from their mean size.
+        yield Basis(domain, linear)
+        return
+    harmonic = [((), Gate(-1, species, 0, True)) for species in range(len(free))]
     linear += powers(counts + levels, degree) + mixed(counts, min(degree, 8 // len([0, *free])))
     yield Basis(domain, linear)
     squares = linear + powers(counts + sums, 2)
@@ -183,6 +204,7 @@ def bases(domain: Domain, degree: int) -> Iterator[Basis]:
         squares + powers(counts, max(3, 2 * degree)) + tables(short, 0),
         quadratic + crossed + tables(short, 1),
         higher + tables(short // 2, 1),
+        squares + harmonic + tables(short, 0),
         quadratic + crossed + powers(counts, 4) + tables(long, 1 if len(free) <= 2 else 0),
         higher + tables(short, 3 if len(free) <= 2 else 2),
     ):

@@ -62,6 +62,8 @@ def verify(
     ceiling = drift_ceiling(function, extra, margin)
     boxes, worst = _cover(ceiling.pieces, scales), -np.inf
     core = [np.zeros((0, len(domain.network.species)), np.int64)]
+    if (function.weights[[*function.basis.harmonic]] <= 0).any():
+        return None
     if ceiling.work_per_box * len(boxes.low) > most_work:
         return None
 
@@ -109,7 +111,7 @@ def verify(
 
 
 def _floor(function: DriftFunction, scales: Floats) -> float | None:
-    """A lower bound of V, if V is proved to grow at least linearly with the free counts."""
+    """A lower bound of V, if V is proved to grow without limit with the free counts."""
     ceiling, domain = shortfall_ceiling(function), function.basis.domain
     boxes, worst = _cover(ceiling.pieces, scales), -np.inf
     highest = ceiling.on(boxes)
