@@ -90,14 +90,17 @@ class ReturnTimes:
     def overshoots(self, space: StateSpace, exits: Firings) -> Floats:
         """What to add to the bound at each exit's destination for the larger bursts it stands for.
 
-        Past a size, their mean excess is at most a burst's mean. Within the sizes it is at most a size.
+        Their mean excess is at most a burst's mean past a size, and a size within the sizes.
         """
         units, (function, margin) = self.domain.units, self._certificate[:2]
         if not units.any():
             return np.zeros(len(exits))
         start = np.array([self._network.initial])
         gains = function.range_at(start + units)[1] - function.range_at(start)[0]
-        excess = np.where(exits.passed.any(axis=1), 0, max(space.sizes)) + self.domain.means[exits.channel]
+        excess = (
+            np.where(exits.passed.any(axis=1), 0, max(space.sizes))
+            + self.domain.means[exits.channel]
+        )
         return (gains.clip(min=0) * units.any(axis=1))[exits.channel] * excess / margin
 
     @cached_property

@@ -2,24 +2,27 @@
 
 import copy
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from sbml_dcme import DcmeError, load, steady_state
+from sbml_dcme import ModelError, load
+from sbml_dcme.bounds.rounding import rounding_error
 from sbml_dcme.bounds.steady_state import error_bound
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.solvers.stationary import Stationary, stationary
-from sbml_dcme.statespace.space import StateSpace, enumerate_states
+from sbml_dcme.statespace.space import StateSpace, enumerate_states, space_of
 from sbml_dcme.statespace.transitions import Transitions, assemble
 from tests.cases import case
-from tests.random_networks import random_network
+from tests.random_networks import polynomial_network, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbml_dcme.errors.ModelWarning")
+
+
+GENE_PAIR = "=> A; 30; A => ; A; => B; 10 + 20/(1 + (A/30)^2); B => ; B; A = 30; B = 20"
 
 
 class Solve(NamedTuple):
@@ -83,44 +86,119 @@ def test_the_bound_can_be_sharp():
     assert bound.total == pytest.approx(stats.poisson.sf(0, 0.001), rel=0.01)
 
 
-def test_the_bound_is_never_below_the_distance_on_random_networks(capsys):
-    """Also reports how the estimate fares, which promises nothing."""
-    looseness, shortfalls = [], []
-    for seed in range(24):
-        model, rng = load(random_network(seed)), np.random.default_rng(seed)
-        groups = find_groups(network_of(model))
-        large = solve(model, [70] * len(groups.open))
-        uncertainty = error_bound(*large).total + 1e-14
-        if not uncertainty < 1e-10:
-            continue
-        levels = large.space.states @ groups.open_weights.T
-        for rarity in 10 ** rng.uniform(-7, -1.5, 2):
-            likely = large.solution.probabilities > rarity
-            likely[[large.space.start, large.solution.probabilities.argmax()]] = True
-            sizes = levels[likely].max(axis=0).tolist()
-            small = solve(model, sizes)
-            true, bound = distance(small, large), error_bound(*small).total
-            assert not bound < true - uncertainty, (seed, sizes)
-            if true > 100 * uncertainty:
-                looseness += [bound / true] * (bound < 1)
-                shortfalls.append(true / estimate(model, sizes))
-    assert len(looseness) >= 24
+def solve_on(large, kept):
+    """The solve on some states of another, with every exit sent to the likeliest state."""
+    network, groups = large.space.network, large.space.groups
+    states = np.vstack([network.initial, large.space.states[kept]])
+    space = space_of(network, groups, states, [None] * len(groups.open))
+    home = space.locate(large.space.states[large.solution.probabilities.argmax()])
+    transitions = assemble(space).returning(
+        home.repeat(len(space)), np.zeros(len(groups.open), bool)
+    )
+    return Solve(space, transitions, stationary(transitions.rates, space.coordinates, space.start))
+
+
+def looseness_on(source, rng, size=70):
+    """Bound over distance on a box and a ragged set, each checked; none if the oracle is unproved."""
+    model = load(source)
+    groups = find_groups(network_of(model))
+    large = solve(model, [size] * len(groups.open))
+    uncertainty, chances = error_bound(*large).total + 1e-14, large.solution.probabilities
+    if not uncertainty < 1e-10:
+        return []
+    likely, ratios = chances > min(10 ** rng.uniform(-7, -1.5), chances.max() / 2), []
+    states = np.vstack([large.space.states[likely], large.space.states[large.space.start]])
+    sizes = (states @ groups.open_weights.T).max(axis=0).tolist()
+    for small in (solve(model, sizes), solve_on(large, likely)):
+        true, bound = distance(small, large), error_bound(*small).total
+        assert not bound < true - uncertainty, (source, sizes)
+        ratios += [bound / true] if true > 100 * uncertainty and bound < 1 else []
+    return ratios
+
+
+def test_the_bound_is_never_below_the_distance_on_random_networks():
+    sources = [random_network(seed) for seed in range(12)]
+    sources += [text for text in map(polynomial_network, range(14)) if "Z" not in text]
+    rng = np.random.default_rng(0)
+    looseness = [ratio for source in sources for ratio in looseness_on(source, rng, 50)]
+    assert len(looseness) >= 15
     assert np.median(looseness) < 100
-    with capsys.disabled():
-        print(
-            f"\nbound/distance: least {min(looseness):.3g}, median {np.median(looseness):.3g}; "
-            f"estimate too low in {np.sum(np.array(shortfalls) > 1.001)} of {len(shortfalls)} "
-            f"truncations, at worst by a factor of {max(shortfalls):.3g}"
-        )
 
 
-def estimate(model, sizes):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            return steady_state(model, sizes=sizes).error_estimate
-        except DcmeError:
-            return 1.0
+def test_a_ragged_set_that_lacks_the_core_is_proved_with_states_of_the_proofs_own():
+    large = solve(GENE_PAIR, [75, 75])
+    small = solve_on(large, large.solution.probabilities > 1e-9)
+    bound = error_bound(*small)
+    assert len(bound.missing)
+    assert distance(small, large) <= bound.total == pytest.approx(bound.per_exit.sum())
+    assert bound.total < 1e-4
+
+
+def test_a_tail_that_falls_only_as_a_power_is_proved():
+    source = "=> X; 0.5; X => ; X; => Y; 1; Y => ; Y; X + Y => X + 2 Y; X*Y/10; X = 0; Y = 0"
+    small = solve(source, [12, 25])
+    assert distance(small, solve(source, [16, 200])) <= error_bound(*small).total < 1e-6
+
+
+@pytest.mark.parametrize("size", [30, 100, 300])
+def test_the_bound_counts_the_overshoot_of_bursts(size):
+    small = solve(load("J: => P; 2; P => ; P; P = 0", bursts={"J": 10}), [size])
+    truth = stats.nbinom.pmf(small.space.states[:, 0], 2, 1 / 11)
+    true = (small.solution.probabilities - truth).clip(min=0).sum()
+    assert true <= error_bound(*small).total <= 300 * true
+
+
+def test_a_law_that_cancels_is_rewritten():
+    solved = solve(case("one_minus_hill"), [330])
+    share = (
+        solved.solution.probabilities
+        @ solved.space.states[:, solved.space.network.species.index("G1")]
+    )
+    assert share == pytest.approx(0.5, abs=1e-9)
+    assert rounding_error(*solved)[0] == 0
+
+
+@pytest.mark.parametrize("half", ["1e-13", "1e-17"])
+def test_digits_that_a_law_still_loses_are_in_the_bound(half):
+    source = (
+        f"G => H; G*(1 - (X/({half} + X))^2.5); H => G; H*2.5*{half}/({half} + X);"
+        "=> X; 60; X => ; X - 1; X = 60; G = 1; H = 0"
+    )
+    solved = solve(source, [200])
+    share = (
+        solved.solution.probabilities
+        @ solved.space.states[:, solved.space.network.species.index("H")]
+    )
+    error, sentence = rounding_error(*solved)
+    assert 1e-4 < abs(share - 0.5) <= error
+    assert not error_bound(*solved).total < error
+    assert "subtracts" in sentence
+
+
+def test_a_law_that_is_negative_where_probability_gathers_is_an_error():
+    with pytest.raises(ModelError, match="negative"):
+        error_bound(*solve(case("negative_far_out"), [60]))
+
+
+def test_a_law_that_is_negative_far_away_gives_no_proof_until_it_is_clipped():
+    text = "=> X; 5; X => ; X; X => 2 X; {}(0.2*X*(1 - X/100.5){}); X = 0"
+    assert "max(0, ...)" in error_bound(*solve(text.format("", ""), [60])).reason
+    assert error_bound(*solve(text.format("max", ", 0"), [60])).total < 1e-20
+
+
+def test_a_law_that_is_negative_only_where_no_firing_leads_keeps_its_proof():
+    source = (
+        "=> A; 8 - A - B; => B; 2*(8 - A - B); A => ; A; B => ; B; => X; A; X => ; X;"
+        "A = 0; B = 0; X = 0"
+    )
+    assert error_bound(*solve(source, [8, 8, 30])).total < 1e-9
+
+
+def test_a_chain_that_rarely_switches_keeps_its_proof_under_the_multilevel_solver():
+    source = "=> A; 45/(1 + (B/9)^4); => B; 44/(1 + (A/9)^4); A => ; A; B => ; B; A = 45; B = 0"
+    iterated, direct = (solve(source, [135, 135], how) for how in ("multilevel", "direct"))
+    assert direct.solution.accumulated(np.ones(len(direct.space))).max() > 1e9
+    assert distance(iterated, direct) <= error_bound(*iterated).total < 1e-9
 
 
 def test_a_hidden_mode_is_among_the_missing_states():

@@ -32,7 +32,6 @@ from sbml_dcme.network.intervals import Interval, enclose
 _BOXES_PER_CALL = 200
 """Bounding fewer boxes at once is no quicker."""
 _WORK_PER_OPERATION = 5
-_LEAST_SLOPE = 1e-14
 
 
 class Boxes(NamedTuple):
@@ -181,7 +180,7 @@ def drift_ceiling(function: DriftFunction, extra: list[Term], weight: float) -> 
     return Ceiling(pieces, _with_common_denominators(summands))
 
 
-def shortfall_ceiling(function: DriftFunction) -> Ceiling:
+def shortfall_ceiling(function: DriftFunction, least_slope: float) -> Ceiling:
     """The ceiling of a tiny multiple of the sum of the free counts, minus V.
 
     Both leave out the counts whose harmonic numbers V has: these grow with them already.
@@ -190,8 +189,10 @@ def shortfall_ceiling(function: DriftFunction) -> Ceiling:
     pieces = Pieces(domain, function.basis.table_lengths())
     values = _Expanded(function).value(Points(pieces.boxes.configurations, pieces.boxes.low))
     shortfall = {exponents: pair * [[-1], [1]] for exponents, pair in values.items()}
-    slope = _paired(np.full(len(pieces.boxes.low), _LEAST_SLOPE * np.abs(function.weights).min()))
-    units = np.delete(np.eye(len(domain.free), dtype=int), [*function.basis.harmonic.values()], 0).tolist()
+    slope = _paired(np.full(len(pieces.boxes.low), least_slope * np.abs(function.weights).min()))
+    units = np.delete(
+        np.eye(len(domain.free), dtype=int), [*function.basis.harmonic.values()], 0
+    ).tolist()
     accumulate(shortfall, dict.fromkeys(map(tuple, units), slope))
     return Ceiling(pieces, {_Factor(ONE): shortfall})
 

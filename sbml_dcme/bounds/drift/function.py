@@ -197,7 +197,7 @@ def bases(domain: Domain, degree: int) -> Iterator[Basis]:
         + mixed(counts, 3 + (len(free) < 3))
         + powers(counts + levels, max(6, 2 * degree))
     )
-    seen = [len(set(linear))]
+    seen = [set(linear)]
     for functions in (
         quadratic if len(free) <= 6 else squares,
         linear + crossed + tables(short, 0),
@@ -208,8 +208,8 @@ def bases(domain: Domain, degree: int) -> Iterator[Basis]:
         quadratic + crossed + powers(counts, 4) + tables(long, 1 if len(free) <= 2 else 0),
         higher + tables(short, 3 if len(free) <= 2 else 2),
     ):
-        if len(set(functions)) <= _MOST_FUNCTIONS and len(set(functions)) not in seen:
-            seen.append(len(set(functions)))
+        if len(set(functions)) <= _MOST_FUNCTIONS and set(functions) not in seen:
+            seen.append(set(functions))
             basis = Basis(domain, functions)
             if count * np.prod(basis.table_lengths() + 1.0) <= max(count, _MOST_PIECES):
                 yield basis

@@ -26,6 +26,8 @@ _STATES_PER_BOX = 150
 _STATES_PER_ROUND = 20_000
 """Listing this many states takes about as long as bounding a box, and as a round of cuts."""
 _BLOCK = 1 << 15
+_LEAST_SLOPE = 1e-14
+_MOST_BOXES = 1000
 
 
 class Demand(NamedTuple):
@@ -70,8 +72,7 @@ def verify(
     def bound(boxes: Boxes) -> Floats:
         matters = _may_hold_states(domain, boxes)
         if demand.target is not ZERO:
-            least, most = boxes.enclose(domain, demand.target)
-            matters &= (least <= 0) & (most >= 0)
+            matters &= ~_within(domain, demand.target, boxes)
         highest = np.full(len(matters), -np.inf)
         highest[matters] = ceiling.on(boxes.select(matters))
         return highest
@@ -103,27 +104,40 @@ def verify(
         boxes, highest = _halve(boxes.select(~small), scales, bound, -margin)
     else:
         return None
-    floor = _floor(function, scales)
+    floor = _floor(function, demand.target, scales)
     if floor is None:
         return None
     proved = -worst if demand.load is ONE and np.isfinite(worst) else margin
     return Certificate(function, float(proved), np.vstack(core), floor)
 
 
-def _floor(function: DriftFunction, scales: Floats) -> float | None:
-    """A lower bound of V, if V is proved to grow without limit with the free counts."""
-    ceiling, domain = shortfall_ceiling(function), function.basis.domain
+def _floor(function: DriftFunction, target: Expr, scales: Floats) -> float | None:
+    """A lower bound of V, if there is one and V grows with the free counts outside the target."""
+    ceiling, domain = shortfall_ceiling(function, _LEAST_SLOPE), function.basis.domain
+    flat = None if target is ZERO else shortfall_ceiling(function, 0.0)
+
+    def bound(boxes: Boxes) -> Floats:
+        highest = ceiling.on(boxes)
+        if flat:
+            highest = np.where(_within(domain, target, boxes), flat.on(boxes), highest)
+        return np.where(_may_hold_states(domain, boxes), highest, -np.inf)
+
     boxes, worst = _cover(ceiling.pieces, scales), -np.inf
-    highest = ceiling.on(boxes)
+    highest = bound(boxes)
     for _ in range(_MOST_ROUNDS // 3):
-        settled = np.isfinite(highest) | ~_may_hold_states(domain, boxes)
-        worst = highest[np.isfinite(highest)].max(initial=worst)
+        settled = highest < np.inf
+        worst = highest[settled].max(initial=worst)
         if settled.all():
             return -float(worst)
-        if (~settled).sum() > 5000:
+        if (~settled).sum() > _MOST_BOXES:
             break
-        boxes, highest = _halve(boxes.select(~settled), scales, ceiling.on, np.finfo(float).max)
+        boxes, highest = _halve(boxes.select(~settled), scales, bound, np.finfo(float).max)
     return None
+
+
+def _within(domain: Domain, target: Expr, boxes: Boxes) -> Flags:
+    least, most = boxes.enclose(domain, target)
+    return np.asarray((least > 0) | (most < 0))
 
 
 def invalid_state(domain: Domain) -> tuple[int, Integers] | None:
@@ -153,7 +167,7 @@ def invalid_state(domain: Domain) -> tuple[int, Integers] | None:
             found = np.vstack([found, domain.possible(states[wrong])])
             open_ = (highest > 0) & (boxes.low < boxes.high).any(axis=1)
             open_ &= boxes.low.sum(axis=1) < found[:, domain.free].sum(axis=1).min(initial=2**62)
-            if not 0 < open_.sum() < 500:
+            if not 0 < open_.sum() < _MOST_BOXES:
                 break
             boxes, highest = _halve(boxes.select(open_), scales, bound, 0.0)
         if len(found):
