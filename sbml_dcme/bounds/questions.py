@@ -82,6 +82,8 @@ def _within_range(
 ) -> tuple[Floats, float]:
     """The exits' and the iteration's parts of the error of a bounded function."""
     per_exit, shares = np.fmin(proof.per_exit, 1.0), (values - least) / (most - least)
+    if per_exit.sum() >= 1:
+        return per_exit * (most - least), 0.0
     # The true mean share is below `guess` if the iteration's part is below half of it.
     guess = 2 * (solution.probabilities @ shares + per_exit.sum())
     iteration = min(proof.iteration(solution.tol / 2 if guess > 1e-3 else np.inf), 1.0)
@@ -102,7 +104,8 @@ def _growing(
     typical = float(solution.probabilities @ space.evaluate(majorant))
     unit = float(4.0 ** np.round(np.log2(typical) / 2)) if 1e-6 < typical < np.inf else 1e-6
     proof = Proof(space, transitions, solution, 1 + majorant / unit)
-    per_exit, iteration = 2 * proof.per_exit, 2 * proof.iteration(solution.tol / 2)
+    per_exit = 2 * proof.per_exit
+    iteration = 2 * proof.iteration(solution.tol / 2) if per_exit.sum() < 1 else 0.0
     share = per_exit.sum() + iteration
     if not share < 0.5:
         # Any scale is too small, but the exits keep their proportions.

@@ -85,7 +85,7 @@ class ReturnTimes:
 
     def at(self, states: NDArray[Any]) -> Floats:
         """The bound at rows of counts that the network can reach. It may be infinite."""
-        return self._to_core(states) + self.from_core
+        return self.to_core(states) + self.from_core
 
     def overshoots(self, space: StateSpace, exits: Firings) -> Floats:
         """What to add to the bound at each exit's destination for the larger bursts it stands for.
@@ -116,7 +116,8 @@ class ReturnTimes:
                 return float(best)
         return float(min(best, self._on_own_states()))
 
-    def _to_core(self, states: NDArray[Any]) -> Floats:
+    def to_core(self, states: NDArray[Any]) -> Floats:
+        """W at rows of counts."""
         function, margin = self._certificate[:2]
         return np.maximum(function.range_at(states)[1] - self._base, 0) * ((1 + 1e-12) / margin)
 
@@ -129,7 +130,7 @@ class ReturnTimes:
     def _costs(self, space: StateSpace, transitions: Transitions) -> Floats:
         """Per unit of time in each state: the load, and the way back from each exit."""
         exits = transitions.exits
-        ways = self._to_core(exits.destination) + self.overshoots(space, exits)
+        ways = self.to_core(exits.destination) + self.overshoots(space, exits)
         backs = np.bincount(exits.source, exits.rate * ways, len(space))
         return evaluate_on_states(self._demand.load, self._network.species, space.states) + backs
 
@@ -206,7 +207,7 @@ class ReturnTimes:
         attempts = best_attempts(
             Chain(rates, leaving, ends | trapped, lambda: space.coordinates),
             self._costs(space, transitions),
-            self._to_core(space.states),
+            self.to_core(space.states),
             merit,
             wide=solution is not None and solution.method != "direct",
         )

@@ -54,7 +54,8 @@ def error_bound(space: StateSpace, transitions: Transitions, solution: Stationar
         with np.errstate(all="ignore"):
             per_exit = np.fmin(proof.per_exit, 1.0)
             truncation = min(float(per_exit.sum()), 1.0)
-            iteration = min(proof.iteration(max(solution.tol / 2, truncation)), 1.0)
+            enough = max(solution.tol / 2, truncation)
+            iteration = min(proof.iteration(enough), 1.0) if truncation < 1 else 0.0
     except NoProofError as refusal:
         per_meg, per_exit = (np.full(count, np.nan) for count in passed.shape[::-1])
         needs_room = isinstance(refusal, TooTightError)
@@ -95,6 +96,9 @@ class Proof:
         if not self._has_one_class:
             self._check_classes_apart()
         chances = np.maximum(solution.probabilities[exits.source], _UNDERFLOW)
+        parts = self._lasts * chances * exits.rate * self._times.to_core(exits.destination)
+        if parts.sum() >= 1:  # The bound says nothing, whatever the time from the core.
+            return parts
         parts = np.exp(np.log(chances) + np.log(exits.rate) + np.log(self._waits))
         parts = np.where(self._lasts, parts, 0.0)
         return parts if self._has_one_class else parts + self._early_exits()
