@@ -99,7 +99,7 @@ def solve_on(large, kept):
 
 
 def looseness_on(source, rng, size=70):
-    """Bound over distance on a box and a ragged set, each checked; none if the oracle is unproved."""
+    """Bound over distance on a box and a ragged set, each checked, if the oracle is proved."""
     model = load(source)
     groups = find_groups(network_of(model))
     large = solve(model, [size] * len(groups.open))
