@@ -101,7 +101,12 @@ def _result(network: Network, target: str, verdict: Verdict, cdf: Any) -> FirstP
     sizes = dict(zip(space.groups.names, space.sizes, strict=True))
     values = (verdict.probability, verdict.mean, verdict.sd, error)
     info = _info(len(space), sizes, reachable)
-    return FirstPassage(network.name, target, values, note, cdf, info)
+    bound = passage.bound.error(verdict.probability, verdict.mean)
+    if math.isnan(bound):
+        note = (
+            f"{note} The error is an estimate, not a proved bound. {passage.bound.reason}".strip()
+        )
+    return FirstPassage(network.name, target, values, note, cdf, info, bound)
 
 
 def _cdf(verdict: Verdict, times: Floats | None, tol: float, progress: bool | None) -> pd.DataFrame:
@@ -119,7 +124,7 @@ def _cdf(verdict: Verdict, times: Floats | None, tol: float, progress: bool | No
 def _at_once(network: Network, target: str, times: Floats | None) -> FirstPassage:
     cdf = partial(cdf_table, default_times(0, 0) if times is None else times, 1.0, 0.0, 0.0)
     note = "The target holds at the start, so the passage takes no time."
-    return FirstPassage(network.name, target, (1, 0, 0, 0), note, cdf, _info(1, {}, True))
+    return FirstPassage(network.name, target, (1, 0, 0, 0), note, cdf, _info(1, {}, True), 0.0)
 
 
 def _varying(

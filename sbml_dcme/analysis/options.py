@@ -14,7 +14,7 @@ from sbml_dcme.truncation.limits import Limits
 
 Sizes = Mapping[str, int | None] | Iterable[int | None] | int | None
 
-_METHODS = ("auto", "direct", "multilevel", "petsc")
+LISTING_METHODS = ("auto", "direct", "multilevel", "petsc")
 SMALLEST_TOL = 1e-250
 
 
@@ -37,10 +37,10 @@ def check_max_states(max_states: Any) -> int | None:
     return int(max_states)
 
 
-def check_method(method: Any) -> str:
-    """`method` as one of `_METHODS`."""
-    if not isinstance(method, str) or method not in _METHODS:
-        raise unknown_name("method", method, _METHODS)
+def check_method(method: Any, known: tuple[str, ...] = LISTING_METHODS) -> str:
+    """`method` as one of those `known`."""
+    if not isinstance(method, str) or method not in known:
+        raise unknown_name("method", method, known)
     return method
 
 

@@ -4,14 +4,17 @@ A model is *absorbed* when it enters a closed class: a set of states that it nev
 extinction. Given that this has not yet happened, its distribution tends to a limit.
 """
 
-from functools import cached_property
+import math
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from sbml_dcme.analysis.options import Sizes, check_limits, check_tol
+from sbml_dcme.analysis.options import SMALLEST_TOL, Sizes, check_limits, check_tol
+from sbml_dcme.analysis.rare import AFFORDABLE, Answer, Proved, RareChecker
 from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.bounds.reachability import cases, is_impossible
 from sbml_dcme.errors import (
     AccuracyWarning,
     ModelError,
@@ -21,13 +24,18 @@ from sbml_dcme.errors import (
     warn,
 )
 from sbml_dcme.importer.model import Model, load, network_of
+from sbml_dcme.network.expression import Expr, apply
+from sbml_dcme.network.network import Network
 from sbml_dcme.progress import showing
+from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.quasi_stationary import QuasiStationary
 from sbml_dcme.results.result import made_from
 from sbml_dcme.solvers.classes import closed_classes
 from sbml_dcme.solvers.transient.decay import slowest_mode
 from sbml_dcme.solvers.transient.graph import among, reaching
+from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
+from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.refinement import Outcome, Refinement
 from sbml_dcme.truncation.refusal import refusal
 from sbml_dcme.truncation.states import Solved, Truncation
@@ -65,8 +73,7 @@ def quasi_stationary(
             "time. Use time_course (--time), or make it constant."
         )
     with showing(progress):
-        refinement = Refinement(network, limits, tol)
-        outcome = refinement.run(_Solver(tol), refinement.first())
+        outcome = _search(network, limits, tol)
     if outcome.escaping:
         raise NoSteadyStateError(
             f"There is no quasi-stationary distribution: {listing(outcome.escaping)} grows "
@@ -77,6 +84,11 @@ def quasi_stationary(
             best = _result(model, outcome, tol) if outcome.solved.probabilities.any() else None
         raise refusal(outcome, tol, best)
     return _result(model, outcome, tol)
+
+
+def _search(network: Network, limits: Limits, tol: float) -> "Outcome[_Mode]":
+    refinement = Refinement(network, limits, tol)
+    return refinement.run(_Solver(tol), refinement.first())
 
 
 def _result(model: Model, outcome: "Outcome[_Mode]", tol: float) -> QuasiStationary:
@@ -110,7 +122,46 @@ def _result(model: Model, outcome: "Outcome[_Mode]", tol: float) -> QuasiStation
         warn(f"The error is about {cut:.1e}, above tol={tol:g}. {doubt}", AccuracyWarning)
     error = min(1.0, cut + mode.iteration_error)
     states, chances = space.states[mode.alive], mode.probabilities[mode.alive]
-    return made_from(QuasiStationary(space.network, states, chances, mode.rate, error), model, tol)
+    checker = _Checker(space, mode.truncation.limits, cut)
+    result = QuasiStationary(space.network, states, chances, mode.rate, error, checker=checker)
+    return made_from(result, model, tol)
+
+
+class _Checker(RareChecker):
+    """Answers rare questions from solves with a smaller `tol`."""
+
+    def __init__(self, space: StateSpace, limits: Limits, cut: float) -> None:
+        self._space, self._network, self._limits, self._cut = space, space.network, limits, cut
+        self.is_given = limits.whole or not limits.free.all()
+
+    def assess(self, result: Distribution, expression: Expr) -> Answer:
+        return Answer.of(result._values(expression), result._probabilities, self._cut / _MARGIN)
+
+    def is_ruled_out(self, result: Distribution, condition: Expr, proved: bool) -> bool:
+        """So is a condition that holds at absorbed states and at no other that is listed."""
+        is_final = all(
+            self._space.evaluate(reduce(partial(apply, "and"), case)).any()
+            for case in cases(self._network.bind(condition))
+        )
+        is_final &= not result._values(condition).any()
+        return bool(is_final and not proved) or is_impossible(self._network, condition)
+
+    def further(self, result: Distribution, expression: Expr, answer: Answer, aim: float) -> Answer:
+        given, tol = (None,) * len(self._limits.given), max(self._cut, SMALLEST_TOL)
+        limits = Limits(self._limits.groups, given, self._limits.max_states or AFFORDABLE)
+        while answer.doubt > aim and tol > SMALLEST_TOL:
+            wanted = aim * answer.size / (answer.height or 1) if answer.size else tol**3
+            tol = max(SMALLEST_TOL, min(wanted, tol / 10))
+            outcome = _search(self._network, limits, tol)
+            mode = outcome.solved
+            if outcome.shortage or outcome.escaping or outcome.doubt:
+                break
+            values = mode.truncation.space.evaluate(expression)
+            answer = Answer.of(values, mode.probabilities, mode.cut / _MARGIN)
+        return answer
+
+    def interval(self, result: Distribution, expression: Expr, rtol: float) -> Proved:
+        return Proved(math.nan, math.nan, "A quasi-stationary distribution has no proof.")
 
 
 class _Solver:
@@ -147,7 +198,11 @@ class _Mode(Solved):
         ends = (absorbed if space.is_box else absorbed + leaving)[alive]
         start = int(alive[: space.start].sum())
         self.probabilities[alive], _, self.iteration_error = slowest_mode(
-            among(rates, alive), ends, space.coordinates[alive], start, _MARGIN * tol
+            among(rates, alive),
+            ends,
+            space.coordinates[alive],
+            start,
+            max(_MARGIN * tol, _FINEST_CHANGE / 100),
         )
         self.rate = float(self.probabilities @ absorbed)
         self.weights = self.probabilities

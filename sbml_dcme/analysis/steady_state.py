@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sbml_dcme.analysis.options import Sizes, check_method
+from sbml_dcme.analysis.options import LISTING_METHODS, Sizes, check_method
 from sbml_dcme.analysis.steady.problem import pose
 from sbml_dcme.analysis.steady.result import solve
 from sbml_dcme.importer.model import load
@@ -29,6 +29,7 @@ def steady_state(
         sizes: MEG sizes by name, or in the order of `meg_sizes`. Missing ones are chosen.
         keep: the species of interest. Only they and those that bear on them are solved.
         method: "auto", "direct", "multilevel" or, called on every rank under `mpiexec`, "petsc".
+            For many species, "tensor": `tol` is then the estimated error of any one marginal.
         max_states: the most states to use; by default, what fits in memory.
         progress: whether to show long work; by default, at a terminal or in a notebook.
 
@@ -36,7 +37,11 @@ def steady_state(
     initial state. Given sizes that miss `tol` give an `AccuracyWarning`.
     """
     with showing(progress):
-        if check_method(method) == "petsc":
+        if check_method(method, (*LISTING_METHODS, "tensor")) == "tensor":
+            from sbml_dcme.analysis.tensor.solve import tensor_steady_state
+
+            return tensor_steady_state(load(source), tol, keep, sizes=sizes, max_states=max_states)
+        if method == "petsc":
             from sbml_dcme.analysis.cluster.steady_state import distributed_steady_state
 
             return distributed_steady_state(

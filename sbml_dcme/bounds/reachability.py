@@ -1,29 +1,69 @@
-"""What the form of the laws proves about where a network can go."""
+"""What the form of the laws proves about where a network can go.
 
-import math
-from itertools import compress
+Counts stay in a box that no channel or event leaves. They also stay on the *lattice* of the whole
+combinations of the channels' changes, which holds every conservation law and parity.
+"""
+
+from collections.abc import Iterable
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
+from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.meg.caps import species_ceilings
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.network.expression import ZERO, Expr, apply, fold
+from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.network.affine import linear_terms
+from sbml_dcme.network.draws import draws_in
+from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, symbol
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
+from sbml_dcme.statespace.events import starting_state
 
 _CLEAR_WEIGHT = 1e-6
+_MOST_CASES = 64
+_OPPOSITES = {"lt": "ge", "le": "gt", "gt": "le", "ge": "lt", "eq": "ne", "ne": "eq"}
 
 
-def is_ruled_out(network: Network, groups: Groups, condition: Expr, origins: NDArray[Any]) -> bool:
-    """Whether the laws prove that no path from the rows `origins` meets a condition.
+def is_impossible(network: Network, condition: Expr) -> bool:
+    """Whether a condition is proved never to hold, from the initial state on."""
+    origin = starting_state(network)[None]
+    return is_ruled_out(network, find_groups(network), condition, origin)
 
-    The proof is a box of counts that no channel leaves, or a count's remainder that none changes.
+
+def is_ruled_out(
+    network: Network, groups: Groups, condition: Expr, origins: NDArray[Any], reached: bool = True
+) -> bool:
+    """Whether the laws prove that no path from the rows of counts `origins` meets a condition.
+
+    `reached` says that the network can get to them from its initial state.
     """
-    if network.state_events or network.timed_events:
-        return False
+    changed = {name for event in network.timed_events for name, _ in event.assignments}
+    if changed - set(network.species):
+        network = network.with_laws([ONE] * len(network.channels))
+    else:
+        condition = network.bind(condition)
     network = network.averaged
+    low, high, moves = _enclosure(network, groups, origins.astype(np.int64), reached)
+    box = dict.fromkeys(network.parameters, (-np.inf, np.inf))
+    box |= dict(zip(network.species, zip(low, high, strict=True), strict=True))
+    if enclose(apply("ne", condition, ZERO), box).high == 0:
+        return True
+    moves = _echelon(np.vstack([moves, origins.astype(np.int64) - origins[0]]))
+    return not any(
+        all(enclose(atom, box).high > 0 for atom in case)
+        and _is_feasible(network, case, origins[0].astype(np.int64), moves, low, high)
+        for case in cases(condition)
+    )
+
+
+def _enclosure(
+    network: Network, groups: Groups, origins: Integers, reached: bool
+) -> tuple[Floats, Floats, Integers]:
+    """The lowest and highest counts, and the changes of what can fire between them."""
     low, high = origins.min(axis=0).astype(float), origins.max(axis=0).astype(float)
     totals = (origins @ groups.closed_weights.T).max(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -31,33 +71,97 @@ def is_ruled_out(network: Network, groups: Groups, condition: Expr, origins: NDA
             groups.closed_weights > 0, totals[:, None] / groups.closed_weights, np.inf
         )
     ceilings = np.floor(shares.min(axis=0, initial=np.inf))
+    if reached:
+        ceilings = np.minimum(ceilings, species_ceilings(network, groups))
+    events: list[Any] = [*network.state_events, *network.timed_events]
+    assignments = [
+        pair for event in events for pair in event.assignments if pair[0] in network.species
+    ]
     while True:
-        box = dict(zip(network.species, zip(low, high, strict=True), strict=True))
+        box = dict.fromkeys(network.parameters, (-np.inf, np.inf))
+        box |= dict(zip(network.species, zip(low, high, strict=True), strict=True))
         fires = np.array([enclose(law, box).high > 0 for law in network.laws], bool)
-        changes = network.changes[fires & (network.changes + high >= 0).all(axis=1)]
+        moves = list(network.changes[fires & (network.changes + high >= 0).all(axis=1)])
+        for name, value in assignments:
+            unit = (np.array(network.species) == name).astype(np.int64)
+            least, most = (
+                (-np.inf, np.inf) if draws_in(value) else enclose(value - symbol(name), box)
+            )
+            moves += [unit] * bool(most > 0) + [-unit] * bool(least < 0)
+        changes = np.array(moves, np.int64).reshape(-1, len(low))
         lower = np.where((changes < 0).any(axis=0), 0.0, low)
-        higher = np.where((changes > 0).any(axis=0), ceilings, high)
+        higher = np.where((changes > 0).any(axis=0), np.maximum(high, ceilings), high)
         if (lower == low).all() and (higher == high).all():
-            break
+            return low, high, changes
         low, high = lower, higher
-    strides = np.gcd.reduce(np.vstack([changes, origins - origins[0]]), axis=0)
-    lattice = dict(zip(network.species, zip(origins[0], strides, strict=True), strict=True))
-    return bool(enclose(_on_lattice(condition, lattice), box).high == 0)
 
 
-def _on_lattice(condition: Expr, lattice: dict[str, tuple[int, int]]) -> Expr:
-    """The condition with each test `X == c` that X's origin and stride rule out replaced by 0."""
+def _echelon(rows: Integers) -> Integers:
+    """At most a row per column, with the same whole combinations as all the rows."""
+    basis = []
+    for column in range(rows.shape[1]):
+        while np.count_nonzero(rows[:, column]) > 1:
+            users = np.flatnonzero(rows[:, column])
+            pivot = users[np.abs(rows[users, column]).argmin()]
+            others = users[users != pivot]
+            rows[others] -= np.outer(rows[others, column] // rows[pivot, column], rows[pivot])
+        basis += list(rows[rows[:, column] != 0])
+        rows = rows[(rows[:, column] == 0) & rows.any(axis=1)]
+    return np.array(basis, np.int64).reshape(-1, rows.shape[1])
 
-    def combine(node: Expr, args: list[Expr]) -> Expr:
-        if node.op == "eq":
-            for count, value in (args, args[::-1]):
-                if count.name in lattice and value.op == "number" and math.isfinite(value.value):
-                    origin, stride = lattice[count.name]
-                    if stride and (value.value - origin) % stride:
-                        return ZERO
-        return apply(node.op, *args) if args else node
 
-    return fold(condition, combine)
+def cases(condition: Expr, holds: bool = True) -> list[list[Expr]]:
+    """A condition as alternatives, each a list of parts that must all hold."""
+    op, args = condition.op, condition.args
+    if op == "not":
+        return cases(args[0], not holds)
+    if op in ("and", "or"):
+        left, right = (cases(arg, holds) for arg in args)
+        if len(left) * len(right) <= _MOST_CASES:
+            return (
+                [a + b for a, b in product(left, right)] if (op == "and") == holds else left + right
+            )
+    if op in _OPPOSITES:
+        op = op if holds else _OPPOSITES[op]
+        return [[apply(one, *args)] for one in (("lt", "gt") if op == "ne" else (op,))]
+    return [[apply("ne" if holds else "eq", condition, ZERO)]]
+
+
+def _is_feasible(
+    network: Network,
+    parts: Iterable[Expr],
+    origin: Integers,
+    moves: Integers,
+    low: Floats,
+    high: Floats,
+) -> bool:
+    """Whether a point of the lattice within the box may meet the parts that are linear."""
+    from scipy.optimize import LinearConstraint, milp
+
+    rows, lows, highs = list(np.eye(len(origin))), list(low), list(high)
+    counts = [symbol(name) for name in network.species]
+    for part in parts:
+        terms = linear_terms(part.args[0] - part.args[1])
+        limit = -terms.pop(ONE, 0.0)
+        is_whole = all(x % 1 == 0 and abs(x) < 1e4 for x in terms.values()) and abs(limit) < 1e9
+        if is_whole and part.op != "ne" and terms.keys() <= set(counts):
+            rows.append(np.array([terms.get(count, 0.0) for count in counts]))
+            below = np.ceil(limit) - 1 if part.op == "lt" else np.floor(limit)
+            above = np.floor(limit) + 1 if part.op == "gt" else np.ceil(limit)
+            lows.append(-np.inf if part.op in ("lt", "le") else above)
+            highs.append(np.inf if part.op in ("gt", "ge") else below)
+    matrix = np.array(rows)
+    least, most = lows - matrix @ origin, highs - matrix @ origin
+    if (least > most).any() or len(rows) == len(origin):
+        return not (least > most).any()
+    steps = np.vstack([moves, np.zeros(len(origin))])
+    constraint = LinearConstraint(matrix @ steps.T, least, most)
+    options = {"node_limit": 1000, "time_limit": 2}
+    free = (-np.inf, np.inf)
+    found = milp(
+        np.zeros(len(steps)), integrality=1, bounds=free, constraints=constraint, options=options
+    )
+    return bool(found.status != 2)
 
 
 def random_walkers(network: Network, groups: Groups) -> list[str]:

@@ -90,17 +90,20 @@ def _volume(states: Integers) -> float:
 
 @lru_cache(maxsize=4)
 def _steered(network: Network, stop: bool) -> Network:
-    """The network with a goal as further counts, and rates that only say which way it lies."""
+    """The network with a goal as further counts, and rates that only say which way it lies.
+
+    A firing's gain is the fall in the squared distance. Where none gains, the least loss wins.
+    """
     goals = [f"goal of {name}" for name in network.species]
     pairs = [
         (symbol(name), symbol(goal)) for name, goal in zip(network.species, goals, strict=True)
     ]
-    signs = [apply("lt", *pair) - apply("gt", *pair) for pair in pairs]
+    gaps = [goal - count for count, goal in pairs]
     going = _total([apply("ne", *pair) for pair in pairs]) if stop else 1.0
     laws = []
     for law, change in zip(network.laws, network.changes.tolist(), strict=True):
-        gain = _total([by * sign for by, sign in zip(change, signs, strict=True) if by])
-        rate = apply("if", apply("gt", gain, 0), 1, _DETOUR) * going
+        gain = _total([by * (2 * gap - by) for by, gap in zip(change, gaps, strict=True) if by])
+        rate = apply("if", apply("gt", gain, 0), 1, _DETOUR / ((1 - gain) * (1 - gain))) * going
         laws.append(apply("if", apply("gt", law, 0), rate, ZERO) if any(change) else ZERO)
     species, initial = (*network.species, *goals), network.initial * 2
     return replace(network.with_laws(laws), species=species, initial=initial)
@@ -154,6 +157,10 @@ def _goals(
     asleep = any(not evaluate_on_states(law, network.species, sample).any() for law in network.laws)
     if asleep and _has_threshold(network):
         yield origin[None] + _FARTHEST
+    if len(suspects := solved.suspects):
+        yield suspects[np.linspace(0, len(suspects) - 1, _RANDOM_GOALS).astype(int)].astype(
+            np.int64
+        )
     for goal in _fixed_points(network, limits):
         if not solved.look_up(origin, goal[None])[1][0]:
             yield goal[None]

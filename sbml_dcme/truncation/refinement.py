@@ -210,6 +210,8 @@ class Refinement:
 
     def _note(self, solved: Solved, excess: float) -> None:
         stalled = bool(self._history) and excess > self._history[-1][1] / 2
+        if solved.is_box and len(solved) > _SMALL_BOX:
+            stalled |= any(tail.boundary_probability > 0.5 and tail.flow for tail in solved.tails)
         self._stalls = (self._stalls + 1) * stalled
         self._history.append((len(solved), excess))
 

@@ -8,7 +8,7 @@ from sbml_dcme.truncation.refinement import Outcome
 
 WAYS_ON = (
     "To need fewer states, name the species that matter in `keep` or hold abundant ones constant "
-    "with `fixed`. Exact paths from simulate need no list of states."
+    "with `fixed`. `simulate` needs no list of states."
 )
 _USEFUL = 0.1
 

@@ -123,6 +123,11 @@ class Solved:
         return self.truncation.space.states[[self.weights.argmax()]].astype(np.int64)
 
     @property
+    def suspects(self) -> Integers:
+        """Unlisted states, as counts, among which a mode may hide."""
+        return np.zeros((0, 0), np.int64)
+
+    @property
     def may_grow(self) -> Flags:
         """The species that the solve has not shown to come to rest at a high count."""
         return np.ones(len(self.truncation.space.network.species), bool)

@@ -20,7 +20,8 @@ class Tail:
     """One MEG's `marginal` from the level `lowest` up, and the `flow` that its size blocks.
 
     `decay` is the drop in the logarithm per level near the size; 0 where the marginal is not
-    falling. `jump` is the most that one blocked firing would pass the size by.
+    falling. `jump` is the most that one blocked firing would pass the size by; for a burst, its
+    mean.
     """
 
     size: int
@@ -45,8 +46,17 @@ def measure_tails(space: StateSpace, exits: Firings, probabilities: Floats) -> l
         lowest = int(levels.min())
         blocked = exits.select(exits.passed[:, meg])
         on_boundary = levels == size
-        on_boundary[blocked.source] = True
-        ends = blocked.destination @ space.groups.open_weights[meg]
+        weights = space.groups.open_weights[meg]
+        jumps = blocked.destination @ weights - levels[blocked.source]
+        plain = np.ones(len(blocked), bool)
+        for channel, burst in space.network.bursts.items():  # these pass the size from anywhere
+            own = blocked.channel == channel
+            usual = space.evaluate(burst.mean)[blocked.source[own]]
+            jumps[own] = np.minimum(
+                jumps[own], np.ceil(usual) * (space.network.burst_unit(channel) @ weights) + 1
+            )
+            plain &= ~own
+        on_boundary[blocked.source[plain]] = True
         tails.append(
             tail_of(
                 size,
@@ -54,7 +64,7 @@ def measure_tails(space: StateSpace, exits: Firings, probabilities: Floats) -> l
                 np.asarray(np.bincount(levels - lowest, probabilities), np.float64),
                 boundary=float(probabilities[on_boundary].sum()),
                 flow=float(probabilities[blocked.source] @ blocked.rate),
-                jump=int((ends - levels[blocked.source]).max(initial=0)),
+                jump=int(jumps.max(initial=0)),
             )
         )
     return tails

@@ -6,11 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sbml_dcme.analysis.steady.problem import Problem
+from sbml_dcme.analysis.steady.result import solve
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, listing, unknown_name
+from sbml_dcme.importer.model import Model
+from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.network import Network
+from sbml_dcme.network.reduction import bearing_on
 from sbml_dcme.results.distribution import Distribution, column_name
 from sbml_dcme.statespace.events import starting_state
+from sbml_dcme.truncation.limits import Limits
 
 _SUM_TOLERANCE = 1e-6
 
@@ -49,6 +55,17 @@ def start_of(network: Network, given: Any = None, whole: Network | None = None) 
     if math.isnan(bound):
         return start._replace(estimate=estimate)
     return start._replace(bound=bound, estimate=max(0.0, estimate - bound))
+
+
+def start_at_rest(
+    model: Model, rest: Network, network: Network, limits: Limits, tol: float
+) -> Start:
+    """The steady state of the network `rest`, or of its part that has the species of `network`."""
+    rest = bearing_on(rest, network.species)
+    limits = Limits(find_groups(rest), limits.given, limits.max_states, limits.whole)
+    if limits.groups != find_groups(network):
+        limits = Limits(limits.groups, (None,) * len(limits.groups.open), limits.max_states)
+    return start_of(network, solve(Problem(model, rest, limits, tol / 2)), rest)
 
 
 def _from_table(network: Network, whole: Network, table: pd.DataFrame) -> Start:

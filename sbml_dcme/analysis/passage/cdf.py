@@ -11,11 +11,14 @@ from sbml_dcme.analysis.passage.fates import Passage
 from sbml_dcme.analysis.passage.verdict import Verdict
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, warn
+from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.transient.arrival import SMALLEST, arrival
-from sbml_dcme.statespace.events import settle, starting_state
+from sbml_dcme.statespace.events import starting_state
+from sbml_dcme.statespace.space import space_of
+from sbml_dcme.statespace.transitions import assemble
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.refinement import Refinement
 from sbml_dcme.truncation.states import Solved
@@ -105,7 +108,9 @@ def varying_cdf(
     for _ in range(_MOST_RETRIES):
         follower = Follower(network, limits, absolute)
         moments = follower.moments(origin, np.ones(1), times)
-        *columns, roundings = np.transpose([_reading(moment, target) for moment in moments])
+        *columns, roundings = np.transpose(
+            [_reading(moment, limits.groups, target) for moment in moments]
+        )
         chance, error = columns[0][-1], columns[2][-1] - roundings[-1]
         if error <= tol * chance or error > earlier / 10:
             break
@@ -116,18 +121,21 @@ def varying_cdf(
     return table, follower.record
 
 
-def _reading(moment: Moment, target: Expr) -> tuple[float, float, float, float]:
+def _reading(moment: Moment, groups: Groups, target: Expr) -> tuple[float, float, float, float]:
     """The probability, its density, its error bound and the part of that for rounding."""
     network, states = moment.network, moment.states
     probabilities = np.maximum(moment.probabilities, 0.0)
     inside = evaluate_on_states(target, network.species, states) != 0
+    live = (probabilities > 0) & ~inside
     density = 0.0
-    for law, change in zip(network.laws, network.changes, strict=True):
-        rates = evaluate_on_states(law, network.species, states, moment.time)
-        fires = (rates > 0) & (probabilities > 0) & (states + change >= 0).all(axis=1)
-        ends = settle(network, states[fires], states[fires] + change)
-        arrives = evaluate_on_states(target, network.species, ends) != 0
-        density += float(probabilities[fires][arrives] @ rates[fires][arrives])
+    if live.any():
+        space = space_of(network, groups, states, [None] * len(groups.open))
+        transitions, chances = assemble(space, time=moment.time), np.zeros(len(space))
+        np.add.at(chances, space.locate(states), probabilities * live)
+        exits = transitions.exits
+        arrives = evaluate_on_states(target, network.species, exits.destination) != 0
+        density = float(chances @ (transitions.rates @ (space.evaluate(target) != 0)))
+        density += float(chances[exits.source] @ (exits.rate * arrives))
     chance = min(1.0, float(probabilities[inside].sum()))
     return chance, density, min(1.0, moment.bound), moment.rounding
 

@@ -16,13 +16,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.bounds.passage import PassageBound, passage_bound
 from sbml_dcme.bounds.reachability import is_ruled_out
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
+from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.absorbing import Absorbing, absorbing
 from sbml_dcme.solvers.transient.chain import Chain
 from sbml_dcme.solvers.transient.graph import among, reaching
 from sbml_dcme.truncation.states import Solved, Truncation, sink_rates
+
+MARGIN = 0.01
+"""The share of `tol` that the estimate must meet."""
 
 _MOST_PATTERNS = 16
 _NOISE = {"direct": 1e-11, "multilevel": 1e-7}
@@ -45,16 +50,17 @@ class Fates(NamedTuple):
 
 
 class Passage(Solved):
-    """A truncation of a network that stops at `target`, with its start outside the target."""
+    """A truncation of `network` stopped at `target`, with its start outside the target."""
 
-    def __init__(self, truncation: Truncation, target: Expr, tol: float) -> None:
+    def __init__(self, truncation: Truncation, network: Network, target: Expr, tol: float) -> None:
+        self._network = network
         self.truncation, self.target, self.space = truncation, target, truncation.space
         self.inside: Flags = self.space.evaluate(target) != 0
         self._tol = tol
 
     def on(self, truncation: Truncation) -> Passage:
         """The same passage on other states."""
-        return Passage(truncation, self.target, self._tol)
+        return Passage(truncation, self._network, self.target, self._tol)
 
     @cached_property
     def hopeful(self) -> Flags:
@@ -122,6 +128,27 @@ class Passage(Solved):
         closed = self.closed_fates
         change = max(abs(1 - fates.mean / closed.mean), abs(1 - fates.sd / closed.sd))
         return max(error, change * (change > max(_NOISE[fates.method], _NOISE[closed.method])))
+
+    @cached_property
+    def bound(self) -> PassageBound:
+        """The proved intervals of the probability and the mean."""
+        transitions, is_settled = (
+            self.truncation.transitions,
+            bool((self.live == self.hopeful).all()),
+        )
+        times, is_exact = self.fates.times * self.hopeful, self.fates.method == "direct"
+        chain = self._network, self.space, transitions, self.target, times
+        return passage_bound(*chain, is_exact=is_exact, strands_for_good=is_settled)
+
+    def is_proved(self, tol: float) -> bool:
+        """Whether the estimate, which covers `sd` too, and the proof both meet their marks."""
+        return self.estimate <= tol and not self.bound.reason and self.stricter <= tol
+
+    @property
+    def stricter(self) -> float:
+        """The exits' part of the proved error, where there is one. It needs no margin."""
+        is_useful = self.searches and not self.bound.reason
+        return float(self.bound.per_exit.sum()) * 2 * MARGIN if is_useful else self.estimate
 
     @property
     def origins(self) -> Integers:

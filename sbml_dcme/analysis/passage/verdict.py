@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbml_dcme.analysis.passage.fates import Passage
+from sbml_dcme.analysis.passage.fates import MARGIN, Passage
 from sbml_dcme.analysis.passage.target import stopped_at
 from sbml_dcme.errors import listing
 from sbml_dcme.network.expression import Expr
@@ -17,7 +17,6 @@ from sbml_dcme.truncation.modes import escaping_species, path_to
 from sbml_dcme.truncation.refinement import FEW_STATES, Outcome, Refinement
 from sbml_dcme.truncation.states import Truncation
 
-_MARGIN = 0.01
 _SAME_ESCAPES = 0.999
 
 
@@ -39,13 +38,16 @@ class _Solver:
     states are many. The error is then that change.
     """
 
-    def __init__(self, target: Expr, tol: float, limits: Limits) -> None:
-        self._target, self._tol, self._limits = target, tol, limits
+    def __init__(self, network: Network, target: Expr, tol: float, limits: Limits) -> None:
+        self._network, self._target, self._tol, self._limits = network, target, tol, limits
         self._earlier: Passage | None = None
         self.runs_away = self.is_final = False
 
     def __call__(self, truncation: Truncation) -> Passage:
-        passage, earlier = Passage(truncation, self._target, self._tol), self._earlier
+        passage, earlier = (
+            Passage(truncation, self._network, self._target, self._tol),
+            self._earlier,
+        )
         self._earlier, self.is_final = passage, False
         if (
             earlier is None
@@ -71,8 +73,8 @@ def settle_passage(
     """The verdict, and the search that led to it."""
     stopped = stopped_at(network, target)
     bridge = None if limits.whole else path_to(stopped, starting_state(network), target)
-    refinement = Refinement(stopped, limits, _MARGIN * tol, stops_at_growth=False)
-    solver = _Solver(target, refinement.tol, limits)
+    refinement = Refinement(stopped, limits, MARGIN * tol, stops_at_growth=False)
+    solver = _Solver(network, target, refinement.tol, limits)
     first = refinement.first(bridge=bridge if bridge is not None and limits.allow(bridge) else None)
     outcome = refinement.run(solver, first)
     passage, fates = outcome.solved, outcome.solved.fates

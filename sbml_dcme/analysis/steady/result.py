@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from sbml_dcme.analysis.steady.checker import SteadyChecker
 from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.sizing import Assessed, search, solve_further
 from sbml_dcme.analysis.steady.solved import Landscape
@@ -71,7 +72,13 @@ def result_of(problem: Problem, solved: Landscape, doubt: str = "") -> SteadySta
     }
     behind = _Solve(problem, solved)
     result = SteadyState(
-        problem.network, space.states, solution.probabilities, accuracy, info, behind
+        problem.network,
+        space.states,
+        solution.probabilities,
+        accuracy,
+        info,
+        behind,
+        checker=SteadyChecker(problem, solved),
     )
     return made_from(result, problem.model, problem.tol)
 

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from sbml_dcme.analysis.rare import AFFORDABLE
 from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.solved import Landscape
 from sbml_dcme.arrays import Floats
@@ -22,7 +23,7 @@ from sbml_dcme.truncation.states import Solved, Truncation
 LOOSENESS = 1e-3
 """A bound is about a thousand times the mass cut off, so the first sizes aim that much lower."""
 
-_AFFORDABLE = 1_500_000
+_SEARCHED = 50_000
 
 
 class SteadyRefinement(Refinement):
@@ -97,18 +98,21 @@ class Assessed(Solved):
         self.weights = landscape.weights if weights is None else weights
 
 
+Found = TypeVar("Found", bound=Assessed)
+
+
 def solve_further(
     problem: Problem,
     landscape: Landscape,
-    assess: Callable[[Landscape], Assessed],
+    assess: Callable[[Landscape], Found],
     aim: float,
     covering: Sequence[Expr] = (),
-) -> Assessed:
+) -> Found:
     """Add states until the error that `assess` finds meets `aim`, as far as that is affordable.
 
     The states that meet the conditions `covering` come first, if a path to them is found.
     """
-    most = problem.limits.max_states or max(_AFFORDABLE, 2 * len(landscape))
+    most = problem.limits.max_states or max(AFFORDABLE, 2 * len(landscape))
     limits = replace(problem.limits, max_states=most)
     problem = replace(problem, limits=limits, seconds={}, reuse=None)
     refinement = SteadyRefinement(problem, landscape)
@@ -116,11 +120,16 @@ def solve_further(
     refinement.seeds = np.vstack([starting_state(problem.network), *landscape.space.seeds[1:]])
     refinement.keep_states(landscape)
     for condition in () if limits.whole else covering:
-        if landscape.space.evaluate(condition).any():
+        if landscape.space.evaluate(condition)[landscape.solution.classes >= 0].any():
             continue
         origin = landscape.space.states[landscape.weights.argmax()].astype(np.int64)
         bridge = path_to(problem.network, origin, problem.network.bind(condition))
-        if bridge is None or not limits.allow(bridge):
+        if bridge is None:  # there may be no such state, so the search is not worth much
+            refinement.limits = replace(
+                limits, max_states=min(most, max(_SEARCHED, len(landscape)))
+            )
+            continue
+        if not limits.allow(bridge):
             return assess(landscape)
         try:
             landscape = refinement.solve(refinement.including(landscape, bridge))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.steady_state import Bound, error_bound
 from sbml_dcme.solvers.stationary import stationary
 from sbml_dcme.statespace.space import StateSpace
+from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.modes import steer
 from sbml_dcme.truncation.states import Solved, Truncation
 from sbml_dcme.truncation.tails import Tail, measure_tails
@@ -59,14 +61,12 @@ class Landscape(Solved):
     @cached_property
     def bound(self) -> Bound:
         """The proved distance from the untruncated steady state."""
-        if not self.is_box and self.transitions.leaving.any():
-            return Bound(math.nan, np.zeros(0), reason="The states are not a box.")
         return error_bound(self.space, self.transitions, self.solution)
 
     @property
     def cut_bound(self) -> float:
         """The part of the bound that is due to the states left out; NaN if that says nothing."""
-        cut = float(self.bound.per_meg.sum()) if not math.isnan(self.bound.total) else 1.0
+        cut = float(self.bound.per_exit.sum()) if not math.isnan(self.bound.total) else 1.0
         return cut if cut < 1 else math.nan
 
     def is_proved(self, tol: float) -> bool:
@@ -115,6 +115,11 @@ class Landscape(Solved):
         return self.space.states[places].astype(np.int64)
 
     @property
+    def suspects(self) -> Integers:
+        """Where the proof could not show that the probability does not gather."""
+        return self.bound.missing if self.bound.needs_room else super().suspects
+
+    @property
     def may_grow(self) -> Flags:
         """A species is at rest if a class holds much of it and no exit from there raises it."""
         states, classes, exits = self.space.states, self.solution.classes, self.transitions.exits
@@ -151,7 +156,8 @@ class Landscape(Solved):
         return len(self.solution.weights) == 1 and self.escapes > _REPEATED
 
     @property
-    def _fateful_escapes(self) -> float:
+    def fateful_escapes(self) -> float:
+        """At most the chance of an escape that may change the outcome."""
         return 0.0 if self._escapes_repeat else min(1.0, self.escapes)
 
     @cached_property
@@ -179,7 +185,7 @@ class Landscape(Solved):
 
         Unlike a tail, it sees a truncation that cuts the rare path between two modes.
         """
-        error = self._lasting_error + self._fateful_escapes
+        error = self._lasting_error + self.fateful_escapes
         return max(error, self.likely_error) if self.is_box else error
 
     @cached_property
@@ -202,6 +208,13 @@ class Landscape(Solved):
             return float(times.max())
         beyond = times.max() - probabilities[solution.classes >= 0] @ times
         return float(max(2 * beyond, times.max() / 100, 1 / turnover))
+
+    def within(self, limits: Limits) -> Landscape:
+        """The same solve, from which the states may grow within other limits."""
+        landscape = copy(self)
+        landscape.truncation = copy(self.truncation)
+        landscape.truncation.limits = limits
+        return landscape
 
     def carried_to(self, space: StateSpace) -> Floats:
         """Our probabilities on the states of another space; 0 on those we lack."""

@@ -9,6 +9,7 @@ import numpy as np
 from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.sizing import refuse_growth, search
 from sbml_dcme.analysis.steady.solved import Landscape
+from sbml_dcme.bounds.rounding import rounding_error
 from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, rounded_up, warn
 from sbml_dcme.results.accuracy import Accuracy, MegError
 from sbml_dcme.truncation.limits import Limits
@@ -53,7 +54,13 @@ def judge(problem: Problem, solved: Landscape, doubt: str = "") -> Accuracy:
         note = "No state is cut off."
     else:
         note = "The bound is proved for the whole landscape, up to rounding."
-    if estimate > problem.tol or doubt:
+    lost, cause = 0.0, ""
+    if not solved.bound.rounding <= problem.tol or math.isnan(solved.bound.total):
+        lost, cause = rounding_error(solved.space, solved.transitions, solved.solution)
+    if lost > problem.tol:
+        estimate = max(estimate, lost)
+        warn(cause, AccuracyWarning)
+    elif estimate > problem.tol or doubt:
         iterating = solved.solution.iteration_error > max(problem.tol, estimate / 2)
         warn_of_error(problem, solved.tails, estimate, doubt, iterating)
     elif bound > problem.tol:

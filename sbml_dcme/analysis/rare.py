@@ -1,0 +1,148 @@
+"""Answers that are right to 1% of their own value, however small it is, or come with a warning.
+
+`tol` limits the error of the whole landscape, which says nothing of a probability far below it. So
+each answer is assessed by itself, and where it is in doubt more states are solved for it. The
+result that was asked stays as it is.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from sbml_dcme.arrays import Floats
+from sbml_dcme.errors import AccuracyWarning, warn
+from sbml_dcme.network.expression import ZERO, Expr, apply
+from sbml_dcme.network.intervals import enclose
+from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.results.questions import Question
+
+AFFORDABLE = 1_500_000
+"""The most states that a question may take, unless `max_states` says otherwise."""
+
+_ACCURACY, _ASSESSED = 0.01, 0.003
+
+
+class Answer(NamedTuple):
+    """A mean, that of the absolute values, and their largest, with the landscape's `error`."""
+
+    value: float
+    size: float
+    height: float
+    error: float
+
+    @classmethod
+    def of(cls, values: Floats, probabilities: Floats, error: float) -> Answer:
+        """The answer from a value per state. States of probability 0 do not count, even at NaN."""
+        possible = probabilities > 0
+        values, probabilities = values[possible], probabilities[possible]
+        with np.errstate(all="ignore"):
+            sizes = np.abs(values)
+            sums = float(values @ probabilities), float(sizes @ probabilities)
+        return cls(*sums, float(sizes.max()), error)
+
+    @property
+    def doubt(self) -> float:
+        """About the most that the relative error can be."""
+        if not self.error:
+            return 0.0
+        return self.error * self.height / self.size if self.size else math.inf
+
+
+class Proved(NamedTuple):
+    """An interval; NaNs where `reason` says why there is no proof."""
+
+    low: float
+    high: float
+    reason: str = ""
+
+    def meets(self, rtol: float) -> bool:
+        """Whether it is narrower than this share of its ends."""
+        return self.high - self.low <= rtol * min(abs(self.low), abs(self.high))
+
+
+class RareChecker(ABC):
+    """The `Checker` of a result that can be solved further.
+
+    With `is_given`, the user chose the states: the answer is then theirs, and is only checked.
+    """
+
+    is_given: bool
+
+    @abstractmethod
+    def assess(self, result: Distribution, expression: Expr) -> Answer:
+        """The answer of the result itself."""
+
+    @abstractmethod
+    def is_ruled_out(self, result: Distribution, condition: Expr, proved: bool) -> bool:
+        """Whether a condition has the probability 0: by a proof, or else as the search has it."""
+
+    @abstractmethod
+    def further(self, result: Distribution, expression: Expr, answer: Answer, aim: float) -> Answer:
+        """An answer whose `doubt` meets `aim`, or the best that is affordable."""
+
+    @abstractmethod
+    def interval(self, result: Distribution, expression: Expr, rtol: float) -> Proved:
+        """An interval that meets `rtol`, or the best that is affordable."""
+
+    def answer(self, result: Distribution, question: Question, value: float) -> float:
+        """The value to report, given the plain one."""
+        expression = question.expression
+        answer = self.assess(result, expression)
+        answer = answer._replace(height=max(answer.height, _height_beyond(result, question)))
+        if answer.doubt <= _ASSESSED or not math.isfinite(value):
+            return value
+        if not answer.size and self.is_ruled_out(result, _support(question), proved=False):
+            return 0.0
+        better = self.further(result, expression, answer, _ASSESSED)
+        text = repr(question.text[:80])
+        if not better.doubt <= _ACCURACY:
+            found = f"comes to {better.value:.3g}, but its own error may be above 1%"
+            if not better.size:
+                found = "is 0 on all the states within reach, but may not be beyond them"
+            warn(f"{text} {found}. Allow more states with `max_states`.", AccuracyWarning)
+        elif self.is_given and abs(better.value - value) > _ACCURACY / 2 * better.size:
+            warn(
+                f"{text} comes to {value:.3g} within the given `sizes`, but to {better.value:.3g} "
+                "with the states beyond them. Give none.",
+                AccuracyWarning,
+            )
+        return value if self.is_given else better.value
+
+    def bounds(self, result: Distribution, question: Question, rtol: float) -> tuple[float, float]:
+        """A proved interval; or NaNs, after a warning."""
+        expression, text = question.expression, repr(question.text[:80])
+        if not result._values(expression)[result._probabilities > 0].any() and self.is_ruled_out(
+            result, _support(question), proved=True
+        ):
+            return 0.0, 0.0
+        proved = self.interval(result, expression, rtol)
+        if proved.reason:
+            warn(f"Nothing is proved of {text}. {proved.reason}", AccuracyWarning)
+        elif not proved.meets(rtol) and not proved.low < 0 < proved.high:
+            width = (proved.high - proved.low) / max(abs(proved.low), abs(proved.high))
+            warn(
+                f"The bounds of {text} are proved, but {width:.1g} of their value apart, which is "
+                f"more than rtol={rtol:g}. Rounding or the states within reach allow no better.",
+                AccuracyWarning,
+            )
+        return proved.low, proved.high
+
+
+def _support(question: Question) -> Expr:
+    expression = question.expression
+    return expression if question.is_condition else apply("ne", expression, ZERO)
+
+
+def _height_beyond(result: Distribution, question: Question) -> float:
+    """How large an expression gets at twice the highest counts, where that is finite."""
+    if question.is_condition:
+        return 1.0
+    network, tops = result._network, 2.0 * result._states.max(axis=0) + 10
+    box = {name: (0.0, top) for name, top in zip(network.species, tops, strict=True)}
+    time = result._time or 0.0
+    height = np.abs(enclose(network.bind(question.expression), box, (time, time))).max()
+    return float(height) if height < math.inf else 0.0

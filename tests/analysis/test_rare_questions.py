@@ -1,0 +1,144 @@
+"""An answer is right to 1% of its own value or comes with a warning, and its bounds hold."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+from scipy.stats import poisson
+
+import sbml_dcme as dcme
+from tests.cases import case
+
+BIRTH_DEATH = "=> X; 40; X => ; X; X = 0"
+PAIR = "=> A; 3; A => B; A; B => ; 0.5*B; A = 0; B = 0"
+PROMOTER = "Off => On; Off; On => Off; On; => X; 5*On; X => ; X; Off = 1; On = 0; X = 0"
+
+
+def close(value, rel=0.01):
+    return pytest.approx(value, rel=rel, abs=0)
+
+
+@pytest.mark.parametrize("count", [85, 95, 200, 450])
+def test_a_tail_past_the_states_is_solved_for(count):
+    result = dcme.steady_state(BIRTH_DEATH)
+    states = len(result.landscape)
+    assert result.probability(f"X >= {count}") == close(poisson.sf(count - 1, 40))
+    assert len(result.landscape) == result.info["states"] == states
+
+
+@pytest.mark.parametrize(
+    ("question", "expected"),
+    [
+        ("A >= 30 and B >= 40", poisson.sf(29, 3) * poisson.sf(39, 6)),
+        ("A + B >= 80", poisson.sf(79, 9)),
+        ("A == 0 and B > 60", poisson.pmf(0, 3) * poisson.sf(60, 6)),
+        (
+            "(A > 18 and B > 25) or B > 45",
+            poisson.sf(45, 6) + poisson.sf(18, 3) * poisson.sf(25, 6),
+        ),
+        ("max(0, A - 40)", sum(poisson.sf(np.arange(40, 99), 3))),
+        ("exp(2*A)", math.exp(3 * math.expm1(2))),
+    ],
+)
+def test_joint_tails_and_means_that_live_in_them(question, expected):
+    assert dcme.steady_state(PAIR).expectation(question) == close(expected)
+
+
+def test_a_ragged_set_grows_towards_the_question():
+    text = "; ".join(f"=> {x}; 30; {x} => ; {x}; {x} = 30" for x in "AB")
+    result = dcme.steady_state(text, tol=1e-4, max_states=4000)
+    assert not result.info["box"]
+    with pytest.warns(dcme.AccuracyWarning, match="max_states"):
+        result.probability("A > 300")
+    result = dcme.steady_state(case("sir_with_arrivals"))
+    whole = dcme.steady_state(case("sir_with_arrivals"), tol=1e-40)
+    assert not result.info["box"]
+    assert result.probability("S > 90") == close(
+        whole.marginal("S").query("S > 90")["probability"].sum()
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "condition"),
+    [
+        (BIRTH_DEATH, "X < 0"),
+        (BIRTH_DEATH, "X == 2.5"),
+        (BIRTH_DEATH, "X > 10 and X < 5"),
+        (case("pairs"), "X == 7"),
+        (PROMOTER, "On == 1 and Off == 1"),
+        (PROMOTER, "On + Off != 1"),
+        ("=> A + B; 2; A + B => ; A*B; A = 3; B = 0", "A - B != 3"),
+        ("G => ; G; => X; 5; X => ; X; G = 1; X = 0", "G == 1"),
+        ("=> G; 1 - G; G => ; G; => X; 5*G; X => ; X; G = 0; X = 0", "G > 1"),
+    ],
+)
+def test_what_is_impossible_is_0_without_fuss(model, condition):
+    result = dcme.steady_state(model)
+    assert result.probability(condition) == 0
+    assert result.bounds(condition) == (0, 0)
+
+
+def test_given_sizes_keep_their_answer_and_warn_where_it_is_wrong():
+    result = dcme.steady_state(BIRTH_DEATH, sizes=[100])
+    assert result.probability("X == 0") == close(math.exp(-40), 1e-9)
+    with pytest.warns(dcme.AccuracyWarning, match="within the given `sizes`"):
+        assert result.probability("X >= 120") == 0
+
+
+def test_a_rare_state_inside_the_box_needs_no_further_solve(monkeypatch):
+    result = dcme.steady_state(PAIR)
+    monkeypatch.delattr("sbml_dcme.analysis.steady.checker.solve_further")
+    assert result.probability("A == 0 and B == 25") == close(poisson.pmf(0, 3) * poisson.pmf(25, 6))
+
+
+@pytest.mark.parametrize(
+    ("question", "expected"),
+    [("X >= 200", 1.736075327e-72), ("X >= 95", 1.100802002e-13), ("X^2", 1640), ("X < 40", None)],
+)
+def test_bounds_enclose_the_truth_closely(question, expected):
+    expected = expected or poisson.cdf(39, 40)
+    result = pickle.loads(pickle.dumps(dcme.steady_state(case("birth_death"))))
+    low, high = result.bounds(question, rtol=1e-7)
+    assert low * (1 - 1e-9) <= expected <= high * (1 + 1e-9)
+    assert high - low <= 1e-7 * low
+
+
+def test_without_a_proof_bounds_are_nan():
+    result = dcme.steady_state("=> X; 5; Y => ; Y; X = 0; Y = 0; at (X >= 9): X = 0, Y = Y + 1")
+    with pytest.warns(dcme.AccuracyWarning, match="Nothing is proved"):
+        assert np.isnan(result.bounds("Y > 3")).all()
+
+
+def test_a_tail_at_one_time():
+    snapshot, mean = dcme.time_course(BIRTH_DEATH, times=[1]).at(1), -40 * math.expm1(-1)
+    assert snapshot.probability("X >= 120") == close(poisson.sf(119, mean))
+    assert snapshot.probability("X < 0") == 0
+    low, high = snapshot.bounds("X >= 80")
+    assert low <= poisson.sf(79, mean) <= high <= low * (1 + 1e-6)
+    with pytest.warns(dcme.AccuracyWarning, match="finite range"):
+        snapshot.bounds("X^2")
+
+
+def test_a_tail_under_a_rate_that_depends_on_time():
+    snapshot = dcme.time_course("=> X; 2*time; X = 0", times=[2]).at(2)
+    assert snapshot.probability("X >= 40") == close(poisson.sf(39, 4))
+
+
+def test_a_start_from_rest_is_solved_further_too():
+    course = dcme.time_course(
+        "=> X; k; X => ; X; X = 0; k = 20", times=[0, 1], preequilibrate={"k": 5}
+    )
+    mean = 20 - 15 / math.e
+    assert course.mean["X"].tolist() == pytest.approx([5, mean])
+    assert course.at(1).probability("X >= 70") == close(poisson.sf(69, mean))
+    start = dcme.steady_state("=> X; 5; X => ; X; X = 0")
+    course = dcme.time_course(BIRTH_DEATH, times=[0.01], initial_distribution=start)
+    with pytest.warns(dcme.AccuracyWarning):
+        course.at(0.01).probability("X >= 70")
+
+
+def test_a_tail_of_a_quasi_stationary_distribution():
+    result = dcme.quasi_stationary("X => 2 X; X; X => ; 2*X; X = 1")
+    assert result.probability("X > 150") == close(0.5**150)
+    assert result.probability("X == 0") == 0
