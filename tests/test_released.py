@@ -113,6 +113,7 @@ def test_a_released_steady_state_answers_and_starts_a_time_course(tmp_path):
             result.error_curves()
     with pytest.warns(dcme.AccuracyWarning, match="cannot be solved further"):
         old.probability("X > 40")
+    assert old.probability("X < 0") == 0
     course = dcme.time_course(MODEL.replace("5", "1"), times=[1], initial_distribution=old)
     assert course.at(1).probability("X == 0") == pytest.approx(poisson.pmf(0, 1 + 4 / math.e))
 

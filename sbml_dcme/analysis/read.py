@@ -6,6 +6,7 @@ from typing import Any
 
 from sbml_dcme.errors import DcmeError, ModelError
 from sbml_dcme.results.folders import as_path
+from sbml_dcme.results.questions import StoredErrors
 from sbml_dcme.results.records import RUN, Record, read_record
 from sbml_dcme.results.result import made_from
 
@@ -83,4 +84,5 @@ def _result(record: Record) -> Any:
         result._solve = ReopenedSolve(
             result, record.model, record.number("tol"), record.details["solve"]
         )
+        result._checker = StoredErrors(result._solve.checker)
     return made_from(result, record.model, record.figures.get("tol"))

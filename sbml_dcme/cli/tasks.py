@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterable
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from itertools import chain, count
 from typing import Any
 
@@ -12,6 +13,7 @@ import sbml_dcme as dcme
 from sbml_dcme.cli.common import accuracy, check_questions, likeliest, title
 from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
+from sbml_dcme.errors import collecting
 from sbml_dcme.importer.model import shown_tables
 from sbml_dcme.network.text import weighted_sum
 from sbml_dcme.results.accuracy import MEG_HEADING
@@ -89,8 +91,9 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
         text: asked.probability(text) for text in options.probability or ()
     }
     if options.probability:
+        bounds = report.data["bounds"] = {x: _bounds(asked, x, 1e-6) for x in options.probability}
         chances = report.data["probabilities"].items()
-        report.say(*(f"P({text}{given}) = {p:.10g}" for text, p in chances))
+        report.say(*(f"P({x}{given}) = {p:.10g}, {_in_words(*bounds[x])}" for x, p in chances))
     shown = options.marginal[0] if options.marginal else ()
     if options.modes:
         report.keep("modes", asked.modes(*shown))
@@ -117,8 +120,19 @@ def time_course(model: dcme.Model, options: Namespace) -> Report:
         times = result.mean.index
         rows = [[result.at(t).probability(text) for text in options.probability] for t in times]
         table = pd.DataFrame(rows, index=times, columns=options.probability)
-        report.show("Probabilities", table, digits=10)
         report.keep("probabilities", table)
+        ends = [
+            (t, text, chance, *_bounds(result.at(t), text, 1e-3))
+            for text, column in zip(options.probability, np.transpose(rows), strict=True)
+            for t, chance in zip(times, column, strict=True)
+        ]
+        report.keep(
+            "bounds",
+            pd.DataFrame(ends, columns=["time", "condition", "probability", "low", "high"]),
+        )
+        report.show(
+            "Probabilities, each proved to lie between low and high", report.data["bounds"], 10
+        )
     shown = options.marginal[0] if options.marginal else ()
     report.draw = lambda ax: result.plot(*shown, ax=ax, heatmap=len(shown) == 1, log=options.log)
     return report
@@ -144,6 +158,18 @@ def first_passage(model: dcme.Model, options: Namespace) -> Report:
         report.keep("cdf", result.cdf)
     report.draw = lambda ax: result.plot(ax=ax, log=options.log)
     return report
+
+
+def _bounds(result: dcme.Distribution, condition: str, rtol: float) -> tuple[float, float]:
+    """Rounded outwards to the digits shown. They speak for themselves, so nothing warns of them."""
+    with collecting():
+        low, high = result.bounds(condition, rtol=rtol)
+    down, up = (Context(10, rounding).create_decimal for rounding in (ROUND_FLOOR, ROUND_CEILING))
+    return float(down(low)), float(up(high))
+
+
+def _in_words(low: float, high: float) -> str:
+    return "with no proof" if np.isnan(low) else f"proved to lie in [{low:.10g}, {high:.10g}]"
 
 
 def _moiety_table(model: dcme.Model) -> pd.DataFrame:

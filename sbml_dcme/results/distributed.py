@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError
+from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.folders import (
@@ -28,7 +29,7 @@ from sbml_dcme.results.folders import (
     move_into_place,
     write_all,
 )
-from sbml_dcme.results.questions import Checker
+from sbml_dcme.results.questions import StoredErrors
 from sbml_dcme.results.records import Record, writers_of
 from sbml_dcme.results.steady_state import NoSolve, SteadyState
 from sbml_dcme.results.tally import tally
@@ -56,11 +57,11 @@ class DistributedSteadyState(SteadyState):
         probabilities: Floats,
         accuracy: Accuracy,
         info: dict[str, Any],
-        *,
-        checker: Checker | None = None,
     ) -> None:
         solve = NoSolve(_NO_CHAIN)
-        super().__init__(network, states, probabilities, accuracy, info, solve, checker=checker)
+        super().__init__(
+            network, states, probabilities, accuracy, info, solve, checker=StoredErrors()
+        )
         self._team = team
         self.moments = super().moments
 
@@ -139,6 +140,9 @@ class DistributedSteadyState(SteadyState):
         with self._team.together():
             page = page_of(self)
             self._team.on_root(lambda: write_all({page_path(path): page.write}))
+
+    def _span(self, expression: Expr) -> float:
+        return float(self._team.max(super()._span(expression)))
 
     def _average(self, values: Floats) -> float:
         return self._team.sum(super()._average(values))

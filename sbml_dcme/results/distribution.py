@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from html import escape
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Self
@@ -34,6 +34,7 @@ from sbml_dcme.results.names import (
 from sbml_dcme.results.questions import (
     Checker,
     Question,
+    Ratios,
     StoredErrors,
     read_condition,
     read_question,
@@ -146,7 +147,8 @@ class Distribution(Result):
 
         Its error figures are this one's over the probability of the condition.
         """
-        holds = self._values(read_condition(condition, self._network).expression) != 0
+        question = read_condition(condition, self._network)
+        holds = self._values(question.expression) != 0
         share = float(self._probabilities[holds].sum())
         if not share > 0:
             raise ModelError(
@@ -159,7 +161,7 @@ class Distribution(Result):
         result.condition, result._keeps_digits = condition, self._keeps_digits
         result.error_bound = float(np.minimum(1.0, self.error_bound / share))
         result.error_estimate = float(np.minimum(1.0, self.error_estimate / share))
-        result._checker = StoredErrors()
+        result._checker = StoredErrors(partial(Ratios, self, question) if self._checker else None)
         if result._error > 0.01:
             warn(
                 f"{condition[:80]!r} has a probability of only {share:.1e}, so the distribution "
@@ -250,6 +252,10 @@ class Distribution(Result):
     def _mean(self, expression: Expr) -> float:
         """The mean over the listed states."""
         return self._average(self._values(expression))
+
+    def _span(self, expression: Expr) -> float:
+        """The largest size of an expression on the states that can occur."""
+        return float(np.abs(self._values(expression)[self._probabilities > 0]).max(initial=0))
 
     def _average(self, values: Floats) -> float:
         """The mean of a value per state. States of probability 0 do not count, even at NaN."""

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from sbml_dcme.errors import AccuracyWarning, ModelError, warn
 from sbml_dcme.network.expression import Expr, apply
+from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.parser import is_condition, parse
 
@@ -49,28 +51,34 @@ class Checker(Protocol):
 
 
 class StoredErrors:
-    """The checker of a result with no solve behind it, which has only its error figures."""
+    """The checker of a result that has only its error figures, and perhaps a dear `checker`."""
+
+    def __init__(self, checker: Callable[[], Checker] | None = None) -> None:
+        self._checker = checker
 
     def answer(self, result: Distribution, question: Question, value: float) -> float:
-        """The plain value, after a warning unless the error figures show it to be right to 1%."""
-        low, high = 0.0, 1.0
-        size = value
+        """The plain value, if the error figures show it to be right to 1%."""
+        expression, size, span = question.expression, value, 1.0
         if not question.is_condition:
-            values = result._values(question.expression)[result._probabilities > 0]
-            low, high = values.min(), values.max()
-            size = result._mean(apply("abs", question.expression))
-        with np.errstate(invalid="ignore"):
-            doubt = result._error * (high - low)
-        if doubt > _ACCURACY * size:
+            size, span = result._mean(apply("abs", expression)), result._span(expression)
+        doubt = result._error * span if result._error else 0.0
+        if not doubt > _ACCURACY * size and (size or not result._error):
+            return value
+        if self._checker:
+            return self._checker().answer(result, question, value)
+        if size or not _is_impossible(result, apply("ne", expression, 0.0)):
             warn(
-                f"{question.text[:80]!r} comes to {value:.3g}, but may be off by {doubt:.1e}, and "
-                "this result cannot be solved further. Solve again with a smaller `tol`.",
+                f"{question.text[:80]!r} comes to {value:.3g}, but may be off by "
+                f"{doubt or result._error:.1e}, and this result cannot be solved further. Solve "
+                "again with a smaller `tol`.",
                 AccuracyWarning,
             )
         return value
 
     def bounds(self, result: Distribution, question: Question, rtol: float) -> tuple[float, float]:
         """What the proved error gives for a probability. It says nothing of a mean."""
+        if self._checker:
+            return self._checker().bounds(result, question, rtol)
         if not question.is_condition or math.isnan(result.error_bound):
             warn(
                 f"Nothing is proved of {question.text[:80]!r}, and this result cannot be solved "
@@ -78,15 +86,59 @@ class StoredErrors:
                 AccuracyWarning,
             )
             return math.nan, math.nan
-        value, error = result._mean(question.expression), result.error_bound
-        error += _ROUNDING * value
-        if error > rtol * value:
+        value = result._mean(question.expression)
+        error = result.error_bound + _ROUNDING * value
+        if 2 * error > rtol * value:
             warn(
                 f"The bounds of {question.text[:80]!r} are wider than rtol={rtol:g}, and this "
                 "result cannot be solved further. Solve again with a smaller `tol`.",
                 AccuracyWarning,
             )
         return max(0.0, value - error), min(1.0, value + error)
+
+
+class Ratios:
+    """The checker of a conditional distribution, which asks the `whole` one two questions."""
+
+    def __init__(self, whole: Distribution, condition: Question) -> None:
+        self._whole, self._condition = whole, condition
+
+    def answer(self, result: Distribution, question: Question, value: float) -> float:
+        """The mean where the condition holds, over the probability that it does."""
+        return self._whole._answer(self._joint(question)) / self._whole._answer(self._condition)
+
+    def bounds(self, result: Distribution, question: Question, rtol: float) -> tuple[float, float]:
+        """The same ratio of intervals."""
+        whole, joint = self._whole, self._joint(question)
+        checker = whole._checker or StoredErrors()
+        above, below = (checker.bounds(whole, x, rtol / 3) for x in (joint, self._condition))
+        with np.errstate(all="ignore"):
+            ratios = np.outer(above, 1 / np.maximum(below, 1e-300))
+        low, high = float(ratios.min()), float(ratios.max())
+        low, high = low - 1e-15 * abs(low), high + 1e-15 * abs(high)
+        return low, min(high, 1.0) if question.is_condition else high
+
+    def _joint(self, question: Question) -> Question:
+        text, (_, condition) = f"({question.text}) where {self._condition.text}", self._condition
+        if question.is_condition:
+            return Question(text, apply("and", condition, question.expression))
+        return Question(text, apply("if", condition, question.expression, 0.0))
+
+
+def _is_impossible(result: Distribution, condition: Expr) -> bool:
+    """Whether a condition holds for no counts, or none that the model or this result can reach."""
+    network, time = result._network, result._time or 0.0
+    everywhere = dict.fromkeys(network.species, (0.0, math.inf))
+    if enclose(network.bind(condition), everywhere, (time, time)).high == 0:
+        return True
+    if not network.channels or not len(result._states):
+        return False
+    from sbml_dcme.bounds.reachability import is_impossible, is_ruled_out
+    from sbml_dcme.meg.moieties import find_groups
+
+    return is_impossible(network, condition) and is_ruled_out(
+        network, find_groups(network), condition, result._states
+    )
 
 
 def read_question(text: str, network: Network) -> Question:

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.expression import Expr, apply, depends_on_time, symbol
@@ -24,8 +24,6 @@ from sbml_dcme.results.accuracy import (
     Accuracy,
     MegError,
     error_in_brief,
-    leans_on_edge,
-    warn_of_edge,
 )
 from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.names import column_name, formulas
@@ -293,25 +291,6 @@ class SteadyState(Distribution):
         if not self._accuracy.megs:
             raise ModelError("The network is closed: nothing is cut off, so there is no curve.")
         return plot_error_curves(self.error_curves(), ax, style)
-
-    def _answer(self, question: Question) -> float:
-        if not (self._checker or question.is_condition):
-            sizes = np.abs(self._values(question.expression))
-            at_edge = self._average(np.where(self._on_edge, sizes, 0.0))
-            if leans_on_edge(at_edge, self._average(sizes), self.error_estimate):
-                warn_of_edge(question.text)
-        return super()._answer(question)
-
-    @cached_property
-    def _on_edge(self) -> Flags:
-        """Whether each state is at the top level of a MEG whose size cuts something off."""
-        on_edge = np.zeros(len(self._states), bool)
-        groups, megs = self._accuracy.groups, self._accuracy.megs
-        for weights, meg in zip(groups.open_weights, megs, strict=True):
-            if meg.tail_estimate > 0:
-                levels = weighted_counts(self._states, weights)
-                on_edge |= levels == meg.lowest + len(meg.marginal) - 1
-        return on_edge
 
     @cached_property
     def _a_priori(self) -> list[Any]:

@@ -255,3 +255,12 @@ def test_a_refusal_keeps_its_best_result_and_its_advice_works(run, tmp_path):
     assert 1e-9 < dcme.read(tmp_path / "best").error_estimate < 1e-4
     advice = re.search(r"try (--tol) (\S+)\.$", err).groups()
     assert run(BIRTH_DEATH, "--max-states", 75, *advice)[::2] == (0, "")
+
+
+def test_bounds_stand_beside_each_probability(run):
+    out = run(BIRTH_DEATH, "--probability", "X >= 95")[1]
+    low, high = map(float, re.search(r"proved to lie in \[(.*), (.*)\]", out).groups())
+    assert low <= poisson.sf(94, 40) <= high <= low * (1 + 2e-6)
+    words = ("--time", 0, 1, 2, "--preequilibrate", "--probability", "X > 50", "--json")
+    for row in json.loads(run(BIRTH_DEATH, *words)[1])["bounds"]:
+        assert row["low"] <= poisson.sf(50, 40) <= row["high"] <= row["low"] * 1.01

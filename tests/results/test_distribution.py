@@ -160,3 +160,11 @@ def test_a_sample_is_seeded_and_ready_for_a_fit():
     assert cells.columns.tolist() == ["time", "X"] and cells.equals(snapshot.sample(2000, seed=1))
     estimate = dcme.fit(model, cells, ["k"]).parameters.loc["k", "estimate"]
     assert estimate == pytest.approx(5, abs=0.2)
+
+
+def test_a_rare_conditional_probability_is_solved_further(result):
+    given, exact = result.given("A == 2"), poisson.sf(119, 20)
+    assert given.probability("B >= 120") == pytest.approx(exact, rel=0.01, abs=0)
+    low, high = given.bounds("B >= 120", rtol=1e-4)
+    assert low <= exact <= high <= low * (1 + 1e-4)
+    assert given.probability("A == 3") == 0

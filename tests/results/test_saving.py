@@ -174,3 +174,14 @@ def test_a_reopened_steady_state_still_has_its_dynamics(name, tmp_path):
     assert (again.generator != result.generator).nnz == 0
     assert_frame_equal(again.flux(), result.flux(), atol=1e-12)
     assert_frame_equal(again.sensitivities(), result.sensitivities(), atol=1e-9)
+
+
+def test_a_rare_question_to_a_reopened_result_is_right_or_warns(tmp_path):
+    again = reopened(dcme.steady_state(case("birth_death")), tmp_path)
+    assert again.probability("X >= 200") == pytest.approx(1.736075327e-72, rel=0.01, abs=0)
+    low, high = again.bounds("X >= 95")
+    assert low <= 1.1008020025e-13 and 1.1008020015e-13 <= high < low * (1 + 1e-6)
+    late = reopened(dcme.time_course(GENE, times=[1]), tmp_path).at(1)
+    assert late.probability("On > 1") == 0
+    with pytest.warns(dcme.AccuracyWarning, match="cannot be solved further"):
+        late.probability("NA > 500")

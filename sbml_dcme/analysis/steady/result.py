@@ -138,6 +138,10 @@ class ReopenedSolve(_Solve):
     def saved(self) -> dict[str, Any]:
         return self._saved
 
+    def checker(self) -> SteadyChecker:
+        """What the result had before it was saved."""
+        return SteadyChecker(self.problem, self.landscape)
+
     @cached_property
     def problem(self) -> Problem:  # type: ignore[override]
         saved, network = self._saved, self._network
