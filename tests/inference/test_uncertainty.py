@@ -1,0 +1,165 @@
+"""Searches that end on ridges and limits; intervals, posteriors, goodness and information."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import optimize, stats
+
+import sbml_dcme as dcme
+from tests.cases import case
+
+pytestmark = pytest.mark.filterwarnings("error::sbml_dcme.errors.ModelWarning")
+
+POISSON = "=> X; k; X => ; g*X; X = 0; k = 1; g = 1"
+PAIR = "=> A; a; A => ; A; => B; b; B => ; B; A = 0; B = 0; a = 1; b = 1"
+START = {"kon": 1, "koff": 1, "ktx": 10}
+HALF = stats.chi2.ppf(0.95, 1) / 2
+
+
+@cache
+def rate_fit():
+    return dcme.fit(POISSON, {"X": [3, 5, 4, 8]}, "k")
+
+
+@cache
+def induction_fit():
+    cells = pd.DataFrame({"time": np.repeat([0.5, 3], 160), "g": np.tile([1, 2], 160)})
+    means = 8 / cells["g"] * -np.expm1(-cells["g"] * cells["time"])
+    return dcme.fit(POISSON, cells.assign(X=np.random.default_rng(1).poisson(means)), "k")
+
+
+def ends(fall, estimate):
+    return [optimize.brentq(lambda x: fall(x) - HALF, estimate, estimate * by) for by in (0.01, 30)]
+
+
+def test_the_interval_and_profile_of_a_rate_are_exact():
+    def fall(k):
+        return 4 * (k - 5) - 20 * np.log(k / 5)
+
+    result = pickle.loads(pickle.dumps(rate_fit()))
+    assert result.intervals().loc["k"].tolist() == pytest.approx([5, *ends(fall, 5)], rel=1e-3)
+    profile = result.profile("k")
+    found = result.log_likelihood - profile["log_likelihood"]
+    np.testing.assert_allclose(found, fall(profile["k"]), atol=2e-3)
+    assert profile["k"].is_monotonic_increasing and found.iloc[[0, -1]].min() > HALF
+    assert (result.aic, result.bic) == pytest.approx(np.array([2, np.log(4)]) - 2 * result.log_likelihood)
+    assert result.covariance.loc["k", "k"] == pytest.approx(5 / 4, rel=1e-3)
+
+
+def test_intervals_of_derived_quantities_are_those_of_the_binomial():
+    def fall(share):
+        return stats.binom.logpmf(20, 50, 0.4) - stats.binom.logpmf(20, 50, min(share, 0.999))
+
+    result = dcme.fit(PAIR, {"A": [9, 11], "B": [14, 16]}, ["a", "b"])
+    table = result.intervals(of={"share": "a/(a + b)", "ratio": "a/b", "gap": "a/(a + b) - 0.5"})
+    shares = np.array([0.4, *ends(fall, 0.4)])
+    exact = [shares, shares / (1 - shares), shares - 0.5]
+    np.testing.assert_allclose(table, exact, atol=1e-3)
+
+
+def test_a_ridge_is_named_and_its_ratio_has_limits():
+    counts = np.append(np.random.default_rng(1).negative_binomial(2, 2 / 29, 300), 611)
+    with pytest.warns(dcme.ModelWarning, match="ridge.*koff, ktx -> infinity"):
+        result = dcme.fit(case("telegraph"), {"M": counts}, START)
+    best = optimize.minimize(
+        lambda x: -stats.nbinom.logpmf(counts, x[0], 1 / (1 + x[1])).sum(), [2, 10], method="Nelder-Mead"
+    )
+    assert result.log_likelihood == pytest.approx(-best.fun, abs=2e-3)
+    assert result.info["evaluations"] < 80
+    table = result.intervals(of=["koff", "ktx/koff"])
+    assert 1 < table.loc["koff", "lower"] < 1e3 and table.loc["koff", "upper"] == np.inf
+    assert table.iloc[1, 1] < best.x[1] < table.iloc[1, 2] < 2 * best.x[1]
+
+
+def test_cells_with_no_molecule_set_only_an_upper_limit():
+    with pytest.warns(dcme.ModelWarning, match="k -> 0"):
+        table = dcme.fit(POISSON, {"X": [0] * 10}, "k").intervals()
+    assert table.loc["k", ["lower", "upper"]].tolist() == pytest.approx([0, HALF / 10], rel=1e-3)
+
+
+def test_a_bound_holds_the_search_and_is_named():
+    with pytest.warns(dcme.ModelWarning, match="a lies at a limit"):
+        result = dcme.fit(PAIR, {"A": [9, 11], "B": [4, 6]}, ["a", "b"], bounds={"a": (0, 7)})
+    assert result.converged
+    assert result.parameters["estimate"].tolist() == pytest.approx([7, 5], rel=1e-3)
+
+
+def test_several_starts_find_the_higher_of_two_maxima():
+    text = "=> X; 4 + 3*exp(-(ln(k) - 1)^2) + 9*exp(-(ln(k) + 3)^2); X => ; X; X = 0; k = 2"
+    options = {"bounds": {"k": (0.01, 10)}, "starts": 5, "seed": 1}
+    with pytest.warns(dcme.ModelWarning), ThreadPoolExecutor(2) as pool:
+        one, best, shared = (
+            dcme.fit(text, {"X": [14, 16] * 5}, "k", **more)
+            for more in ({}, options, {**options, "executor": pool})
+        )
+    assert best.log_likelihood > one.log_likelihood + 10 and len(best.info["starts"]) == 5
+    assert best.info["starts"][0]["log_likelihood"] == pytest.approx(one.log_likelihood, abs=1e-3)
+    assert shared.log_likelihood == pytest.approx(best.log_likelihood, abs=1e-5)
+
+
+def test_standard_errors_that_mislead_are_named():
+    random = np.random.default_rng(3)
+    with pytest.warns(dcme.ModelWarning, match="vary more than the model allows"):
+        result = dcme.fit(POISSON, {"X": random.negative_binomial(2, 0.1, 400)}, "k")
+    assert result.goodness(seed=1)["p_value"].tolist() == [0.001]
+    with pytest.warns(dcme.ModelWarning, match="standard errors understate"):
+        dcme.fit(case("telegraph"), {"M": random.poisson(30 * random.beta(1, 4, 400))}, START)
+
+
+def test_goodness_has_a_row_for_each_time_and_condition():
+    table = induction_fit().goodness(seed=1)
+    assert table[["g", "time", "cells"]].to_numpy().tolist() == [
+        [g, time, 80] for g in (1, 2) for time in (0.5, 3)
+    ]
+    assert (table["p_value"] > 0.01).all() and table.equals(induction_fit().goodness(seed=1))
+
+
+def test_p_values_allow_for_the_fit():
+    counts = np.random.default_rng(4).poisson(4, (400, 100))
+
+    def distance(sample):
+        grid = np.arange(30)
+        return np.abs((sample[:, None] <= grid).mean(0) - stats.poisson.cdf(grid, sample.mean())).max()
+
+    table = dcme.fit(POISSON, {"X": counts[0]}, "k").goodness(seed=1)
+    distances = np.array(list(map(distance, counts)))
+    assert table["distance"][0] == pytest.approx(distances[0], abs=1e-4)
+    assert table["p_value"][0] == pytest.approx((distances >= distances[0]).mean(), abs=0.08)
+
+
+def test_the_posterior_of_a_rate_is_the_conjugate_gamma():
+    draws = rate_fit().posterior(400, priors={"k": stats.gamma(10, scale=0.2)}, seed=1)
+    assert draws.shape == (400, 1)
+    assert stats.kstest(draws["k"], stats.gamma(30, scale=1 / 9).cdf).statistic < 0.1
+    assert rate_fit().plot_posterior(figure=Figure(layout="constrained")).shape == (1, 1)
+
+
+def test_the_information_by_time_is_poissons():
+    table = dcme.fisher_information(POISSON, {"k": 6, "g": 0.5}, measured="X", times=[1, 4], capture=0.5)
+    for time in (1, 4):
+        mean = 6 * -np.expm1(-0.5 * time)
+        slopes = np.array([mean / 6, 6 * time * np.exp(-0.5 * time) - 2 * mean])
+        np.testing.assert_allclose(table.loc[time], np.outer(slopes, slopes) / mean, rtol=1e-5)
+    steady = dcme.fisher_information(PAIR, ["a", "b"], measured=["A + B"])
+    np.testing.assert_allclose(steady, 0.5, rtol=1e-7)
+
+
+def test_pictures_have_a_panel_for_each_time_and_condition():
+    axes = induction_fit().plot(figure=Figure())
+    assert [ax.get_title() for ax in axes[::3]] == ["g 1, time 0.5: 80 cells", "g 2, time 3: 80 cells"]
+    assert axes[0].get_ylabel() == "share of cells per count"
+    assert rate_fit().plot_profiles(figure=Figure()).get_xlabel() == "k"
+
+
+def test_a_saved_fit_opens_with_its_tables_and_picture(tmp_path):
+    induction_fit().save(tmp_path / "fit")
+    result = dcme.read(tmp_path / "fit")
+    pd.testing.assert_frame_equal(result.covariance, induction_fit().covariance)
+    assert result.aic == induction_fit().aic and len(result.plot(figure=Figure())) == 4
+    with pytest.raises(dcme.ModelError, match="Fit again"):
+        result.intervals()
