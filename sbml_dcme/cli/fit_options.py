@@ -13,7 +13,6 @@ TASKS = {
 }
 
 _FITS = ("fit", "fit_each")
-_FROM_REST = (*TASKS,)
 _ONLY_FOR = {
     "free": (*_FITS, "fisher_information"),
     "capture": tuple(TASKS),
@@ -92,7 +91,7 @@ def fit_conflict(options: Namespace, task: str) -> str | None:
         for name in unusable:
             if getattr(options, name) not in (None, False, "auto"):
                 return f"--{name.replace('_', '-')} cannot be combined with {TASKS[task]}"
-    if options.preequilibrate is not None and task not in _FROM_REST:
+    if options.preequilibrate is not None and task not in (*TASKS, "time_course"):
         return "--preequilibrate needs --time, or cells to compare with"
     if options.level is not None and not (options.intervals or options.of or options.profile):
         return "--level needs --intervals"

@@ -20,7 +20,7 @@ from sbml_dcme.analysis.evolution.rest import resting
 from sbml_dcme.errors import ModelError, NoSteadyStateError, collecting, listing
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.network.algebra import simplify
-from sbml_dcme.network.draws import draws_in, parameters_of
+from sbml_dcme.network.draws import parameters_of
 from sbml_dcme.network.expression import Expr, apply, depends_on_time, substitute, symbol, symbols
 from sbml_dcme.network.network import Network, TimedEvent
 from sbml_dcme.network.schedule import events_until
@@ -167,10 +167,6 @@ def _epochs(network: Network, end: float) -> tuple[Epoch, ...]:
         assigned = epochs[-1].assigned
         new = {name: substitute(to, assigned, event.time) for name, to in event.assignments}
         counts = tuple((name, new.pop(name)) for name in network.species if name in new)
-        if draws_in(*(formula for _, formula in counts)):
-            raise ModelError(
-                f"A likelihood cannot follow event {event.name}, which draws at random."
-            )
         if both := watched & new.keys():
             raise ModelError(
                 f"Event {event.name} sets {listing(sorted(both))}, which an event on the counts "

@@ -85,7 +85,7 @@ def fit(
         found = likelihood.best_at(summit.position)
         likelihood.chains.limit_growth(found.states)
         likelihood.issue_warnings(found)
-        likelihood.add_curvature(found)
+        likelihood.add_curvature(found, tempered=False)
         comparison = Comparison(likelihood, found)
         information = Information(comparison.tallies, len(names))
         summit = summit._replace(value=found.value)

@@ -43,7 +43,7 @@ _AMPLE, _FAR = 1e-7, 3.0
 _UNCHANGED = 0.1
 """Cells whose logs change by less than this keep the error of their steps."""
 
-_NOTICEABLE = 1e-5
+_NOTICEABLE, _USUAL_SURPRISE = 1e-5, 8
 _this_thread = threading.local()
 
 
@@ -108,8 +108,9 @@ class LogLikelihood(float):
 class Evaluation:
     """The log-likelihood at a position.
 
-    `curvature` is the sum of the outer products of the cells' scores about their mean. Near the
-    maximum of a model that fits, it is near the Fisher information.
+    `curvature` is the sum of the outer products of the cells' scores. Near the maximum of a model
+    that fits, it is near the Fisher information. Cells far out in a tail would make it much too
+    high, so they are *tempered*: divided by how surprising they are.
     """
 
     position: Floats
@@ -219,13 +220,15 @@ class Likelihood:
             error.limit = shortage.limit
             raise error from None
 
-    def add_curvature(self, found: Evaluation) -> Floats:
+    def add_curvature(self, found: Evaluation, tempered: bool = True) -> Floats:
         """Give the latest evaluation its `curvature`. Returns the sum of the scores."""
         with collecting():
             parts = [one.scores(self.names, rough=not self.is_steady) for one in found.solutions]
         weights, scores = map(np.concatenate, zip(*parts, strict=True))
         total = weights @ scores
-        scores -= total / self.size
+        if tempered:
+            logs = np.concatenate([logs for one in found.solutions for logs in one.logs])
+            weights /= np.maximum(1, -logs - _USUAL_SURPRISE * len(self.experiment.captures))
         found.curvature = (scores.T * weights) @ scores
         return total
 

@@ -35,14 +35,13 @@ class Survey(NamedTuple):
     """The `switches` of a schedule, and what its rates do between consecutive `times`.
 
     `fastest` is the largest total rate of a state, and `swings` how far the rates move, each as a
-    share of its highest value. `jumping` names the parameters that move a jump of some rate.
+    share of its highest value.
     """
 
     switches: Floats
     times: Floats
     fastest: Floats
     swings: Floats
-    jumping: set[str]
 
 
 def survey(
@@ -51,7 +50,6 @@ def survey(
     """Sample the rates of each epoch up to `end`. `rates` has the constant ones."""
     starts = [min(epoch.start, end) for epoch in schedule.epochs]
     switches, times, fastest, swings = [np.array([*starts, end])], [np.zeros(1)], [], []
-    jumping: set[str] = set()
     for epoch, constant, (low, high) in zip(
         schedule.epochs, rates, pairwise([*starts, end]), strict=True
     ):
@@ -62,7 +60,7 @@ def survey(
         if chain.varying:
             samples = np.clip(_MOST_SAMPLED // chain.varying * (high - low) / end, 64, _SAMPLES)
             grid = np.linspace(low, high, int(samples))
-            found = _switches(chain, epoch.laws, values, grid, jumping)
+            found = _switches(chain, epoch.laws, values, grid)
             switches.append(found)
             grid = np.union1d(grid, [*found, *(found[1:] + found[:-1]) / 2])
             table = chain.table(epoch.laws, values, inside(grid, low, high))
@@ -74,7 +72,12 @@ def survey(
         fastest.append(np.full(len(moves), totals.max()))
         swings.append(moves)
     whole = (np.concatenate([np.zeros(0), *parts]) for parts in (times, fastest, swings))
-    return Survey(np.unique(np.concatenate(switches)), *whole, jumping)
+    return Survey(np.unique(np.concatenate(switches)), *whole)
+
+
+def switching(schedule: Schedule) -> set[str]:
+    """The names that may move a switch of the laws, and the mesh with it."""
+    return symbols(*(choice for epoch in schedule.epochs for choice in _choices(epoch.laws)))
 
 
 def inside(times: Floats, low: float, high: float) -> Floats:
@@ -83,7 +86,7 @@ def inside(times: Floats, low: float, high: float) -> Floats:
     return np.clip(times, low + margin, high - margin)
 
 
-def _switches(chain: Chain, laws: Laws, values: Values, grid: Floats, jumping: set[str]) -> Floats:
+def _switches(chain: Chain, laws: Laws, values: Values, grid: Floats) -> Floats:
     """The switches within a grid. A bend between two of its times may be missed, but no jump."""
     species, found = chain.space.network.species, [grid[[0, -1]]]
     for choice in _choices(laws):
@@ -98,9 +101,6 @@ def _switches(chain: Chain, laws: Laws, values: Values, grid: Floats, jumping: s
         else:
             times = _jumps(formula, grid[0], grid[-1])
         found.append(times)
-        sides = chain.table(laws, values, np.outer([1 - 1e-13, 1 + 1e-13], times[1:-1]))
-        if not np.allclose(*sides, rtol=1e-9, atol=1e-9 * sides.max(initial=0.0)):
-            jumping |= symbols(choice)
     return np.unique(np.concatenate(found))
 
 

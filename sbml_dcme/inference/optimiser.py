@@ -29,9 +29,9 @@ _FLATTEST = 1e-4
 """Curvature added in every direction when a distance is measured: a standard error of 100."""
 
 _FIRST_RADIUS, _LONGEST_STEP, _SHORTEST_STEP = 1.0, 3.0, 1e-9
-_SHORT_STEP, _NEGLIGIBLE_GAIN, _SLIGHT_GAIN = 0.1, 1e-4, 0.02
+_SHORT_STEP, _NEGLIGIBLE_GAIN, _LEVEL = 0.1, 1e-4, 1e-3
 _MOST_REFUSALS = 8
-_LOOSEST_AIM = 1.0
+_LOOSEST_AIM, _DAMPING = 1.0, 0.03
 
 Penalty = Callable[[Floats], tuple[float, Floats, Floats]]
 """What is taken from the log-likelihood at a position, with its gradient and curvature."""
@@ -99,15 +99,18 @@ class Search:
             free = ~self._limits.blocking(self.best.position, gradient)
             distance = _distance(gradient[free], curvature[free][:, free])
             stuck = self._radius < _SHORTEST_STEP or self._refusals >= _MOST_REFUSALS
-            if distance <= self._precision or stuck or self._levels_off():
+            arrived = distance <= self._precision or self._levels_off()
+            if stuck or (arrived and not self._turn_back()):
                 break
+            if arrived:
+                continue
             try:
                 if not self._try(gradient, curvature, distance):
                     break
             except DcmeError as error:
                 self._refusals, self._obstacle = self._refusals + 1, str(error)
             advance()
-        ridge = self._drift() * free * (self._levels_off() or distance <= CONVERGED)
+        ridge = np.sign(self._drift()) * free * (self._levels_off() or distance <= CONVERGED)
         ending = (distance, ridge, ~free, self._obstacle, self._likelihood.evaluations)
         return Summit(self.best.position, self.best.value, *ending)
 
@@ -153,7 +156,11 @@ class Search:
     def _try(self, gradient: Floats, curvature: Floats, distance: float) -> bool:
         """Take one step or shrink the region. Returns whether there is more to gain."""
         best, radius, likelihood = self.best, self._radius, self._likelihood
-        step = self._move(best.position, gradient, curvature, radius) - best.position
+        # While much is to gain, do not drift along directions that gain nothing.
+        damped = curvature + _DAMPING * max(0.0, min(distance, 30.0) - 2) ** 2 * np.eye(
+            len(gradient)
+        )
+        step = self._move(best.position, gradient, damped, radius) - best.position
         length, promised = math.hypot(*step), step @ gradient - step @ curvature @ step / 2
         aim = min(_LOOSEST_AIM, max(promised / 20, self._precision**2))
         if best.error > 4 * max(aim, likelihood.aim) and best.aim > aim:
@@ -211,6 +218,24 @@ class Search:
         self._correcting = not abs(gain - expected) < 0.1 * abs(step @ gradient)
         self._secants.append((step, self.best.gradient - trial.gradient))
 
+    def _turn_back(self) -> bool:
+        """Whether the search has overshot a maximum onto a ridge. If so, it goes on from there."""
+        drift, top = self._drift(), self.best
+        far = np.abs(drift).max() * (self._penalty is None)
+        for share in np.arange(_LONGEST_STEP / 2, far, _LONGEST_STEP / 2) / (far or 1):
+            try:
+                position = self._limits.clip(top.position - share * drift)
+                trial = self._likelihood.evaluate(position, _NEGLIGIBLE_GAIN, gradient=True)
+            except DcmeError:
+                break
+            if trial.value > top.value + _NEGLIGIBLE_GAIN + self._noise(trial):
+                self.best, self._path = trial, [self._path[0], (position, trial.value)]
+                self._refresh()
+                return True
+            if not trial.value > top.value - 100 * _NEGLIGIBLE_GAIN:
+                break
+        return False
+
     def _levels_off(self) -> bool:
         """Whether the last steps were long, and gained less and less until next to nothing."""
         if len(self._path) < 3:
@@ -220,11 +245,11 @@ class Search:
         return slowing and math.dist(before, last) > _SHORT_STEP and bool(self._drift().any())
 
     def _drift(self) -> Floats:
-        """The signs of the parameters that moved far while the likelihood hardly rose."""
-        last, top = self._path[-1]
-        first = next(position for position, height in self._path if top - height < _SLIGHT_GAIN)
-        moved = last - first
-        return np.sign(moved) * (np.abs(moved) > max(2.0, np.abs(moved).max() / 4))
+        """The moves of the parameters that have gone far, in directions that are now level."""
+        sizes, directions = np.linalg.eigh(self._base)
+        level = directions[:, sizes < _LEVEL]
+        moved = level @ ((self.best.position - self._path[0][0]) @ level)
+        return moved * (np.abs(moved) > max(2.0, np.abs(moved).max() / 4))
 
 
 def _distance(gradient: Floats, curvature: Floats) -> float:

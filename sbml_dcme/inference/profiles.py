@@ -1,7 +1,7 @@
 """Profile likelihoods: the most that the log-likelihood can be at each value of one quantity.
 
 A quantity is held by a stiff penalty, so a parameter and a formula of several are treated alike.
-Wherever the penalised search ends is an exact point of the profile, and the penalty's pull there is
+Wherever the penalised search ends is an exact point of the profile, and the gradient there gives
 the profile's slope. The *depth* of a point is the square root of twice its fall from the maximum.
 An interval ends where the depth is the normal quantile of its level.
 """
@@ -186,7 +186,7 @@ class Profiler:
                 return (side * math.inf if inner.fall < 0.01 < gone else math.nan), within
             slope, went = side * found.slope, side * (found.level - top.level)
             newton = (depth - found.depth) * found.depth / slope if slope > 0 else math.inf
-            if found.depth < depth and reach - went > 0.5 * (reach - gone) > 1e-3 * error:
+            if found.depth < depth and reach - went > max(0.5 * (reach - gone), 0.1 * error):
                 # The quantity can go no further: it is at a limit, or at the end of its range.
                 return (side * math.inf if found.blocked else found.level), within
             if abs(found.depth - depth) < _DEPTH_ERROR and abs(newton) < error:
@@ -205,6 +205,9 @@ class Profiler:
             ):
                 return side * math.inf, within
             stride = max(went, error) if found.depth < 0.1 else min(newton, 2 * went)
+            stride = (
+                max(stride, error / 4) if found.blocked or depth - found.depth > 0.3 else stride
+            )
             reach = went + min(stride, _LONGEST_STRIDE * unit)
         return math.nan, within
 
@@ -235,13 +238,16 @@ class Profiler:
                 break
         else:
             return None
-        found = Search(self._likelihood, self._limits, start, penalty, _PRECISION).run(steps=steps)
+        search = Search(self._likelihood, self._limits, start, penalty, _PRECISION)
+        found = search.run(steps=steps)
         if found.obstacle and found.distance > 10 * _PRECISION:
             return None
-        reached, fall = one.level(found.position)[0], self._summit.value - found.value
+        (reached, gradient), fall = one.level(found.position), self._summit.value - found.value
         self._lowest_fall = min(self._lowest_fall, fall)
         blocked = bool((found.held & are_set(self._limits).any(axis=0)).any())
-        return Point(reached, fall, (level - reached) / width**2, found.position, blocked)
+        gradient = gradient * ~found.held
+        slope = -search.best.gradient @ gradient / (gradient @ gradient or math.inf)
+        return Point(reached, fall, slope, found.position, blocked)
 
     def _warn_of_better(self) -> None:
         if self._lowest_fall < -_BETTER:

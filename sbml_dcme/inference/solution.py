@@ -169,8 +169,7 @@ class Solution:
     def step_back(self, names: Sequence[str] = ()) -> None:
         """Find `stepping`, and with it the derivatives by the parameters that allow that."""
         assert self.course
-        hidden = {*self.setup.condition.opaque, *self.course.survey.jumping}
-        names = [name for name in names if name not in hidden]
+        names = [name for name in names if name not in self.setup.condition.opaque]
         pulls = np.zeros((len(self.setup.times), len(self.setup.chain)))
         for moment, sight in zip(self.setup.moments, self._sights, strict=True):
             pulls[moment] += sight.weights

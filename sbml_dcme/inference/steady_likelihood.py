@@ -93,7 +93,9 @@ class Rest:
         placed[self._place] = weights
         waits = self._solution.accumulated(placed)[self._place]
         # Even from the reference, the way back from beyond an exit takes a jump.
-        waits += weights / np.where(leaving > 0, leaving, np.inf)
+        firings = self._chain.firings
+        totals = np.bincount(firings.source, self._rates[firings.case], len(weights))
+        waits += weights / np.where(totals > 0, totals, np.inf)
         parts = self.probabilities * np.where(self.probabilities > 0, np.minimum(waits, 1e300), 0)
         return float(parts @ leaving), parts if self._chain.space.is_box else self.probabilities
 

@@ -9,20 +9,23 @@ import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.inference.chain import Chain
 from sbml_dcme.inference.conditions import Schedule, Values
-from sbml_dcme.inference.mesh import Mesh, Survey, inside, survey
+from sbml_dcme.inference.mesh import Mesh, Survey, inside, survey, switching
+from sbml_dcme.network.draws import draws_in
 from sbml_dcme.solvers.transient.runge_kutta import Explicit, Implicit, Steps
+from sbml_dcme.statespace.division import after_event
 from sbml_dcme.statespace.events import counts_after
 
 _LEG_ENTRIES, _KEPT_ENTRIES = 1 << 23, 1 << 26
 _WIDEST_BAND_ENTRIES = 1 << 27
 _USUAL_STEPS = 80
+_NUDGE = 1e-7
 
 
 @dataclass
@@ -39,9 +42,11 @@ class _Leg:
 
 @dataclass
 class _Event:
-    """An event that sets counts: where it takes each state (-1: out), and the counts there."""
+    """An event that sets counts: with `chances` it takes `sources` to `targets` (-1: out)."""
 
+    sources: Integers
     targets: Integers
+    chances: Floats
     counts: Integers
     lost: Floats = field(init=False)
 
@@ -108,11 +113,7 @@ class Course:
 
     def forward(self, start: Floats, keep: bool) -> list[Floats]:
         """The distribution at each time. With `keep`, the way back is prepared."""
-        stepper, borders = self._stepper, np.union1d(self.survey.switches, self._times)
-        cuts = self._mesh.cut(self.survey, borders, stepper.longest, self._numbers)
-        numbers = np.array([len(edges) - 1 for edges in cuts])
-        self.plan = Plan(self._implicit, numbers, copy(self._mesh))
-        self._stages = self._itinerary(borders, cuts)
+        stepper, self._stages = self._stepper, self._itinerary()
         self._spent = np.zeros((len(self._times), len(start)))
         vector, vectors, room = self._placed(start), [], _KEPT_ENTRIES * keep
         for stage in self._stages:
@@ -121,7 +122,7 @@ class Course:
                 stage.start = vector.copy()
                 stage.record = self._cross(stage, vector, room > 0, self._spent[len(vectors)])
             elif isinstance(stage, _Event):
-                before = vector[stepper.place]
+                before = vector[stepper.place][stage.sources] * stage.chances
                 stage.lost = np.abs(before[stage.targets < 0])
                 vector = self._placed(np.bincount(stage.targets + 1, before, len(vector) + 1)[1:])
             else:
@@ -155,7 +156,10 @@ class Course:
         chain, stepper, epochs = self._chain, self._stepper, self._schedule.epochs
         weights, gradient = np.zeros(len(chain)), np.zeros(len(names))
         by_rates, errors = np.zeros((len(epochs), chain.size)), [np.zeros(0)]
-        for stage in reversed(self._stages):
+        moving = switching(self._schedule)
+        moved = {at: self._neighbour(name) for at, name in enumerate(names) if name in moving}
+        still = ["" if name in moving else name for name in names]
+        for place, stage in reversed(list(enumerate(self._stages))):
             if isinstance(stage, _Leg):
                 record = stage.record
                 if record is None:
@@ -163,13 +167,19 @@ class Course:
                 assert record is not None
                 steps, times = stage.steps or self._steps(stage)
                 stage.record = stage.steps = None
-                by_table = np.zeros(steps.table.shape)
-                slopes = Steps(steps.lengths, by_rates[stage.epoch], by_table) if names else None
-                errors.append(stepper.backward(weights, stage.start, steps, record, slopes))
+                slopes = Steps(0 * steps.lengths, by_rates[stage.epoch], 0 * steps.table)
+                errors.append(
+                    stepper.backward(weights, stage.start, steps, record, slopes if names else None)
+                )
                 laws = epochs[stage.epoch].laws
-                gradient += chain.through_table(laws, self._values, names, times, by_table)
+                gradient += chain.through_table(laws, self._values, still, times, slopes.table)
+                for at, other in moved.items():
+                    gradient[at] += (
+                        other._gain(place, steps, slopes) / _NUDGE if other else math.nan
+                    )
             elif isinstance(stage, _Event):
-                weights = self._placed(np.append(weights[stepper.place], 0.0)[stage.targets])
+                after = np.append(weights[stepper.place], 0.0)[stage.targets] * stage.chances
+                weights = self._placed(np.bincount(stage.sources, after, len(chain)))
             else:
                 weights[stepper.place] += pulls[stage]
         for epoch, by_rate in zip(epochs, by_rates, strict=True):
@@ -178,15 +188,33 @@ class Course:
         error = float(np.abs(self._errors).sum())
         return weights[stepper.place], gradient, math.inf if math.isnan(error) else error
 
+    def _neighbour(self, name: str) -> "Course | None":
+        """The same steps, not taken, after a nudge to a parameter that moves them in time."""
+        values = {**self._values, name: self._values[name] * math.exp(_NUDGE)}
+        other = Course(self._chain, self._schedule, values, self._times, self._mesh, self.plan)
+        other._stages = other._itinerary()
+        shapes = [[np.shape(getattr(one, "edges", 0)) for one in x._stages] for x in (self, other)]
+        return other if shapes[0] == shapes[1] else None
+
+    def _gain(self, place: int, steps: Steps, slopes: Steps) -> float:
+        """To first order, what a goal gains if a leg takes our lengths and table for `steps`."""
+        ours = self._steps(cast(_Leg, self._stages[place]))[0]
+        by_lengths = slopes.lengths @ (ours.lengths - steps.lengths)
+        return float(by_lengths + (slopes.table * (ours.table - steps.table)).sum())
+
     def adapt(self, aim: float) -> None:
         """Teach the mesh the errors that `backward` has found."""
         legs = [stage.edges[1:] for stage in self._stages if isinstance(stage, _Leg)]
         edges = np.concatenate([[0.0], *legs])
         self._mesh.learn(self.survey, edges, self._errors, self._stepper.order, aim)
 
-    def _itinerary(self, borders: Floats, cuts: list[Floats]) -> list[_Leg | _Event | int]:
+    def _itinerary(self) -> list[_Leg | _Event | int]:
         """Legs, events and the numbers of the times, in their order."""
         stepper, epochs = self._stepper, self._schedule.epochs
+        borders = np.union1d(self.survey.switches, self._times)
+        cuts = self._mesh.cut(self.survey, borders, stepper.longest, self._numbers)
+        numbers = np.array([len(edges) - 1 for edges in cuts])
+        self.plan = Plan(self._implicit, numbers, copy(self._mesh))
         entries = max(stepper.rows * len(self._chain), 2 * len(stepper.nodes) * self._chain.varying)
         most = max(2, _LEG_ENTRIES // entries)
         looks = {time: place for place, time in enumerate(self._times)}
@@ -205,11 +233,23 @@ class Course:
 
     def _events(self, epochs: range) -> list[_Event]:
         network = replace(self._schedule.network, parameters=self._values)
-        space, found = self._chain.space, []
+        space, cache, found = self._chain.space, self._chain.cache, []
         for event in (self._schedule.epochs[epoch].event for epoch in epochs):
-            if event and event.assignments:
+            if not (event and event.assignments):
+                continue
+            key = tuple((name, network.bind(formula)) for name, formula in event.assignments)
+            if not draws_in(*(formula for _, formula in key)):
                 counts = counts_after(network, event, space.states)
-                found.append(_Event(space.locate(counts).astype(np.int64), counts))
+                found.append(
+                    _Event(np.arange(len(space)), space.locate(counts), np.ones(len(space)), counts)
+                )
+                continue
+            if key not in cache:
+                parts = [after_event(network, event, row[None], np.ones(1)) for row in space.states]
+                sources = np.repeat(np.arange(len(space)), [len(part.weights) for part in parts])
+                counts, chances = (np.concatenate([part[at] for part in parts]) for at in (0, 1))
+                cache[key] = sources, space.locate(counts), chances, counts
+            found.append(_Event(*cache[key]))
         return found
 
     def _steps(self, leg: _Leg) -> tuple[Steps, Floats]:

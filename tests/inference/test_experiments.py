@@ -121,6 +121,12 @@ def test_events_set_counts_and_rates():
     assert dcme.log_likelihood(text, cells) == pytest.approx(exact, abs=1e-6)
 
 
+def test_division_halves_a_poisson_mean():
+    cells = {"time": [25, 55], "X": [12, 31]}
+    course = dcme.time_course(case("division"), times=cells["time"])
+    assert dcme.log_likelihood(case("division"), cells) == poisson(cells["X"], course.mean["X"])
+
+
 def test_a_short_pulse_is_not_stepped_over():
     text = "=> X; 500*exp(-((time - 7.3)/0.01)^2); X = 0"
     assert dcme.log_likelihood(text, {"time": [20], "X": [7]}) == poisson(7, 5 * np.sqrt(np.pi))
@@ -169,7 +175,9 @@ def test_the_stated_error_holds(tol, speed):
 
 def test_a_second_call_with_other_parameters_is_as_right():
     for k in (3, 3.5, 30, 0.5):
-        found = dcme.log_likelihood(dcme.load(DOSED, parameters={"k": k}), {"time": TIMES, "X": COUNTS})
+        found = dcme.log_likelihood(
+            dcme.load(DOSED, parameters={"k": k}), {"time": TIMES, "X": COUNTS}
+        )
         assert found == poisson(COUNTS, k * -np.expm1(-TIMES))
 
 

@@ -59,7 +59,7 @@ def test_a_gene_that_fails_stops_no_other():
     assert table["failure"].notna().tolist() == (~table["converged"]).tolist()
     assert "cell c2, column odd: '2.5' is fractional" in table.loc["odd", "failure"]
     assert table.loc["none", ["ridge", "k_lower"]].tolist() == ["k -> 0", 0]
-    alone = dcme.fit(POISSON, {"X": [4, 6]}, "k").intervals().loc["k"]
+    alone = dcme.fit(POISSON, {"X": [4, 6]}, "k").intervals().loc["k"].tolist()
     assert table.loc["gap", ["k", "k_lower", "k_upper"]].tolist() == pytest.approx(alone, rel=2e-3)
 
 

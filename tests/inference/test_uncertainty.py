@@ -47,7 +47,9 @@ def test_the_interval_and_profile_of_a_rate_are_exact():
     found = result.log_likelihood - profile["log_likelihood"]
     np.testing.assert_allclose(found, fall(profile["k"]), atol=2e-3)
     assert profile["k"].is_monotonic_increasing and found.iloc[[0, -1]].min() > HALF
-    assert (result.aic, result.bic) == pytest.approx(np.array([2, np.log(4)]) - 2 * result.log_likelihood)
+    assert (result.aic, result.bic) == pytest.approx(
+        np.array([2, np.log(4)]) - 2 * result.log_likelihood
+    )
     assert result.covariance.loc["k", "k"] == pytest.approx(5 / 4, rel=1e-3)
 
 
@@ -64,10 +66,13 @@ def test_intervals_of_derived_quantities_are_those_of_the_binomial():
 
 def test_a_ridge_is_named_and_its_ratio_has_limits():
     counts = np.append(np.random.default_rng(1).negative_binomial(2, 2 / 29, 300), 611)
-    with pytest.warns(dcme.ModelWarning, match="ridge.*koff, ktx -> infinity"):
+    with pytest.warns(dcme.ModelWarning, match="ridge.*koff, ktx -> infinity|vary more"):
         result = dcme.fit(case("telegraph"), {"M": counts}, START)
+    assert result.converged and result.info["ridge"] == "koff, ktx -> infinity"
     best = optimize.minimize(
-        lambda x: -stats.nbinom.logpmf(counts, x[0], 1 / (1 + x[1])).sum(), [2, 10], method="Nelder-Mead"
+        lambda x: -stats.nbinom.logpmf(counts, x[0], 1 / (1 + x[1])).sum(),
+        [2, 10],
+        method="Nelder-Mead",
     )
     assert result.log_likelihood == pytest.approx(-best.fun, abs=2e-3)
     assert result.info["evaluations"] < 80
@@ -124,7 +129,9 @@ def test_p_values_allow_for_the_fit():
 
     def distance(sample):
         grid = np.arange(30)
-        return np.abs((sample[:, None] <= grid).mean(0) - stats.poisson.cdf(grid, sample.mean())).max()
+        return np.abs(
+            (sample[:, None] <= grid).mean(0) - stats.poisson.cdf(grid, sample.mean())
+        ).max()
 
     table = dcme.fit(POISSON, {"X": counts[0]}, "k").goodness(seed=1)
     distances = np.array(list(map(distance, counts)))
@@ -140,7 +147,9 @@ def test_the_posterior_of_a_rate_is_the_conjugate_gamma():
 
 
 def test_the_information_by_time_is_poissons():
-    table = dcme.fisher_information(POISSON, {"k": 6, "g": 0.5}, measured="X", times=[1, 4], capture=0.5)
+    table = dcme.fisher_information(
+        POISSON, {"k": 6, "g": 0.5}, measured="X", times=[1, 4], capture=0.5
+    )
     for time in (1, 4):
         mean = 6 * -np.expm1(-0.5 * time)
         slopes = np.array([mean / 6, 6 * time * np.exp(-0.5 * time) - 2 * mean])
@@ -151,7 +160,10 @@ def test_the_information_by_time_is_poissons():
 
 def test_pictures_have_a_panel_for_each_time_and_condition():
     axes = induction_fit().plot(figure=Figure())
-    assert [ax.get_title() for ax in axes[::3]] == ["g 1, time 0.5: 80 cells", "g 2, time 3: 80 cells"]
+    assert [ax.get_title() for ax in axes[::3]] == [
+        "g 1, time 0.5: 80 cells",
+        "g 2, time 3: 80 cells",
+    ]
     assert axes[0].get_ylabel() == "share of cells per count"
     assert rate_fit().plot_profiles(figure=Figure()).get_xlabel() == "k"
 

@@ -5,7 +5,7 @@ firing out of the chain is `lost`. A forward pass can keep a *record* of each st
 rows are the vector after it and an estimate of its local error. The backward pass carries the
 derivative of a goal by the vector back through the same steps. It weighs each local error by that
 derivative, which gives the step's part in the goal's error, and it sums the goal's exact derivative
-by each rate.
+by each rate and by the length of each step.
 
 `Explicit` is Ketcheson's ten-stage method of order 4, a convex combination of Euler steps that
 keeps every probability positive. `Implicit` is Hairer and Wanner's L-stable SDIRK method of order
@@ -289,6 +289,9 @@ def _explicit_backward(
                     by_total[i] += length / 6 * y[stage, i] * later[i]
             _set_rates(rates, steps.table[step, stage])
             _euler(runs, totals, rates, length / 6, later, earlier, 1)
+            if wanted:
+                gain = _dot(earlier, 0, y[stage], 0, states) - _dot(later, 0, y[stage], 0, states)
+                slopes.lengths[step] += gain / length
             later, earlier = earlier, later
         for i in range(states):
             weights[i] += later[i]
@@ -389,11 +392,13 @@ def _implicit_backward(
             _copy(weights if stage == 4 else by_change, solved)
             solve_right(band, lower, solved)
             if wanted:
-                y = record[step, 2 + node]
+                y, total = record[step, 2 + node], 0.0
                 for firing in range(len(firings.source)):
-                    source = index(firings.source[firing])
-                    gain = solved[firings.target[firing]] - solved[source]
-                    slopes.rates[index(firings.case[firing])] += y[source] * gain
+                    source, case = index(firings.source[firing]), index(firings.case[firing])
+                    gain = y[source] * (solved[firings.target[firing]] - solved[source])
+                    slopes.rates[case] += gain
+                    total += rates[case] * gain
+                slopes.lengths[step] += total / steps.lengths[step]
                 _move_varying(slopes.rates, slopes.table[step, node])
             for i in range(states):
                 by_change[i] = shift * solved[i] - by_change[i]
