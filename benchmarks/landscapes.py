@@ -32,7 +32,7 @@ def landscapes(report: Report, quick: bool) -> None:
         max(small[name] for name in _QUESTIONS) / small["seconds"],
         most=5,
     )
-    large = measure("landscapes.million", 30 if quick else 99, limit=170)
+    large = measure("landscapes.million", 52 if quick else 99, limit=170)
     names = ("seconds", "modes", "save", "read")
     report.table(
         ["Three-way switch", "Solve, s", "modes, s", "save, s", "read, s"],
@@ -48,6 +48,7 @@ def questions(repeats: int) -> Values:
     import sbml_dcme as dcme
 
     model, grid = dcme.example("toggle_switch"), np.arange(100)
+    dcme.steady_state(model).relaxation_times(1)
     figures: dict[str, Any] = {"seconds": fastest(lambda: dcme.steady_state(model))[0]}
     for name, ask in _QUESTIONS.items():
         # The bundled switch has one mode, and so no switching times. Tighter binding gives it two.

@@ -109,7 +109,8 @@ def time_course(model: dcme.Model, options: Namespace) -> Report:
     check_questions(model, options)
     asked = {name: getattr(options, name) for name in ("keep", "method", "preequilibrate")}
     asked = {name: value for name, value in asked.items() if value not in (None, "auto")}
-    result = dcme.time_course(model, *options.time, **asked, **accuracy(options))
+    start, end, points = options.time
+    result = dcme.time_course(model, start, end, points, **asked, **accuracy(options))
     report = Report(made_from(result, model, options.tol))
     report.say(title("Time course", model))
     report.show(COUNTS_HEADING, result._side_by_side().join(result.errors))

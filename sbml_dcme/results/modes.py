@@ -67,7 +67,9 @@ def find_modes(
     found = [_modes(columns, probabilities, jumps, noise)]
     for bins in _BINS if noise.runs and all(np.isfinite(x).all() for x in columns) else ():
         cells, places = distinct_rows([_binned(column, bins) for column in columns])
-        modes = _modes(list(cells.T), np.bincount(places, probabilities), jumps[:0], noise)
+        modes = _modes(
+            list(cells.T), np.bincount(places, probabilities).astype(float), jumps[:0], noise
+        )
         rows = [np.argmax(probabilities * (places == cell)) for cell in modes.rows]
         found.append(modes._replace(rows=np.array(rows)))
     return max(found, key=lambda modes: len(modes.rows))
@@ -98,7 +100,7 @@ def _modes(
     pairs, passes = lattice.passes(basins, chances)
     owners = _merged(lattice, peaks, masses, pairs, passes, chances, noise)
     modes, owners = np.unique(owners, return_inverse=True)
-    weights, highest = np.bincount(owners, masses), np.zeros(len(modes))
+    weights, highest = np.bincount(owners, masses).astype(float), np.zeros(len(modes))
     between = owners[pairs[:, 0]] != owners[pairs[:, 1]]
     np.maximum.at(highest, owners[pairs[between]], passes[between, None])
     rows = lattice.rows[peaks[modes]]
