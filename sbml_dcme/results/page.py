@@ -130,6 +130,7 @@ def _table(table: pd.DataFrame, digits: int) -> str:
     if table.empty:
         return "<p>None.</p>"
     rows = flat(table.head(_MOST_ROWS))
+    digits = 10 if {"low", "high"} <= set(rows) else digits  # bounds are rounded outwards to these
     kinds = [' class="number"' * pd.api.types.is_numeric_dtype(kind) for kind in rows.dtypes]
 
     def row(tag: str, cells: Iterable[str]) -> str:
