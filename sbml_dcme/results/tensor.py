@@ -191,7 +191,9 @@ class _TensorDistribution(Distribution):
         """The `mean`, `sd`, `variance` and `fano` factor of each species and rule that can vary."""
         names = [*self._network.species, *varying_formulas(self._network, self._time is not None)]
         pairs = zip(self._joint.sites, self._joint.train.marginals, strict=True)
-        laws = {name: (site[name], marginal) for site, marginal in pairs for name in site}
+        laws = {
+            name: (site[name].astype(float), marginal) for site, marginal in pairs for name in site
+        }
         means, variances = [], []
         for name in names:
             try:

@@ -14,6 +14,7 @@ from functools import reduce
 from operator import mul
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from sbml_dcme.analysis.tensor.sites import Site
@@ -97,7 +98,7 @@ class Chain:
             places = self.sites[k].places(targets[k])
             sources, shape = np.flatnonzero(places >= 0), (len(places),) * 2
             shifts[k] = sparse.csr_array((np.ones(len(sources)), (places[sources], sources)), shape)
-            inside[k], possible[k] = 1.0 * (places >= 0), 1.0 * (targets[k] >= 0).all(axis=1)
+            inside[k], possible[k] = _ones(places >= 0), _ones((targets[k] >= 0).all(axis=1))
         for k in moved:
             self._note_blocked(k, targets[k], possible[k] > inside[k], _times(law, [possible]))
         rates = _times(law, [inside])
@@ -116,10 +117,10 @@ class Chain:
         """Lay the firings that leave site k to the limits that they pass, or else to all."""
         columns = self.sites[k].columns
         passed = np.array([targets < self.window[0, columns], targets > self.window[1, columns]])
-        passed |= ~passed.any(axis=(0, 2))[:, None]
+        passed |= ~np.any(passed, axis=(0, 2)).reshape(-1, 1)
         passed &= out[:, None] > 0
         for side, place in np.argwhere(passed.any(axis=1)):
-            products = _times(rates, [{k: 1.0 * passed[side, :, place]}])
+            products = _times(rates, [{k: _ones(passed[side, :, place])}])
             self._blocked.append((side, columns[place], products))
 
     def _read_by(self, law: Expr) -> tuple[int, ...]:
@@ -135,7 +136,7 @@ class Chain:
         products = self._if_valid(law)
         if products is None and (table := self._table(law)) is not None:
             sites, valid = self._read_by(law) or (0,), np.isfinite(table) & (table >= 0)
-            self._invalid[channel] = split(1.0 * ~valid, sites)
+            self._invalid[channel] = split(_ones(~valid), sites)
             products = split(np.where(valid, table, 0.0), sites)
         if products is None or len(products) > _MOST_PRODUCTS:
             names = listing(map(self.network.label, sorted(symbols(law))))
@@ -192,6 +193,10 @@ class Chain:
             for column, counts in zip(site.columns, site.states.T, strict=True)
         }
         return np.array(np.broadcast_to(evaluate(law, values), shape))
+
+
+def _ones(flags: ArrayLike) -> Floats:
+    return np.asarray(flags, np.float64)
 
 
 def _times(first: Sequence[Product], second: Sequence[Product]) -> list[Product]:

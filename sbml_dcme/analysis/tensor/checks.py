@@ -46,11 +46,12 @@ class Mixed(NamedTuple):
 
 
 def imbalance(chain: Chain, held: Train, time: float, ends: Sequence[Train] = ()) -> float:
-    """The largest error of a moment, in standard deviations, that its balance suggests.
+    """The largest error of a marginal that the balances of the moments suggest.
 
     `held` is a steady state that forgets within `time`; or else the mean over a step of that
     length, from the first of `ends` to the second. A defect builds up for as long as its two
-    species take to diffuse across their own spread, or for `time` if that is shorter.
+    species take to diffuse across their own spread, or for `time` if that is shorter. A normal
+    law that is off by one standard deviation is off by 0.4 in total variation.
     """
     features, rates, noise = [], [np.zeros(1)], chain.noise(held)
     for site, marginal in zip(chain.sites, held.marginals, strict=True):
@@ -62,7 +63,7 @@ def imbalance(chain: Chain, held: Train, time: float, ends: Sequence[Train] = ()
     if ends:
         defect -= (ends[1].second_moments(features) - ends[0].second_moments(features)) / time
     rate = np.concatenate(rates)
-    return float(np.max(np.abs(defect) / np.maximum(rate[:, None] + rate, 1 / time)))
+    return 0.4 * float(np.max(np.abs(defect) / np.maximum(rate[:, None] + rate, 1 / time)))
 
 
 def compare(chain: Chain, train: Train, samples: Integers, error: float, when: str = "") -> None:

@@ -53,6 +53,20 @@ def find_sites(network: Network) -> list[Site]:
     return [_site(network, groups[index]) for index in _order(_interactions(network, groups))]
 
 
+def is_long_and_thin(network: Network) -> bool:
+    """Whether there are many sites, none of them large, and few interactions cross each bond."""
+    groups, initial = tied_species(network.changes), np.array(network.initial)
+    if len(groups) < 5 or initial.max() > 1000:
+        return False
+    for group in groups:
+        if len(group) > 1 and len(_nearby(initial[group], network.changes[:, group])) > 300:
+            return False
+    weights = _interactions(network, groups)
+    order = _order(weights)
+    linked = weights[np.ix_(order, order)] > 0
+    return all(linked[:bond, bond:].sum() <= 2 for bond in range(1, len(groups)))
+
+
 def tied_species(changes: Integers) -> list[Integers]:
     """The finest groups of columns that whole combinations of the rows can change separately.
 

@@ -2,7 +2,8 @@
 
 Each is solved at ever smaller *thresholds* for the singular values, and so at ever higher ranks.
 The error of a solution is estimated as the rate of blocked firings times the time that they act,
-plus the larger of its imbalance (see `checks.py`) and its distance from the solution before.
+plus the larger of its imbalance (see `checks.py`) and its distance from the solution before,
+or a third of that for a time course.
 """
 
 import math
@@ -16,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from sbml_dcme.analysis.options import check_tol, kept_part
 from sbml_dcme.analysis.tensor.chain import OTHER_WAYS, Chain, too_many_states
 from sbml_dcme.analysis.tensor.checks import compare, imbalance, mixed_samples, samples_at
-from sbml_dcme.analysis.tensor.sites import Site, find_sites
+from sbml_dcme.analysis.tensor.sites import Site, find_sites, is_long_and_thin
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import (
     AccuracyWarning,
@@ -45,6 +46,9 @@ _MOST_SWEEPS = 10
 _BLOCKED_SHARE = 0.05
 _USELESS = 1e-2
 """An estimate above this and above `tol` is not returned: the ranks have run away."""
+_SHARE_LEFT = 1 / 3
+"""Of the distance between two time courses, if a tenth of the threshold leaves under a quarter of
+the error. A steady state gets no such credit, since its sweeps began at the one before."""
 _CHECKED_TIMES = 8
 
 
@@ -109,7 +113,7 @@ def tensor_time_course(
         sites = find_sites(network)
         samples, visited = samples_at(network, times[checked], len(sites))
         chain = _first_chain(network, sites, visited, tol)
-        best, errors = _refined(_time_courses(chain, times, tol), tol)
+        best, errors = _refined(_time_courses(chain, times, tol), tol, _SHARE_LEFT)
         for place, drawn in zip(checked, samples, strict=True):
             when = f" at time {times[place]:g}"
             compare(best[place].chain, best[place].train, drawn, errors[place], when)
@@ -122,20 +126,32 @@ def tensor_time_course(
     return made_from(TensorTimeCourse(network, snapshots, info), model, tol)
 
 
+def suits_tensor(network: Network) -> bool:
+    """Whether the method is likely to work. Only a solve finds deep modes or runaway ranks."""
+    return not _obstacles(network) and is_long_and_thin(network)
+
+
 def _refuse(network: Network, options: dict[str, Any]) -> None:
     for name, value in options.items():
         if value is not None and value is not False:
             raise ModelError(
                 f'method="tensor" does not take `{name}`. Leave it out, or use method="auto".'
             )
-    causes = [f"event {event.name}" for event in (*network.state_events, *network.timed_events)]
-    causes += [f"the bursts of reaction {network.channels[c].reaction}" for c in network.bursts]
-    if network.depends_on_time:
-        causes.append(f"{_timed(network)}, which depends on time")
-    if causes:
+    if causes := _obstacles(network):
         raise ModelError(f'method="tensor" cannot represent {causes[0]}. {OTHER_WAYS}')
     if not network.species:
         raise ModelError('No species can change, so there is no train. Use method="auto".')
+
+
+def _obstacles(network: Network) -> list[str]:
+    causes = [f"event {event.name}" for event in network.state_events]
+    causes += [f"event {event.name}" for event in network.timed_events]
+    causes += [f"the bursts of reaction {network.channels[c].reaction}" for c in network.bursts]
+    return (
+        [*causes, f"{_timed(network)}, which depends on time"]
+        if network.depends_on_time
+        else causes
+    )
 
 
 def _timed(network: Network) -> str:
@@ -156,7 +172,7 @@ def _first_chain(network: Network, sites: Sequence[Site], states: Integers, tol:
 
 
 def _refined(
-    levels: Iterator[tuple[float, list[_Solution]]], tol: float
+    levels: Iterator[tuple[float, list[_Solution]]], tol: float, share: float = 1.0
 ) -> tuple[list[_Solution], list[float]]:
     """The first solutions whose errors are within `tol`, or else the last, with those errors."""
     best: list[_Solution] = []
@@ -165,7 +181,8 @@ def _refined(
         for threshold, solutions in levels:
             if best:
                 errors = [
-                    new.blocked + max(new.imbalance, new.distance(old), threshold / 10, _FINEST)
+                    new.blocked
+                    + max(new.imbalance, share * new.distance(old), threshold / 10, _FINEST)
                     for new, old in zip(solutions, best, strict=True)
                 ]
             best = solutions
@@ -227,8 +244,8 @@ def _time_courses(
 ) -> Iterator[tuple[float, list[_Solution]]]:
     """Each threshold with its time course. A tiny `tol` gets a coarser one to fall back on."""
     budget = Budget(_WORK + _WORK_PER_SITE * len(chain.sites))
-    first = min(_COARSEST, 10 * max(tol, _FINEST))
-    for threshold in [*(x for x in (1e-2, 1e-4) if x > 30 * first), *_thresholds(first)]:
+    first = min(_COARSEST, 2.5 * max(tol, 10 * _FINEST))
+    for threshold in [*(x for x in (1e-2, 1e-4) if x > 100 * first), *_thresholds(first)]:
         solutions = list(_follow(chain, times, threshold, min(tol, threshold), budget))
         chain = solutions[-1].chain
         yield threshold, solutions
@@ -257,9 +274,8 @@ def _follow(
                 sweeper = Sweeper(chain.operator, train, budget)
                 continue
             start, train, lost = train, step.at(length), lost + blocked.sum()
-            last = (
-                len(times) if length >= end - now else np.searchsorted(times, now + length, "right")
-            )
+            last = int(np.searchsorted(times, now + length, "right"))
+            last = len(times) if length >= end - now else last
             if last > due:
                 defect = imbalance(chain, held, length, (start, train))
                 sizes = [core.nbytes for core in train.cores]
@@ -272,7 +288,7 @@ def _follow(
                     _Solution(chain, step.at(t - now), lost, defect) for t in times[due:last]
                 )
             following.advance(length)
-            sweeper, now, length, due = step.sweeper, now + length, step.following, int(last)
+            sweeper, now, length, due = step.sweeper, now + length, step.following, last
 
 
 def _warn_of_error(error: float, tol: float) -> None:

@@ -28,7 +28,7 @@ _POWER = 0.2
 _SMALLEST_MARGINAL = 1e-16
 _STEEPEST = 3.0
 _DAMPING = 0.4
-_ENRICHMENT = 3
+_ENRICHMENT = 2
 _MARGINAL_WEIGHT = 10.0
 _GRAM_RESOLVES = 3e-7
 _MOST_RANK = 96
@@ -191,7 +191,7 @@ class Sweeper:
             x[:, 0] = self._origin_core() @ ahead.start.T
             right = x[:, :1] * inflow[:, None, None]
         size = float(np.linalg.norm(unknown))
-        accuracy = 0.1 * threshold * size
+        accuracy = (0.1 if inflow is None else 0.3) * threshold * size
         guess = np.ascontiguousarray(unknown)
         step, iterations = correction(pieces, stages, scale, guess, right, accuracy)
         per_number = (len(pieces) + 8) * (sum(x.shape[2:]) + 30) + 10 * band
