@@ -167,6 +167,16 @@ def test_a_steady_state_that_paths_cannot_reach_is_refused(model, monkeypatch):
         tensor(model)
 
 
+def test_paths_have_not_mixed_while_they_recall_their_mode():
+    model = (
+        "=> A; 15/(1 + (B/4)^3); => B; 13.5/(1 + (A/4)^3); A => ; A; B => ; B; => C; A/3; "
+        "C => ; C; => D; 1 + B/3; D => ; D; A = 0; B = 0; C = 0; D = 0"
+    )
+    slowest = dcme.steady_state(model, keep=["A"]).relaxation_times(1)["time"].item()
+    network = network_of(model)
+    assert checks.mixed_samples(network, find_sites(network)).time > slowest
+
+
 def test_the_checks_expose_a_train_without_its_correlations():
     network = network_of(DRIVEN)
     chain = Chain(network, find_sites(network), np.array([[0, 0], [25, 25]]))

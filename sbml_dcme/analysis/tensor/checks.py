@@ -113,24 +113,29 @@ def mixed_samples(network: Network, sites: Sequence[Site]) -> Mixed:
         firings = _MOST_FIRINGS if stopped else int(home.firings.sum() + away.firings.sum())
         return np.vstack([home.final, final]), firings
 
+    alike = False
     while True:
         before, rounds = counts, rounds + 1
         counts, firings = advance()
         spent += firings
         memory = _memory(before, counts)
-        if memory.max() <= _ALIKE and firings < _MOST_FIRINGS:
+        # Twice in a row: the spread of far starts hides what paths recall of their mode.
+        was_alike, alike = alike, memory.max() <= _ALIKE and firings < _MOST_FIRINGS
+        if alike and was_alike:
             break
-        if spent + firings > _MOST_FIRINGS or rounds > 200:
+        if alike:
+            continue
+        if spent + firings > _MOST_FIRINGS or rounds > 100:
             name = network.label(network.species[memory.argmax()])
             raise ConvergenceError(
-                f'method="tensor" cannot vouch for this steady state: after a time of {time:.3g}, '
+                f'method="tensor" cannot vouch for this steady state: as far as paths can be run, '
                 f"the count of {name} still depends on where a path began. The network has modes "
                 "that it seldom leaves, several ends, very slow steps or unbounded growth. "
                 f'{OTHER_WAYS} A time course with method="tensor" may also work.'
             )
         time *= 2 if rounds > 4 else 1.5
-    samples = []
-    for _ in range(int(np.clip(_FIRINGS_PER_SITE * len(sites) // (firings + 1), 2, 16))):
+    samples = [counts]
+    for _ in range(int(np.clip(_FIRINGS_PER_SITE * len(sites) // (firings + 1), 1, 15))):
         rounds += 1
         samples.append(counts := advance()[0])
     _warn_of_starved(network, np.vstack([visited, *(part[:_PATHS] for part in samples)]))

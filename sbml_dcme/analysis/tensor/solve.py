@@ -244,7 +244,7 @@ def _time_courses(
 ) -> Iterator[tuple[float, list[_Solution]]]:
     """Each threshold with its time course. A tiny `tol` gets a coarser one to fall back on."""
     budget = Budget(_WORK + _WORK_PER_SITE * len(chain.sites))
-    first = min(_COARSEST, 2.5 * max(tol, 10 * _FINEST))
+    first = min(_COARSEST, 1.5 * max(tol, 10 * _FINEST))
     for threshold in [*(x for x in (1e-2, 1e-4) if x > 100 * first), *_thresholds(first)]:
         solutions = list(_follow(chain, times, threshold, min(tol, threshold), budget))
         chain = solutions[-1].chain
