@@ -33,7 +33,7 @@ Found = TypeVar("Found", bound=Solved)
 
 FEW_STATES = 250_000
 _PRICE_OF_PROOF, _STATES_FOR_PROOF, _BOX_FOR_PROOF = 6, 1_000_000, 5_000_000
-_SMALL_BOX = 5000
+_SMALL_BOX, _SMALL_SET = 5000, 20_000
 _PATIENCE = 2_000_000
 """So many states without any fall in the error show that it is hopeless."""
 
@@ -290,9 +290,9 @@ class Refinement:
         )
         if (known and hopeless) or (count >= capacity and (self._stalls or count > FEW_STATES)):
             raise self.shortage(solved.sizes, needed if known else 0)
-        wanted = min(
-            max(1.1 * needed, 1.25 * count), (4 if count > 20_000 else 6) * count, capacity
-        )
+        # A long last step would overshoot, and leave the set in a poor shape.
+        wanted = needed / 2 if count > _SMALL_SET and needed > 3 * count else needed
+        wanted = min(max(wanted, 1.2 * count), (4 if count > _SMALL_SET else 6) * count, capacity)
         return self._grown(solved, 0.1 / excess, wanted)
 
     def larger_sizes(self, solved: Solved, excess: float) -> list[int]:
@@ -308,7 +308,7 @@ class Refinement:
         for meg in np.flatnonzero(growing):
             tail, span = tails[meg], sizes[meg] - starts[meg] // 2
             most = span + 8 + tail.jump
-            least = most / growing.sum() ** 0.5 / (1 + (len(solved) > 20_000)) * unresolved
+            least = most / growing.sum() ** 0.5 / (1 + (len(solved) > _SMALL_SET)) * unresolved
             needed = tail.levels_to_fall(4 * max(1.0, shares[meg]), most)
             sizes[meg] += int(max(tail.jump, needed, least))
         return sizes
@@ -321,7 +321,7 @@ class Refinement:
         power = 2 / max(1, int((np.ptp(solved.truncation.space.coordinates, axis=0) > 4).sum()))
         if not (earlier > 1.05 * excess and now > before):
             return math.inf
-        margin = 2 if now > FEW_STATES or self._pursuing else 100
+        margin = 1.5 if now > FEW_STATES or self._pursuing else 5 if now > _SMALL_SET else 100
         pace = (now**power - before**power) / math.log(earlier / excess)
         return math.exp(min(690, math.log(now**power + pace * math.log(margin * excess)) / power))
 
