@@ -244,8 +244,9 @@ class _Mode(Solved):
         return self.truncation.space.states[places].astype(np.int64)
 
     @cached_property
-    def _usual(self) -> Flags:
-        return super()._usual | ~self.alive
+    def usual(self) -> Flags:
+        """An absorbed path has found nothing new."""
+        return super().usual | ~self.alive
 
 
 def _from_start(truncation: Truncation) -> Floats:

@@ -206,8 +206,9 @@ class _Search:
         self._network, self._solved, self._origin, self._modes = network, solved, origin, modes
         self._groups = groups
         self._stages = _STAGES[:2] if network.state_events else _STAGES
-        hubs = np.array([origin, *([] if solved.is_box else solved.truncation.hubs)])
-        paths = self._run(hubs[solved.look_up(origin, hubs)[0]], self._stages[1])
+        hubs = np.array([origin] if solved.is_box else solved.truncation.hubs)
+        hubs = hubs[solved.look_up(origin, hubs)[0]]
+        paths = self._run(hubs if len(hubs) else origin[None], self._stages[1])
         self._known = [states for states, _ in self._late(paths)]
         self._allowed = 10 * max(tol, solved.estimate)
 
@@ -247,7 +248,7 @@ class _Search:
             if (low <= known.max(axis=0)).all() and (high >= known.min(axis=0)).all():
                 return True
         reached, usual = self._solved.look_up(self._origin, states)
-        return bool(usual.any() or (self._solved.is_box and reached.all()))
+        return bool(usual.any() or (reached.all() and (self._solved.is_box or len(states) == 1)))
 
     def _is_harmless(self, states: Integers, held: Floats) -> bool:
         """Whether a level or count is on its way back, soon enough for how seldom it is so far.

@@ -34,7 +34,7 @@ Found = TypeVar("Found", bound=Solved)
 FEW_STATES = 250_000
 _PRICE_OF_PROOF, _STATES_FOR_PROOF, _BOX_FOR_PROOF = 6, 1_000_000, 5_000_000
 _SMALL_BOX, _SMALL_SET = 5000, 20_000
-_PATIENCE = 2_000_000
+_PATIENCE = 1_000_000
 """So many states without any fall in the error show that it is hopeless."""
 
 _PATHS, _FIRINGS, _SAMPLE = 8, 1 << 16, 2048

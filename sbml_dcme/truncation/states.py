@@ -22,7 +22,7 @@ from sbml_dcme.statespace.transitions import Transitions, assemble
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.tails import Tail, measure_tails
 
-_USUAL = 1e-6
+USUAL = 1e-6
 _EXITS_SAMPLED = 8
 _STEP_COST, _UPSTREAM_COST = 0.01, 1e9
 
@@ -173,15 +173,16 @@ class Solved:
             self._reached[first] = np.bincount(order, minlength=len(space) + 1) > 0
         places = space.locate(states)
         reached = self._reached[first][places]
-        return reached, reached & self._usual[places]
+        return reached, reached & self.usual[places]
 
     @cached_property
     def _reached(self) -> dict[int, Flags]:
         return {}
 
     @cached_property
-    def _usual(self) -> Flags:
-        return self.occupancy >= _USUAL * self.occupancy.max()
+    def usual(self) -> Flags:
+        """The states at which a path has come back to what is known."""
+        return self.occupancy >= USUAL * self.occupancy.max()
 
     @cached_property
     def occupancy(self) -> Floats:

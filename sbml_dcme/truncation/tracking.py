@@ -66,12 +66,12 @@ class Tracking(Refinement):
         leaks: Floats,
         spare: float,
         interval: tuple[float, float],
-        again: bool,
+        retry: int,
     ) -> StateSpace:
         """The next set, where the probabilities `chances` are about to leak into the MEGs' sinks.
 
-        It should last for the time `interval`, and may drop states that hold `spare` in all. With
-        `again`, the last one did not last a step.
+        It should last for the time `interval`, and may drop states that hold `spare` in all. If the
+        last one did not last a step, `retry` is 2, or 1 where the next step will be shorter.
         """
         if space.is_box:
             sizes, growing = np.array(space.sizes), leaks[:-1] > leaks.max() / 100
@@ -88,12 +88,14 @@ class Tracking(Refinement):
         dropped = np.searchsorted(np.cumsum(chances[order]), spare, side="right")
         kept = np.sort(order[min(dropped, len(order) - 1) :])
         usual = _USUAL_ROOM if len(kept) < FEW_STATES else _LEAST_ROOM
-        self._room = 1.4 * self._room if again else max(usual, 0.9 * self._room)
-        if not again and leaks.sum() < spare / 1e6:  # the probability is hardly spreading
+        self._room = max(usual, 0.9 * self._room) if not retry else (1 + retry / 5) * self._room
+        if not retry and leaks.sum() < spare / 1e6:  # the probability is hardly spreading
             self._room = max(_STILL_ROOM, self._room / 1.3)
-        wanted = max(self._room * len(kept), 2000, 1.2 * len(space) * (again and not space.is_box))
-        if again and not space.is_box and len(space) >= self.capacity(space.sizes):
-            raise self.shortage(space.sizes)
+        wanted = max(self._room * len(kept), 2000)
+        if retry == 2 and not space.is_box:
+            if len(space) >= self.capacity(space.sizes):
+                raise self.shortage(space.sizes)
+            wanted = max(wanted, 1.2 * len(space))
         network, duration = _averaged_over(self.network, *interval), interval[1] - interval[0]
         return self._ahead(network, space.states[kept], chances[kept], wanted, _HORIZONS / duration)
 

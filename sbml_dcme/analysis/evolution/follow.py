@@ -6,6 +6,7 @@ from before it on new states. The sinks and the steps' errors together bound the
 distance from the true distribution.
 """
 
+import math
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import suppress
@@ -34,6 +35,10 @@ from sbml_dcme.truncation.states import sink_rates
 from sbml_dcme.truncation.tracking import Tracking
 
 _LEAK_SHARE = 0.6
+_JUMPS_PER_LISTING = 500
+"""Listing states costs about as much as following so many jumps."""
+
+_RECOVERY = 1.2
 _REMEMBERED = 4
 
 
@@ -119,9 +124,10 @@ class Follower:
             earned = _LEAK_SHARE * self._budget.share(step.end - now)
             allowed = earned + self._spare / 2 + step.error
             if leaks.sum() > allowed:
-                walker.retract()
-                lasted = max(now - since, step.end - now)
-                self._move(walker, step, leaks, (now, now + lasted), piece.end, now == since)
+                is_shorter = walker.retract(step.end - now, self._shortest(walker, now == since))
+                lasted = max(now - since, (step.end - now) / (1 + is_shorter))
+                retry = (now == since) * (2 - is_shorter)
+                self._move(walker, step, leaks, (now, now + lasted), piece.end, retry)
                 since = now
                 continue
             self._spare = max(0.0, self._spare + earned - leaks.sum())
@@ -139,10 +145,17 @@ class Follower:
             if is_due and piece.end - step.end > step.end - now:
                 with suppress(StateSpaceTooLargeError):
                     interval = step.end, 2 * step.end - since
-                    self._move(walker, step, leaks, interval, piece.end, again=False)
+                    self._move(walker, step, leaks, interval, piece.end, retry=0)
                     since = step.end
             now, done = step.end, passed
         self._remember(walker.listed, piece)
+
+    def _shortest(self, walker: "_Walker", is_new: bool) -> float:
+        """The jumps below which a step is not shortened to fit new states that did not last it."""
+        space = walker.listed.space
+        if space.is_box or not is_new:
+            return math.inf
+        return 2 if len(space) >= self._tracking.capacity(space.sizes) else _JUMPS_PER_LISTING
 
     def _move(
         self,
@@ -151,13 +164,15 @@ class Follower:
         leaks: Floats,
         interval: tuple[float, float],
         end: float,
-        again: bool,
+        retry: int,
     ) -> None:
         """Go on in the states that the time `interval` needs, as far as a step has shown them."""
         space, count = walker.listed.space, len(self._probabilities)
-        chances = np.maximum(np.abs(self._probabilities), step.vectors[-1, :count])
+        chances = np.abs(self._probabilities)
+        if retry != 1:
+            chances = np.maximum(chances, step.vectors[-1, :count])
         self._tracking.refuse_hopeless(space, chances, end - interval[0])
-        space = self._tracking.after(space, chances, leaks, self._spare / 2, interval, again)
+        space = self._tracking.after(space, chances, leaks, self._spare / 2, interval, retry)
         walker.move_to(_Listed(space, self._ours | (not self._reflecting)))
         self._enter(space)
         self.record.growths += 1
@@ -257,7 +272,7 @@ class _Walker:
     """Takes steps within one piece, on the latest states."""
 
     def __init__(self, listed: _Listed, piece: Piece, budget: Budget) -> None:
-        self._piece = piece
+        self._piece, self._longest = piece, math.inf
         self._constant = Stepper(piece.start, budget)
         self._varying = VaryingStepper(piece.start, budget)
         self.move_to(listed)
@@ -268,10 +283,18 @@ class _Walker:
         if self._piece.network.depends_on_time:
             self._laws = VaryingLaws(listed.space, self._piece.start, self._piece.end, listed.sinks)
 
-    def retract(self) -> None:
-        """Learn that the last step does not count."""
+    def retract(self, length: float, shortest: float) -> bool:
+        """Learn that the last step does not count. True if it is halved: over `shortest` jumps."""
         self._constant.retract()
         self._varying.retract()
+        is_long = length * self._fastest() > shortest
+        self._longest = length / 2 / _RECOVERY if is_long else self._longest / _RECOVERY
+        return is_long
+
+    def _fastest(self) -> float:
+        if self._laws is None:
+            return self._chain.fastest
+        return self._chain.fastest + float(self._laws.sampled(*self._last).highest.max())
 
     def will_leak(self, leak: float) -> bool:
         """Whether the next step is likely to leak too much, if this one used this share."""
@@ -280,6 +303,11 @@ class _Walker:
 
     def step(self, vector: Floats, now: float, times: Floats) -> Step:
         """One step from `now` towards the sorted later `times`."""
+        self._longest *= _RECOVERY
+        if now + 1.1 * self._longest < times[-1]:
+            times = np.append(times[times < now + self._longest], now + self._longest)
         if self._laws is None:
             return self._constant.step(self._chain, vector, now, times)
-        return self._varying.step(self._chain, self._laws, vector, now, times)
+        step = self._varying.step(self._chain, self._laws, vector, now, times)
+        self._last = now, step.end - now
+        return step

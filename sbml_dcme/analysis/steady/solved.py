@@ -17,7 +17,7 @@ from sbml_dcme.solvers.stationary import stationary
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.modes import steer
-from sbml_dcme.truncation.states import Solved, Truncation
+from sbml_dcme.truncation.states import USUAL, Solved, Truncation
 from sbml_dcme.truncation.tails import Tail, measure_tails
 
 _UNVERIFIABLE_JUMPS = 1e14
@@ -112,7 +112,15 @@ class Landscape(Solved):
         places = solution.references[leaking[solution.weights[leaking] > 0]]
         if self._escapes_repeat:
             places = np.r_[places, self._sojourn.argmax()]
+        elif not self.is_box and self.escapes > self._tol:
+            places = np.r_[places, self.space.start]  # a class may lack a hub of its own
         return self.space.states[places].astype(np.int64)
+
+    @cached_property
+    def usual(self) -> Flags:
+        """The states that are likely in the end, in any class."""
+        classes, chances = self.solution.classes, self.solution.probabilities
+        return (classes >= 0) & (chances >= USUAL * chances[self.solution.references][classes])
 
     @property
     def suspects(self) -> Integers:
