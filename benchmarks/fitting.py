@@ -10,15 +10,13 @@ import pandas as pd
 from scipy import integrate, optimize, sparse, special
 
 import sbml_dcme as dcme
+from benchmarks.fitting_suites import STL1_TABLE
 from benchmarks.harness import Values, fastest
 from sbml_dcme.inference.experiment import Design, Experiment
 from sbml_dcme.inference.likelihood import Likelihood
 from sbml_dcme.inference.states import Chains
 from tests.cases import case
-from tests.conformance.public import PUBLIC
 
-STL1_TABLE = PUBLIC / "ssit" / "filtered_data_2M_NaCl_Step.csv"
-STL1_VALUE = -24777.4465
 _COLUMN = "RNA_STL1_total_TS3Full"
 _STL1: dict[str, Any] = {"observe": {_COLUMN: "M"}, "preequilibrate": True}
 _STL1_START = {

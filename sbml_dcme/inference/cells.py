@@ -151,8 +151,8 @@ def from_frame(data: Any) -> RawTable:
             frame = frame.assign(**{name: frame.index.get_level_values(level)})
     if frame.shape[1] > 1:
         frame = frame.dropna(how="all")
-    pairs = zip(frame.index, frame.to_numpy(object).tolist(), strict=True)
-    rows = [Row(f"row {label}", cells) for label, cells in pairs]
+    entries = zip(*(column.tolist() for _, column in frame.items()), strict=True)
+    rows = list(map(Row, [f"row {label}" for label in frame.index.tolist()], entries))
     return RawTable("The data", [str(heading) for heading in frame.columns], rows)
 
 

@@ -1,7 +1,7 @@
 """The log-likelihood of counts per cell, with all that was not measured summed out.
 
 A *position* has the logarithm of each free parameter. An evaluation has an *aim*: the error allowed
-in the log-likelihood, half for the states left out and half for the steps in time. The chain and
+in the log-likelihood, a quarter for the states left out and the rest for the steps. The chain and
 the mesh of the last evaluation are tried first, and replaced only if they miss the aim.
 """
 
@@ -29,7 +29,7 @@ from sbml_dcme.inference.chain import Chain
 from sbml_dcme.inference.conditions import Condition, Schedule, Values
 from sbml_dcme.inference.detection import Outcomes
 from sbml_dcme.inference.experiment import Design, Experiment, Group
-from sbml_dcme.inference.mesh import Mesh
+from sbml_dcme.inference.mesh import Mesh, switching
 from sbml_dcme.inference.solution import Setup, Solution, formulas_of
 from sbml_dcme.inference.states import Chains
 from sbml_dcme.progress import showing
@@ -40,8 +40,9 @@ _FEW, _MOST_REMEMBERED = 3000, 200_000
 _AMPLE, _FAR = 1e-7, 3.0
 """A chain that is so much better than its aim is chosen anew when a parameter has moved so far."""
 
-_UNCHANGED = 0.1
-"""Cells whose logs change by less than this keep the error of their steps."""
+_NEAR, _UNCHANGED = 0.1, 2.0
+"""Within this share of each parameter and this change of each cell's log, the error of the steps
+is taken to be at most twice what it was."""
 
 _NOTICEABLE, _USUAL_SURPRISE = 1e-5, 8
 _this_thread = threading.local()
@@ -290,9 +291,10 @@ class _Part:
         schedule, values = self._condition.at(free)
         for chain in self._candidates(schedule, values):
             with suppress(ModelError):  # a law may be invalid in states that are now out of reach
-                solution = self._on(chain, free, check and bool(names or not self._checked))
-                if solution.truncation <= aim / 2 and not solution.unseen:
-                    solution = self._checked_steps(solution, aim / 2, names) if check else solution
+                keep = check and (bool(names) or not self._is_near_checked(schedule, values))
+                solution = self._on(chain, free, keep)
+                if solution.truncation <= aim / 4 and not solution.unseen:
+                    solution = self._checked_steps(solution, aim, names) if check else solution
                     if solution.truncation <= aim:
                         self._is_ample = solution.truncation < _AMPLE * aim
                         return solution
@@ -301,13 +303,13 @@ class _Part:
             found = self._on(chain, free, keep=False)
             # Coarse implicit steps make the tails too heavy, which would ask for too many states.
             is_rough = check and found.course and found.course.plan.implicit
-            return self._checked_steps(found, aim / 2, names) if is_rough else found
+            return self._checked_steps(found, aim, names) if is_rough else found
 
         self._chosen_at = values
         for _ in range(_MOST_CHOICES):
-            solution = self._chains.choose(schedule, values, self._groups, on, aim / 2)
+            solution = self._chains.choose(schedule, values, self._groups, on, aim / 4)
             self._setup = solution.setup
-            solution = self._checked_steps(solution, aim / 2, names) if check else solution
+            solution = self._checked_steps(solution, aim, names) if check else solution
             if solution.truncation <= aim or not solution.course:
                 break
         return solution
@@ -339,19 +341,28 @@ class _Part:
             solution = Solution(setup, free, keep)
         return solution
 
+    def _is_near_checked(self, schedule: Schedule, values: Values) -> bool:
+        """Whether the parameters are near those at which the steps' error was last worked out."""
+        known, moving = self._checked.values if self._checked else {}, switching(schedule)
+        return bool(self._checked) and all(
+            abs(values.get(name, math.inf) - value) <= _NEAR * abs(value) * (name not in moving)
+            for name, value in known.items()
+        )
+
     def _checked_steps(self, solution: Solution, aim: float, names: Sequence[str]) -> Solution:
         """The solution with the error of its steps, on a finer mesh if that misses the aim."""
-        earlier = self._checked
+        earlier, aim = self._checked, 0.75 * aim
         if solution.course is None or solution.unseen or solution is earlier:
             return solution
-        if earlier and not names and earlier.stepping <= aim and _alike(solution, earlier):
-            solution.stepping = earlier.stepping
+        near = not names and self._is_near_checked(solution.schedule, solution.values)
+        if near and earlier and 2 * earlier.stepping <= aim and _alike(solution, earlier):
+            solution.stepping = 2 * earlier.stepping
             return solution
         for remaining in reversed(range(_MOST_PASSES)):
             assert solution.course
             solution.step_back(names)
             if solution.stepping > aim or (names and 0 < solution.stepping < aim / 50):
-                solution.course.adapt(aim / (3 if solution.stepping < 30 * aim else 6))
+                solution.course.adapt(aim / (4 if solution.stepping < 30 * aim else 10))
             if solution.stepping <= aim or not remaining:
                 break
             solution = Solution(solution.setup, solution.free, keep=True)
@@ -363,4 +374,5 @@ def _alike(one: Solution, other: Solution) -> bool:
     assert one.course and other.course
     gaps = np.concatenate(one.logs) - np.concatenate(other.logs)
     same = one.course.plan.implicit == other.course.plan.implicit
+    same = same and np.array_equal(one.course.survey.switches, other.course.survey.switches)
     return same and len(gaps) > 0 and bool(np.abs(gaps).max() < _UNCHANGED)

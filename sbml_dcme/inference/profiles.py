@@ -30,7 +30,7 @@ from sbml_dcme.progress import stage
 
 _POSITIVE = ("symbol", "number", "add", "mul", "div", "pow", "exp", "min", "max")
 _STIFFNESS, _PRECISION, _AIM = 0.03, 0.02, 2e-3
-_DEPTH_ERROR = 0.01
+_DEPTH_ERROR = 0.02
 _LONGEST_STRIDE, _FARTHEST, _MOST_POINTS = 3.0, 25.0, 30
 _SHOWN_DEPTH, _SHOWN_RANGE, _SHOWN_POINTS = 3.0, math.log(1000), 10
 _BETTER = 0.05
@@ -82,6 +82,16 @@ class Point(NamedTuple):
     def depth(self) -> float:
         """How many standard errors a parabola would need to fall so far."""
         return math.sqrt(2 * max(self.fall, 0.0))
+
+
+def _levels_off(points: list[Point], depth: float) -> bool:
+    """Whether the last points show a fall that slows down far short of a depth."""
+    if len(points) < 3:
+        return False
+    levels, falls = np.array([point[:2] for point in points[-3:]]).T
+    earlier, later = np.diff(falls)
+    slowing = later / abs(levels[2] - levels[1]) < earlier / abs(levels[1] - levels[0]) / 2
+    return earlier > 5 * _AIM and slowing and 10 * later < depth**2 / 2 - falls[-1]
 
 
 def quantities(experiment: Experiment, of: Any) -> dict[Any, Quantity]:
@@ -198,16 +208,11 @@ class Profiler:
                     return top.level + side * high, within
                 reach = went + newton if low < went + newton < high else (low + high) / 2
                 continue
-            levels_off = side * inner.slope * unit > 1e-3 and slope < side * inner.slope / 2
-            left = depth**2 / 2 - found.fall
-            if went > _FARTHEST * unit or (
-                levels_off and went > 3 * unit > 60 * slope * unit**2 / left
-            ):
+            if went > _FARTHEST * unit or (went > 3 * unit and _levels_off(within, depth)):
                 return side * math.inf, within
             stride = max(went, error) if found.depth < 0.1 else min(newton, 2 * went)
-            stride = (
-                max(stride, error / 4) if found.blocked or depth - found.depth > 0.3 else stride
-            )
+            if found.blocked or depth - found.depth > 0.3:
+                stride = max(stride, error / 4)
             reach = went + min(stride, _LONGEST_STRIDE * unit)
         return math.nan, within
 
@@ -219,7 +224,7 @@ class Profiler:
 
         def penalty(position: Floats) -> tuple[float, Floats, Floats]:
             reached, gradient = one.level(position)
-            gap = (reached - level) / width
+            gap = (reached - level) / width - origin.slope * width
             return gap**2 / 2, gap * gradient / width, np.outer(gradient, gradient) / width**2
 
         if other and abs(other[0].level - origin.level) > width:
@@ -245,8 +250,9 @@ class Profiler:
         (reached, gradient), fall = one.level(found.position), self._summit.value - found.value
         self._lowest_fall = min(self._lowest_fall, fall)
         blocked = bool((found.held & are_set(self._limits).any(axis=0)).any())
-        gradient = gradient * ~found.held
-        slope = -search.best.gradient @ gradient / (gradient @ gradient or math.inf)
+        # Along the path, what the search has left of the gradient in other parameters cancels.
+        path = (found.position - origin.position) * ~found.held
+        slope = -search.best.gradient @ path / (gradient @ path or math.inf)
         return Point(reached, fall, slope, found.position, blocked)
 
     def _warn_of_better(self) -> None:

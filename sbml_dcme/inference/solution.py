@@ -73,7 +73,7 @@ class Solution:
         self, setup: Setup, free: Values, keep: bool = False, plan: Plan | None = None
     ) -> None:
         self.setup, self.free, chain = setup, free, setup.chain
-        self.schedule, self._values = schedule, values = setup.condition.at(free)
+        self.schedule, self.values = schedule, values = setup.condition.at(free)
         self.rest = None if schedule.rest is None else Rest(chain, schedule.rest, values)
         self.course, self.stepping = None, 0.0
         self._adjoint: tuple[list[str], Floats] = ([], np.zeros(0))
@@ -210,12 +210,12 @@ class Solution:
         """For each group, the distribution of what is seen, with its derivatives."""
         parts = zip(self.setup.detectors, self.vectors, self._changes(names), strict=True)
         for detector in self.setup.detectors:
-            detector.set_captures(self._values)
-        return [one.tallies(vector, changes, self._values, names) for one, vector, changes in parts]
+            detector.set_captures(self.values)
+        return [one.tallies(vector, changes, self.values, names) for one, vector, changes in parts]
 
     def _capture_scores(self, names: Sequence[str]) -> list[Floats]:
         parts = zip(self.setup.detectors, self._sights, self.vectors, strict=True)
-        return [one.capture_scores(*pair, self._values, names) for one, *pair in parts]  # type: ignore[arg-type]
+        return [one.capture_scores(*pair, self.values, names) for one, *pair in parts]  # type: ignore[arg-type]
 
     def _changes(self, names: Sequence[str], rough: bool = False) -> list[Floats]:
         """For each group, the derivatives of the states' probabilities."""

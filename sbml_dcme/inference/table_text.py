@@ -22,7 +22,7 @@ class Row(NamedTuple):
     """The cells of a row, and the words by which a message names it."""
 
     label: str
-    cells: list[Any]
+    cells: Any
 
 
 class RawTable(NamedTuple):

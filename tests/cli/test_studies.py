@@ -6,7 +6,9 @@ import signal
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import poisson
 
+import sbml_dcme as dcme
 from sbml_dcme.analysis.studies.points import Job
 from sbml_dcme.cli.main import main
 from tests.cases import case
@@ -57,6 +59,33 @@ def test_a_fit_reports_its_estimates(capsys, tmp_path):
     assert report["parameters"][0]["estimate"] == pytest.approx(36 * 0.025, rel=1e-4)
 
 
+def test_a_fit_takes_the_experiment_and_adds_what_is_asked(capsys, tmp_path):
+    (tmp_path / "cells.csv").write_text("time,all spots\n0,4\n0,6\n9999,19\n9999,21\n")
+    words = "--free ks,k0=0.2 --capture 0.5 --preequilibrate ks=k0 --bounds ks=0.1:10 --starts 2"
+    words += " --seed 1 --intervals --of fold=ks/k0 --goodness --profile ks --json"
+    files = ["--output", tmp_path / "fit", "--plot", tmp_path / "fit.png"]
+    data = ["--fit", tmp_path / "cells.csv", "--observe", "all spots=X"]
+    status, out, _ = command(capsys, *data, *files, *words.split())
+    rows = json.loads(out)["intervals"]
+    assert status == 0 and [row["parameter"] for row in rows] == ["ks", "k0", "fold"]
+    assert [row["estimate"] for row in rows] == pytest.approx([1, 0.25, 4], rel=1e-3)
+    assert {"goodness", "profiles"} < {path.stem for path in (tmp_path / "fit").iterdir()}
+
+
+def test_genes_likelihoods_and_information_have_tasks(capsys, tmp_path):
+    (tmp_path / "genes.csv").write_text("cell,X,=Sox2,odd\na,30,2,1\nb,50,6,0.5\n")
+    words = ["--fit-each", tmp_path / "genes.csv", "--species", "X", "--free", "ks"]
+    status, out, _ = command(capsys, *words, "--output", tmp_path / "out")
+    assert status == 0 and "1 of 3 genes failed" in out
+    table = dcme.read(tmp_path / "out")
+    assert table.loc[["X", "=Sox2"], "ks"].tolist() == pytest.approx([1, 0.1], rel=1e-3)
+    assert "\n=Sox2" not in (tmp_path / "out" / "fit_each.csv").read_text()
+    out = command(capsys, "--log-likelihood", tmp_path / "genes.csv", "--json")[1]
+    assert json.loads(out)["log_likelihood"] == pytest.approx(poisson.logpmf([30, 50], 40).sum())
+    out = command(capsys, *["--fisher-information", "--measured", "X", "--free", "ks", "--json"])[1]
+    assert json.loads(out)["fisher_information"][0]["ks"] == pytest.approx(40)
+
+
 @pytest.mark.parametrize(
     ("words", "status", "message"),
     [
@@ -65,6 +94,10 @@ def test_a_fit_reports_its_estimates(capsys, tmp_path):
         ("--sweep ks=1 --time 5", 2, "cannot be combined"),
         ("--observe X", 2, "needs --sweep"),
         ("--fit cells.csv", 2, "go together"),
+        ("--capture 0.5", 2, "--capture needs --fit"),
+        ("--fit-each genes.csv --free ks", 2, "needs --species"),
+        ("--fit cells.csv --free ks --bounds ks=1", 2, "LOW:HIGH"),
+        ("--fit cells.csv --free ks --posterior 9 --priors ks=test()", 1, "no continuous"),
         ("--sweep ks=1 --sweep ks=2", 1, "names ks twice"),
         ("--sweep kd=-1", 1, "No point could be solved"),
         ("--fit absent.csv --free ks", 1, "absent.csv cannot be read"),

@@ -1,0 +1,56 @@
+"""The suites for likelihoods and fits."""
+
+import os
+from pathlib import Path
+
+from benchmarks.harness import ROOT, Report, measure
+
+PUBLIC = Path(os.environ.get("SBML_DCME_PUBLIC", ROOT.parent / "shared" / "public"))
+STL1_TABLE = PUBLIC / "ssit" / "filtered_data_2M_NaCl_Step.csv"
+_STL1_VALUE = -24777.4465
+_LIMIT = 600
+
+
+def likelihoods(report: Report, quick: bool) -> None:
+    """Snapshot likelihoods beside SciPy's integrators, and a fit of 13 parameters to yeast cells."""
+    names = ["stl1"] * STL1_TABLE.exists() + ["nuclear_export"]
+    runs = {name: measure(f"fitting.{name}", limit=_LIMIT) for name in names}
+    columns = dict.fromkeys(("seconds", "again", "inner", "gradient", "peer"), ".3g")
+    columns |= {"value": ".4f", "peer_value": ".4f"}
+    header = ["Model", "First call", "Later call", "In a fit", "Gradient", "SciPy", "Ours", "Its"]
+    report.table(header, [run.row(f"`{name}`", columns) for name, run in runs.items()])
+    for name, run in runs.items():
+        report.aim(f"`{name}`, first call, times as fast", run["peer"] / run["seconds"], least=3)
+        report.aim(f"`{name}`, later call, times as fast", run["peer"] / run["again"], least=3)
+    if "stl1" not in runs:
+        print(f"- `stl1` is skipped: there is no {STL1_TABLE.name} in SBML_DCME_PUBLIC/ssit.")
+        return
+    stl1 = runs["stl1"]
+    report.aim("`stl1`, error", abs(stl1["value"] - _STL1_VALUE), most=1e-3)
+    report.aim("`stl1`, a gradient in likelihoods", stl1["gradient"] / stl1["inner"], most=4)
+    if not quick:
+        fit = measure("fitting.stl1_fit", limit=_LIMIT)
+        report.aim("`stl1`, seconds for the fit", fit["seconds"], most=600)
+        report.aim("`stl1`, the fit's log-likelihood above -24778", fit["value"] + 24778, least=0)
+
+
+def genes(report: Report, quick: bool) -> None:
+    """`fit_each` on telegraph genes of 500 cells beside a beta-Poisson fit, and its intervals."""
+    count, limit = (20, _LIMIT) if quick else (1000, 3 * _LIMIT)
+    runs = {
+        label: measure("fitting.genes", count, captured, limit=limit)
+        for label, captured in (("all seen", False), ("capture by cell", True))
+    }
+    columns = {"seconds": ".3g", "peer": ".3g", "better": ".0f", "worse": ".0f", "failures": ".0f"}
+    header = [f"{count:,} genes", "Seconds each", "SciPy", "Better optima", "Worse", "Failures"]
+    report.table(header, [run.row(label, columns) for label, run in runs.items()])
+    for label, run in runs.items():
+        report.aim(f"{label}, times as fast", run["peer"] / run["seconds"], least=1)
+        report.aim(f"{label}, worse optima", run["worse"], most=0)
+    few, many = (measure("fitting.memory", one, limit=limit) for one in (count // 4, count))
+    report.aim(
+        "Peak memory with 4 times the genes, as a ratio", many["peak"] / few["peak"], most=1.1
+    )
+    covered = measure("fitting.coverage", count // 2, limit=limit)
+    for label in ("kon", "koff", "ks", "bursty"):
+        report.aim(f"Intervals that cover the truth, {label}, %", covered[label], least=92, most=98)
