@@ -12,7 +12,7 @@ _LIMIT = 600
 
 
 def likelihoods(report: Report, quick: bool) -> None:
-    """Snapshot likelihoods beside SciPy's integrators, and a fit of 13 parameters to yeast cells."""
+    """Snapshot likelihoods beside SciPy's integrators, and a fit of 13 parameters."""
     names = ["stl1"] * STL1_TABLE.exists() + ["nuclear_export"]
     runs = {name: measure(f"fitting.{name}", limit=_LIMIT) for name in names}
     columns = dict.fromkeys(("seconds", "again", "inner", "gradient", "peer"), ".3g")

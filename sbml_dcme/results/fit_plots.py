@@ -19,7 +19,7 @@ from sbml_dcme.results.plots import Style, add_legend, plain, series_style, styl
 Panels = Axes | Sequence[Axes] | None
 
 _MOST_OVERLAID = 5
-_FEWEST_BINS, _MOST_BINS = 20, 60
+_FEWEST_BINS, _MOST_BINS = 30, 60
 _UNSEEN = 1e-3
 _PANEL = (3.2, 2.5)
 _WIDE = 8
@@ -33,7 +33,7 @@ def plot_histograms(
     shown = names or list(table["measured"].unique())
     table = pd.concat([table[table["measured"] == name] for name in shown])
     panels = _panels(table)
-    columns = len(panels) // len(shown) if len(shown) > 1 else 0
+    columns = table["sample"].fillna("").str.rpartition(", ")[2].nunique()  # a row for each course
     axes = _grid(figure, len(panels), columns) if ax is None else np.ravel(np.array(ax, object))
     if len(axes) < len(names):
         raise ModelError(f"{len(names)} species need as many axes, not {len(axes)}.")
