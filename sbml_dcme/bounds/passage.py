@@ -85,7 +85,9 @@ def passage_bound(
         if reaching(rates, caught)[space.start]:
             return PassageBound(probability, (np.inf, np.inf), per_exit)
         if not len(exits):
-            waits = 0.0 if is_exact else longest_time(space, rates, inside, 1.0 * hopeful, hopeful)
+            waits = (
+                0.0 if is_exact else longest_time(space, rates, ~hopeful, 1.0 * hopeful, hopeful)
+            )
             later, further, doubt = escapes, 0.0, doubt * waits
         else:
             try:

@@ -47,7 +47,8 @@ def interval(
     tops = species_ceilings(network, space.groups)
     box = {name: (0.0, top) for name, top in zip(network.species, tops, strict=True)}
     least, most = map(float, enclose(expression, box))
-    if not len(transitions.exits):
+    lost = relative_rounding(space)
+    if not len(transitions.exits) and lost < np.inf:
         least, most = values.min(), values.max()
     try:
         if not np.isfinite(values).all():
@@ -55,7 +56,6 @@ def interval(
         if least == most:
             return Interval(least, most, np.zeros(len(transitions.exits)), 0.0)
         mean, size = float(chances @ values), float(chances @ np.abs(values))
-        lost = relative_rounding(space)
         floor = lost * size if lost < np.inf else np.inf
         with np.errstate(all="ignore"):
             if most - least < np.inf:

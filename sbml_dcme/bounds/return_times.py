@@ -36,6 +36,7 @@ _FAIR_CHANCE = 0.2
 _FAIR_RATIO = 10
 _RIMS = (3, 6, 12, 24, 48, 96, 192)
 """The layers of states added in turn where attempts fail too often."""
+_FEW_CONFIGURATIONS = 100
 _BULK = 1e-5
 _INNER_SAMPLES = 500
 _ROUNDING = 1e-6
@@ -239,7 +240,9 @@ class ReturnTimes:
     def _inner_regions(self) -> list[Region]:
         """The bulk of a large landscape, and all its listed states, as places for the core."""
         (space, transitions, weights, solution), domain = self._listed, self.domain
-        if len(space) <= FEW_STATES and len(domain.free) < 3:
+        is_plain = len(domain.free) < 3 and len(domain.configurations) <= _FEW_CONFIGURATIONS
+        is_small = is_plain and len(space) <= FEW_STATES and not len(domain.implied)
+        if is_small or not weights.any():
             return []
         rng, exits = np.random.default_rng(0), transitions.exits
 

@@ -24,7 +24,7 @@ from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import Transitions
 
-_UNDERFLOW = 1e-290
+_UNDERFLOW = 1e-280
 """A probability below this may have been rounded to 0."""
 
 

@@ -239,7 +239,7 @@ def test_only_the_size_that_is_short_grows():
         (case("runaway"), "did not show"),
         ("=> X; 1; X => ; 1; X = 0", "did not show"),
         ("=> X; 1; X => ; X; X = 0; at (X > 30): X = 100", "events"),
-        ("=> X; 1; X => ; X; A => B; A; B => A; B; X = 0; A = 100000; B = 0", "too many ways"),
+        ("=> X; 1; X => ; X; A => B; 5; B => A; 5; X = 0; A = 100000; B = 0", "too many ways"),
         ("".join(f"=> X{i}; 1; X{i} => ; X{i}; X{i} = 0;" for i in range(20)), "too many"),
     ],
 )

@@ -134,6 +134,28 @@ def test_a_ragged_set_that_lacks_the_core_is_proved_with_states_of_the_proofs_ow
     assert bound.total < 1e-4
 
 
+@pytest.mark.parametrize("total", [60, 400])
+def test_a_closed_network_is_proved_on_a_part_of_its_states(total):
+    source = f"A => B; A; B => A; B; B => C; B; C => B; C; A = {total}; B = 0; C = 0"
+    network = network_of(source)
+    pairs = np.indices((total + 1,) * 2).reshape(2, -1).T
+    states = np.c_[pairs, total - pairs.sum(axis=1)]
+    states = states[states[:, 2] >= 0]
+    truth = stats.multinomial.pmf(states, total, [1 / 3] * 3)
+    space = space_of(
+        network, find_groups(network), np.vstack([network.initial, states[truth > 1e-12]]), []
+    )
+    home = space.locate(states[truth.argmax()])
+    transitions = assemble(space).returning(home.repeat(len(space)), np.zeros(0, bool))
+    solution = stationary(transitions.rates, space.coordinates, space.start)
+    true = (
+        (solution.probabilities - stats.multinomial.pmf(space.states, total, [1 / 3] * 3))
+        .clip(0)
+        .sum()
+    )
+    assert true <= error_bound(space, transitions, solution).total < 1e-6
+
+
 def test_a_tail_that_falls_only_as_a_power_is_proved():
     source = "=> X; 0.5; X => ; X; => Y; 1; Y => ; Y; X + Y => X + 2 Y; X*Y/10; X = 0; Y = 0"
     small = solve(source, [12, 25])
@@ -291,7 +313,7 @@ def test_outcomes_that_meet_beyond_the_sizes_are_not_proved():
 
 
 def test_probabilities_that_underflow_leave_a_positive_bound():
-    assert 0 < error_bound(*solve(case("birth_death"), [2000])).total < 1e-280
+    assert 0 < error_bound(*solve(case("birth_death"), [2000])).total < 1e-275
 
 
 def test_times_that_overflow_give_no_small_bound():

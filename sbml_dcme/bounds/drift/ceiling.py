@@ -49,7 +49,11 @@ class Boxes(NamedTuple):
         """The range of an expression on each box."""
         low, high = (domain.states(self.configurations, end).T for end in (self.low, self.high))
         box = dict(zip(domain.network.species, zip(low, high, strict=True), strict=True))
-        return Interval(*np.broadcast_arrays(*enclose(expression, box), self.configurations)[:2])
+        return Interval(
+            *np.broadcast_arrays(*enclose(domain.explicit(expression), box), self.configurations)[
+                :2
+            ]
+        )
 
 
 class Pieces:

@@ -3,11 +3,14 @@
 A species is *confined* if a conservation law or a small cap limits it, and otherwise *free*. A
 *configuration* is a row of counts of the confined species. The *domain* holds the configurations
 that the channels can reach, each with all free counts that respect the caps and floors.
+
+Where that would make too many configurations, the plentiful species of the conservation laws are
+free as well, but for one of each law, whose count is *implied* by the others.
 """
 
 import math
 from collections.abc import Collection, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import count
 from operator import add, le
 from typing import Any, NamedTuple
@@ -19,11 +22,11 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.drift.terms import Expansion, Term
-from sbml_dcme.meg.caps import law_caps
+from sbml_dcme.meg.caps import law_caps, species_ceilings
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.evaluation import evaluate_on_states
-from sbml_dcme.network.expression import ZERO, Expr, substitute, walk
+from sbml_dcme.network.expression import ZERO, Expr, substitute, symbol, walk
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.table import Table
 
@@ -32,6 +35,7 @@ _MOST_CONFIGURATIONS = 6000
 _MOST_FREE_SPECIES = 12
 _MOST_CHANNELS = 1000
 _MOST_COUNTS_TRIED = 8
+_TOO_MANY_WAYS = "The conserved species can be arranged in too many ways."
 
 
 class NoProofError(Exception):
@@ -73,13 +77,24 @@ class Domain:
         highest = limits.min(axis=0, initial=np.inf)
         is_confined = groups.closed_weights.any(axis=0) | (highest <= _LARGEST_CONFINING_CAP)
         is_confined |= np.isin(network.species, list(confined))
-        self.confined, self.free = np.flatnonzero(is_confined), np.flatnonzero(~is_confined)
+        self.implied, self._formulas = np.zeros(0, np.intp), dict[str, Expr]()
+        self.confined = np.flatnonzero(is_confined)
+        if not self._list_configurations(highest[self.confined]):
+            highest = np.minimum(highest, species_ceilings(network, groups))
+            is_confined = (highest <= _LARGEST_CONFINING_CAP) | np.isin(
+                network.species, list(confined)
+            )
+            is_confined |= ~self.changes.any(axis=0)
+            self._imply(groups.closed_weights, is_confined)
+            self.confined = np.flatnonzero(is_confined)
+            if not self._list_configurations(highest[self.confined]):
+                raise NoProofError(_TOO_MANY_WAYS)
+        self.free = np.setdiff1d(np.flatnonzero(~is_confined), self.implied)
         if len(self.free) > _MOST_FREE_SPECIES or len(network.channels) > _MOST_CHANNELS:
             raise NoProofError("The network has too many reactions or unlimited species.")
         self.highest = highest[self.free]
         self._measure_bursts()
         self.lowest = np.array([self._floor(species) for species in self.free.tolist()], np.float64)
-        self._list_configurations(highest[self.confined])
         self._expand_laws()
         reached = self.reachable(0)
         if len(reached) < len(self.configurations):
@@ -114,9 +129,15 @@ class Domain:
 
     def states(self, configurations: NDArray[np.intp], free: NDArray[Any]) -> Floats:
         """Rows of all counts, from configurations and rows of free counts."""
-        states = np.empty((len(free), len(self.network.species)))
+        states = np.zeros((len(free), len(self.network.species)))
         states[:, self.confined], states[:, self.free] = self.configurations[configurations], free
+        if len(self.implied):
+            states[:, self.implied] = self._totals - states @ self._others.T
         return states
+
+    def explicit(self, expression: Expr) -> Expr:
+        """An expression without the implied species."""
+        return substitute(expression, self._formulas) if self._formulas else expression
 
     def after(self, channel: int, points: Points) -> Points:
         """Where a firing leads from points at which the channel can fire."""
@@ -135,12 +156,13 @@ class Domain:
         return np.asarray(fires & (rates != 0))
 
     def respects_limits(self, points: Points) -> Flags:
-        """Whether no MEG is above its cap."""
+        """Whether no MEG is above its cap, and no implied count is negative."""
         capped = np.isfinite(self.caps)
-        if not capped.any():
+        if not (capped.any() or len(self.implied)):
             return np.ones(len(points.free), bool)
-        levels = self.states(*points) @ self.weights[capped].T
-        return np.asarray((levels <= self.caps[capped]).all(axis=1))
+        states = self.states(*points)
+        fits = (states @ self.weights[capped].T <= self.caps[capped]).all(axis=1)
+        return np.asarray(fits & (states[:, self.implied] >= 0).all(axis=1))
 
     def possible(self, states: NDArray[Any]) -> Integers:
         """The rows of counts to which some sum of the channels' changes leads from the start."""
@@ -158,7 +180,7 @@ class Domain:
 
     def expand(self, expression: Expr) -> list[Term]:
         """An expression as terms."""
-        return self._expansion.terms(expression)
+        return self._expansion.terms(self.explicit(expression))
 
     @staticmethod
     def may_be_invalid(law: Expr) -> bool:
@@ -219,7 +241,7 @@ class Domain:
         self.steps = self.changes - self.units + self.means[:, None] * self.units
 
     def _vanishes(self, channel: int, species: int, counts: range) -> bool:
-        law, name = self.laws[channel], self.network.species[species]
+        law, name = self.network.laws[channel], self.network.species[species]
         return len(counts) <= _MOST_COUNTS_TRIED and all(
             simplify(substitute(law, {name: value})) is ZERO for value in counts
         )
@@ -235,7 +257,8 @@ class Domain:
                 return floor
         return 0
 
-    def _list_configurations(self, highest: Floats) -> None:
+    def _list_configurations(self, highest: Floats) -> bool:
+        """List the configurations and their successors, and say whether they are few enough."""
         changes = self.changes[:, self.confined]
         steps, step_of_channel = np.unique(changes, axis=0, return_inverse=True)
         moves, limits = steps.tolist(), highest.tolist()
@@ -249,10 +272,34 @@ class Domain:
                     listed.append(end)
                 successors.append(place.get(end, -1))
             if len(listed) > _MOST_CONFIGURATIONS:
-                raise NoProofError("The conserved species can be arranged in too many ways.")
+                return False
         self.configurations = np.array(listed, np.int64).reshape(len(listed), len(limits))
         by_step = np.array(successors, np.intp).reshape(len(listed), len(moves)).T
         self.successors = by_step[step_of_channel.ravel()]
+        return True
+
+    def _imply(self, moieties: Integers, is_confined: Flags) -> None:
+        """Take from each conservation law a species that is in no other, and write it out."""
+        network, moieties = self.network, moieties[moieties[:, ~is_confined].any(axis=1)]
+        is_private = (np.count_nonzero(moieties, axis=0) == 1) & ~self.weights.any(axis=0)
+        merits = (moieties == 1) * (is_private & ~is_confined) * (1.0 + np.array(network.initial))
+        self.implied = merits.argmax(axis=1)
+        used = np.argwhere(self.changes[:, self.implied] < 0)
+        if not merits.any(axis=1).all() or not all(
+            self._vanishes(channel, species, range(-self.changes[channel, species]))
+            for channel, species in zip(used[:, 0], self.implied[used[:, 1]], strict=True)
+        ):
+            raise NoProofError(_TOO_MANY_WAYS)
+        self._totals, self._others = moieties @ network.initial, moieties.copy()
+        self._others[:, self.implied] = 0
+        for species, total, row in zip(self.implied, self._totals, self._others, strict=True):
+            parts = [
+                float(row[other]) * symbol(network.species[other]) for other in row.nonzero()[0]
+            ]
+            self._formulas[network.species[species]] = simplify(
+                float(total) - reduce(add, parts, ZERO)
+            )
+        self.laws = tuple(map(self.explicit, self.laws))
 
     def _expand_laws(self) -> None:
         names = np.array(self.network.species)

@@ -184,6 +184,9 @@ def _samples(domain: Domain, scales: Floats, table: int, count: int) -> Points:
     free[rows, leading] = scales[leading] * distances[:, 0] + 1
     configurations = rng.integers(len(domain.configurations), size=count)
     points = Points(configurations, np.floor(free).clip(domain.lowest, domain.highest))
+    for _ in range(_MOST_CUTS if len(domain.implied) else 0):
+        beyond = ~domain.respects_limits(points)
+        points.free[beyond] = np.floor(points.free[beyond] * rng.uniform(0.3, 1, shape)[beyond])
     return points.select((points.free > scales).any(axis=1))
 
 

@@ -26,6 +26,7 @@ _MOST_WORK = 4e6
 """On the boxes of one function: a fraction of a second."""
 _MOST_REFITS = 4
 _MOST_FAILURES = 5
+"""Candidates that may fail their proof in one search, and half of those in all."""
 _KEPT_MARGIN = 0.4
 """A smaller margin has a smaller core, which lies further inside the region."""
 _NARROWED_MARGIN = 0.3
@@ -102,10 +103,10 @@ class Search:
         most, far = _MOST_LISTED + 10 * listed, regions[-1]
         plan = [(rank, region) for rank in range(len(self._bases)) for region in regions]
         plan.sort(key=lambda pair: (pair[1].cost + FEW_STATES) * 1.7 ** pair[0])
-        allowed, needs_room = self._failures + _MOST_FAILURES, False
+        before, needs_room = self._failures, False
         for rank, region in plan:
             failed = self._failed.setdefault(rank, [])
-            if self._failures >= allowed:
+            if self._failures >= min(before + _MOST_FAILURES, 2 * _MOST_FAILURES):
                 break
             if failed and self._is_hopeless(rank, far):
                 continue
@@ -115,7 +116,7 @@ class Search:
                 if found := self._fitted(rank, self._narrowed(rank, region, scales), most):
                     return found
                 failed.append(region.scales if region.outside is None else 0 * region.scales - 1)
-        if needs_room and self._failures == allowed - _MOST_FAILURES:
+        if needs_room and self._failures == before:
             raise TooTightError("The counts may still tend to rise far beyond the listed states.")
         raise NoProofError(_NONE_FOUND)
 

@@ -26,6 +26,8 @@ _STATES_PER_BOX = 150
 _STATES_PER_ROUND = 20_000
 """Listing this many states takes about as long as bounding a box, and as a round of cuts."""
 _BLOCK = 1 << 15
+_LARGEST_COUNT = 2.0**50
+"""Far beyond this, doubles skip whole numbers and two halves could leave a gap."""
 _LEAST_SLOPE = 1e-14
 _MOST_BOXES = 1000
 
@@ -89,7 +91,7 @@ def verify(
         volumes = (boxes.high - boxes.low + 1).prod(axis=1)
         small = volumes <= max(_STATES_PER_BOX, _STATES_PER_ROUND / max(len(volumes), 1))
         most_states -= volumes[small].sum()
-        if most_states < 0:
+        if most_states < 0 or boxes.low.max(initial=0) > _LARGEST_COUNT:
             return None
         for points in _points(boxes.select(small)):
             points = _demanded(domain, demand, points)
@@ -147,9 +149,9 @@ def invalid_state(domain: Domain) -> tuple[int, Integers] | None:
     """
     names = np.array(domain.network.species)
     for channel, law in enumerate(domain.laws):
-        reads = np.isin(names[domain.free], list(symbols(law)))
-        if not domain.may_be_invalid(law):
+        if not domain.may_be_invalid(domain.network.laws[channel]):
             continue
+        reads = np.isin(names[domain.free], list(symbols(law)))
         boxes = Pieces(domain, reads * (3 if reads.sum() <= 3 else 0)).boxes
         low = np.maximum(boxes.low, domain.lowest)
         high = np.where(reads, np.minimum(boxes.high, domain.highest), low)
@@ -178,7 +180,7 @@ def invalid_state(domain: Domain) -> tuple[int, Integers] | None:
 def _cover(pieces: Pieces, scales: Floats) -> Boxes:
     """Boxes that make up the domain: in each piece, box i has count i as the first beyond scale."""
     domain, (configurations, low, high) = pieces.domain, pieces.boxes
-    first, count = np.ogrid[: len(scales) + 1, : len(scales)]
+    (first, count), scales = np.ogrid[: len(scales) + 1, : len(scales)], np.floor(scales)
     low = np.maximum(low[:, None], np.where(count == first, scales + 1, 0).clip(domain.lowest))
     high = np.minimum(high[:, None], np.where(count < first, scales, np.inf))
     shape = (len(configurations) * (len(scales) + 1), len(scales))
