@@ -17,7 +17,13 @@ from scipy import sparse
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.drift.domain import Domain, NoProofError
 from sbml_dcme.bounds.drift.fitting import Region
-from sbml_dcme.bounds.drift.search import FEW_STATES, InvalidLawError, TooTightError, search_for
+from sbml_dcme.bounds.drift.search import (
+    FEW_CONFIGURATIONS,
+    FEW_STATES,
+    InvalidLawError,
+    TooTightError,
+    search_for,
+)
 from sbml_dcme.bounds.drift.verification import Certificate, Demand
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.network.evaluation import evaluate_on_states
@@ -36,7 +42,6 @@ _FAIR_CHANCE = 0.2
 _FAIR_RATIO = 10
 _RIMS = (3, 6, 12, 24, 48, 96, 192)
 """The layers of states added in turn where attempts fail too often."""
-_FEW_CONFIGURATIONS = 100
 _BULK = 1e-5
 _INNER_SAMPLES = 500
 _ROUNDING = 1e-6
@@ -69,9 +74,12 @@ class ReturnTimes:
             self._refuse_if_relied_on(fault)
             raise
         self.domain = search.domain
-        self.domain.locate(space.states[[space.start, *ends]])
-        if not len(self.domain.possible(space.states[[space.start]])):
-            raise NoProofError("The states were listed from another initial state.")
+        # Listed states that the network cannot reach do no harm, unless the solve visits them.
+        self._is_inside = self.domain.contains(space.states)
+        visited = listed.weights > 0 if listed.solution is None else listed.solution.classes >= 0
+        visited[space.start], anchors = True, space.states[[space.start, *ends]]
+        if not self._is_inside[visited].all() or len(self.domain.possible(anchors)) < len(anchors):
+            raise NoProofError("The states were listed for other parameter values or counts.")
         scales = space.states.max(axis=0)[self.domain.free].astype(np.float64)
         self._certificate = search.certificate(scales, len(space), self._inner_regions, self._cost)
         self._core = np.vstack([self._ends, self._certificate.core])
@@ -154,7 +162,7 @@ class ReturnTimes:
             likely = listed.weights >= min(least, _BULK * listed.weights.max()) / 100
         if len(self.missing) > most:
             raise TooTightError("The counts may still tend to rise far beyond the listed states.")
-        states, best = np.vstack([self._core, self._space.states[likely]]), np.inf
+        states, best = np.vstack([self._core, self._space.states[likely & self._is_inside]]), np.inf
         edge = self.missing
         for layers in _RIMS:
             space = self._with_rim(states, edge, layers, most)
@@ -240,7 +248,7 @@ class ReturnTimes:
     def _inner_regions(self) -> list[Region]:
         """The bulk of a large landscape, and all its listed states, as places for the core."""
         (space, transitions, weights, solution), domain = self._listed, self.domain
-        is_plain = len(domain.free) < 3 and len(domain.configurations) <= _FEW_CONFIGURATIONS
+        is_plain = len(domain.free) < 3 and len(domain.configurations) <= FEW_CONFIGURATIONS
         is_small = is_plain and len(space) <= FEW_STATES and not len(domain.implied)
         if is_small or not weights.any():
             return []
@@ -249,9 +257,12 @@ class ReturnTimes:
         def some(rows: NDArray[Any]) -> NDArray[Any]:
             return rng.choice(rows, min(len(rows), _INNER_SAMPLES), replace=False)
 
-        outside = exits.destination[some(np.arange(len(exits)))]
+        outside = exits.destination[some(np.flatnonzero(self._is_inside[exits.source]))]
         shares = weights / weights.max()
-        rare = [np.flatnonzero((shares < _BULK) & (shares >= low)) for low in (_BULK / 30, 0.0)]
+        rare = [
+            np.flatnonzero((shares < _BULK) & (shares >= low) & self._is_inside)
+            for low in (_BULK / 30, 0.0)
+        ]
         beyond_bulk = np.vstack([outside, *(space.states[some(rows)] for rows in rare)])
         bulk = space.states[shares >= _BULK]
         price = 0.1 if solution is not None and solution.method == "direct" else 1.0

@@ -340,12 +340,12 @@ def test_other_parameter_values_get_their_own_proof():
     assert error_bound(space, transitions, solution).needs_room
 
 
-def test_states_that_other_parameter_values_never_reach_stop_the_proof():
+def test_listed_states_that_are_never_reached_do_no_harm():
     text = "G => H; {}*G; H => G; H; => X; 3; X => ; X; G = 1; H = 0; X = 0"
     space = solve(text.format(1), [20]).space.with_network(network_of(text.format(0)))
     transitions = assemble(space)
     solution = stationary(transitions.rates, space.coordinates, space.start)
-    assert "other parameter values" in error_bound(space, transitions, solution).reason
+    assert stats.poisson.sf(20, 3) <= error_bound(space, transitions, solution).total < 1e-9
 
 
 def test_the_multilevel_solver_gives_a_bound_as_good():

@@ -110,7 +110,7 @@ def test_nearly_every_random_network_has_a_proof_and_none_is_false(capsys):
     with capsys.disabled():
         print(
             f"\n{len(proved)} of {len(proved + unproved)} proved, all but {unproved}; "
-            f"bound/distance in {len(ratios)}: least {min(ratios):.3g}, median {np.median(ratios):.3g}"
+            f"looseness in {len(ratios)}: least {min(ratios):.3g}, median {np.median(ratios):.3g}"
         )
     assert len(proved) >= 0.98 * len(proved + unproved)
     assert np.median(ratios) < 100

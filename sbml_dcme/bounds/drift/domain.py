@@ -113,19 +113,18 @@ class Domain:
         graph = sparse.csr_array(edges, shape=(len(self.configurations),) * 2)
         return breadth_first_order(graph, start, return_predecessors=False)
 
+    def contains(self, states: NDArray[Any]) -> Flags:
+        """Whether each row of counts is in the domain."""
+        points = self.locate(states)
+        known = (self.configurations[points.configurations] == states[:, self.confined]).all(axis=1)
+        fits = ((points.free >= self.lowest) & (points.free <= self.highest)).all(axis=1)
+        return np.asarray(known & fits & self.respects_limits(points))
+
     def locate(self, states: NDArray[Any]) -> Points:
-        """The point of each row of counts. One outside the domain stops the proof."""
-        confined = states[:, self.confined]
-        places = np.searchsorted(self._keys, confined @ self._salt)
-        found = self._by_key.take(places, mode="clip")
-        capped = np.isfinite(self.caps)
-        if not (
-            (self.configurations.take(found, axis=0) == confined).all()
-            and (states[:, self.free[self.lowest > 0]] >= self.lowest[self.lowest > 0]).all()
-            and (states @ self.weights[capped].T <= self.caps[capped]).all()
-        ):
-            raise NoProofError("The states were listed for other parameter values.")
-        return Points(found, states[:, self.free].astype(np.float64))
+        """The point of each row of counts. It means nothing for a row outside the domain."""
+        places = np.searchsorted(self._keys, states[:, self.confined] @ self._salt)
+        free = states[:, self.free].astype(np.float64)
+        return Points(self._by_key.take(places, mode="clip"), free)
 
     def states(self, configurations: NDArray[np.intp], free: NDArray[Any]) -> Floats:
         """Rows of all counts, from configurations and rows of free counts."""

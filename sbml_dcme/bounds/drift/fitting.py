@@ -25,6 +25,7 @@ _EXPONENTS = (0, 0, 1 / 3, 1 / 2, 1, 1, 1)
 _FAR = 300
 _SLACK = (1e-6, 2e-2)
 """Near and far, the drift must stay negative if each basis function's part is off by this share."""
+_STIFFNESS = 12
 _TOLERANCE = 1e-9
 _LEAST_WEIGHT = 1e-11
 _MOST_NARROWINGS = 3
@@ -64,7 +65,7 @@ class Proposer:
         signs = -basis.values(far).T
         signs = signs[np.isfinite(signs).all(axis=1)]
         self._rows = _Rows(signs, np.zeros(len(signs)), np.full(len(signs), _SLACK[1]))
-        self._points = samples.select(slice(0))
+        self._points, self._stiffness = samples.select(slice(0)), 1
         self.add(samples)
         if region.outside is not None:
             self.add(region.outside)
@@ -74,6 +75,14 @@ class Proposer:
         points, rows = self._conditions(self._basis, points)
         self._rows = _Rows(*map(np.concatenate, zip(self._rows, rows, strict=True)))
         self._points = _joined(self._points, points)
+
+    def stiffen(self) -> bool:
+        """Ask for more slack, which makes a function easier to verify. False if that was done."""
+        if self._stiffness > 1:
+            return False
+        self._stiffness = _STIFFNESS
+        self._rows = self._rows._replace(slacks=self._rows.slacks * _STIFFNESS)
+        return True
 
     def propose(self) -> tuple[DriftFunction, float] | None:
         """A function and its margin, with more samples where a search finds it wanting."""
@@ -144,7 +153,7 @@ class Proposer:
             (ends == 0) & domain.respects_limits(points) & np.isfinite(drifts.sum(axis=1) + loads)
         )
         slacks = _SLACK[0] + _SLACK[1] * ((distances - 1) / (distances + 1)) ** 2
-        return points.select(kept), _Rows(drifts[kept], loads[kept], slacks[kept])
+        return points.select(kept), _Rows(drifts[kept], loads[kept], self._stiffness * slacks[kept])
 
     def _distances(self, points: Points) -> Floats:
         return np.asarray((points.free / self._scales).max(axis=1, initial=0))

@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.bounds.drift.domain import Domain, NoProofError
+from sbml_dcme.bounds.drift.domain import Domain, NoProofError, Points
 from sbml_dcme.bounds.drift.fitting import Proposer, Region
 from sbml_dcme.bounds.drift.function import Basis, bases
 from sbml_dcme.bounds.drift.verification import Certificate, Demand, invalid_state, verify
@@ -21,6 +21,8 @@ from sbml_dcme.network.network import Network
 
 FEW_STATES = 20_000
 """Solving for this many states costs about as much as trying one more basis."""
+FEW_CONFIGURATIONS = 100
+"""With more, the core must be kept from spreading over those that are out of reach."""
 _MOST_LISTED = 4_000_000
 _MOST_WORK = 4e6
 """On the boxes of one function: a fraction of a second."""
@@ -148,8 +150,10 @@ class Search:
         weights = np.zeros(0)
         for _ in range(_MOST_REFITS):
             candidate = proposer.propose()
-            if candidate is None:
+            if candidate is None and not len(weights):
                 return None
+            if candidate is None:
+                break
             function, hoped = candidate
             if np.array_equal(weights, weights := function.weights):
                 break
@@ -159,9 +163,10 @@ class Search:
             )
             if isinstance(outcome, Certificate):
                 return outcome
-            if outcome is None:
+            if outcome is not None:
+                proposer.add(outcome.select(slice(None, None, len(outcome.free) // 300 + 1)))
+            elif not proposer.stiffen():
                 break
-            proposer.add(outcome.select(slice(None, None, len(outcome.free) // 300 + 1)))
         self._failures += 1
         self._hopeless[rank] = len(self._failed[rank]) > 1
         return None
@@ -201,6 +206,16 @@ def _valid_domain(network: Network, groups: Groups) -> Domain | NoProofError:
     return domain
 
 
+def _within(domain: Domain, room: Floats) -> list[Region]:
+    """The region within some sizes, from the room that they leave in each configuration."""
+    if len(room) <= FEW_CONFIGURATIONS:
+        return []
+    numbers = np.arange(len(room)).repeat(len(domain.free))
+    beyond = ((room[:, None] + 1) * np.eye(len(domain.free))).reshape(len(numbers), -1)
+    outside = Points(numbers, beyond.clip(domain.lowest, domain.highest))
+    return [Region(room.max(axis=0).clip(1), 0.0, outside)]
+
+
 def provable_sizes(
     network: Network, groups: Groups, sizes: Sequence[int], fixed: Sequence[bool]
 ) -> list[int] | str:
@@ -215,7 +230,8 @@ def provable_sizes(
         domain = search.domain
         if (domain.caps <= sizes).all():
             return list(sizes)
-        core = search.certificate(domain.room(sizes).max(axis=0), 0).core
+        room = domain.room(sizes)
+        core = search.certificate(room.max(axis=0), 0, lambda: _within(domain, room)).core
     except NoProofError as refusal:
         return str(refusal)
     levels = (core @ groups.open_weights.T).max(axis=0, initial=0)
