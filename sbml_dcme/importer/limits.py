@@ -32,7 +32,7 @@ def conversion_seconds(characters: int) -> float:
 
 
 def validation_seconds(characters: int) -> float:
-    """The processor time that libSBML may spend on validating: some three times the usual."""
+    """The processor time that libSBML may spend on validating. Its own grows faster than this."""
     return 1 + characters / 300_000
 
 
