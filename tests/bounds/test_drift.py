@@ -94,7 +94,11 @@ def plain_drift(function, state):
     def value(counts):
         total = Fraction(0)
         for (forms, gate), weight in zip(function.basis.functions, function.weights, strict=True):
-            if gate.configuration in (-1, numbers[*counts[domain.confined]]) and (
+            if gate.is_harmonic:
+                count = counts[domain.free[gate.species]]  # only differences matter
+                near = range(max(state[domain.free[gate.species]] - 9, 0) + 1, count + 1)
+                total += Fraction(weight) * sum(Fraction(1, term) for term in near)
+            elif gate.configuration in (-1, numbers[*counts[domain.confined]]) and (
                 gate.species < 0 or counts[domain.free[gate.species]] <= gate.limit
             ):
                 total += Fraction(weight) * math.prod(counts @ np.array(f, object) for f in forms)
@@ -133,7 +137,9 @@ def test_a_ceiling_is_above_the_drift_of_any_function_on_any_box(seed):
     choices = list(bases(domain, 0))
     functions = choices[seed % len(choices)].functions
     chosen = [functions[index] for index in rng.permutation(len(functions))[:8]]
-    function = DriftFunction(Basis(domain, chosen), rng.normal(1, 1, len(chosen)))
+    basis, weights = Basis(domain, chosen), rng.normal(1, 1, len(chosen))
+    weights[[*basis.harmonic]] = 2.0
+    function = DriftFunction(basis, weights)
     ceiling = drift_ceiling(function, [], 0.0)
     pieces = ceiling.pieces.boxes.select(rng.permutation(len(ceiling.pieces.boxes.low))[:6])
     pieces = Boxes(*(np.concatenate([part, part[:1]]) for part in pieces))
@@ -149,7 +155,8 @@ def test_a_ceiling_is_above_the_drift_of_any_function_on_any_box(seed):
             state = domain.states([number], np.minimum(first + steps, last)[None])[0]
             drift = plain_drift(function, state)
             assert drift <= bound + 1e-13 * abs(drift)
-            if not any(steps):
+            assert any(steps) or drift <= corner + 1e-13 * abs(drift)
+            if not (any(steps) or basis.harmonic):
                 assert corner == pytest.approx(drift, rel=1e-7, abs=1e-6)
 
 
@@ -177,6 +184,7 @@ def test_a_supremum_is_above_any_polynomial_everywhere(seed):
         ({(1, 1): 1, (0, 1): -3, (0, 0): -2}, [3, np.inf], -2),
         ({(1, 1): 1, (0, 1): -3}, [4, np.inf], np.inf),
         ({(2, 1): 1e-30, (2, 0): -1}, [np.inf, np.inf], np.inf),
+        ({(1, 1): 1, (3, 0): -2, (0, 3): -2}, [np.inf, np.inf], 1 / 27),
         ({(0, 0): np.nan}, [0, 0], np.inf),
     ],
 )

@@ -64,6 +64,13 @@ def test_the_second_moment_of_a_protein(method):
     assert found.high - found.low < 1e-4
 
 
+def test_the_second_moment_of_what_two_species_make_together():
+    # Var C = E C + 0.09 times the integral of exp(-t) Cov(AB(0), AB(t)), for independent A and B.
+    exact = 0.075**2 + 0.075 + 0.09 * (0.25 / 2 + 0.25 / 3)
+    found = interval(*solve(case("and_gate"), [14, 14, 16]), symbol("C") ** 2)
+    assert found.low <= exact <= found.high < found.low + 1e-6
+
+
 def test_a_mean_that_is_infinite_has_no_proof():
     source = "=> X; 1; X => 2 X; X/2; X => ; X; X = 0"
     found = interval(*solve(source, [80]), apply("exp", X))

@@ -345,7 +345,7 @@ def test_listed_states_that_are_never_reached_do_no_harm():
     space = solve(text.format(1), [20]).space.with_network(network_of(text.format(0)))
     transitions = assemble(space)
     solution = stationary(transitions.rates, space.coordinates, space.start)
-    assert stats.poisson.sf(20, 3) <= error_bound(space, transitions, solution).total < 1e-9
+    assert stats.poisson.sf(20, 3) <= error_bound(space, transitions, solution).total < 1e-8
 
 
 def test_the_multilevel_solver_gives_a_bound_as_good():

@@ -8,6 +8,7 @@ geometric means above degree 2, and by completing squares at degree 2.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from fractions import Fraction
 from functools import cache, cached_property, lru_cache
 from itertools import combinations_with_replacement, product
 from typing import Any
@@ -143,6 +144,26 @@ class Monomials:
                 coefficients[first] += upper
                 coefficients[second] += np.where(upper > 0, lower * (1 + 1e-9), 0)
                 owed[upper > 0] = 0
+        self._pay_by_powers(coefficients, place)
+
+    def _pay_by_powers(self, coefficients: Floats, place: int) -> None:
+        """The same inequality with the highest power of each of its variables, and the constant."""
+        used, owed = np.flatnonzero(self.exponents[place]), coefficients[place]
+        highest = np.where(self.exponents == self._degrees[:, None], self.exponents, 0)[:, used]
+        shares = list(
+            map(Fraction, self.exponents[place, used].tolist(), highest.max(axis=0).tolist())
+        )
+        if len(used) < 2 or sum(shares) > 1 or not (owed > 0).any():
+            return
+        powers, rest = highest.argmax(axis=0), float(1 - sum(shares))
+        weights = np.c_[list(map(float, shares))]
+        spent = np.maximum(-coefficients[powers], 0) * (0.5 if rest else _SHARES_SPENT[-1])
+        ratio = owed / ((spent / weights) ** weights).prod(axis=0) * (1 + 1e-9)
+        pays = (owed > 0) & (ratio < (np.inf if rest else 1))
+        coefficients[powers] += np.where(pays, spent * (1 if rest else ratio + ROUNDING), 0)
+        if rest:
+            coefficients[0] += np.where(pays, rest * ratio ** (1 / rest), 0)
+        owed[pays] = 0
 
     def _find_pairs(self, place: int) -> list[tuple[int, int, float]]:
         """Pairs of monomials, the higher degree first, with this one between them, and its s."""

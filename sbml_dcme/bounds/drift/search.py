@@ -106,18 +106,20 @@ class Search:
         plan = [(rank, region) for rank in range(len(self._bases)) for region in regions]
         plan.sort(key=lambda pair: (pair[1].cost + FEW_STATES) * 1.7 ** pair[0])
         before, needs_room = self._failures, False
+        tried = {rank for rank, failed in self._failed.items() if failed}
         for rank, region in plan:
             failed = self._failed.setdefault(rank, [])
             if self._failures >= min(before + _MOST_FAILURES, 2 * _MOST_FAILURES):
                 break
-            if failed and self._is_hopeless(rank, far):
+            if rank in tried and self._is_hopeless(rank, far):
                 continue
             if region.cost > most:
                 needs_room = needs_room or not self._is_hopeless(rank, far)
             elif not any((region.scales <= other).all() for other in failed):
                 if found := self._fitted(rank, self._narrowed(rank, region, scales), most):
                     return found
-                failed.append(region.scales if region.outside is None else 0 * region.scales - 1)
+                tried.add(rank)
+                failed += [region.scales] * (region.outside is None)
         if needs_room and self._failures == before:
             raise TooTightError("The counts may still tend to rise far beyond the listed states.")
         raise NoProofError(_NONE_FOUND)
