@@ -62,6 +62,7 @@ def test_so_it_has_at_every_time(course):
         for i in range(1, 5):
             mean = 2 * stats.gamma.cdf(time, i)
             assert distance_from_poisson(course.at(time), f"X{i}", mean) <= estimate <= 1e-5
+    assert course.at(0).probability("X1 > 0") == 0
     assert course.at(3).expectation("time*X1") == pytest.approx(6 * (1 - math.exp(-3)), rel=1e-4)
 
 

@@ -114,6 +114,7 @@ def tensor_time_course(
         samples, visited = samples_at(network, times[checked], len(sites))
         chain = _first_chain(network, sites, visited, tol)
         best, errors = _refined(_time_courses(chain, times, tol), tol, _SHARE_LEFT)
+        errors[0] = errors[0] if times[0] else 0.0
         for place, drawn in zip(checked, samples, strict=True):
             when = f" at time {times[place]:g}"
             compare(best[place].chain, best[place].train, drawn, errors[place], when)
@@ -242,11 +243,12 @@ def _steady_states(
 def _time_courses(
     chain: Chain, times: Floats, tol: float
 ) -> Iterator[tuple[float, list[_Solution]]]:
-    """Each threshold with its time course. A tiny `tol` gets a coarser one to fall back on."""
+    """Each threshold with its time course. A small `tol` gets coarser ones to fall back on."""
     budget = Budget(_WORK + _WORK_PER_SITE * len(chain.sites))
     first = min(_COARSEST, 1.5 * max(tol, 10 * _FINEST))
-    for threshold in [*(x for x in (1e-2, 1e-4) if x > 100 * first), *_thresholds(first)]:
-        solutions = list(_follow(chain, times, threshold, min(tol, threshold), budget))
+    coarse = [x for x in (1e-2, 1e-3, 1e-4) if x >= 10 * first and first < 1e-4]
+    for threshold in [*coarse, *_thresholds(first)]:
+        solutions = list(_follow(chain, times, threshold, max(tol, threshold / 10), budget))
         chain = solutions[-1].chain
         yield threshold, solutions
 
@@ -260,7 +262,7 @@ def _follow(
     )
     sweeper, now, end = Sweeper(chain.operator, train, budget), 0.0, times[-1]
     length = 1 / max(chain.noise(train).max(), 1 / end) if end else 0.0
-    lost, due, memory = 0.0, int(times[0] == 0), usable_memory()
+    lost, defect, due, memory = 0.0, 0.0, int(times[0] == 0), usable_memory()
     if due:
         yield _Solution(chain, train, 0.0, 0.0)
     with stage(f"Following at threshold {threshold:.0e}", end, "time") as following:
@@ -276,8 +278,8 @@ def _follow(
             start, train, lost = train, step.at(length), lost + blocked.sum()
             last = int(np.searchsorted(times, now + length, "right"))
             last = len(times) if length >= end - now else last
+            defect = max(defect, imbalance(chain, held, length, (start, train)))
             if last > due:
-                defect = imbalance(chain, held, length, (start, train))
                 sizes = [core.nbytes for core in train.cores]
                 memory -= sum(sizes) + (last - due) * max(sizes[0], sizes[-1])
                 if memory < 0:
@@ -287,6 +289,7 @@ def _follow(
                 yield from (
                     _Solution(chain, step.at(t - now), lost, defect) for t in times[due:last]
                 )
+                defect = 0.0
             following.advance(length)
             sweeper, now, length, due = step.sweeper, now + length, step.following, last
 
