@@ -23,7 +23,9 @@ from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import Transitions
 
 _AIM = 1e-7
-_FEW_STATES = 20_000
+_FEW_STATES, _FEW_FOR_RATES = 20_000, 4_000
+"""Up to so many, states are added even if the error does not fall. Rates cost more per state."""
+
 _WORST_UNSAID = 1e-3
 
 
@@ -40,11 +42,15 @@ Further = Callable[[Callable[[Solved], float], float, Sequence[Expr]], Solved]
 
 
 class _Answer(NamedTuple):
-    """A value, and its errors from the edge of the states and from an iteration."""
+    """A value, and its errors from the edge of the states and from an iteration.
+
+    It has `stalled` if more states did not help, as for a rate that lives in the tail.
+    """
 
     value: Any
     of_edge: float
     of_iteration: float = 0.0
+    stalled: bool = False
 
 
 @dataclass
@@ -98,10 +104,14 @@ class Dynamics:
             sound = int(np.argmax(np.append(np.add(*errors), 1.0) > _WORST_UNSAID))
             return _Answer((rates, sound), *(part.max(initial=0) for part in errors))
 
-        answer = self._settled(measure)
+        answer = self._settled(measure, few=_FEW_FOR_RATES)
         rates, sound = answer.value
         what = "relaxation times" + f" after the first {sound}" * bool(sound)
-        return rates, _reported(what, answer)[1]
+        remedy = (
+            "A long tail can have a continuum of rates, which no table lists. "
+            "`autocorrelation` shows how a given quantity relaxes."
+        )
+        return rates, _reported(what, answer, remedy)[1]
 
     def autocorrelation(self, signal: Question, lags: Floats) -> tuple[Floats, float]:
         """At lags that are not negative."""
@@ -141,22 +151,26 @@ class Dynamics:
         return SolvedChain(rates, leaving, solved.space.coordinates, solved.solution, self.method)
 
     def _settled(
-        self, measure: Callable[[Solved], _Answer], needed: Sequence[Expr] = ()
+        self,
+        measure: Callable[[Solved], _Answer],
+        needed: Sequence[Expr] = (),
+        few: int = _FEW_STATES,
     ) -> _Answer:
         """The answer on enough states, or on those beyond which more did not help."""
-        latest: list[Any] = [self.solved, measure(self.solved)]
+        latest, answer = self.solved, measure(self.solved)
 
         def error_of(solved: Solved) -> float:
-            if solved is not latest[0]:
-                before, latest[:] = latest[1].of_edge, (solved, measure(solved))
-                large = len(solved.space) > max(_FEW_STATES, 2 * len(self.solved.space))
-                if large and latest[1].of_edge > before / 2:
-                    return 0.0  # as for a rate that lives in the tail, wherever that is cut
-            return latest[1].of_edge
+            nonlocal latest, answer
+            if solved is not latest:
+                before, latest, answer = answer.of_edge, solved, measure(solved)
+                large = len(solved.space) > max(few, 2 * len(self.solved.space))
+                if large and answer.of_edge > before / 2:
+                    answer = answer._replace(stalled=True)
+            return 0.0 if answer.stalled else answer.of_edge
 
         if error_of(self.solved) > (aim := max(_AIM, min(100 * self.tol, _WORST_UNSAID))):
             error_of(self.further(error_of, aim, needed))
-        return latest[1]
+        return answer
 
 
 def _holds(space: StateSpace, condition: Expr) -> Flags:
@@ -173,11 +187,15 @@ def _values(solved: Solved, signal: Question) -> Floats:
     return values
 
 
-def _reported(what: str, answer: _Answer) -> tuple[Any, float]:
+def _reported(
+    what: str, answer: _Answer, if_stalled: str = "Solve with a smaller `tol`."
+) -> tuple[Any, float]:
     error = min(1.0, float(answer.of_edge + answer.of_iteration))
     if error > _WORST_UNSAID:
         cause = "Rounding or a slow iteration allows no more digits."
         if answer.of_edge > answer.of_iteration:
             cause = "The states left out matter. If you gave `sizes` or `max_states`, raise them."
+            if answer.stalled:
+                cause = f"Adding states did not settle it. {if_stalled}"
         warn(f"The error of the {what} may be about {error:.1e}. {cause}", AccuracyWarning)
     return answer.value, error

@@ -23,7 +23,9 @@ from sbml_dcme.network.parser import is_condition, parse
 if TYPE_CHECKING:
     from sbml_dcme.results.distribution import Distribution
 
-_ACCURACY = 0.01
+_ACCURACY = 0.005
+"""Half of the 1% that is promised, as a conditional answer is the ratio of two."""
+
 _ROUNDING = 1e-12
 _CONDITIONAL = re.compile(r"([^|]+?)\s*(?:\||\bgiven\b)\s*([^|]+)")
 

@@ -29,6 +29,9 @@ Kernel = Callable[[np.ndarray, Floats], np.ndarray]
 _ACCURACY = 1e-6
 """For the estimates, which are some tens of times the true errors."""
 
+_UNSOUND = 0.1
+"""With an error above this, a rate tells nothing."""
+
 _ROUNDING = {"direct": 1e-15, "multilevel": 1e-12}
 _RESOLVED = 1e5
 """The ratio of rates that one shift resolves."""
@@ -38,6 +41,10 @@ _MOST_STEPS = 120
 _FEWEST_STEPS = 6
 _WIDEST_BLOCK = 6
 _PACES_PER_SHIFT = 1e4
+_FREQUENCIES_PER_SHIFT = 36
+_STEPS_TO_SEE = 20
+"""After so many, an oscillation with a frequency near the shift shows among the rates."""
+
 _FASTEST = 4
 """No rate is above twice the largest outflow; this leaves room for rounding."""
 
@@ -97,6 +104,18 @@ class _Resolvents:
         return lambda rows: np.array(
             [self.centred(x * self.inverse_roots) for x in solve((rows * self.roots).T).T]
         )
+
+    def highest_frequency(self, decay: float) -> float:
+        """The most that the imaginary part of a rate can be, if its real part is below `decay`.
+
+        The first limit is Cauchy and Schwarz's on the net flows, and is 0 with detailed balance.
+        The second, Dmitriev and Dynkin's, is met by a ring of all the states.
+        """
+        flows = csr_array(self._rates.multiply(self.weights[:, None]))
+        traffic, net = flows + flows.T, flows - flows.T
+        traffic.data = 1 / np.maximum(traffic.data, 1e-300)
+        drive = net.multiply(traffic).multiply(net).sum(axis=1) * self.inverse_roots**2
+        return min(float(np.sqrt(2 * drive.max() * decay)), decay * len(drive) / np.pi)
 
     @cached_property
     def inverse_roots(self) -> Floats:
@@ -181,16 +200,51 @@ def slowest_rates(chain: SolvedChain, count: int) -> tuple[np.ndarray, Floats, F
     """
     resolvents, random = _Resolvents(chain, transient=True), np.random.default_rng(0)
     found = np.zeros((3, 0), complex)
-    shift, floor, fastest = 0.0, 0.0, _FASTEST * chain.rates.sum(axis=1).max()
+    shift, floor, searched, fastest = 0.0, 0.0, 0.0, _FASTEST * chain.rates.sum(axis=1).max()
     while found.shape[1] < count and floor < fastest:
         starts = [_start(resolvents, random) for _ in range(min(count, _WIDEST_BLOCK))]
         arnoldi = _Arnoldi(resolvents, shift, starts)
         if not arnoldi.can_grow:
             break
         new, floor, shift = _resolve(arnoldi, count - found.shape[1], shift, floor)
-        found = np.hstack([found, new])
-    rates, of_edge, of_iteration = found[:, np.argsort(found[0].real, kind="stable")]
+        found = _slowest(np.hstack([found, new]), count)
+        sizes = np.abs(arnoldi.decompose()[0])
+        searched = sizes[sizes > 1.01 * np.abs(found[0]).max(initial=0)].min(initial=floor)
+    # A shift finds the rates nearest to it, so an oscillation may lie behind many faster decays.
+    while (found[1].real < _UNSOUND).any() and searched < (
+        highest := resolvents.highest_frequency(found[0, -1].real)
+    ):
+        top = min(highest, _FREQUENCIES_PER_SHIFT * searched)
+        shift, searched = max(top / np.sqrt(_FREQUENCIES_PER_SHIFT), searched), top
+        arnoldi = _Arnoldi(resolvents, shift, [_start(resolvents, random)])
+        found = _with_oscillations(arnoldi, shift, found)
+    rates, of_edge, of_iteration = found
     return rates, of_edge.real, of_iteration.real
+
+
+def _slowest(found: np.ndarray, count: int) -> np.ndarray:
+    return found[:, np.argsort(found[0].real, kind="stable")[:count]]
+
+
+def _with_oscillations(arnoldi: _Arnoldi, shift: float, found: np.ndarray) -> np.ndarray:
+    """The rates `found`, over their errors, after slower oscillations have replaced the fastest."""
+    best, margins = found, np.minimum(1e-3 + 10 * found[2].real, 0.5) * found[0].real
+    with stage("Looking for oscillations", unit="steps") as iterating:
+        while arnoldi.can_grow:
+            arnoldi.grow()
+            iterating.advance()
+            if arnoldi.can_grow and (arnoldi.size < _STEPS_TO_SEE or arnoldi.size % 10):
+                continue
+            rates, residuals, of_edge, of_iteration = _ritz_values(arnoldi, shift)
+            known = (np.abs(rates[:, None] - found[0]) <= margins).any(axis=1)
+            rings = (rates.imag > np.maximum(rates.real, shift / 1e3)) & (rates.real > 0) & ~known
+            new = np.array([rates, of_edge, of_iteration])[:, rings & (of_iteration < _UNSOUND)]
+            best = _slowest(np.hstack([found, new]), found.shape[1])
+            least = rates.real - residuals * np.abs(rates + shift)
+            settled = (of_iteration <= _ACCURACY) | (residuals <= 10 * arnoldi.rounding)
+            if settled[rings & (least < best[0, -1].real)].all():
+                break
+    return best
 
 
 def _start(resolvents: _Resolvents, random: np.random.Generator) -> Floats:

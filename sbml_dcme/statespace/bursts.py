@@ -150,7 +150,7 @@ def _check_memory(rates: int, network: Network, channel: int, states: int) -> No
     if rates > fitting:
         error = StateSpaceTooLargeError(
             f"The bursts of reaction {network.channels[channel].reaction} make {rates:.1e} "
-            "transitions, more than fit in memory. Allow a larger tol, or use simulate."
+            "transitions, more than fit in memory. Allow a larger `tol`, or use `simulate`."
         )
         error.limit = int(states * fitting / rates)
         raise error

@@ -163,7 +163,7 @@ class _Drawing:
         if 100.0 * width * len(distinct) > max(1e8, usable_memory()):
             raise StateSpaceTooLargeError(
                 f"The draw {to_text(node)[:80]} of event {event.name} has more outcomes than fit "
-                "in memory. Use simulate."
+                "in memory. Use `simulate`."
             )
         self._chances = law.chances(self._lowest + np.arange(width), *parameters)
         self._chances /= self._chances.sum(axis=1, keepdims=True)

@@ -163,6 +163,23 @@ def test_a_repeated_rate_with_one_eigenvector():
     assert np.isinf(slow["period"]).all()
 
 
+def test_an_oscillation_is_found_behind_many_faster_decays():
+    # A clock of 40 steps turns at a frequency of 19, and X decays at the rates 1, 2, 3, ...
+    step = 1.5 / (1 - math.cos(math.tau / 40))
+    model = f"=> X; 8; X => ; X; X = 0; => C; {step}; C = 0; at C >= 40: C = 0"
+    table = dcme.steady_state(model).relaxation_times(4)
+    period = math.tau / (step * math.sin(math.tau / 40))
+    assert (1 / table["time"]).tolist() == pytest.approx([1, 1.5, 2, 2.5], rel=1e-6)
+    assert table["period"].tolist() == pytest.approx([math.inf, period] * 2, rel=1e-6)
+
+
+def test_a_continuum_of_rates_warns_and_the_advice_works():
+    result = dcme.steady_state(case("sir_with_arrivals"), tol=1e-6)
+    with pytest.warns(dcme.AccuracyWarning, match="continuum of rates.*`autocorrelation`"):
+        result.relaxation_times()
+    assert result.autocorrelation("S", [1]).tolist() == pytest.approx([0.539935], abs=1e-4)
+
+
 def test_several_ends():
     result = dcme.steady_state("A => B; A*B; B => A; A*B; A = 3; B = 7")
     assert result.committor("A == 0", "B == 0")["committor"].tolist() == pytest.approx(
