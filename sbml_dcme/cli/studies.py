@@ -77,7 +77,10 @@ def log_likelihood(model: dcme.Model, options: Namespace) -> Report:
 def fit_each(model: dcme.Model, options: Namespace) -> Report:
     """Estimates for each gene of a matrix. After an interruption, the rows that were finished."""
     report, free = Report(), _free(options)
-    own = {"genes": options.genes or "columns", "intervals": bool(options.intervals)}
+    own: dict[str, Any] = {
+        "genes": options.genes or "columns",
+        "intervals": bool(options.intervals),
+    }
     try:
         with termination_as_interrupt():
             table = dcme.fit_each(

@@ -120,7 +120,7 @@ class Chain:
         """The rates that vary (last axis), at an array of times."""
         table = np.empty((*times.shape, self.varying))
         for cases in self._varying:
-            known = {**values, **cases.counts}
+            known: dict[str, Any] = {**values, **cases.counts}
             table[..., cases.places] = evaluate(laws[cases.channel], known, times[..., None])
         return self._checked(table, times)
 
@@ -173,7 +173,7 @@ def _firings(space: StateSpace, channel: int) -> Integers:
         targets = space.targets(channel)
         sources = np.flatnonzero((targets != NEGATIVE) & (targets != np.arange(len(space))))
         return np.array([sources, targets[sources], 0 * sources, 0 * sources])
-    unit, highest, parts = network.burst_unit(channel), states.max(axis=0), []
+    unit, highest, parts = network.burst_unit(channel), states.max(axis=0), list[Integers]()
     ends = states + network.changes[channel] - unit
     sources = np.flatnonzero((ends >= 0).all(axis=1))
     while len(sources) or not parts:

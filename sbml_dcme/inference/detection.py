@@ -108,7 +108,8 @@ class Detector:
         """Work out the captures for these values of the parameters."""
         if not self._thinned:
             return
-        captures, known = np.ones(self.group.counts.shape), {**values, **self.group.values}
+        captures = np.ones(self.group.counts.shape)
+        known: dict[str, Any] = {**values, **self.group.values}
         for column in self._thinned:
             captures[:, column] = evaluate(self.group.captures[column], known)
         if not ((captures > 0) & (captures <= 1 + 1e-12)).all():
@@ -129,7 +130,7 @@ class Detector:
         if self._thinned:
             weights = pulls @ self._chances()
         else:
-            weights = np.bincount(self._places + 1, pulls, len(totals) + 1)[1:]
+            weights = np.bincount(self._places + 1, pulls, len(totals) + 1)[1:].astype(float)
         logs = np.where(sizes < np.inf, np.log(sizes), -np.inf)
         return Sight(logs, chances, weights[self.outcomes.of_states], float(pulls.sum()))
 

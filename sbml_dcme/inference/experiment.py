@@ -205,7 +205,7 @@ class Experiment:
         return symbol(label)
 
     def _check_captures(self) -> None:
-        values = {**network_of(self.model).parameters, **self.start, **self.cells.values}
+        values: dict[str, Any] = {**self._scope.parameters, **self.cells.values}
         for capture in self.captures:
             chances = np.atleast_1d(evaluate(capture, values))
             for row in np.flatnonzero(~((chances > 0) & (chances <= 1)))[:1]:

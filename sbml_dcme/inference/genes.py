@@ -162,6 +162,7 @@ class _Job:
             if self.intervals:
                 found = likelihood.best_at(summit.position)
                 likelihood.add_curvature(found)
+                assert found.curvature is not None
                 profiler = Profiler(likelihood, self.limits, summit, found.curvature)
                 table = profiler.intervals(quantities(experiment, None), _LEVEL)
                 ends = table[["lower", "upper"]].to_numpy().ravel().tolist()

@@ -75,7 +75,10 @@ class Comparison:
                 expected[label, sample].append(pd.Series(shares, tally.counts[:, column]))
         parts = []
         for label, sample in sorted(seen, key=lambda pair: pair[1]):
-            columns = {"cells": seen[label, sample], "probability": expected[label, sample]}
+            columns: dict[str, Any] = {
+                "cells": seen[label, sample],
+                "probability": expected[label, sample],
+            }
             totals = {k: pd.concat(one).groupby(level=0).sum() for k, one in columns.items()}
             table = pd.DataFrame(totals).fillna(0).sort_index().astype({"cells": np.int64})
             table["probability"] /= table["cells"].sum()

@@ -93,8 +93,10 @@ def _root(tallies: Iterable[Tally], count: int) -> Floats:
     parts = [np.zeros((count, count))]
     for cells, _, chances, changes in tallies:
         kept = chances > NEGLIGIBLE
-        parts.append(np.linalg.qr(changes[kept] * np.sqrt(len(cells) / chances[kept, None]), "r"))
-    return np.linalg.qr(np.vstack(parts), "r")
+        parts.append(
+            np.linalg.qr(changes[kept] * np.sqrt(len(cells) / chances[kept, None]), mode="r")
+        )
+    return np.linalg.qr(np.vstack(parts), mode="r")
 
 
 class Information:

@@ -93,7 +93,7 @@ def _read_h5ad(path: str) -> Any:
 
 
 def _from_anndata(data: Any) -> Matrix:
-    counts = (data.to_memory() if data.isbacked else data).X
+    counts: Any = (data.to_memory() if data.isbacked else data).X
     if counts is None:
         raise ModelError("The AnnData has no X. Put the raw counts there.")
     counts = sparse.csc_array(counts) if sparse.issparse(counts) else np.asarray(counts)

@@ -160,7 +160,9 @@ class Mesh:
             numbers = np.ceil(np.diff(marks) - 1e-6).astype(np.int64).clip(1)
         cuts = []
         for place, number in enumerate(numbers):
-            edges = np.interp(np.linspace(*marks[place : place + 2], number + 1), counts, grid)
+            edges = np.interp(
+                np.linspace(marks[place], marks[place + 1], int(number) + 1), counts, grid
+            )
             edges[[0, -1]] = borders[place : place + 2]
             cuts.append(np.unique(edges.clip(edges[0], edges[-1])))
         return cuts

@@ -161,7 +161,7 @@ class Search:
             len(gradient)
         )
         step = self._move(best.position, gradient, damped, radius) - best.position
-        length, promised = math.hypot(*step), step @ gradient - step @ curvature @ step / 2
+        length, promised = math.hypot(*step), float(step @ (gradient - curvature @ step / 2))
         aim = min(_LOOSEST_AIM, max(promised / 20, self._precision**2))
         if best.error > 4 * max(aim, likelihood.aim) and best.aim > aim:
             self.best = likelihood.evaluate(best.position, aim / 4, gradient=True)
@@ -173,7 +173,7 @@ class Search:
         if not math.isfinite(gain := self._gain(trial, promised)):
             return True
         # Far from the maximum, cells in the tails make the scores' curvature much too high.
-        bent = step @ (best.gradient - trial.gradient) / (step @ self._base @ step + 1e-300)
+        bent = float(step @ (best.gradient - trial.gradient) / (step @ self._base @ step + 1e-100))
         self._scale = max(bent, self._scale / 5) if bent < 0.3 and gain > 0.5 else 1.0
         if length < _SHORT_STEP and self._scale == 1:
             self._learn(step, trial, gain)
@@ -207,7 +207,7 @@ class Search:
         if not (math.isfinite(gain) and np.isfinite(trial.gradient).all()):
             return -math.inf
         if max(promised, -gain) < self._noise(trial):  # only the gradients can tell
-            slope = (trial.position - best.position) @ (best.gradient + trial.gradient) / 2
+            slope = float((trial.position - best.position) @ (best.gradient + trial.gradient)) / 2
             gain += slope - (trial.value - best.value)
         return gain
 

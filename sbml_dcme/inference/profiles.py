@@ -252,7 +252,7 @@ class Profiler:
         blocked = bool((found.held & are_set(self._limits).any(axis=0)).any())
         # Along the path, what the search has left of the gradient in other parameters cancels.
         path = (found.position - origin.position) * ~found.held
-        slope = -search.best.gradient @ path / (gradient @ path or math.inf)
+        slope = -float(search.best.gradient @ path) / float(gradient @ path or math.inf)
         return Point(reached, fall, slope, found.position, blocked)
 
     def _warn_of_better(self) -> None:

@@ -203,7 +203,7 @@ class Solution:
                 [np.concatenate(self._moved(name, step).logs) for name in names]
                 for step in (_STEP, -_STEP)
             ]
-            scores = np.subtract(*logs).T / (2 * _STEP)
+            scores = np.subtract(logs[0], logs[1]).T / (2 * _STEP)
         return np.concatenate(self._weights), scores + np.vstack(self._capture_scores(names))
 
     def tallies(self, names: Sequence[str]) -> list[list[Tally]]:
@@ -215,7 +215,7 @@ class Solution:
 
     def _capture_scores(self, names: Sequence[str]) -> list[Floats]:
         parts = zip(self.setup.detectors, self._sights, self.vectors, strict=True)
-        return [one.capture_scores(*pair, self.values, names) for one, *pair in parts]  # type: ignore[arg-type]
+        return [one.capture_scores(sight, at, self.values, names) for one, sight, at in parts]
 
     def _changes(self, names: Sequence[str], rough: bool = False) -> list[Floats]:
         """For each group, the derivatives of the states' probabilities."""

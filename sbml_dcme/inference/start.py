@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from sbml_dcme.analysis.options import is_number
-from sbml_dcme.arrays import Floats
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import DcmeError, ModelError
 from sbml_dcme.inference.experiment import Experiment
 from sbml_dcme.inference.likelihood import Evaluation, Likelihood
@@ -54,7 +54,7 @@ def limits_of(experiment: Experiment, bounds: Any, given: bool) -> tuple[Limits,
     return limits, limits.clip(np.log(list(experiment.start.values())))
 
 
-def are_set(limits: Limits) -> Floats:
+def are_set(limits: Limits) -> Flags:
     """Whether each lower limit (first row) and each upper one is a true limit."""
     return np.abs(limits) < _WIDEST
 

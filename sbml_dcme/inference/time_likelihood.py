@@ -9,9 +9,10 @@ import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.inference.chain import Chain
@@ -45,7 +46,7 @@ class _Event:
     """An event that sets counts: with `chances` it takes `sources` to `targets` (-1: out)."""
 
     sources: Integers
-    targets: Integers
+    targets: NDArray[Any]
     chances: Floats
     counts: Integers
     lost: Floats = field(init=False)
@@ -101,7 +102,7 @@ class Course:
         """Whether implicit steps should cost less. The costs are in nanoseconds, roughly."""
         chain, rates = self._chain, self.survey
         states, firings = len(chain), len(chain.firings.source)
-        steps = max(_USUAL_STEPS, rates.fastest @ np.diff(rates.times) / Explicit.longest)
+        steps = float(rates.fastest @ np.diff(rates.times)) / Explicit.longest
         if steps < 4 * _USUAL_STEPS:
             return False
         lower, upper = chain.implicit.widths
@@ -115,7 +116,7 @@ class Course:
         """The distribution at each time. With `keep`, the way back is prepared."""
         stepper, self._stages = self._stepper, self._itinerary()
         self._spent = np.zeros((len(self._times), len(start)))
-        vector, vectors, room = self._placed(start), [], _KEPT_ENTRIES * keep
+        vector, vectors, room = self._placed(start), list[Floats](), _KEPT_ENTRIES * keep
         for stage in self._stages:
             if isinstance(stage, _Leg):
                 room -= (len(stage.edges) - 1) * stepper.rows * len(vector)
@@ -266,7 +267,7 @@ class Course:
         leg.steps = steps if keep else None
         return record if keep else None
 
-    def _placed(self, vector: Floats) -> Floats:
+    def _placed(self, vector: NDArray[Any]) -> Floats:
         placed = np.empty(len(vector))
         placed[self._stepper.place] = vector
         return placed

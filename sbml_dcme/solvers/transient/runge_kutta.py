@@ -111,9 +111,10 @@ class Implicit:
         self, weights: Floats, start: Floats, steps: Steps, record: Floats, slopes: Steps | None
     ) -> Floats:
         """As for `Explicit`."""
-        errors = np.empty(len(record))
+        errors: Floats = np.empty(len(record))
         arguments = (steps, weights, record, errors, slopes is not None, slopes or steps)
-        _implicit_backward(self.firings, *self._band(), *arguments)
+        band, lower = self._band()
+        _implicit_backward(self.firings, band, lower, *arguments)
         return errors
 
     def _band(self) -> tuple[Floats, int]:
