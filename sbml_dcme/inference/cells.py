@@ -19,6 +19,7 @@ from scipy import special
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
 from sbml_dcme.importer.model import Model, network_of
+from sbml_dcme.inference.chain import distinct_rows
 from sbml_dcme.inference.table_numbers import MISSING, Column
 from sbml_dcme.inference.table_text import RawTable, Row, is_comment, read_table
 from sbml_dcme.network.expression import symbols
@@ -274,10 +275,17 @@ def _sets_cells_apart(levels: Integers | None, cells: Cells) -> bool:
     keys = [np.zeros(len(levels)), *cells.values.values()]
     keys += [] if cells.times is None else [cells.times]
     keys = [key for key in keys if 2 * len(np.unique(key)) <= len(key)] or keys[:1]
-    groups = pd.DataFrame(cells.counts).where(cells.counts != MISSING).groupby(keys)
-    for ranks in ((groups.rank() - 0.5) / groups.transform("count") - 0.5).fillna(0).to_numpy().T:
-        between = (np.bincount(levels, ranks) ** 2 / np.bincount(levels)).sum()
-        if ranks.any() and special.chdtrc(levels.max(), between / ranks.var()) < _CHANCE:
+    for counts in cells.counts.T:
+        table = pd.DataFrame(
+            {"level": levels, "count": counts, "group": distinct_rows(np.array(keys).T)[1]}
+        )
+        table = table[counts != MISSING]
+        ranks = table.groupby("group")["count"].rank()
+        alike = ranks.groupby(table["group"])
+        scores = ((ranks - alike.transform("mean")) / alike.transform("std")).dropna()
+        parts = scores.groupby([table["group"], table["level"]]).agg(["sum", "size"])
+        freedom = len(parts) - parts.index.get_level_values(0).nunique()
+        if freedom and special.chdtrc(freedom, (parts["sum"] ** 2 / parts["size"]).sum()) < _CHANCE:
             return True
     return False
 

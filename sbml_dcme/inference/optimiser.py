@@ -55,8 +55,8 @@ class Limits(NamedTuple):
 class Summit(NamedTuple):
     """Where a search ended, and how many standard errors further the maximum seems to be.
 
-    `ridge` is 1 for each parameter that was heading for infinity, -1 for 0, and else 0. `held`
-    marks those at a limit, and `obstacle` says why the latest refused step was refused.
+    `ridge` is how far each parameter has gone along one, towards infinity or 0. `held` marks
+    those at a limit, and `obstacle` says why the latest refused step was refused.
     """
 
     position: Floats
@@ -74,7 +74,10 @@ class Summit(NamedTuple):
 
 
 class Search:
-    """One climb from a start. `best` is the evaluation that it has reached."""
+    """One climb from a start. `best` is the evaluation that it has reached.
+
+    A ridge is measured from the `anchor`, by default the start.
+    """
 
     def __init__(
         self,
@@ -83,9 +86,11 @@ class Search:
         start: Evaluation,
         penalty: Penalty | None = None,
         precision: float = _POLISHED,
+        anchor: Floats | None = None,
     ) -> None:
         self._likelihood, self._limits, self._precision = likelihood, limits, precision
         self.best, self._penalty = start, penalty
+        self._anchor = start.position if anchor is None else anchor
         self._secants: deque[tuple[Floats, Floats]] = deque(maxlen=len(start.position))
         self._correcting, self._scale = False, 1.0
         self._path = [(start.position, self._height(start))]
@@ -110,7 +115,7 @@ class Search:
             except DcmeError as error:
                 self._refusals, self._obstacle = self._refusals + 1, str(error)
             advance()
-        ridge = np.sign(self._drift()) * free * (self._levels_off() or distance <= CONVERGED)
+        ridge = self._drift() * free * (self._levels_off() or distance <= CONVERGED)
         ending = (distance, ridge, ~free, self._obstacle, self._likelihood.evaluations)
         return Summit(self.best.position, self.best.value, *ending)
 
@@ -221,18 +226,19 @@ class Search:
     def _turn_back(self) -> bool:
         """Whether the search has overshot a maximum onto a ridge. If so, it goes on from there."""
         drift, top = self._drift(), self.best
-        far = np.abs(drift).max() * (self._penalty is None)
+        far = np.abs(drift).max()
         for share in np.arange(_LONGEST_STEP / 2, far, _LONGEST_STEP / 2) / (far or 1):
             try:
                 position = self._limits.clip(top.position - share * drift)
                 trial = self._likelihood.evaluate(position, _NEGLIGIBLE_GAIN, gradient=True)
             except DcmeError:
                 break
-            if trial.value > top.value + _NEGLIGIBLE_GAIN + self._noise(trial):
-                self.best, self._path = trial, [self._path[0], (position, trial.value)]
+            gain = self._height(trial) - self._height(top)
+            if gain > _NEGLIGIBLE_GAIN + self._noise(trial):
+                self.best, self._path = trial, [(position, self._height(trial))]
                 self._refresh()
                 return True
-            if not trial.value > top.value - 100 * _NEGLIGIBLE_GAIN:
+            if not gain > -100 * _NEGLIGIBLE_GAIN:
                 break
         return False
 
@@ -248,7 +254,7 @@ class Search:
         """The moves of the parameters that have gone far, in directions that are now level."""
         sizes, directions = np.linalg.eigh(self._base)
         level = directions[:, sizes < _LEVEL]
-        moved = level @ ((self.best.position - self._path[0][0]) @ level)
+        moved = level @ ((self.best.position - self._anchor) @ level)
         return moved * (np.abs(moved) > max(2.0, np.abs(moved).max() / 4))
 
 

@@ -181,7 +181,7 @@ class Profiler:
     def _end(self, one: Quantity, side: int, depth: float) -> tuple[float, list[Point]]:
         """The level at which the profile has a depth, or infinity; and the points on the way."""
         top, (error, unit) = self._top(one), self._scales(one)
-        if one.parameter is not None and self._summit.ridge[one.parameter] == side:
+        if one.parameter is not None and self._summit.ridge[one.parameter] * side > 0:
             return side * math.inf, []
         within, beyond, reach = [top], list[Point](), min(depth * error, unit)
         for _ in range(_MOST_POINTS):
@@ -243,7 +243,9 @@ class Profiler:
                 break
         else:
             return None
-        search = Search(self._likelihood, self._limits, start, penalty, _PRECISION)
+        # Away from the summit, the best point may lie back off its ridge.
+        anchor = self._summit.position - self._summit.ridge
+        search = Search(self._likelihood, self._limits, start, penalty, _PRECISION, anchor)
         found = search.run(steps=steps)
         if found.obstacle and found.distance > 10 * _PRECISION:
             return None

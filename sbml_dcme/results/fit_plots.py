@@ -22,6 +22,7 @@ _MOST_OVERLAID = 5
 _FEWEST_BINS, _MOST_BINS = 30, 60
 _UNSEEN = 1e-3
 _PANEL = (3.2, 2.5)
+_SHORT_NAME = 12
 _WIDE = 8
 """Values that span more than this factor are drawn on a logarithmic axis."""
 
@@ -70,7 +71,8 @@ def _draw_samples(ax: Axes, table: pd.DataFrame, style: Style, legend: bool) -> 
             heights = np.histogram(counts, edges, weights=chances)[0] / width
             ax.plot((edges[1:] + edges[:-1]) / 2, heights, **line)
     bins = f", in bins of {width}" * (width > 1)
-    ax.set_xlabel(f"{plain(table['measured'].iloc[0])} (molecules{bins})")
+    measured = plain(table["measured"].iloc[0])
+    ax.set_xlabel(measured + " \n"[len(measured) > _SHORT_NAME] + f"(molecules{bins})")
     ax.set_ylabel("share of cells per count")
     ax.set_ylim(0, None)
     ax.xaxis.set_major_locator(

@@ -81,6 +81,18 @@ def test_a_ridge_is_named_and_its_ratio_has_limits():
     assert table.iloc[1, 1] < best.x[1] < table.iloc[1, 2] < 2 * best.x[1]
 
 
+def test_a_profile_leaves_the_ridge_where_that_is_better():
+    random = np.random.default_rng(3)
+    cells = {"M": random.poisson(84 * random.beta(4.3, 37, 500))}
+    with pytest.warns(dcme.ModelWarning):
+        result = dcme.fit(case("telegraph"), cells, START)
+        lower = result.intervals(of="kon").loc["kon", "lower"]
+        model = dcme.load(case("telegraph"), parameters={"kon": lower})
+        held = dcme.fit(model, cells, ["koff", "ktx"])
+    assert result.info["ridge"] and not held.info["ridge"]
+    assert result.log_likelihood - held.log_likelihood == pytest.approx(HALF, abs=0.02)
+
+
 def test_cells_with_no_molecule_set_only_an_upper_limit():
     with pytest.warns(dcme.ModelWarning, match="k -> 0"):
         table = dcme.fit(POISSON, {"X": [0] * 10}, "k").intervals()
