@@ -90,13 +90,13 @@ def _checked_times(times: Any) -> Floats:
 
 def _root(tallies: Iterable[Tally], count: int) -> Floats:
     """R with R'R the cells' information. Unlike that, it keeps its small directions."""
-    parts = [np.zeros((count, count))]
+    parts: list[Any] = [np.zeros((count, count))]
     for cells, _, chances, changes in tallies:
         kept = chances > NEGLIGIBLE
         parts.append(
             np.linalg.qr(changes[kept] * np.sqrt(len(cells) / chances[kept, None]), mode="r")
         )
-    return np.linalg.qr(np.vstack(parts), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 class Information:
