@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from sbml_dcme.analysis.tensor.sites import Site
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError, listing
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import Expr, symbols
@@ -113,12 +113,12 @@ class Chain:
                 yield gain
                 yield loss | {first: -loss[first]}
 
-    def _note_blocked(self, k: int, targets: Integers, out: Floats, rates: list[Product]) -> None:
+    def _note_blocked(self, k: int, targets: Integers, out: Flags, rates: list[Product]) -> None:
         """Lay the firings that leave site k to the limits that they pass, or else to all."""
         columns = self.sites[k].columns
         passed = np.array([targets < self.window[0, columns], targets > self.window[1, columns]])
         passed |= ~np.any(passed, axis=(0, 2)).reshape(-1, 1)
-        passed &= out[:, None] > 0
+        passed &= out[:, None]
         for side, place in np.argwhere(passed.any(axis=1)):
             products = _times(rates, [{k: _ones(passed[side, :, place])}])
             self._blocked.append((side, columns[place], products))
