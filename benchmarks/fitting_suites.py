@@ -51,6 +51,9 @@ def genes(report: Report, quick: bool) -> None:
     report.aim(
         "Peak memory with 4 times the genes, as a ratio", many["peak"] / few["peak"], most=1.1
     )
-    covered = measure("fitting.coverage", count // 2, limit=limit)
+    covered = measure("fitting.coverage", count, limit=limit)
+    if quick:  # too few genes to judge each rate
+        report.aim("Intervals that cover the truth, %", covered["all"], least=80)
+        return
     for label in ("kon", "koff", "ks", "bursty"):
         report.aim(f"Intervals that cover the truth, {label}, %", covered[label], least=92, most=98)
