@@ -44,6 +44,11 @@ def conflict(options: argparse.Namespace) -> str | None:
     tasks = _tasks(options)
     if len(tasks) > 1:
         return " and ".join(tasks.values()) + " cannot be combined"
+    if options.given is not None and options.time and options.first_passage is None:
+        return (
+            "--given cannot be combined with --time: ask for the --probability of both "
+            'conditions, as in "M > 20 and On == 1", and divide by that of the given one'
+        )
     for task, flag in tasks.items():
         for name in (*_NOT_FOR.get(task, ()), *_FOR_STEADY_STATES):
             if getattr(options, name) not in (None, False, "auto"):

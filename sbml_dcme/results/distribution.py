@@ -159,7 +159,7 @@ class Distribution(Result):
             self._network, self._states[holds], self._probabilities[holds] / share, self._time
         )
         result.condition, result._keeps_digits = condition, self._keeps_digits
-        result.error_bound = float(np.minimum(1.0, self.error_bound / share))
+        result.error_bound = float(np.minimum(1.0, self._proved / share))
         result.error_estimate = float(np.minimum(1.0, self.error_estimate / share))
         result._checker = StoredErrors(partial(Ratios, self, question) if self._checker else None)
         if result._error > 0.01:
@@ -313,9 +313,14 @@ class Distribution(Result):
         return pd.DataFrame(data, copy=False)
 
     @property
+    def _proved(self) -> float:
+        """The bound on the distance from the true distribution, or NaN."""
+        return self.error_bound
+
+    @property
     def _error(self) -> float:
         """The lesser of the two error figures."""
-        return float(np.fmin(self.error_bound, self.error_estimate))
+        return float(np.fmin(self._proved, self.error_estimate))
 
     def _noise(self) -> Noise:
         return Noise(max(self._error, 1e-13), self._keeps_digits)
@@ -360,7 +365,7 @@ class Distribution(Result):
         return result
 
     def _findings(self) -> list[str]:
-        return error_in_words(self.error_bound, self.error_estimate, self._tol)
+        return error_in_words(self._proved, self.error_estimate, self._tol)
 
     def _named_moments(self) -> pd.DataFrame:
         return self.moments.rename(index=self._network.label)

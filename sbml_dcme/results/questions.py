@@ -81,7 +81,7 @@ class StoredErrors:
         """What the proved error gives for a probability. It says nothing of a mean."""
         if self._checker:
             return self._checker().bounds(result, question, rtol)
-        if not question.is_condition or math.isnan(result.error_bound):
+        if not question.is_condition or math.isnan(result._proved):
             warn(
                 f"Nothing is proved of {question.text[:80]!r}, and this result cannot be solved "
                 "further. Ask the result of a new solve.",
@@ -89,7 +89,7 @@ class StoredErrors:
             )
             return math.nan, math.nan
         value = result._mean(question.expression)
-        error = result.error_bound + _ROUNDING * value
+        error = result._proved + _ROUNDING * value
         if 2 * error > rtol * value:
             warn(
                 f"The bounds of {question.text[:80]!r} are wider than rtol={rtol:g}, and this "

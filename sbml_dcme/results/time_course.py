@@ -15,9 +15,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import ModelError, rounded_up
+from sbml_dcme.errors import ModelError
 from sbml_dcme.network.network import Network
-from sbml_dcme.results.accuracy import error_in_words
+from sbml_dcme.results.accuracy import error_in_brief, error_in_words
 from sbml_dcme.results.distribution import MODES_HEADING, Distribution, split_landscape
 from sbml_dcme.results.names import axis_label, ids_asked, species_in_brief
 from sbml_dcme.results.questions import Checker, StoredErrors
@@ -31,6 +31,15 @@ if TYPE_CHECKING:
 COUNTS_HEADING = "Molecule counts and the error of each landscape"
 
 _MOST_CURVES = 8
+
+
+def _proved(bound: float, estimate: float) -> float:
+    """After a start whose error is only estimated, the bound measures from that start alone."""
+    return math.nan if estimate > bound else bound
+
+
+def _in_brief(bound: float, estimate: float) -> str:
+    return error_in_brief(bound, estimate).removesuffix(" (proved)")
 
 
 class Snapshot(Distribution):
@@ -64,8 +73,12 @@ class Snapshot(Distribution):
             for name in (*network.species, *network.other_species, *rules)
         }
 
+    @property
+    def _proved(self) -> float:
+        return _proved(self.error_bound, self.error_estimate)
+
     def _summary(self) -> str:
-        error = f"error at most {rounded_up(self.error_bound)}"
+        error = _in_brief(self._proved, self.error_estimate)
         return f"time {self.time:g}, {len(self._probabilities):,} states, {error}"
 
     def _findings(self) -> list[str]:
@@ -199,15 +212,18 @@ class TimeCourse(Result):
         times = (
             f"at time {last:g}" if count == 1 else f"at {count} times from {first:g} to {last:g}"
         )
-        error = f"error at most {rounded_up(self.errors['error_bound'].max())}"
+        error = _in_brief(*self._worst_errors())
         states = f"{self.info['states']:,} states, " if "states" in self.info else ""
         return f"{species_in_brief(self._network)} {times}, {states}{error}"
 
-    def _findings(self) -> list[str]:
+    def _worst_errors(self) -> tuple[float, float]:
+        """What is proved of all times, and what is estimated."""
         worst = self.errors.max()
-        bound = worst["error_bound"]
-        estimate = worst.get("error_estimate", bound)
-        finding, meaning = error_in_words(math.nan if estimate > bound else bound, estimate, None)
+        estimate = worst.get("error_estimate", worst["error_bound"])
+        return _proved(worst["error_bound"], estimate), estimate
+
+    def _findings(self) -> list[str]:
+        finding, meaning = error_in_words(*self._worst_errors(), None)
         return [finding.replace("Error", "Error at every time"), meaning]
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:

@@ -209,11 +209,12 @@ def slowest_rates(chain: SolvedChain, count: int) -> tuple[np.ndarray, Floats, F
         new, floor, shift = _resolve(arnoldi, count - found.shape[1], shift, floor)
         found = _slowest(np.hstack([found, new]), count)
         sizes = np.abs(arnoldi.decompose()[0])
-        searched = sizes[sizes > 1.01 * np.abs(found[0]).max(initial=0)].min(initial=floor)
+        searched = sizes[sizes > 1.01 * found[0].real.max(initial=0)].min(initial=floor)
     # A shift finds the rates nearest to it, so an oscillation may lie behind many faster decays.
-    while (found[1].real < _UNSOUND).any() and searched < (
-        highest := resolvents.highest_frequency(found[0, -1].real)
-    ):
+    while (found[1].real < _UNSOUND).any():
+        decay = found[0, -1].real
+        if not searched < (highest := np.hypot(decay, resolvents.highest_frequency(decay))):
+            break
         top = min(highest, _FREQUENCIES_PER_SHIFT * searched)
         shift, searched = max(top / np.sqrt(_FREQUENCIES_PER_SHIFT), searched), top
         arnoldi = _Arnoldi(resolvents, shift, [_start(resolvents, random)])

@@ -124,6 +124,7 @@ def test_a_failure_while_writing_leaves_the_old_output(run, tmp_path, monkeypatc
         ([BIRTH_DEATH, "--tol", "1,5e-9"], 2, "decimal comma"),
         ([BIRTH_DEATH, "--set", "ks"], 2, "NAME=VALUE"),
         ([BIRTH_DEATH, "--describe", "--meg-sizes"], 2, "cannot be combined"),
+        ([BIRTH_DEATH, "--time", "0", "1", "2", "--given", "X > 1"], 2, "divide by that"),
         ([], 2, "give one model"),
     ],
 )

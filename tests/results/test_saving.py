@@ -185,3 +185,19 @@ def test_a_rare_question_to_a_reopened_result_is_right_or_warns(tmp_path):
     assert late.probability("On > 1") == 0
     with pytest.warns(dcme.AccuracyWarning, match="cannot be solved further"):
         late.probability("NA > 500")
+
+
+def test_nothing_is_called_proved_after_a_start_that_is_only_estimated(tmp_path):
+    model = "=> X; 10; X => ; X; X = 0"
+    runs = dcme.simulate(model, times=[5], runs=200, seed=1).at(5)
+    with pytest.warns(dcme.AccuracyWarning, match="initial_distribution"):
+        course = dcme.time_course(model, times=[0.1], initial_distribution=runs)
+    course.save(tmp_path)
+    snapshot = dcme.read(tmp_path).at(0.1)
+    assert "not proved" in repr(course) and "not proved" in repr(snapshot)
+    with pytest.warns(dcme.AccuracyWarning, match="may be off"):
+        snapshot.probability("X > 15")
+    with pytest.warns(dcme.AccuracyWarning, match="Nothing is proved"):
+        assert np.isnan(snapshot.bounds("X > 15")).all()
+    with pytest.warns(dcme.AccuracyWarning, match="may be off"):
+        assert np.isnan(snapshot.given("X > 5").error_bound)
