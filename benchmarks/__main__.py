@@ -7,13 +7,31 @@ import argparse
 import os
 import platform
 import sys
+from collections.abc import Callable
 
+from benchmarks.bursts import bursts
+from benchmarks.fitting_suites import genes, likelihoods
 from benchmarks.harness import Report, measure
+from benchmarks.landscapes import landscapes
 from benchmarks.other_suites import load_time, mpi, studies, time_course
+from benchmarks.simulation import simulation
+from benchmarks.states import states
 from benchmarks.steady_suites import building, large, multilevel, paper, sizing, startup
+from benchmarks.tensor import tensor
 
-_USUAL = (paper, building, multilevel, large, sizing, startup, time_course, studies, load_time)
-_SUITES = {suite.__name__: suite for suite in (*_USUAL, mpi)}
+_USUAL: tuple[Callable[[Report, bool], None], ...] = (
+    paper,
+    building,
+    multilevel,
+    large,
+    sizing,
+    startup,
+    time_course,
+    studies,
+    load_time,
+)
+_USUAL += (states, bursts, likelihoods, landscapes, simulation, tensor)
+_SUITES = {suite.__name__: suite for suite in (*_USUAL, genes, mpi)}
 
 
 def main() -> int:
@@ -25,7 +43,9 @@ def main() -> int:
         epilog="\n".join(["suites:", *summaries]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help="by default, all but mpi")
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help="by default, all but genes and mpi"
+    )
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the setup")
     options = parser.parse_args()
     if unknown := set(options.suites) - _SUITES.keys():

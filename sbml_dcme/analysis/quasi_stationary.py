@@ -5,6 +5,7 @@ extinction. Given that this has not yet happened, its distribution tends to a li
 """
 
 import math
+from contextlib import suppress
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -17,8 +18,10 @@ from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.reachability import cases, is_impossible
 from sbml_dcme.errors import (
     AccuracyWarning,
+    ConvergenceError,
     ModelError,
     NoSteadyStateError,
+    StateSpaceTooLargeError,
     collecting,
     listing,
     warn,
@@ -30,6 +33,7 @@ from sbml_dcme.progress import showing
 from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.quasi_stationary import QuasiStationary
 from sbml_dcme.results.result import made_from
+from sbml_dcme.solvers.absorbing import absorbing
 from sbml_dcme.solvers.classes import closed_classes
 from sbml_dcme.solvers.transient.decay import slowest_mode
 from sbml_dcme.solvers.transient.graph import among, reaching
@@ -41,6 +45,11 @@ from sbml_dcme.truncation.refusal import refusal
 from sbml_dcme.truncation.states import Solved, Truncation
 
 _MARGIN = 0.01
+_TIE = 1e-7
+_EXIT_MARGIN, _UNDERFLOW = 10, 1e-280
+_CHEAP_BOXES = (math.inf, math.inf, 5_000_000, 1_000_000)
+"""A rare absorption needs the whole way there, on which a ragged set saves little."""
+
 _FINEST_CHANGE = 1e-12
 
 
@@ -79,6 +88,10 @@ def quasi_stationary(
             f"There is no quasi-stationary distribution: {listing(outcome.escaping)} grows "
             "without end as long as the model is not absorbed. Use time_course or first_passage."
         )
+    if outcome.doubt and not outcome.solved.alive_at_start:
+        outcome.shortage = outcome.shortage or StateSpaceTooLargeError(
+            "The states within reach do not hold a way to absorption."
+        )
     if outcome.shortage:
         with collecting():
             best = _result(model, outcome, tol) if outcome.solved.probabilities.any() else None
@@ -88,6 +101,7 @@ def quasi_stationary(
 
 def _search(network: Network, limits: Limits, tol: float) -> "Outcome[_Mode]":
     refinement = Refinement(network, limits, tol)
+    refinement.cheap_boxes = _CHEAP_BOXES
     return refinement.run(_Solver(tol), refinement.first())
 
 
@@ -111,6 +125,11 @@ def _result(model: Model, outcome: "Outcome[_Mode]", tol: float) -> QuasiStation
             "mean nothing. Give none."
         )
     warn_of_starved_channels(space, transitions)
+    if not doubt and mode.has_rival:
+        doubt = (
+            "Separate sets of states last equally long, and rounding may decide between them. "
+            "Start within one of them, with `initial`."
+        )
     cut = 1.0 if doubt else min(1.0, mode.cut)
     if cut > tol:
         walls = zip(space.groups.names, mode.tails, mode.truncation.limits.free, strict=True)
@@ -179,7 +198,7 @@ class _Solver:
 class _Mode(Solved):
     """The slowest mode of the states that are `alive`: those in no final class.
 
-    A box reflects. On a ragged set the exits end the process, and must be far rarer than death.
+    The exits are blocked or return to the hubs, as for a steady state.
     """
 
     def __init__(self, truncation: Truncation, tol: float, earlier: "_Mode | None") -> None:
@@ -188,34 +207,87 @@ class _Mode(Solved):
         self.alive = alive = ~self._final()
         self.alive_at_start = bool(alive[space.start])
         self.probabilities, self.rate, self.iteration_error = np.zeros(len(space)), 0.0, 0.0
-        self.cut = self.estimate = 0.0
+        self.has_rival = False
+        # A set that has lost the way to absorption says nothing.
+        self.was_alive: bool = self.alive_at_start or (earlier is not None and earlier.was_alive)
+        self.cut = self.estimate = float(self.was_alive and not self.alive_at_start)
         self.weights = _from_start(truncation)
         if space.is_box and truncation.trapping_megs(closed_classes(rates)):
             self.weights, self.cut, self.estimate = (~alive).astype(np.float64), 1.0, 1.0
         if self.cut or not self.alive_at_start:
             return
-        absorbed = rates @ (~alive).astype(np.float64)
-        ends = (absorbed if space.is_box else absorbed + leaving)[alive]
-        start = int(alive[: space.start].sum())
-        self.probabilities[alive], _, self.iteration_error = slowest_mode(
+        if not space.is_box:
+            homes = truncation.homes
+            hub = np.append(homes[alive[homes]], space.start)[0]
+            homes = np.where(alive[homes], homes, hub).astype(np.int32)
+            rates = truncation.transitions.returning(homes, ~truncation.limits.free).rates
+        absorbed, guess = rates @ (~alive).astype(np.float64), np.arange(len(space)) == space.start
+        start = guess + (0.0 if earlier is None else 1e6 * earlier.carried_to(space))
+        self.probabilities[alive], self.rate, self.iteration_error = slowest_mode(
             among(rates, alive),
-            ends,
+            absorbed[alive],
             space.coordinates[alive],
-            start,
+            start[alive],
             max(_MARGIN * tol, _FINEST_CHANGE / 100),
         )
-        self.rate = float(self.probabilities @ absorbed)
         self.weights = self.probabilities
         if space.is_box:
-            self.cut = float(self.probabilities @ (leaving > 0))
+            self.cut = float(self.probabilities @ self.truncation.transitions.edge)
             change = 10 * tol if earlier is None else self._distance(earlier)
             unsettled = leaving[alive].any() and change > _FINEST_CHANGE
             self.estimate = max(self.cut / _MARGIN, change * unsettled)
         else:
-            self.cut = float(self.probabilities @ leaving) / max(self.rate, 1e-300)
-            self.estimate = 30 * self.cut
-            entering = ~alive * (rates.T @ self.probabilities)
-            self.weights = self.probabilities + entering / (rates.sum(axis=1) + leaving + self.rate)
+            self._assess_ragged(rates, absorbed)
+        self._heed_rival(rates)
+
+    def _assess_ragged(self, rates: Any, absorbed: Floats) -> None:
+        """An exit spoils the distribution until it is forgotten, and the rate if death was near."""
+        space, chances = self.truncation.space, self.probabilities
+        leaving, others = self.truncation.transitions.leaving, self.alive.copy()
+        others[chances.argmax()] = False
+        times, deaths = np.zeros((2, len(space)))
+        if others.any():
+            ends = rates @ (~others).astype(np.float64)
+            solver = absorbing(among(rates, others), ends[others], space.coordinates[others])
+            amounts = np.column_stack([np.ones(len(space)), absorbed])[others]
+            times[others], deaths[others] = solver.accumulated(amounts).T
+        outflow = rates.sum(axis=1) + leaving
+        stay = max(2 * (times.max() - chances @ times), times.max() / 100, 1 / (chances @ outflow))
+        with np.errstate(all="ignore"):
+            nearness = chances * deaths / self.rate if self.rate > _UNDERFLOW else 0 * chances
+        self.weights = _EXIT_MARGIN * (stay * chances + nearness)
+        self.cut = self.estimate = float(self.weights @ leaving)
+        if not self.rate > _UNDERFLOW:  # the way there is too narrow to carry any flow yet
+            self.cut = self.estimate = 1.0
+            for bridge in self.truncation.bridges:
+                self.weights[space.locate(bridge)] += self.weights.max() / len(bridge)
+        # The absorbed states count as those before them, so that they stay.
+        self.weights += ~self.alive * (rates.T @ self.weights) / (chances @ outflow)
+
+    def carried_to(self, space: StateSpace) -> Floats:
+        """Our probabilities on the states of another space; 0 on those we lack."""
+        return np.append(self.probabilities, 0.0)[self.truncation.space.locate(space.states)]
+
+    def _heed_rival(self, rates: Any) -> None:
+        """States that do not lead to the likeliest may decay as slowly, once they have room."""
+        space, likeliest = (
+            self.truncation.space,
+            np.arange(len(self)) == self.probabilities.argmax(),
+        )
+        upstream = reaching(rates, likeliest)
+        rest = self.alive & ~upstream
+        if not rest.any() or not (rates @ upstream.astype(np.float64))[likeliest].any():
+            return  # a single state's rate of decay is exact
+        ends = (rates @ (~rest).astype(np.float64))[rest]
+        with suppress(ConvergenceError):
+            chain = among(rates, rest), ends, space.coordinates[rest]
+            chances, rate, _ = slowest_mode(*chain, np.ones(len(ends)), _TIE)
+            if rate < 2 * self.rate:
+                self.has_rival = rate < (1 + 10 * _TIE) * self.rate
+                edge = float(chances @ self.truncation.transitions.edge[rest])
+                self.estimate = max(self.estimate, edge / _MARGIN)
+                self.weights = self.weights / self.weights.sum()
+                self.weights[rest] += chances
 
     def _final(self) -> Flags:
         """The closed classes. A ragged set's have fringes of dead ends, which count with them."""
@@ -232,8 +304,7 @@ class _Mode(Solved):
 
     def _distance(self, earlier: "_Mode") -> float:
         """The total variation distance from the mode of an earlier truncation."""
-        places = earlier.truncation.space.locate(self.truncation.space.states)
-        theirs = np.append(earlier.probabilities, 0.0)[places]
+        theirs = earlier.carried_to(self.truncation.space)
         return float(np.maximum(self.probabilities - theirs, 0).sum())
 
     @property
@@ -246,7 +317,7 @@ class _Mode(Solved):
     @cached_property
     def usual(self) -> Flags:
         """An absorbed path has found nothing new."""
-        return super().usual | ~self.alive
+        return super().usual | (~self.alive & self.alive_at_start)
 
 
 def _from_start(truncation: Truncation) -> Floats:

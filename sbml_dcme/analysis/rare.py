@@ -23,7 +23,8 @@ from sbml_dcme.results.questions import Question
 AFFORDABLE = 1_500_000
 """The most states that a question may take, unless `max_states` says otherwise."""
 
-_ACCURACY, _ASSESSED = 0.01, 0.003
+_ACCURACY, _ASSESSED = 0.005, 0.003
+"""Half of the 1% that is promised, as a conditional answer is the ratio of two; and the aim."""
 
 
 class Answer(NamedTuple):
@@ -104,7 +105,7 @@ class RareChecker(ABC):
             if not better.size:
                 found = "is 0 on all the states within reach, but may not be beyond them"
             warn(f"{text} {found}. Allow more states with `max_states`.", AccuracyWarning)
-        elif self.is_given and abs(better.value - value) > _ACCURACY / 2 * better.size:
+        elif self.is_given and abs(better.value - value) > _ACCURACY * better.size:
             warn(
                 f"{text} comes to {value:.3g} within the given `sizes`, but to {better.value:.3g} "
                 "with the states beyond them. Give none.",
@@ -129,7 +130,7 @@ class RareChecker(ABC):
                 f"more than rtol={rtol:g}. Rounding or the states within reach allow no better.",
                 AccuracyWarning,
             )
-        return proved.low, proved.high
+        return float(proved.low), float(proved.high)
 
 
 def _support(question: Question) -> Expr:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from sbml_dcme.analysis.advice import advising
 from sbml_dcme.analysis.evolution.course import Course
 from sbml_dcme.analysis.evolution.rest import network_at_rest
 from sbml_dcme.analysis.evolution.start import start_at_rest, start_of
@@ -64,7 +65,7 @@ def time_course(
     rest = network_at_rest(model, preequilibrate)
     if rest is not None and initial_distribution is not None:
         raise ModelError("Give `preequilibrate` or `initial_distribution`, not both.")
-    with showing(progress):
+    with showing(progress), advising(network, tensor_tol=1e-4):
         if rest is None:
             origin = start_of(network, initial_distribution, network_of(model))
         else:

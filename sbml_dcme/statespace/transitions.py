@@ -80,6 +80,22 @@ class Transitions:
         return total
 
     @cached_property
+    def edge(self) -> Flags:
+        """The states with an exit. A burst leaves from anywhere, so only a usual one counts."""
+        space, exits = self.space, self.special
+        usual = np.ones(len(exits), bool)
+        for channel, burst in space.network.bursts.items():
+            own = np.flatnonzero(exits.channel == channel)
+            unit, sources = space.network.burst_unit(channel), exits.source[own]
+            beyond_one = (
+                exits.destination[own] - space.states[sources] - space.network.changes[channel]
+            )
+            usual[own] = beyond_one @ unit <= space.evaluate(burst.mean)[sources] * (unit @ unit)
+        edge = np.zeros(len(space), bool)
+        edge[exits.source[usual & (exits.rate > 0)]] = edge[self.missing.row] = True
+        return edge
+
+    @cached_property
     def returns(self) -> NDArray[np.int32]:
         """For each exit, the state at which the chain goes on: its source where it is blocked."""
         sources = self.exits.source

@@ -6,12 +6,15 @@ back nor is heading back has found a mode. These paths feel the noise that the r
 the rate equations add goals that are too far, or too slow, for a path to find by itself.
 """
 
+import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.meg.groups import Groups
@@ -29,6 +32,7 @@ _FAR, _FARTHEST = 4096, 1 << 20
 _MOST_GOALS = 48
 _RANDOM_GOALS = 8
 _MARGINS = {"lt": -1, "le": 0, "eq": 0, "ge": 0, "gt": 1}
+_MEETING_PATHS, _MEETING_FIRINGS = 2000, 5000
 _DETOUR = 1e-6
 _FAR_STARTS = (1e3, 1e5, 1e8)
 _CLEAR_SIGNAL = 4.0
@@ -328,3 +332,21 @@ def _stopped(network: Network, limits: Limits, state: Integers, rising: Flags) -
     escapes = (end.max() >= flow.escape) & (end > 2 * state)
     rests = paths.at_rest[0] & (stable | (end > 1.1 * state))
     return ~(escapes | ((network.averaged.changes >= 0).all(axis=0) & ~rests))
+
+
+def states_needed(
+    network: Network, states: NDArray[Any], chances: Floats, left: float, tol: float
+) -> float:
+    """A low estimate of the states that `tol` takes within the time `left`, from these chances.
+
+    It follows from how seldom two simulated paths meet, and the shape of a normal law.
+    """
+    rows = np.random.default_rng(0).choice(len(states), _MEETING_PATHS, p=chances / chances.sum())
+    rates = sum(evaluate_on_states(law, network.species, states[rows]) for law in network.laws)
+    with suppress(ZeroDivisionError):
+        left = min(left, _MEETING_FIRINGS / float(np.mean(rates)))
+    ends = explore(network, states[rows], 4 * _MEETING_FIRINGS, horizon=left).final
+    repeats = np.unique(ends, axis=0, return_counts=True)[1]
+    typical = _MEETING_PATHS**2 / (6 + float(repeats @ (repeats - 1)))
+    half = min(6, int((np.linalg.eigvalsh(np.atleast_2d(np.cov(ends.T))) > 0.5).sum())) / 2
+    return typical * (-math.log(tol) / 2) ** half / math.gamma(half + 1)

@@ -26,7 +26,7 @@ from sbml_dcme.statespace.rules import Rules
 from sbml_dcme.statespace.space import enumerate_states, space_of
 from sbml_dcme.truncation.expansion import expanded
 from sbml_dcme.truncation.limits import Limits
-from sbml_dcme.truncation.modes import Mode, escaping_species, hidden_modes
+from sbml_dcme.truncation.modes import Mode, escaping_species, hidden_modes, states_needed
 from sbml_dcme.truncation.states import Solved, Truncation
 
 Found = TypeVar("Found", bound=Solved)
@@ -34,6 +34,7 @@ Found = TypeVar("Found", bound=Solved)
 FEW_STATES = 250_000
 _PRICE_OF_PROOF, _STATES_FOR_PROOF, _BOX_FOR_PROOF = 6, 1_000_000, 5_000_000
 _SMALL_BOX, _SMALL_SET = 5000, 20_000
+_COUNT_SLACK = 1e4
 _PATIENCE = 1_000_000
 """So many states without any fall in the error show that it is hopeless."""
 
@@ -64,7 +65,7 @@ class Refinement:
     """One search for enough states. With `proving`, sizes that have a drift function come first."""
 
     only_boxes = False
-    cheap_boxes = (math.inf, math.inf, 1_000_000, 300_000)
+    cheap_boxes: tuple[float, ...] = (math.inf, math.inf, 1_000_000, 300_000)
     """The most states of a cheap box, by the number of counts that vary widely."""
 
     def __init__(
@@ -88,18 +89,21 @@ class Refinement:
     def run(self, solve: Callable[[Any], Found], first: Truncation | Found) -> Outcome[Found]:
         """Solve on ever better truncations, from a first one or from a solve on one."""
         solved = first if isinstance(first, Solved) else solve(first)
+        earlier = solved
         for _ in range(_MOST_ROUNDS):
             try:
                 truncation = self._next(solved)
                 if truncation is None:
                     return Outcome(solved, doubt=self._doubt)
-                solved = solve(truncation)
+                earlier, solved = solved, solve(truncation)
             except _EscapeError as escape:
                 return Outcome(solved, escaping=escape.args[0])
             except StateSpaceTooLargeError as shortage:
                 if not self._boxes_only and (box := self._box_for_proof(solved, math.inf)):
                     return self.run(solve, box)
-                if not self._doubt and self.modes(solved, far=True):
+                if len(earlier) == len(solved) and earlier.estimate < solved.estimate:
+                    solved = earlier  # the last attempt to reshape the set made it worse
+                if not self._doubt and solved.estimate < 1 and self.modes(solved, far=True):
                     self._doubt = TOO_FAR
                 return Outcome(solved, shortage=shortage, doubt=self._doubt)
         return Outcome(solved, doubt=_UNSETTLED)
@@ -226,6 +230,7 @@ class Refinement:
             return None
         if self._pursuing:
             return None
+        self._refuse_hopeless(solved, self._forecast(solved, self._history[-1][1]))
         if larger := self._covering(solved, far=False):
             return larger
         if solved.is_box and not self._boxes_only and len(solved) > _SMALL_BOX:
@@ -284,16 +289,34 @@ class Refinement:
             return box or self._grown(solved, 0.1 / excess, 0)
         capacity, count = self.capacity(solved.sizes), len(solved)
         needed = self._forecast(solved, excess)
-        known = len(self._history) > 1 and count >= FEW_STATES
-        hopeless = needed > 2 * capacity and (
-            not self._stalls or count > _PATIENCE or needed < 1e300
-        )
-        if (known and hopeless) or (count >= capacity and (self._stalls or count > FEW_STATES)):
-            raise self.shortage(solved.sizes, needed if known else 0)
+        self._refuse_hopeless(solved, needed)
+        if count >= capacity and (self._stalls or count > FEW_STATES):
+            raise self.shortage(solved.sizes)
         # A long last step would overshoot, and leave the set in a poor shape.
         wanted = needed / 2 if count > _SMALL_SET and needed > 3 * count else needed
         wanted = min(max(wanted, 1.2 * count), (4 if count > _SMALL_SET else 6) * count, capacity)
         return self._grown(solved, 0.1 / excess, wanted)
+
+    def _refuse_hopeless(self, solved: Solved, needed: float) -> None:
+        """Raise `StateSpaceTooLargeError` if far more states are forecast than fit.
+
+        Forecasts from small sets are rough, and say little until the set holds the bulk; paths then
+        tell how wide that is. In few dimensions the states may still be on their way to a far mode.
+        """
+        count, capacity = len(solved), self.capacity(solved.sizes)
+        if solved.is_box or count <= _SMALL_SET:
+            return
+        if _dimensions(solved) < 4 or math.isinf(needed):
+            margin = 2 if count >= (_PATIENCE if self._stalls else FEW_STATES) else math.inf
+        else:
+            margin = max(2, (2 * FEW_STATES / count) ** 2.5)
+        if needed > margin * capacity:
+            raise self.shortage(solved.sizes, needed)
+        if _dimensions(solved) >= 4 and solved.estimate > 0.1 and not self.network.state_events:
+            states, chances = solved.truncation.space.states, solved.occupancy
+            needed = states_needed(self.network, states, chances, math.inf, self.tol)
+            if needed > capacity:
+                raise self.shortage(solved.sizes, needed)
 
     def larger_sizes(self, solved: Solved, excess: float) -> list[int]:
         """Sizes at which the error should be smaller by that factor, from the tails' decay."""
@@ -315,10 +338,10 @@ class Refinement:
 
     def _forecast(self, solved: Solved, excess: float) -> float:
         """The states that `tol` takes, if the error falls with the radius as a normal tail does."""
-        if len(self._history) < 2:
+        if len(self._history) < 2 or solved.is_box:
             return len(solved) * (1 + math.log(excess) / 6) ** 1.5
         (before, earlier), now = self._history[-2], len(solved)
-        power = 2 / max(1, int((np.ptp(solved.truncation.space.coordinates, axis=0) > 4).sum()))
+        power = 2 / max(1, _dimensions(solved))
         if not (earlier > 1.05 * excess and now > before):
             return math.inf
         margin = 1.5 if now > FEW_STATES or self._pursuing else 5 if now > _SMALL_SET else 100
@@ -345,9 +368,9 @@ class Refinement:
             return None
         sizes = list(solved.sizes) if solved.is_box else np.maximum(self._wanted_box, solved.sizes)
         sizes = self.limits.with_given(sizes)
-        if self.count(sizes) > min(most, self.capacity(solved.sizes)) * (
-            1 + 1e4 * bool(self.limits.groups.closed)
-        ):
+        # Conservation laws can make the count far too high, so then a listing has to tell.
+        slack = _COUNT_SLACK if self.limits.groups.closed and most < math.inf else 1
+        if self.count(sizes) > slack * min(most, self.capacity(solved.sizes)):
             return None
         larger = provable_sizes(
             self.network, self.limits.groups, sizes, (~self.limits.free).tolist()
@@ -468,6 +491,11 @@ class Refinement:
     def _levels(self, states: Sequence[NDArray[Any]]) -> Integers:
         """Each MEG's highest level among rows of counts."""
         return (np.vstack(states) @ self.limits.groups.open_weights.T).max(axis=0)
+
+
+def _dimensions(solved: Solved) -> int:
+    """How many counts vary widely over the states."""
+    return int((np.ptp(solved.truncation.space.coordinates, axis=0) > 4).sum())
 
 
 def _states_of(modes: list[Mode]) -> list[Integers]:

@@ -6,15 +6,14 @@ from typing import Any
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.truncation.refinement import Outcome
 
-WAYS_ON = (
-    "To need fewer states, name the species that matter in `keep` or hold abundant ones constant "
-    "with `fixed`. `simulate` needs no list of states."
-)
 _USEFUL = 0.1
 
 
 def refusal(
-    outcome: Outcome[Any], tol: float, best: Any, advice: str = ""
+    outcome: Outcome[Any],
+    tol: float,
+    best: Any,
+    advice: str = "Hold abundant species constant with `fixed`.",
 ) -> StateSpaceTooLargeError:
     """The error for a search that ran short. A `tol` that it advises is well above one reached."""
     assert outcome.shortage is not None
@@ -29,7 +28,8 @@ def refusal(
         )
     else:
         outlook = f"No useful error was reached on {len(solved):,} states. {outcome.doubt}".strip()
-        outlook += f" {advice or WAYS_ON}"
-    refused = StateSpaceTooLargeError(f"tol={tol:g} cannot be met. {outcome.shortage} {outlook}")
+    refused = StateSpaceTooLargeError(
+        f"tol={tol:g} cannot be met. {outcome.shortage} {advice} {outlook}"
+    )
     refused.limit, refused.best = outcome.shortage.limit, best
     return refused

@@ -6,7 +6,6 @@ and adds those into which it will flow next. What is dropped counts as error, li
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,17 +13,15 @@ from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import StateSpaceTooLargeError
-from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ZERO, apply, depends_on_time, substitute
 from sbml_dcme.network.network import Network
 from sbml_dcme.statespace.capacity import Capacity
-from sbml_dcme.statespace.paths import explore
 from sbml_dcme.statespace.space import StateSpace, space_of
 from sbml_dcme.truncation.expansion import expanded
 from sbml_dcme.truncation.first_sizes import Flow, rough_numerics
 from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.modes import states_needed
 from sbml_dcme.truncation.refinement import FEW_STATES, Refinement
-from sbml_dcme.truncation.refusal import WAYS_ON
 
 _SMALL, _HIGH_COUNT = 20_000, 500
 _HORIZONS = 8.0
@@ -32,7 +29,7 @@ _HORIZONS = 8.0
 
 _LEAST_ROOM, _USUAL_ROOM, _WORTH_SHRINKING = 1.4, 1.8, 0.75
 _STILL_ROOM = 1.15
-_PATHS, _FIRINGS, _CAUTION = 2000, 5000, 3
+_CAUTION = 3
 
 
 class Tracking(Refinement):
@@ -139,10 +136,10 @@ class Tracking(Refinement):
             self._refuse_rise(space, chances, left)
         if len(space) > FEW_STATES and not self._has_sampled:
             self._has_sampled = True
-            needed = _states_needed(network, space.states, chances, left, self.tol)
-            if needed > _CAUTION * self.capacity(space.sizes):
+            needed = states_needed(network, space.states, chances, left, self.tol)
+            if needed > self.capacity(space.sizes):
                 error = self.shortage(space.sizes, needed)
-                error.args = (f"The landscape spreads too widely. {error} {WAYS_ON}",)
+                error.args = (f"The landscape spreads too widely. {error}",)
                 raise error
 
     def _refuse_rise(self, space: StateSpace, chances: Floats, left: float) -> None:
@@ -177,18 +174,3 @@ def _averaged_over(network: Network, start: float, end: float) -> Network:
             law = (rates[0] + rates[1] + rates[2] + rates[3]) / 4
         laws.append(law)
     return network.with_laws(laws)
-
-
-def _states_needed(
-    network: Network, states: NDArray[Any], chances: Floats, left: float, tol: float
-) -> float:
-    """A low estimate, from how seldom two simulated paths meet and the shape of a normal law."""
-    rows = np.random.default_rng(0).choice(len(states), _PATHS, p=chances / chances.sum())
-    rates = sum(evaluate_on_states(law, network.species, states[rows]) for law in network.laws)
-    with suppress(ZeroDivisionError):
-        left = min(left, _FIRINGS / float(np.mean(rates)))
-    ends = explore(network, states[rows], 4 * _FIRINGS, horizon=left).final
-    repeats = np.unique(ends, axis=0, return_counts=True)[1]
-    typical = _PATHS**2 / (6 + float(repeats @ (repeats - 1)))
-    half = min(6, int((np.linalg.eigvalsh(np.atleast_2d(np.cov(ends.T))) > 0.5).sum())) / 2
-    return typical * (-math.log(tol) / 2) ** half / math.gamma(half + 1)

@@ -41,8 +41,10 @@ def test_a_sweep_over_the_size_of_bursts():
     assert list(table["P"]) == pytest.approx([6, 6.02, 12], rel=1e-7)
 
 
+@pytest.mark.filterwarnings("error::sbml_dcme.AccuracyWarning")
 def test_sensitivities_to_the_rate_and_the_size_of_bursts():
-    table = dcme.steady_state(dcme.example("bursty_gene")).sensitivities(of=["P", "P == 0"])
+    result = dcme.steady_state(dcme.example("bursty_gene"), max_states=800)
+    table = result.sensitivities(of=["P", "P == 0"])
     assert table.loc["P"].to_dict() == pytest.approx({"a": 10, "b": 2, "d": -20}, rel=1e-6)
     by_rate = -np.log(11) / 121
     exact = {"a": by_rate, "b": -2 / 11**3, "d": -2 * by_rate}

@@ -64,3 +64,13 @@ def test_a_size_that_is_too_small_warns():
 def test_models_without_such_a_limit_are_refused(model, error, words):
     with pytest.raises(error, match=words):
         dcme.quasi_stationary(model)
+
+
+def test_two_survivors_that_last_equally_long_are_not_told_apart_in_silence():
+    rivals = """X => 2 X; 2*X; X => ; X + X*(X + Y/2)/10; X = 5
+        Y => 2 Y; 2*Y; Y => ; Y + Y*(Y + X/2)/10; Y = 5"""
+    with dcme.errors.collecting() as caught:
+        means = dcme.quasi_stationary(rivals).moments["mean"]
+    assert means["X"] == pytest.approx(means["Y"]) or "equally long" in str(caught[-1])
+    alone = dcme.quasi_stationary(dcme.load(rivals, initial={"Y": 0}))
+    assert alone.expectation("X") == pytest.approx(means.sum())

@@ -59,7 +59,7 @@ CASES = METASTABLE | {
     "too many": (case("repressilator"), {"sizes": [30] * 3, "max_states": 1000}),
     "tol below rounding": (BIRTH_DEATH, {"tol": 1e-30}),
     "tol below the proof": (SLOW_GENE.format(1e-5), {"sizes": [70], "tol": 3e-10}),
-    "starved": ("=> X; 1; 2 X => ; X^2; X = 0", {"sizes": [30]}),
+    "starved": (dcme.load("=> X; 1; 2 X => ; X^2; X = 0", kinetics="as_written"), {"sizes": [30]}),
     "negative": ("=> X; 1; X => ; X*(37.5 - X); X = 0", {"sizes": [40]}),
     "two models": ([BIRTH_DEATH, BIRTH_DEATH.replace("10", "11")], {}),
     "default solver": (case("telegraph"), {"sizes": [130]}),

@@ -34,7 +34,6 @@ from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.result import made_from
 from sbml_dcme.results.time_course import Snapshot, TimeCourse
 from sbml_dcme.truncation.limits import Limits
-from sbml_dcme.truncation.refusal import WAYS_ON
 from sbml_dcme.version import __version__
 
 _MOST_RUNS = 5
@@ -68,8 +67,8 @@ class Course:
                     f"{error} The times up to {moments[-1].time:g} fit, and are kept as the "
                     "error's `best`.",
                 )
-            elif error.limit and "`" not in str(error).replace("`max_states`", ""):
-                error.args = (f"{error} Choose an earlier end. {WAYS_ON}",)
+            elif error.limit and not self.limits.whole:
+                error.args = (f"{error} An earlier end or a larger `tol` takes fewer.",)
             raise
         return self._result(follower, moments, began)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from sbml_dcme.analysis.advice import advising, ways_on
 from sbml_dcme.analysis.steady.checker import SteadyChecker
 from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.sizing import Assessed, search, solve_further
@@ -21,29 +22,32 @@ from sbml_dcme.results.result import made_from
 from sbml_dcme.results.steady_state import SteadyState
 from sbml_dcme.statespace.space import enumerate_states, space_of
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
+from sbml_dcme.truncation.first_sizes import estimated_sizes
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.refusal import refusal
 from sbml_dcme.truncation.states import Truncation
 from sbml_dcme.version import __version__
 
+_TENSOR_TOL = 1e-5
+
 
 def solve(problem: Problem, least: Sequence[int] = ()) -> SteadyState:
     """The steady state on enough states, from sizes of at least `least`."""
-    outcome = search(problem, least)
+    with advising(problem.network, _TENSOR_TOL):
+        outcome = search(problem, least)
     solved = outcome.solved
     if outcome.shortage and (
         outcome.doubt or np.fmin(solved.likely_error, solved.cut_bound) > problem.tol
     ):
         with collecting():
             best = result_of(problem, solved, outcome.doubt)
-        raise refusal(outcome, problem.tol, best, _high_start(problem, solved))
+        advice = _high_start(problem, solved) or ways_on(problem.network, _TENSOR_TOL)
+        raise refusal(outcome, problem.tol, best, advice)
     return result_of(problem, solved, outcome.doubt)
 
 
 def _high_start(problem: Problem, solved: Landscape) -> str:
     """Advice for a start so far from where the network settles that the way there is the cost."""
-    from sbml_dcme.truncation.first_sizes import estimated_sizes
-
     starts = problem.groups.open_weights @ solved.space.states[solved.space.start]
     needs = estimated_sizes(problem.network, problem.groups, problem.tol)
     for name, start, need in zip(problem.groups.names, starts, needs, strict=True):

@@ -61,6 +61,9 @@ class Landscape(Solved):
     @cached_property
     def bound(self) -> Bound:
         """The proved distance from the untruncated steady state."""
+        if not self.is_box and self.caution >= 0.5:
+            reason = "Too few states are listed for a proof."
+            return Bound(math.nan, np.zeros(0), math.nan, reason)
         return error_bound(self.space, self.transitions, self.solution)
 
     @property

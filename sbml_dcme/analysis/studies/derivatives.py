@@ -108,7 +108,7 @@ def response(
                 cut = max(cut, blocked / (blocked + (weight @ abs(rates)).sum() or 1.0))
     changes = solution.response(*(flow.T for flow in flows))
     totals = np.abs(changes).sum(axis=0)
-    edge = np.abs(changes[truncation.transitions.leaving > 0]).sum(axis=0)
+    edge = np.abs(changes[truncation.transitions.edge]).sum(axis=0)
     # Where a derivative is 0, its rounding errors follow the probabilities, and are small here.
     return Response(changes, (edge / np.where(totals > 0, totals, 1)).max(initial=cut))
 

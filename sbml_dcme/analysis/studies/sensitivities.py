@@ -139,7 +139,7 @@ class _Derivatives:
     def _means(self, parameters: list[Slopes], changes: Floats) -> Floats:
         """d E[f] = sum of (f - E[f]) dp, plus E[df] where f itself reads the parameter."""
         space, chances = self._truncation.space, self._truncation.solution.probabilities
-        possible, edge = chances > 0, self._truncation.transitions.leaving > 0
+        possible, edge = chances > 0, self._truncation.transitions.edge
         matters = possible | changes.any(axis=1)
         means = np.empty((len(self._texts), len(parameters)))
         networks = {parameter.network for parameter in parameters} | {space.network}

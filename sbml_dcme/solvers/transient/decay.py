@@ -35,10 +35,14 @@ class Decay(NamedTuple):
 
 
 def slowest_mode(
-    rates: sparse.csr_array, exits: Floats, coordinates: NDArray[np.int32], start: int, tol: float
+    rates: sparse.csr_array,
+    exits: Floats,
+    coordinates: NDArray[np.int32],
+    start: Floats,
+    tol: float,
 ) -> Decay:
-    """The limit of the distribution from `start`, given that the chain has not yet left."""
-    mode = (np.arange(len(exits)) == start).astype(np.float64)
+    """The limit from the weights `start`, given that the chain has not yet left."""
+    mode = start / start.sum()
     weights, shifted = np.ones(len(exits)), exits
     with stage("Finding the slowest mode", unit="iterations") as iterating:
         for _ in range(_MOST_SHIFTS):
