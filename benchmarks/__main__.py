@@ -44,7 +44,7 @@ def main() -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument(
-        "suites", nargs="*", metavar="SUITE", help="by default, all but genes and mpi"
+        "suites", nargs="*", metavar="SUITE", help="default: all but genes, mpi"
     )
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the setup")
     options = parser.parse_args()

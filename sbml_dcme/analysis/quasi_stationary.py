@@ -238,7 +238,7 @@ class _Mode(Solved):
             self.estimate = max(self.cut / _MARGIN, change * unsettled)
         else:
             self._assess_ragged(rates, absorbed)
-        self._heed_rival(rates)
+        self._heed_rival()
 
     def _assess_ragged(self, rates: Any, absorbed: Floats) -> None:
         """An exit spoils the distribution until it is forgotten, and the rate if death was near."""
@@ -268,24 +268,26 @@ class _Mode(Solved):
         """Our probabilities on the states of another space; 0 on those we lack."""
         return np.append(self.probabilities, 0.0)[self.truncation.space.locate(space.states)]
 
-    def _heed_rival(self, rates: Any) -> None:
+    def _heed_rival(self) -> None:
         """States that do not lead to the likeliest may decay as slowly, once they have room."""
         space, likeliest = (
             self.truncation.space,
             np.arange(len(self)) == self.probabilities.argmax(),
         )
+        transitions = self.truncation.transitions
+        rates = transitions.rates
         upstream = reaching(rates, likeliest)
         rest = self.alive & ~upstream
         if not rest.any() or not (rates @ upstream.astype(np.float64))[likeliest].any():
             return  # a single state's rate of decay is exact
-        ends = (rates @ (~rest).astype(np.float64))[rest]
+        ends = (rates @ (~rest).astype(np.float64) + transitions.leaving * (not self.is_box))[rest]
         with suppress(ConvergenceError):
             chain = among(rates, rest), ends, space.coordinates[rest]
             chances, rate, _ = slowest_mode(*chain, np.ones(len(ends)), _TIE)
             if rate < 2 * self.rate:
                 self.has_rival = rate < (1 + 10 * _TIE) * self.rate
-                edge = float(chances @ self.truncation.transitions.edge[rest])
-                self.estimate = max(self.estimate, edge / _MARGIN)
+                edge = float(chances @ transitions.edge[rest])
+                self.estimate = max(self.cut if self.has_rival else self.estimate, edge / _MARGIN)
                 self.weights = self.weights / self.weights.sum()
                 self.weights[rest] += chances
 

@@ -313,12 +313,16 @@ def escaping_species(network: Network, solved: Solved, limits: Limits, patient: 
     if not rising.any():
         return []
     path = int(rising.sum(axis=1).argmax())
-    growing = rising[path] & ~_stopped(network, limits, counts[-1][path], rising[path])
+    growing = rising[path] & ~_stopped(
+        network, limits, counts[-1][path], rising[path], patient and solved.lasts
+    )
     return [name for name, grows in zip(network.species, growing, strict=True) if grows]
 
 
-def _stopped(network: Network, limits: Limits, state: Integers, rising: Flags) -> Flags:
-    """The species whose growth from a state may yet end."""
+def _stopped(
+    network: Network, limits: Limits, state: Integers, rising: Flags, wanders: bool
+) -> Flags:
+    """The species whose growth from a state may yet end. With `wanders`, no drift is no end."""
     if network.state_events:
         states = np.array([state, np.where(rising, 2**50, state)])
         triggers = [network.bind(event.trigger) for event in network.state_events]
@@ -331,7 +335,8 @@ def _stopped(network: Network, limits: Limits, state: Integers, rising: Flags) -
         end, stable = paths.ends[0], flow.stable_modes(paths)[0] is not None
     escapes = (end.max() >= flow.escape) & (end > 2 * state)
     rests = paths.at_rest[0] & (stable | (end > 1.1 * state))
-    return ~(escapes | ((network.averaged.changes >= 0).all(axis=0) & ~rests))
+    unchecked = (network.averaged.changes >= 0).all(axis=0) | (wanders and paths.at_rest[0])
+    return ~(escapes | (unchecked & ~rests))
 
 
 def states_needed(

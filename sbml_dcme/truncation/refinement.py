@@ -280,6 +280,11 @@ class Refinement:
 
     def _enlarged(self, solved: Solved, excess: float) -> Truncation:
         """A truncation on which the error should be smaller by the factor `excess`."""
+        if solved.is_box and self._stalls > 3 and len(solved) > _PATIENCE / 2:
+            raise StateSpaceTooLargeError(
+                f"The error has stopped falling at {len(solved):,} states, as it does where a "
+                "count tends neither up nor down."
+            )
         if solved.is_box:
             box = self._cheap_box(self.larger_sizes(solved, excess))
             if box is None:

@@ -92,6 +92,9 @@ class Solved:
     truncation: Truncation
     weights: Floats
     estimate: float
+    lasts = True
+    """Whether the exits are taken again and again, so that none needs a drift to get far."""
+
     searches = True
     """Whether modes and growth are looked for; not where an earlier solve has done that."""
 

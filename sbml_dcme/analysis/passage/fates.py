@@ -52,6 +52,8 @@ class Fates(NamedTuple):
 class Passage(Solved):
     """A truncation of `network` stopped at `target`, with its start outside the target."""
 
+    lasts = False
+
     def __init__(self, truncation: Truncation, network: Network, target: Expr, tol: float) -> None:
         self._network = network
         self.truncation, self.target, self.space = truncation, target, truncation.space

@@ -17,7 +17,7 @@ from sbml_dcme.truncation.modes import escaping_species, path_to
 from sbml_dcme.truncation.refinement import FEW_STATES, Outcome, Refinement
 from sbml_dcme.truncation.states import Truncation
 
-_SAME_ESCAPES = 0.999
+_SAME_ESCAPES, _FEW = 0.999, 1e-3
 
 
 class Verdict(NamedTuple):
@@ -110,6 +110,13 @@ def settle_passage(
         if not is_infinite:
             fates = passage.closed_fates
             is_infinite = not np.isclose(fates.arrives, 1)
+    elif outcome.shortage and passage.is_box and fates.escapes < _FEW < fates.weighted:
+        outcome, is_infinite, error = replace(outcome, shortage=None), True, fates.escapes
+        doubt = (
+            f"The result still changes at {len(passage):,} states. The probability lies between "
+            f"{fates.arrives:.10g} and {min(1.0, fates.arrives + fates.escapes):.10g}, and the "
+            f"mean time is at least {fates.mean:.3g}; it is reported as infinite."
+        )
     elif error > tol:
         doubt = f"The relative error may be {error:.1e}, as more states do not fit."
     if is_infinite:

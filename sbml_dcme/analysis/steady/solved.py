@@ -54,6 +54,7 @@ class Landscape(Solved):
                 plan=problem.reuse and problem.reuse.plan_for(self.space),
                 tol=max(problem.tol, _FINEST_ITERATION),
             )
+        self.lasts = bool(self.transitions.leaving[self.solution.classes >= 0].any())
         problem.solves += 1
         if problem.reuse and self.space.is_box:
             problem.reuse.keep(self.space, self.transitions, self.solution.plan)
