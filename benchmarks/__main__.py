@@ -43,9 +43,7 @@ def main() -> int:
         epilog="\n".join(["suites:", *summaries]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument(
-        "suites", nargs="*", metavar="SUITE", help="default: all but genes, mpi"
-    )
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help="default: all but genes, mpi")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the setup")
     options = parser.parse_args()
     if unknown := set(options.suites) - _SUITES.keys():
