@@ -44,7 +44,7 @@ class Capacity:
         fitting = min(self._memory / each, _LARGEST_INDEX / max(4, transitions_per_state))
         return {
             "the limit set by `max_states`": self._max_states or math.inf,
-            f"all that fit in {self._memory / 1e9:.1f} GB of memory": fitting,
+            f"all that fit in {self._memory / 1e9:.2f} GB of memory": fitting,
         }
 
     def _refusal(self, limit: int, which: str) -> StateSpaceTooLargeError:

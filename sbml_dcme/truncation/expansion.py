@@ -67,22 +67,19 @@ def _expanded(rules: Rules, keys: Any, flows: Any, most: int, discount: float) -
     program = rules.program(rules.network, rules.network.laws)
     laws = program.instructions, program.outputs, rules.packing.fields, rules.steps
     queue = np.arange(max(most, seeds), dtype=np.int32)
-    listed, frontier = np.ones(seeds, bool), np.zeros(0, np.int32)
+    listed: Any = np.ones(seeds, bool)
+    frontier: Any = np.zeros(0, np.int32)
     tally = np.array([0, seeds, seeds, 0])
     done = most <= seeds
     while not done:
         count = tally[kernels.COUNT]
         room = 1 << int(1.5 * max(most, count) + BLOCK * jumps).bit_length()
-        table, old, keys = (
-            np.zeros(2 * room, np.int32),
-            keys,
-            np.empty((room, keys.shape[1]), np.int64),
-        )
+        table, old = np.zeros(2 * room, np.int32), keys
+        keys = np.empty((room, old.shape[1]), np.int64)
         kernels.insert(table, keys, 0, old, count)
         flows, listed, frontier = (
             np.pad(array, (0, room - len(array))) for array in (flows, listed, frontier)
         )
-        work: Any = table, keys, flows, listed, frontier, queue, tally
-        shares = discount, _LEAST_SHARE / jumps
-        done = kernels.expand(*laws, program.registers(), *work, seeds, most, *shares)
+        work = program.registers(), table, keys, flows, listed, frontier, queue, tally
+        done = kernels.expand(*laws, *work, seeds, most, discount, _LEAST_SHARE / jumps)
     return keys[queue[: tally[kernels.TAIL]]]

@@ -101,7 +101,7 @@ class Tracking(Refinement):
         if space.is_box or len(space) < _SMALL / 4:
             return False
         occupied = np.count_nonzero(np.abs(chances) > spare / len(space))
-        return occupied * self._room < _WORTH_SHRINKING * len(space)
+        return bool(occupied * self._room < _WORTH_SHRINKING * len(space))
 
     def _box_if_cheap(self, sizes: Any) -> StateSpace | None:
         box = None if self._is_ragged else self._cheap_box(sizes)

@@ -41,7 +41,6 @@ class Landscape(Solved):
         self, problem: Problem, truncation: Truncation, earlier: Landscape | None = None
     ) -> None:
         self.truncation, self.space, self._tol = truncation, truncation.space, problem.tol
-        self._earlier_relaxation = vars(earlier).get("relaxation") if earlier else None
         with problem.timing("assemble"):
             self.transitions = truncation.closed
         with problem.timing("solve"):
@@ -203,9 +202,6 @@ class Landscape(Solved):
     @cached_property
     def _lasting_error(self) -> float:
         flow = float(self.solution.probabilities @ self.transitions.leaving)
-        rough = flow * (self._earlier_relaxation or 0.0)
-        if self.solution.method != "direct" and 10 * self._tol < rough < 1e-2:
-            self.relaxation = rough / flow  # too far off to be worth a solve
         return flow * self.relaxation if flow else 0.0
 
     @cached_property
