@@ -10,6 +10,7 @@ from sbml_dcme.network.expression import Expr, substitute, symbol, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.table import Table
 
+_FEW = 5
 _HIGHEST_POWER = 100
 _MOST_SPECIES = 60
 _NOTICEABLE = 0.01
@@ -38,12 +39,11 @@ def _sum(formula: Expr, reactants: Mapping[Expr, str], depth: int) -> Expr:
 
 def _product(term: Expr, reactants: Mapping[Expr, str], depth: int) -> Expr:
     product = factors(term, whole=reactants)
-    unrolled = [part for factor in product.above for part in _unrolled(factor, reactants)]
+    powers = [_unrolled(factor, reactants) for factor in product.above]
+    unrolled = [part for power in powers for part in power.above]
+    below = product.below + [part for power in powers for part in power.below]
     occurrences = Counter(
-        name
-        for factor in unrolled + product.below
-        if factor not in reactants
-        for name in symbols(factor)
+        name for factor in unrolled + below if factor not in reactants for name in symbols(factor)
     )
     taken: Counter[Expr] = Counter()
     above = []
@@ -61,17 +61,18 @@ def _product(term: Expr, reactants: Mapping[Expr, str], depth: int) -> Expr:
         above.append(factor)
     if above == unrolled:
         return term
-    size = Product(1, above, product.below).size()
+    size = Product(1, above, below).size()
     return size if product.sign > 0 else -size
 
 
-def _unrolled(factor: Expr, reactants: Mapping[Expr, str]) -> list[Expr]:
-    """A reactant's whole power as that many factors."""
-    if factor.op == "pow" and factor.args[0] in reactants:
-        power = factor.args[1].value
-        if power.is_integer() and 1 <= power <= _HIGHEST_POWER:
-            return [factor.args[0]] * int(power)
-    return [factor]
+def _unrolled(factor: Expr, reactants: Mapping[Expr, str]) -> Product:
+    """A whole power of a reactant, or of a multiple such as X/V, as that many factors."""
+    if factor.op == "pow":
+        base, power = factors(factor.args[0], whole=reactants), factor.args[1].value
+        is_multiple = base.sign > 0 and not reactants.keys().isdisjoint(base.above)
+        if is_multiple and power.is_integer() and 1 <= power <= _HIGHEST_POWER:
+            return Product(1, base.above * int(power), base.below * int(power))
+    return Product(1, [factor], [])
 
 
 def would_differ(network: Network, falling: Sequence[Expr]) -> bool:
@@ -106,5 +107,6 @@ def would_differ(network: Network, falling: Sequence[Expr]) -> bool:
                 return True
             paths[step + 1] = np.maximum(now + moves, 0)
         gaps, highest = np.abs(paths[:, 0] - paths[:, 1]), paths.max(axis=(0, 1))
-        is_close = (gaps <= _NOTICEABLE * highest).all()
+        so_far = np.maximum.accumulate(paths.max(axis=1))  # later growth must not hide a gap
+        is_close = (gaps <= _NOTICEABLE * np.minimum(highest, so_far + _FEW)).all()
         return not (is_close and (gaps[-1] <= _NOTICEABLE * (paths[-1, 0] + 0.01)).all())

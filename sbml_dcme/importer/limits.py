@@ -32,7 +32,7 @@ def conversion_seconds(characters: int) -> float:
 
 
 def validation_seconds(characters: int) -> float:
-    """The processor time that libSBML may spend on validating. Its own grows faster than this."""
+    """The processor time that libSBML may spend on validating: many times what it needs."""
     return 1 + characters / 300_000
 
 

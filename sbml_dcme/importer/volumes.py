@@ -6,6 +6,7 @@ same, and declare a volume that their own simulators never use.
 """
 
 import math
+import re
 from dataclasses import replace
 
 from sbml_dcme.errors import listing
@@ -14,11 +15,13 @@ from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
-from sbml_dcme.importer.terms import factors, names_in
+from sbml_dcme.importer.terms import factors, names_in, signed_terms
 from sbml_dcme.network.algebra import times
-from sbml_dcme.network.expression import ONE, number, symbol
+from sbml_dcme.network.expression import ONE, Expr, number, symbol, symbols
 
 _NOTICEABLE = 0.01
+_VOLUME = re.compile(r"v(?!_?m(ax|$))|omega|size", re.IGNORECASE)
+"""How the name of a parameter that repeats a compartment's size begins. Vmax and Vm are rates."""
 
 
 def in_counts(
@@ -74,18 +77,14 @@ def doubt_about_volumes(scope: Scope) -> str:
     odd = {name: size for name, size in sizes.items() if abs(size - 1) > _NOTICEABLE}
     if not odd:
         return ""
-    volumes = holders | {name for name, value in scope.parameters.items() if value in odd.values()}
-    volumes -= description.species.keys()
+    alike = (name for name, value in scope.parameters.items() if value in odd.values())
+    volumes = holders | {name for name in alike if _VOLUME.match(name.rpartition(".")[2])}
     lacking: dict[str, str] = {}
     for name, reaction in description.reactions.items():
         sized = (scope.size(n) for n in names_in(reaction.law) if n in description.species)
         if not (read := [size.name for size in sized if size is not ONE and size.name in odd]):
             continue
-        divisors = {factor.name for factor in factors(reaction.law).below}
-        others = [n for n in names_in(reaction.law) if n not in description.species]
-        behind = {used for n in others for used in names_in(scope.resolve(symbol(n), n))}
-        mentioned = (behind | set(others)) & volumes
-        if (mentioned - divisors) & holders or any(_is_volume(n) for n in mentioned - divisors):
+        if any(_multipliers(term, scope) & volumes for _, term in signed_terms(reaction.law)):
             return ""
         lacking[name] = read[0]
     if not lacking:
@@ -100,8 +99,12 @@ def doubt_about_volumes(scope: Scope) -> str:
     )
 
 
-def _is_volume(name: str) -> bool:
-    return name.rpartition(".")[2].lower().startswith(("v", "omega", "size"))
+def _multipliers(term: Expr, scope: Scope) -> set[str]:
+    """The names, other than species, that a term is multiplied and not also divided by."""
+    product = factors(term)
+    names = symbols(*product.above) - scope.description.species.keys()
+    behind = symbols(*(scope.resolve(symbol(name), name) for name in sorted(names)))
+    return set(names | behind) - {factor.name for factor in product.below}
 
 
 def _about_starts(scope: Scope) -> str:

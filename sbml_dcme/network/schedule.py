@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.algebra import simplify
-from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import Expr, substitute, symbols
 from sbml_dcme.network.network import Network, ScheduledEvent, TimedEvent
-from sbml_dcme.network.triggers import Moment, exact, look
+from sbml_dcme.network.triggers import Moment, exact, in_decimals, look
 
 _MOST_MOMENTS = 200_000
 _LONGEST_CASCADE = 1000
@@ -102,7 +101,7 @@ class Schedule:
         event = self._events[place]
         self.latest = event.name
         if place not in self._triggers:
-            self._triggers[place] = simplify(substitute(event.trigger, self._values))
+            self._triggers[place] = simplify(in_decimals(substitute(event.trigger, self._values)))
         holds, later = look(self._triggers[place], now)
         if later:
             heapq.heappush(self._looks, (later, place))
@@ -113,7 +112,7 @@ class Schedule:
 
     def _set_off(self, place: int, now: Moment) -> None:
         event, time = self._events[place], float(now.time)
-        delay = float(evaluate(event.delay, self._values, time))
+        delay = in_decimals(substitute(event.delay, self._values, time)).value
         if not delay >= 0:
             raise ModelError(
                 f"The delay of event {event.name} is {delay:g} at time {time:g}. Make it 0 or more."
@@ -148,7 +147,7 @@ class Schedule:
             self._done |= assignments
             changed, start = self._changing & assignments.keys(), self._values | earlier
             for name in changed:
-                self._values[name] = float(evaluate(assignments[name], start))
+                self._values[name] = in_decimals(substitute(assignments[name], start)).value
             for reader in sorted({one for name in changed for one in self._readers[name]}):
                 self._triggers.pop(reader, None)
                 self._look(reader, now)

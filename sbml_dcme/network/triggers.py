@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbml_dcme.network.expression import TIME, Expr, fold
+from sbml_dcme.network.expression import TIME, Expr, apply, fold, number
 from sbml_dcme.network.operators import COMPARISONS, LOGICAL, OPERATORS
 
 _STEPS = ("floor", "ceil", "trunc")
@@ -35,6 +35,30 @@ class _Line(NamedTuple):
 def exact(value: float) -> Any:
     """A finite number as the fraction that it prints as."""
     return Fraction(repr(float(value))) if math.isfinite(value) else float(value)
+
+
+def in_decimals(formula: Expr) -> Expr:
+    """A formula whose constant parts are worked out before they are rounded: 0.2 + 0.1 is 0.3."""
+    course = _Course(Moment(Fraction(0), False))
+
+    def written(part: Expr | _Line) -> Expr:
+        return number(_rounded(part.value)) if isinstance(part, _Line) else part
+
+    def worked_out(node: Expr, args: list[Any]) -> Expr | _Line:
+        if node.op == "number" or (args and all(isinstance(arg, _Line) for arg in args)):
+            value = course.line(node, args).value
+            is_long = isinstance(value, Fraction) and max(map(abs, value.as_integer_ratio())) >> 256
+            return _Line(exact(_rounded(value)) if is_long else value)
+        return apply(node.op, *map(written, args)) if args else node
+
+    return written(fold(formula, worked_out))
+
+
+def _rounded(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
 
 
 def is_piecewise_linear(trigger: Expr) -> bool:

@@ -169,3 +169,18 @@ def test_a_count_switches_a_parameter():
 
 def test_a_tally_of_events_is_a_count():
     assert initial(load(BASE + "at X > 9: X = 0, n = n + 1; n = 2"))["n"] == 2
+
+
+@pytest.mark.parametrize(
+    "event",
+    [
+        "at time >= next: X = X + 1, next = next + 0.1",
+        "at time >= next: X = X + 1, next = time + 0.1",
+        "at time >= 0.1*n: X = X + 1, n = n + 1",
+        "at time >= next + 0.1*(n - 1): X = X + 1, n = n + 1",
+    ],
+)
+def test_decimal_periods_end_at_the_times_that_they_print_as(event):
+    text = f"X => ; 0*X; X = 0; next = 0.1; n = 1; {event}"
+    course = dcme.time_course(text, times=[n / 10 for n in range(1, 41)])
+    assert list(course.mean["X"]) == pytest.approx(range(1, 41))

@@ -157,3 +157,36 @@ def test_display_names_that_are_odd_or_ambiguous():
     assert network.label("C") == "C"
     with pytest.raises(ModelError, match="display name of A, C"):
         dcme.load(text.format("R(b=None)"), initial={"R(b=None)": 1})
+
+
+def many_reactions(count):
+    lines = [f"J{n}: S{n} => S{n + 1}; k*S{n}; S{n} = 1" for n in range(count)]
+    extra = f"S{count} = 0; k = 1; last: S0 => n S1; k; n = 2"
+    return converter.convert("antimony", "\n".join([*lines, extra]), {}, "The text").text
+
+
+def test_a_large_model_is_validated_without_its_reactions():
+    text = many_reactions(1001)
+    start = f'<initialAssignment symbol="{{}}">{MATH.format("<cn>2</cn>")}</initialAssignment>'
+    starts = f"<listOfInitialAssignments>{start}</listOfInitialAssignments><listOfReactions>"
+    assert not warnings_of(text.replace("<listOfReactions>", starts.format("n")))
+    with pytest.raises(ModelError, match="meaning is open"):
+        dcme.load(text.replace("<listOfReactions>", starts.format("nowhere")))
+
+
+@pytest.mark.parametrize("law", ["(X/V)^2*V*V", "(V*X)^2/4", "V^2*(X/V)^2"])
+def test_the_power_of_a_multiple_of_a_reactant(law):
+    text = f"2 X => D; {law}; D => 2 X; D; X = 8; D = 0; V = 2"
+    assert "combinatorial" in warnings_of(text)
+    assert rates(load(text, kinetics="combinatorial"), X=5, D=0) == [20, 0]
+
+
+def test_later_growth_does_not_hide_a_power_that_matters():
+    text = "2 X => D; 0.05*X^2; D => 2 X; D; => X; 2; X = 20; D = 0"
+    assert "combinatorial" in warnings_of(text)
+
+
+@pytest.mark.parametrize("law", ["vmax*A/(3 + A)", "A*B/c - B", "A/(3*c + A)"])
+def test_a_size_that_is_no_factor_leaves_the_warning_about_counts(law):
+    text = f"compartment c = 2; species A in c = 5, B in c = 1; A -> B; {law}; vmax = 2"
+    assert 'kinetics="counts"' in warnings_of(text)

@@ -13,6 +13,8 @@ import sys
 from typing import Any
 
 _MOST_MEMORY = 3 * 2**30
+_MOST_REACTIONS = 1000
+_FIRST_PACKAGE_RULE = 100_000
 
 Reply = tuple[bool, str, list[Any]]
 
@@ -64,22 +66,47 @@ def _inconsistencies(document: Any) -> list[tuple[int, int, str]]:
     """Each kind of rule is checked alone, since libSBML stops after the first kind that fails.
 
     Units are left out: most published models break those rules, and counts do not rest on them.
+    So is what takes more than linear time and the reader sees to itself: circular definitions,
+    and the reactions and formulas of a large model.
     """
     import libsbml
 
-    kinds = ["IDENTIFIER_CONSISTENCY", "MATHML_CONSISTENCY", "GENERAL_CONSISTENCY"]
-    others = ["UNITS_CONSISTENCY", "SBO_CONSISTENCY", "OVERDETERMINED_MODEL", "MODELING_PRACTICE"]
-    found = []
-    for chosen in kinds:
-        if chosen == "GENERAL_CONSISTENCY" and (model := document.getModel()):
-            # Its search for circular definitions takes cubic time, and the reader has its own.
-            for one in (*model.getListOfRules(), *model.getListOfInitialAssignments()):
-                one.setMath(libsbml.parseL3Formula("0"))
-        for kind in kinds + others:
-            document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{kind}"), kind == chosen)
-        document.checkConsistency()
-        found += _errors(document)
-    return found
+    found, model = _check(document, "IDENTIFIER_CONSISTENCY"), document.getModel()
+    if model is None:
+        return found
+    is_large = model.getNumReactions() > _MOST_REACTIONS
+    if is_large:
+        _thin_out(model)
+    else:
+        found += _check(document, "MATHML_CONSISTENCY")
+    for one in (*model.getListOfRules(), *model.getListOfInitialAssignments()):
+        one.setMath(libsbml.parseL3Formula("0"))
+    general = _check(document, "GENERAL_CONSISTENCY")
+    # A package would miss the reactions that were removed.
+    return found + [one for one in general if not is_large or one[0] < _FIRST_PACKAGE_RULE]
+
+
+def _check(document: Any, chosen: str) -> list[tuple[int, int, str]]:
+    import libsbml
+
+    kinds = [f"{kind}_CONSISTENCY" for kind in ("IDENTIFIER", "MATHML", "GENERAL", "UNITS", "SBO")]
+    for kind in (*kinds, "OVERDETERMINED_MODEL", "MODELING_PRACTICE"):
+        document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{kind}"), kind == chosen)
+    document.checkConsistency()
+    return _errors(document)
+
+
+def _thin_out(model: Any) -> None:
+    """Remove the reactions after the first, but for those whose stoichiometry is assigned."""
+    assigned = {rule.getVariable() for rule in model.getListOfRules()}
+    assigned |= {one.getSymbol() for one in model.getListOfInitialAssignments()}
+    for event in model.getListOfEvents():
+        assigned |= {one.getVariable() for one in event.getListOfEventAssignments()}
+    for place in range(model.getNumReactions() - 1, 0, -1):
+        reaction = model.getReaction(place)
+        parts = (*reaction.getListOfReactants(), *reaction.getListOfProducts()) if assigned else ()
+        if assigned.isdisjoint(part.getId() for part in parts):
+            model.removeReaction(place)
 
 
 def _from_sbml(text: str, seconds: float) -> Reply:
