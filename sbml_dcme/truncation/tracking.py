@@ -20,8 +20,8 @@ from sbml_dcme.statespace.space import StateSpace, space_of
 from sbml_dcme.truncation.expansion import expanded
 from sbml_dcme.truncation.first_sizes import Flow, rough_numerics
 from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.listing import FEW_STATES, Listing
 from sbml_dcme.truncation.modes import states_needed
-from sbml_dcme.truncation.refinement import FEW_STATES, Refinement
 
 _SMALL, _HIGH_COUNT = 20_000, 500
 _HORIZONS = 8.0
@@ -32,7 +32,7 @@ _STILL_ROOM = 1.15
 _CAUTION = 3
 
 
-class Tracking(Refinement):
+class Tracking(Listing):
     """The sets for one run. `network` is that of the present stretch of time."""
 
     cheap_boxes = (math.inf, 2_000_000, 200_000, 200_000)

@@ -13,8 +13,9 @@ from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.listing import FEW_STATES
 from sbml_dcme.truncation.modes import escaping_species, path_to
-from sbml_dcme.truncation.refinement import FEW_STATES, Outcome, Refinement
+from sbml_dcme.truncation.refinement import Outcome, Refinement
 from sbml_dcme.truncation.states import Truncation
 
 _SAME_ESCAPES, _FEW = 0.999, 1e-3

@@ -12,7 +12,7 @@ import pytest
 import sbml_dcme as dcme
 from sbml_dcme.analysis.steady import solved
 from sbml_dcme.analysis.studies.points import Job
-from sbml_dcme.truncation import refinement
+from sbml_dcme.truncation import listing as lister
 from tests.cases import case
 
 GRID = {"ktx": np.linspace(20, 60, 9), "kon": [0.5, 2]}
@@ -43,7 +43,7 @@ def test_rows_follow_the_grid_and_meet_tol(serial):
 
 def test_neighbours_share_one_state_space_and_plan(monkeypatch):
     listed, plans = [], []
-    enumerate_states, stationary = refinement.enumerate_states, solved.stationary
+    enumerate_states, stationary = lister.enumerate_states, solved.stationary
 
     def listing(*args, **options):
         listed.append(1)
@@ -53,7 +53,7 @@ def test_neighbours_share_one_state_space_and_plan(monkeypatch):
         plans.append(options["plan"])
         return stationary(*args, **options)
 
-    monkeypatch.setattr(refinement, "enumerate_states", listing)
+    monkeypatch.setattr(lister, "enumerate_states", listing)
     monkeypatch.setattr(solved, "stationary", solving)
     dcme.sweep(case("telegraph"), {"kon": np.linspace(0.5, 1, 6)}, tol=1e-6)
     assert len(listed) == 1 and plans[0] is None and len(set(map(id, plans[1:]))) == 1
