@@ -53,7 +53,7 @@ def best_attempts(
 
     `wide` says that a direct solve was too costly on a chain like this one.
     """
-    plan, found = None, []
+    plan, found = None, list[tuple[float, Attempts]]()
     if not wide or len(costs) <= _FEW_STATES:
         plan = choose(chain.rates, chain.coordinates())
     if plan is not None:
@@ -66,8 +66,8 @@ def best_attempts(
         if len(found) > 1 and _SETTLED * found[0][0] <= found[1][0] < np.inf:
             break
     else:
-        if attempts := _iterated(chain, costs):
-            found.append((merit(attempts), attempts))
+        if iterated := _iterated(chain, costs):
+            found.append((merit(iterated), iterated))
     return min(found, key=lambda pair: pair[0])[1]
 
 
