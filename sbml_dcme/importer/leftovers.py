@@ -40,7 +40,7 @@ def set_by_hand(
             leftover.append(name)
         else:
             chosen.append(name)
-            unsure += [name] * (name in history.varying and now == 0)
+            unsure += [name] * (name in history.varying)
     if undone:
         remarks.note(f"Events have changed {listing(undone)}, so initial values are used.")
     advice = "To be sure of a value, pass it in `parameters`."

@@ -139,3 +139,14 @@ for source in (r, document, document.getModel(), r.getAntimony()):
     print(dcme.load(source).reactions["propensity"].iloc[0])"""
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert result.stdout.split() == ["2*X^3"] * 4, result.stderr
+
+
+def test_a_second_simulation_does_not_hide_what_events_left():
+    r = te.loada(BIRTHS + "at time >= next: X = 0, next = next + 2; next = 2")
+    r.simulate(0, 7, 3)
+    r.reset()
+    r.simulate(0, 1, 3)
+    with pytest.warns(dcme.ModelWarning, match="next.*resetAll"):
+        dcme.load(r)
+    r.resetAll()
+    assert load(r).parameters["next"] == 2
