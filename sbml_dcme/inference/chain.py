@@ -24,7 +24,7 @@ from sbml_dcme.solvers.transient.banded import Firings
 from sbml_dcme.solvers.transient.runge_kutta import Explicit, Implicit
 from sbml_dcme.statespace.space import NEGATIVE, StateSpace
 
-_ROUNDING = 1e-14
+_ROUNDING, _FEW_CASES = 1e-14, 8
 
 slope_of = lru_cache(maxsize=4096)(derivative)
 
@@ -123,6 +123,13 @@ class Chain:
             known: dict[str, Any] = {**values, **cases.counts}
             table[..., cases.places] = evaluate(laws[cases.channel], known, times[..., None])
         return self._checked(table, times)
+
+    def varying_cases(self, laws: Laws) -> Iterator[tuple[Expr, dict[str, Floats]]]:
+        """Each law that depends on time, with the counts of a few cases from all over its range."""
+        for cases in self._varying:
+            if len(cases.states) and depends_on_time(laws[cases.channel]):
+                few = np.unique(np.linspace(0, len(cases.states) - 1, _FEW_CASES).astype(int))
+                yield laws[cases.channel], {name: one[few] for name, one in cases.counts.items()}
 
     def slopes(self, laws: Laws, values: Values, name: str, at_rest: bool = False) -> Floats:
         """The derivative of `rates` by the logarithm of a parameter."""

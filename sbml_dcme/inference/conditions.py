@@ -21,7 +21,15 @@ from sbml_dcme.errors import ModelError, NoSteadyStateError, collecting, listing
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.draws import parameters_of
-from sbml_dcme.network.expression import Expr, apply, depends_on_time, substitute, symbol, symbols
+from sbml_dcme.network.expression import (
+    Expr,
+    apply,
+    depends_on_time,
+    number,
+    substitute,
+    symbol,
+    symbols,
+)
 from sbml_dcme.network.network import Network, TimedEvent
 from sbml_dcme.network.schedule import events_until
 from sbml_dcme.statespace.events import starting_state
@@ -32,6 +40,7 @@ Laws = tuple[Expr, ...]
 SIZE, OR_MORE = "burst size", "or more"
 """What the law of a channel with bursts also reads: it is the rate of bursts of one size."""
 
+_PHASE = "timed changes"
 _PROBE = 1.0625
 
 
@@ -110,7 +119,7 @@ class Condition:
 
         def form(schedule: Schedule) -> tuple[Any, ...]:
             others = {k: v for k, v in schedule.network.parameters.items() if k not in free}
-            return schedule.rest, schedule.epochs, others
+            return schedule.rest, schedule.epochs, others, schedule.layout[1:]
 
         moved = {name: free[name] * _PROBE for name in names}
         return bool(names) and form(self._read({**free, **moved})) != form(self._schedule)
@@ -123,11 +132,16 @@ class Condition:
             if self.end is None:
                 return Schedule(network, _steady_laws(network), ())
             rest = None if self._before is None else self._rest(model, self._before, free)
-        return Schedule(network, rest, _epochs(network, self.end))
+        return _timeline(network, rest, self.end)
 
     def _rest(self, model: Model, before: Mapping[str, Expr], free: Values) -> Laws:
         values = {**network_of(model).parameters, **self.settings, **free}
         network = resting(model, before, values)
+        if both := _read_by_events(network) & before.keys():
+            raise ModelError(
+                f"`preequilibrate` sets {listing(sorted(both))}, which an event on the counts "
+                "reads. A likelihood cannot follow that: give that event a parameter of its own."
+            )
         # A parameter that is worked out once, as the model is read, has no formula to follow.
         fixed = {k: v for k, v in network.parameters.items() if values.get(k) != v}
         laws = (substitute(law, {**fixed, **before}) for law in _laws(network))
@@ -156,26 +170,47 @@ def _steady_laws(network: Network) -> Laws:
     return tuple(substitute(law, {}, 0.0) for law in _laws(network))
 
 
-def _epochs(network: Network, end: float) -> tuple[Epoch, ...]:
-    laws = _laws(network)
-    epochs = [Epoch(None, laws, {})]
-    watched = symbols(
-        *(event.trigger for event in network.state_events),
-        *(formula for event in network.state_events for _, formula in event.assignments),
-    )
+def _read_by_events(network: Network) -> set[str]:
+    """The parameters that the events on the counts read."""
+    events = network.state_events
+    formulas = [formula for event in events for _, formula in event.assignments]
+    return symbols(*formulas, *(event.trigger for event in events)) - set(network.species)
+
+
+def _timeline(network: Network, rest: Laws | None, end: float) -> Schedule:
+    """The schedule up to `end`.
+
+    A chain's firings lead to the same states at all times. So if timed events change what an event
+    on the counts assigns, a further species counts those changes, and the assignments read it.
+    """
+    laws, watched = _laws(network), _read_by_events(network)
+    epochs, phases = [Epoch(None, laws, {})], list[dict[str, Expr]]()
     for event in events_until(network, end):
         assigned = epochs[-1].assigned
         new = {name: substitute(to, assigned, event.time) for name, to in event.assignments}
-        counts = tuple((name, new.pop(name)) for name in network.species if name in new)
-        if both := watched & new.keys():
-            raise ModelError(
-                f"Event {event.name} sets {listing(sorted(both))}, which an event on the counts "
-                "reads. A likelihood cannot follow that: give that event a parameter of its own."
-            )
+        counts = [(name, new.pop(name)) for name in network.species if name in new]
         assigned = assigned | new
+        if watched & new.keys():
+            phases.append(assigned)
+            counts.append((_PHASE, number(len(phases))))
         changed = tuple(substitute(law, assigned) for law in laws)
-        epochs.append(Epoch(replace(event, assignments=counts), changed, assigned))
-    return tuple(epochs)
+        epochs.append(Epoch(replace(event, assignments=tuple(counts)), changed, assigned))
+
+    def by_phase(formula: Expr) -> Expr:
+        whole = formula
+        for phase, assigned in enumerate(phases, 1):
+            is_on = apply("eq", symbol(_PHASE), phase)
+            whole = apply("if", is_on, substitute(formula, assigned), whole)
+        return whole
+
+    if phases:
+        events = tuple(
+            replace(event, assignments=tuple((k, by_phase(to)) for k, to in event.assignments))
+            for event in network.state_events
+        )
+        species, initial = (*network.species, _PHASE), (*network.initial, 0)
+        network = replace(network, species=species, initial=initial, state_events=events)
+    return Schedule(network, rest, tuple(epochs))
 
 
 def bound(formula: Expr, values: Values) -> Expr:

@@ -374,5 +374,5 @@ def _alike(one: Solution, other: Solution) -> bool:
     assert one.course and other.course
     gaps = np.concatenate(one.logs) - np.concatenate(other.logs)
     same = one.course.plan.implicit == other.course.plan.implicit
-    same = same and np.array_equal(one.course.survey.switches, other.course.survey.switches)
+    same = same and one.course.survey.is_like(other.course.survey)
     return same and len(gaps) > 0 and bool(np.abs(gaps).max() < _UNCHANGED)

@@ -231,7 +231,8 @@ class Solution:
         return list(changes)
 
     def _moved(self, name: str, step: float) -> "Solution":
-        plan = self.course.plan if self.course else Plan(False, np.zeros(0, np.int64), None)
+        none = Plan(False, np.zeros(0, np.int64), None, np.zeros(0))
+        plan = self.course.plan if self.course else none
         return Solution(
             self.setup, {**self.free, name: self.free[name] * math.exp(step)}, plan=plan
         )

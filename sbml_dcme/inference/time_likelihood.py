@@ -58,6 +58,7 @@ class Plan(NamedTuple):
     implicit: bool
     numbers: Integers
     mesh: Mesh | None
+    turns: Floats
 
 
 class Losses(NamedTuple):
@@ -97,6 +98,7 @@ class Course:
         self._implicit = plan.implicit if plan else self._is_stiff()
         self._stepper: Explicit | Implicit = chain.implicit if self._implicit else chain.explicit
         self._numbers = plan.numbers if plan else None
+        self._turns = (plan or self.survey).turns
 
     def _is_stiff(self) -> bool:
         """Whether implicit steps should cost less. The costs are in nanoseconds, roughly."""
@@ -212,10 +214,10 @@ class Course:
     def _itinerary(self) -> list[_Leg | _Event | int]:
         """Legs, events and the numbers of the times, in their order."""
         stepper, epochs = self._stepper, self._schedule.epochs
-        borders = np.union1d(self.survey.switches, self._times)
+        borders = np.union1d(self.survey.switches, np.append(self._times, self._turns))
         cuts = self._mesh.cut(self.survey, borders, stepper.longest, self._numbers)
         numbers = np.array([len(edges) - 1 for edges in cuts])
-        self.plan = Plan(self._implicit, numbers, copy(self._mesh))
+        self.plan = Plan(self._implicit, numbers, copy(self._mesh), self._turns)
         entries = max(stepper.rows * len(self._chain), 2 * len(stepper.nodes) * self._chain.varying)
         most = max(2, _LEG_ENTRIES // entries)
         looks = {time: place for place, time in enumerate(self._times)}

@@ -132,6 +132,49 @@ def test_a_short_pulse_is_not_stepped_over():
     assert dcme.log_likelihood(text, {"time": [20], "X": [7]}) == poisson(7, 5 * np.sqrt(np.pi))
 
 
+@pytest.mark.parametrize(
+    ("rate", "made"),
+    [
+        ("1 + 5e4*exp(-((time - 7.3013)/1e-4)^2)", 20 + 5 * np.sqrt(np.pi)),
+        ("5e7*exp(-((time - 7.3013)/1e-7)^2)", 5 * np.sqrt(np.pi)),
+        ("1 - exp(-((time - 7.3013)/3e-4)^2)", 20 - 3e-4 * np.sqrt(np.pi)),
+        ("1 + max(0, 5e4 - 5e8*abs(time - 7.3013))", 25),
+        ("1 + 2e4*(tanh(1e6*(time - 7.3013)) - tanh(1e6*(time - 7.3014)))", 24),
+        ("500*exp(-((time - 3)/0.01)^2) + 9*exp(-((time - 14)/0.02)^2)", 5.18 * np.sqrt(np.pi)),
+    ],
+)
+def test_no_pulse_is_too_narrow_or_too_low(rate, made):
+    found = dcme.log_likelihood(f"=> X; {rate}; X = 0", {"time": [20], "X": [12]})
+    assert found == poisson(12, made)
+
+
+@pytest.mark.parametrize(
+    "shape", ["exp(-((time - on)/0.01)^2)*90", "(1 + tanh(200*(time - on)))/9"]
+)
+def test_earlier_calls_do_not_spoil_a_likelihood(shape):
+    for on in (7.3, 7.7, 7.0):
+        made = 0.9 * np.sqrt(np.pi) if "exp" in shape else 2 * (20 - on) / 9
+        found = dcme.log_likelihood(f"=> X; {shape}; X = 0; on = {on}", {"time": [20], "X": [4]})
+        assert found == poisson(4, made)
+
+
+@pytest.mark.parametrize("rest", [None, True])
+def test_a_timed_event_may_change_what_an_event_on_the_counts_assigns(rest):
+    text = """=> X; k; X => ; X; X = 0; k = 10; r = 0
+    at time > 1: r = 3; at time >= 1.7: r = r + 2, X = X + 1; at X > 7: X = r"""
+    cells = {"time": [0.5, 1.5, 1.7, 2], "X": [7, 3, 5, 2]}
+    course = dcme.time_course(text, times=cells["time"], preequilibrate=rest, tol=1e-12)
+    chances = [course.at(t).probability(f"X == {x}") for t, x in zip(*cells.values(), strict=True)]
+    found = dcme.log_likelihood(text, cells, preequilibrate=rest)
+    assert found == pytest.approx(np.log(chances).sum(), abs=1e-6, rel=0)
+    with warnings.catch_warnings(action="ignore"):  # four cells say little
+        result = dcme.fit(text, cells, ["k"], preequilibrate=rest)
+    assert result.log_likelihood >= found
+    assert len(result.goodness(seed=1)) == 4
+    with pytest.raises(dcme.ModelError, match="`preequilibrate` sets r"):
+        dcme.log_likelihood(text, cells, preequilibrate={"r": 1})
+
+
 def test_a_mode_far_from_the_start_is_found():
     model = dcme.load(case("hidden_mode"))
     table = dcme.steady_state(model).marginal("X").set_index("X")["probability"]
