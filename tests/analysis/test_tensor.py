@@ -168,6 +168,36 @@ def test_a_steady_state_that_paths_cannot_reach_is_refused(model, monkeypatch):
         tensor(model)
 
 
+@pytest.mark.parametrize(("size", "crowd"), [(6, 16), (12, 6)])
+def test_a_ring_that_dies_out_only_all_at_once_is_refused(size, crowd, monkeypatch):
+    ring = [
+        f"=> X{(i + 1) % size}; X{i}; X{i} => ; X{i}/2 + X{i}*(X{i} - 1)/{crowd}; X{i} = 5"
+        for i in range(size)
+    ]
+    monkeypatch.setattr(checks, "_MOST_FIRINGS", 5_000_000)
+    with pytest.raises(dcme.ConvergenceError, match=r"count of X.* depends on where a path began"):
+        tensor("\n".join([*ring, "=> Y; 1; Y => ; Y; Y = 0"]), 1e-3)
+
+
+def test_sweeps_that_diverge_are_tried_at_higher_ranks_and_then_given_up(monkeypatch):
+    sweep, thresholds = solve.Sweeper.sweep, set()
+
+    def unstable_above(limit):
+        def changed(self, stages, threshold):
+            thresholds.add(threshold)
+            return sweep(self, stages, threshold) + (threshold > limit)
+
+        monkeypatch.setattr(solve.Sweeper, "sweep", changed)
+        thresholds.clear()
+
+    unstable_above(2e-4)
+    assert marginal_distance(tensor(DRIVEN), dcme.steady_state(DRIVEN)) <= 1e-5
+    unstable_above(0)
+    with pytest.raises(dcme.ConvergenceError, match="sweeps of the tensor train diverge"):
+        tensor(DRIVEN)
+    assert len(thresholds) == solve._MOST_FAILURES
+
+
 def test_paths_have_not_mixed_while_they_recall_their_mode():
     model = (
         "=> A; 15/(1 + (B/4)^3); => B; 13.5/(1 + (A/4)^3); A => ; A; B => ; B; => C; A/3; "

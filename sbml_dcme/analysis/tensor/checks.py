@@ -17,11 +17,12 @@ import numpy as np
 from scipy.special import rel_entr
 
 from sbml_dcme.analysis.tensor.chain import OTHER_WAYS, Chain, invalid_law, too_many_states
-from sbml_dcme.analysis.tensor.sites import Site
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.analysis.tensor.sites import ANY_COUNT, Site
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import apply
+from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.tensor.train import Train
 from sbml_dcme.statespace.paths import Paths, Status, explore
@@ -119,13 +120,15 @@ def mixed_samples(network: Network, sites: Sequence[Site]) -> Mixed:
         counts, firings = advance()
         spent += firings
         memory = _memory(before, counts)
+        if memory.max() <= _ALIKE:  # one path that has died out is too few for the statistics
+            memory = np.maximum(memory, np.ptp(1.0 * _extinct(network, counts), axis=0))
         # Twice in a row: the spread of far starts hides what paths recall of their mode.
         was_alike, alike = alike, memory.max() <= _ALIKE and firings < _MOST_FIRINGS
         if alike and was_alike:
             break
         if alike:
             continue
-        if spent + firings > _MOST_FIRINGS or rounds > 100:
+        if spent + 2 * firings > _MOST_FIRINGS or rounds > 100:
             name = network.label(network.species[memory.argmax()])
             raise ConvergenceError(
                 f'method="tensor" cannot vouch for this steady state: as far as paths can be run, '
@@ -171,6 +174,8 @@ def _scattered(sites: Sequence[Site], visited: Integers) -> Integers:
         reach = site.places(np.unique(visited[:, site.columns], axis=0)).max()
         tops = np.minimum((reach + 8) * scales, len(site.states) - 1)
         shares = rng.uniform(-0.5, 1.5, _PATHS).clip(0, 1)
+        # Chance would seldom empty many sites at once, or put all of a moiety in its first form.
+        shares[::32], shares[1:64:32] = 0, 1
         starts[:, site.columns] = site.states[np.rint(shares * tops).astype(np.int64)]
     return starts
 
@@ -186,6 +191,19 @@ def _memory(before: Integers, after: Integers) -> Floats:
         beyond = max(home[0] - away[0], away[-1] - home[-1]) / (home[-1] - home[0] + 2)
         memory.append(max(distance, abs(correlation), 2 * _ALIKE * beyond))
     return np.array(memory)
+
+
+def _extinct(network: Network, states: Integers) -> Flags:
+    """For each state, the species that are absent and can never be made again."""
+    extinct, left = states == 0, -1
+    while left != (left := extinct.sum()):
+        for law, change in zip(network.laws, network.changes, strict=True):
+            if extinct[:, change > 0].any():
+                tops = np.where(extinct, 0.0, ANY_COUNT[1]).T
+                box: dict = {x: (0 * tops[k], tops[k]) for k, x in enumerate(network.species)}
+                idle = (enclose(law, box).high <= 0) | extinct[:, change < 0].any(axis=1)
+                extinct[:, change > 0] &= idle[:, None]
+    return extinct
 
 
 def _valid(network: Network, paths: Paths) -> Paths:

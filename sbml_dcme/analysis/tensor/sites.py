@@ -21,7 +21,7 @@ from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
 
 _MOST_STATES = 20_000
-_ANY_COUNT = (0.0, 1e15)
+ANY_COUNT = (0.0, 1e15)
 
 
 class Site(NamedTuple):
@@ -122,7 +122,7 @@ def _site(network: Network, columns: Integers) -> Site:
     changes, start = network.changes[:, columns], np.array(network.initial)[columns]
     moving = np.flatnonzero(changes.any(axis=1))
     site = Site(columns, _nearby(start, changes[moving]))
-    box: dict = dict.fromkeys(network.species, _ANY_COUNT)
+    box: dict = dict.fromkeys(network.species, ANY_COUNT)
     for column, counts in zip(columns, site.states.T.astype(float), strict=True):
         box[network.species[column]] = counts, counts
     size = len(site.states)

@@ -8,7 +8,7 @@ or a third of that for a time course.
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,9 +40,13 @@ from sbml_dcme.solvers.tensor.sweeps import Budget, RanksExhausted, Sweeper, Uns
 from sbml_dcme.solvers.tensor.train import Train
 from sbml_dcme.version import __version__
 
-_WORK, _WORK_PER_SITE = 6e11, 1e11
+_WORK, _WORK_PER_SITE = 2e11, 1.2e11
+"""Operations, of which a core does some 1e10 a second. A steady state gets less for each site."""
 _COARSEST, _FINEST = 1e-2, 1e-13
 _MOST_SWEEPS = 10
+_DIVERGING = 0.3
+"""Sweeps that still change a core by so much of itself have failed."""
+_MOST_FAILURES = 4
 _BLOCKED_SHARE = 0.05
 _USELESS = 1e-2
 """An estimate above this and above `tol` is not returned: the ranks have run away."""
@@ -177,7 +181,7 @@ def _refined(
 ) -> tuple[list[_Solution], list[float]]:
     """The first solutions whose errors are within `tol`, or else the last, with those errors."""
     best: list[_Solution] = []
-    errors = [math.inf]
+    errors, cause = [math.inf], "The ranks of the tensor train run away"
     try:
         for threshold, solutions in levels:
             if best:
@@ -189,13 +193,15 @@ def _refined(
             best = solutions
             if max(errors) <= tol:
                 break
-    except (RanksExhausted, Unstable, np.linalg.LinAlgError):
+    except RanksExhausted:
         pass
+    except (Unstable, np.linalg.LinAlgError):
+        cause = "The sweeps of the tensor train diverge"
     if not np.max(errors) <= max(tol, _USELESS):
         reached = f", at an error of about {max(errors):.0e}" if max(errors) < 1 else ""
         raise ConvergenceError(
-            f"The ranks of the tensor train run away{reached}: these species are too strongly "
-            f"correlated, as when much mass passes between them. {OTHER_WAYS}"
+            f"{cause}{reached}: these species are too strongly correlated, as when they "
+            f"oscillate or much mass passes between them. {OTHER_WAYS}"
         )
     for solution in best:
         solution.chain.check_laws(solution.train, max(tol, *errors))
@@ -212,32 +218,46 @@ def _steady_states(
     chain: Chain, samples: Integers, mixing_time: float, tol: float
 ) -> Iterator[tuple[float, list[_Solution]]]:
     """Each threshold with its steady state, which is where the next one's sweeps begin."""
-    budget, stages = (
-        Budget(_WORK + _WORK_PER_SITE * len(chain.sites) / 4),
-        Stages.stationary(mixing_time),
-    )
+    budget = Budget(_WORK + 0.375 * _WORK_PER_SITE * len(chain.sites))
+    stages = Stages.stationary(mixing_time)
     train = Train.independent(
         np.bincount(site.places(samples[:, site.columns]), minlength=len(site.states))
         / len(samples)
         for site in chain.sites
     )
     sweeper, allowed = Sweeper(chain.operator, train, budget), _BLOCKED_SHARE * max(tol, _FINEST)
+    failures = 0
     with stage("Sweeping", unit="sweeps") as sweeping:
         for threshold in _thresholds(_COARSEST):
-            sweeps = 0
-            while True:
-                change, sweeps = sweeper.sweep(stages, threshold), sweeps + 1
-                sweeping.advance()
-                if sweeps < 2 or (change > 5 * threshold and sweeps < _MOST_SWEEPS):
-                    continue
-                train = sweeper.train(np.ones(1))
-                blocked = chain.blocked(train) * mixing_time
-                if blocked.sum() <= max(allowed, threshold / 1000):
-                    break
-                chain, train = chain.widened(blocked, allowed, train)
-                sweeper, sweeps = Sweeper(chain.operator, train, budget), 0
-            defect = max(imbalance(chain, train, mixing_time), change * (change > 5 * threshold))
+            try:
+                while True:
+                    unsettled = _settle(sweeper, stages, threshold, sweeping.advance)
+                    train = sweeper.train(np.ones(1))
+                    blocked = chain.blocked(train) * mixing_time
+                    if blocked.sum() <= max(allowed, threshold / 1000, unsettled):
+                        break
+                    chain, train = chain.widened(blocked, allowed, train)
+                    sweeper = Sweeper(chain.operator, train, budget)
+            except Unstable:
+                # Low ranks can be unstable where higher ones are not.
+                if (failures := failures + 1) == _MOST_FAILURES:
+                    raise
+                sweeper = Sweeper(chain.operator, train, budget)
+                continue
+            defect = max(imbalance(chain, train, mixing_time), unsettled)
             yield threshold, [_Solution(chain, train, blocked.sum(), defect)]
+
+
+def _settle(sweeper: Sweeper, stages: Stages, threshold: float, done: Callable[[], None]) -> float:
+    """Sweep until little changes, and return 0; or else return the last change."""
+    for sweeps in range(_MOST_SWEEPS):
+        change = sweeper.sweep(stages, threshold)
+        done()
+        if sweeps and change <= 5 * threshold:
+            return 0.0
+    if not change < _DIVERGING:
+        raise Unstable
+    return change
 
 
 def _time_courses(
