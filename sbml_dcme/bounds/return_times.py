@@ -7,7 +7,8 @@ is at most W(x) + B, where B is the largest over the core of (an attempt's cost 
 With a load, read "integral of the load" for "time". docs/error-bound.md has the proof.
 """
 
-from functools import cached_property, lru_cache
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.bounds.drift.domain import Domain, NoProofError
+from sbml_dcme.bounds.drift.domain import NoProofError
 from sbml_dcme.bounds.drift.fitting import Region
 from sbml_dcme.bounds.drift.search import (
     FEW_CONFIGURATIONS,
@@ -27,7 +28,7 @@ from sbml_dcme.bounds.drift.search import (
 from sbml_dcme.bounds.drift.verification import Certificate, Demand
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.network.evaluation import evaluate_on_states
-from sbml_dcme.network.expression import ZERO, apply
+from sbml_dcme.network.expression import ZERO
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.attempts import Attempts, Chain, best_attempts
 from sbml_dcme.solvers.stationary import Stationary
@@ -68,11 +69,7 @@ class ReturnTimes:
         self._network, self._listed, self._demand = network, listed, demand
         space = self._space = listed.space
         self._ends = space.states[ends].astype(np.int64)
-        try:
-            search = search_for(network, space.groups, demand)
-        except InvalidLawError as fault:
-            self._refuse_if_relied_on(fault)
-            raise
+        search = search_for(network, space.groups, demand)
         self.domain = search.domain
         # Listed states that the network cannot reach do no harm, unless the solve visits them.
         self._is_inside = self.domain.contains(space.states)
@@ -83,6 +80,8 @@ class ReturnTimes:
         scales = space.states.max(axis=0)[self.domain.free].astype(np.float64)
         self._certificate = search.certificate(scales, len(space), self._inner_regions, self._cost)
         self._core = np.vstack([self._ends, self._certificate.core])
+        if self.domain.network is not network:
+            self._check_laws()
         self._lowest = self._certificate.function.range_at(self._core)[0]
         self._base = self._lowest.min() if demand.target is ZERO else self._certificate.floor
         self._places = space.locate(self._core)
@@ -275,22 +274,23 @@ class ReturnTimes:
             for states, others in ((bulk, beyond_bulk), (space.states, outside))
         ]
 
-    def _refuse_if_relied_on(self, fault: InvalidLawError) -> None:
-        """Raise a law's `ModelError` if probability may gather where the law is negative."""
+    def _check_laws(self) -> None:
+        """Refuse a law that is negative in the core or at an exit's end, if that is reached."""
         network, space = self._network, self._space
-        try:
-            search = search_for(_clipped(network), space.groups)
-            scales = space.states.max(axis=0)[search.domain.free].astype(np.float64)
-            core = search.certificate(scales, len(space)).core
-            if not (
-                evaluate_on_states(network.laws[fault.channel], network.species, core) >= 0
-            ).all():
-                sizes = np.maximum(space.sizes, space.groups.open_weights @ fault.state).tolist()
-                assemble(
-                    enumerate_states(network, space.groups, sizes, max_states=_ALWAYS_AFFORDED)
-                )
-        except (NoProofError, StateSpaceTooLargeError):
-            return
+        ends = self._listed.transitions.exits.destination
+        for states in (self._core, ends[~self._in_target(ends)]):
+            for channel, law in enumerate(network.laws):
+                wrong = states[evaluate_on_states(law, network.species, states) < 0]
+                wrong = wrong[(wrong + network.changes[channel] >= 0).all(axis=1)]
+                if not len(wrong):
+                    continue
+                state = wrong[wrong.sum(axis=1).argmin()]
+                if states is self._core and self._demand.target is ZERO:
+                    sizes = np.maximum(space.sizes, space.groups.open_weights @ state).tolist()
+                    with suppress(StateSpaceTooLargeError):  # A `ModelError` if it can be reached.
+                        most = _ALWAYS_AFFORDED
+                        assemble(enumerate_states(network, space.groups, sizes, max_states=most))
+                raise InvalidLawError(network, channel, state)
 
 
 def longest_time(
@@ -303,12 +303,3 @@ def longest_time(
 
     chain, nothing = Chain(rates, 0.0 * loads, ends, lambda: space.coordinates), 0.0 * loads
     return merit(best_attempts(chain, loads, nothing, merit, wide=True))
-
-
-@lru_cache(maxsize=2)
-def _clipped(network: Network) -> Network:
-    laws = zip(network.channels, network.laws, strict=True)
-    return network.with_laws(
-        apply("max", 0, channel.law) if Domain.may_be_invalid(law) else channel.law
-        for channel, law in laws
-    )

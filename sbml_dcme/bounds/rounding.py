@@ -2,20 +2,22 @@
 
 Two arguments apply, and the better counts. By the Markov chain tree theorem, errors of a relative
 size e(x) in the rates out of each state x change no probability by more than about twice the sum
-of e. And to first order, a rate that is off by q at x does no more harm than an exit of that rate.
+of e. And a rate that is off by q at x does no more harm than an exit of that rate.
 """
 
 import numpy as np
 
-from sbml_dcme.arrays import Floats
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.network.cancellation import may_lose_digits, rounding_of
 from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import NEGATIVE, StateSpace
 from sbml_dcme.statespace.transitions import Transitions
 
+_UNDERFLOW = 1e-280
 _ORDINARY = 2.0**-45
 """A relative error up to this is the rounding that any law has."""
-_FIRST_ORDER = 1e-3
+_DOUBTFUL = 0.5
+"""With a relative error of this much, a firing may be impossible or only seem so."""
 
 
 def rounding_error(
@@ -25,20 +27,22 @@ def rounding_error(
     lost = _lost(space)
     if not lost:
         return 0.0, ""
-    chances, classes = solution.probabilities, solution.classes
+    chances, lasts = solution.probabilities, solution.classes >= 0
+    errors = np.sum([own for own, _ in lost.values()], axis=0)
+    doubtful = np.sum([own * ~(shares < _DOUBTFUL) for own, shares in lost.values()], axis=0)
     with np.errstate(all="ignore"):
-        longest = solution.accumulated(np.ones(len(space)))[classes >= 0].max()
-        weights = 2 * (np.where(chances > 0, chances * longest, 0.0) + solution.sojourn)
-        harms = {}
-        for channel, (errors, shares) in lost.items():
-            harms[channel] = np.where(errors > 0, weights * errors, 0.0)
-            # A rate that is lost altogether may be the only way to some other states.
-            if (vanished := ~(shares < 0.5)).any():
-                targets = space.targets(channel)
-                apart = (targets != NEGATIVE) & ((targets < 0) | (classes[targets] != classes))
-                harms[channel] += np.where(vanished & apart, chances, 0.0)
-    first_order = float(sum(harm.sum() for harm in harms.values()))
-    error = min(_by_trees(lost), first_order if first_order < _FIRST_ORDER else 1.0)
+        amounts = np.column_stack([lasts, errors * lasts, doubtful * ~lasts])
+        times, slips, strays = solution.accumulated(amounts).T
+        # Each slip before the reference costs at most the longest time again.
+        longest = times[lasts].max() / np.fmax(1 - slips[lasts].max(), 0.0)
+        weights = np.where(lasts, np.fmax(chances, _UNDERFLOW) * longest, solution.sojourn)
+        harms = {key: np.where(own > 0, weights * own, 0.0) for key, (own, _) in lost.items()}
+    as_exits = sum(harm.sum() for harm in harms.values()) + strays[space.start]
+    error = float(np.fmin(_by_trees(lost), as_exits))
+    for channel, (sources, _) in hidden_firings(space, solution).items():
+        # The proof checks that the rate times the time back is at most 1.
+        harms[channel][sources] += chances[sources]
+        error = min(error + float(chances[sources].sum()), 1.0)
     channel = max(harms, key=lambda channel: harms[channel].sum())
     network, state = space.network, space.states[harms[channel].argmax()]
     return error, (
@@ -46,6 +50,18 @@ def rounding_error(
         f"as at {network.describe_state(state)}, and the digits lost may change the result by "
         f"{error:.1g}. Write it without the subtraction."
     )
+
+
+def hidden_firings(space: StateSpace, solution: Stationary) -> dict[int, tuple[Flags, Floats]]:
+    """By channel: where a rate lost altogether may lead out of a closed class, and its errors."""
+    classes, hidden = solution.classes, {}
+    for channel, (errors, shares) in _lost(space).items():
+        if (vanished := ~(shares < _DOUBTFUL) & (classes >= 0)).any():
+            targets = space.targets(channel)
+            vanished &= (targets != NEGATIVE) & ((targets < 0) | (classes[targets] != classes))
+            if vanished.any():
+                hidden[channel] = vanished, errors[vanished]
+    return hidden
 
 
 def relative_rounding(space: StateSpace) -> float:

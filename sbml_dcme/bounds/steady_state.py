@@ -6,6 +6,7 @@ the rate times max(m(y), m(z)), plus terms for an iteration's imbalance and for 
 lose. docs/error-bound.md has the proof.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from sbml_dcme.bounds.drift.search import TooTightError
 from sbml_dcme.bounds.drift.verification import Demand
 from sbml_dcme.bounds.imbalance import Imbalance, Indices
 from sbml_dcme.bounds.return_times import Listed, ReturnTimes, longest_time
-from sbml_dcme.bounds.rounding import rounding_error
+from sbml_dcme.bounds.rounding import hidden_firings, rounding_error
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ONE, Expr
 from sbml_dcme.solvers.stationary import Stationary
@@ -91,6 +92,7 @@ class Proof:
             raise NoProofError("The states were listed for other parameter values.")
         if not (solution.method == "direct" or self._has_one_class):
             raise NoProofError('With several possible outcomes the proof needs method="direct".')
+        self._check_hidden_firings()
         if not self.has_lasting_exits:
             return np.zeros(len(exits)) if self._ends_as_solved() else self._early_exits()
         if not self._has_one_class:
@@ -182,6 +184,21 @@ class Proof:
         times = solution.occupation((np.arange(len(space)) == space.start).astype(np.float64))
         flows = np.nan_to_num(times[exits.source] * exits.rate, posinf=1e290) + _UNDERFLOW
         return chance * (flows / flows.sum()) * (1 + 1e-12)
+
+    def _check_hidden_firings(self) -> None:
+        """Make sure that the network comes back from where a rate that was lost may take it."""
+        space, network = self._space, self._space.network
+        for channel, (sources, errors) in hidden_firings(space, self._solution).items():
+            ends = space.states[sources] + network.changes[channel]
+            with suppress(NoProofError):
+                is_covered = self._has_one_class and self._times.domain.contains(ends).all()
+                if is_covered and (errors * self._times.at(ends) <= 1).all():
+                    continue
+            raise NoProofError(
+                f"The law of reaction {network.channels[channel].reaction} loses all its digits at "
+                f"{network.describe_state(space.states[sources][0])}, so it may lead to states "
+                "that were left out. Write it without the subtraction."
+            )
 
     def _check_classes_apart(self) -> None:
         """Make sure that no path from a class with exits leads to another class."""

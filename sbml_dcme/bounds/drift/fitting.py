@@ -25,6 +25,8 @@ _EXPONENTS = (0, 0, 1 / 3, 1 / 2, 1, 1, 1)
 _FAR = 300
 _SLACK = (1e-6, 2e-2)
 """Near and far, the drift must stay negative if each basis function's part is off by this share."""
+_GROSS_SLACK = 1e-4
+"""The same for each channel's part: the proof cannot count on two rates that cancel exactly."""
 _STIFFNESS = 12
 _TOLERANCE = 1e-9
 _LEAST_WEIGHT = 1e-11
@@ -64,7 +66,7 @@ class Proposer:
         far = samples.select(self._distances(samples) > _FAR)
         signs = -basis.values(far).T
         signs = signs[np.isfinite(signs).all(axis=1)]
-        self._rows = _Rows(signs, np.zeros(len(signs)), np.full(len(signs), _SLACK[1]))
+        self._rows = _Rows(signs, np.zeros(len(signs)), _SLACK[1] * np.abs(signs))
         self._points, self._stiffness = samples.select(slice(0)), 1
         self.add(samples)
         if region.outside is not None:
@@ -105,12 +107,14 @@ class Proposer:
             counts = [*self._basis.functions[: len(domain.free)], ((), Gate())]
             return DriftFunction(Basis(domain, counts), np.ones(len(counts))), 1.0
         for _ in range(_MOST_NARROWINGS):
-            best = _best_weights(drifts[:, used] / self._spans[used], loads, slacks)
+            best = _best_weights(
+                drifts[:, used] / self._spans[used], loads, slacks[:, used] / self._spans[used]
+            )
             if best is None:
                 return None
             kept, margin = np.abs(best[0]) > _LEAST_WEIGHT, best[1]
             used, weights = used[kept], (best[0] / self._spans[used])[kept]
-            excess = _Rows(drifts[:, used], loads, slacks).excess(weights, margin)
+            excess = _Rows(drifts[:, used], loads, slacks[:, used]).excess(weights, margin)
             if kept.all() or not (excess > 0).any():
                 break
         if not len(used):
@@ -148,19 +152,18 @@ class Proposer:
         loads, ends = (
             evaluate_on_states(part, domain.network.species, states) for part in self._demand
         )
-        drifts, distances = basis.drifts(points).T, self._distances(points).clip(1)
-        kept = (
-            (ends == 0) & domain.respects_limits(points) & np.isfinite(drifts.sum(axis=1) + loads)
-        )
-        slacks = _SLACK[0] + _SLACK[1] * ((distances - 1) / (distances + 1)) ** 2
-        return points.select(kept), _Rows(drifts[kept], loads[kept], self._stiffness * slacks[kept])
+        (drifts, gross), distances = basis.drifts(points), self._distances(points).clip(1)
+        kept = (ends == 0) & domain.respects_limits(points) & np.isfinite(gross.sum(axis=0) + loads)
+        shares = _SLACK[0] + _SLACK[1] * ((distances - 1) / (distances + 1)) ** 2
+        slacks = self._stiffness * (shares * np.abs(drifts) + _GROSS_SLACK * gross)
+        return points.select(kept), _Rows(drifts.T[kept], loads[kept], slacks.T[kept])
 
     def _distances(self, points: Points) -> Floats:
         return np.asarray((points.free / self._scales).max(axis=1, initial=0))
 
 
 class _Rows(NamedTuple):
-    """Conditions: a column of `drifts` for each weight, and what multiplies the margin."""
+    """Conditions: columns of `drifts` and `slacks` by weight, and what multiplies the margin."""
 
     drifts: Floats
     loads: Floats
@@ -168,10 +171,9 @@ class _Rows(NamedTuple):
 
     def excess(self, weights: Floats, margin: float) -> Floats:
         """Positive where a condition fails even with less margin and slack, and at most about 1."""
-        sizes, needed = np.abs(self.drifts) @ np.abs(weights), _KEPT * margin * self.loads
-        return (self.drifts @ weights + needed + self.slacks / 4 * sizes) / (
-            sizes + needed + 1e-300
-        )
+        slack, needed = self.slacks @ np.abs(weights) / 4, _KEPT * margin * self.loads
+        sizes = np.abs(self.drifts) @ np.abs(weights) + slack + needed
+        return (self.drifts @ weights + needed + slack) / (sizes + 1e-300)
 
 
 def _joined(first: Points, second: Points) -> Points:
@@ -205,12 +207,12 @@ def _best_weights(rows: Floats, loads: Floats, slacks: Floats) -> tuple[Floats, 
     The widest margin takes in any function that helps at the samples, however little, and such a
     function may do harm between them. So the small ones go, where that costs little margin.
     """
-    norms = np.abs(rows).max(axis=1, initial=0)
+    norms = np.maximum(np.abs(rows), slacks).max(axis=1, initial=0)
     if not norms[loads > 0].all():
         return None
     rows, loads, slacks, norms = (part[norms > 0] for part in (rows, loads, slacks, norms))
     unit, rows = (norms[loads > 0] / loads[loads > 0]).min(), rows / norms[:, None]
-    program = _Program(rows, slacks[:, None] * np.abs(rows), unit * loads / norms)
+    program = _Program(rows, slacks / norms[:, None], unit * loads / norms)
     best = program.solve(np.ones(rows.shape[1], bool))
     if best is None:
         return None

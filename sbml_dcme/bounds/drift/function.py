@@ -80,25 +80,29 @@ class Basis:
             values[row] = np.where(counts > 0, digamma(counts + 1) + np.euler_gamma, 0.0)
         return values
 
-    def drifts(self, points: Points) -> Floats:
-        """The drift of each function (rows) at each point (columns). Rounding is ignored."""
+    def drifts(self, points: Points) -> tuple[Floats, Floats]:
+        """The drift of each function (rows) at each point (columns), and its gross.
+
+        The *gross* adds up the channels' parts without their signs. Rounding is ignored.
+        """
         domain = self.domain
         levels = self._forms @ domain.states(*points).T
-        before, drifts = self._open(points), np.zeros((len(self), len(points.free)))
+        before, (drifts, gross) = self._open(points), np.zeros((2, len(self), len(points.free)))
         for channel, rates in enumerate(domain.rates(*points).T):
             values, changes = self._multiplied(levels, self._forms @ domain.steps[channel])
-            if self._gates == [Gate()]:
-                drifts += (changes * rates)[self._product_of]
-                continue
-            after = self._open(domain.after(channel, points))
-            drifts += (changes * rates)[self._product_of] * after
-            switched = np.flatnonzero((after != before).any(axis=1))
-            switches = after[switched].astype(np.int8) - before[switched]
-            drifts[switched] += (values * rates)[np.take(self._product_of, switched)] * switches
+            part = (changes * rates)[self._product_of]
+            if self._gates != [Gate()]:
+                after = self._open(domain.after(channel, points))
+                part *= after
+                rows = np.flatnonzero((after != before).any(axis=1))
+                switches = after[rows].astype(np.int8) - before[rows]
+                part[rows] += (values * rates)[np.take(self._product_of, rows)] * switches
             for row, species in self.harmonic.items():
                 step = domain.changes[channel, domain.free[species]]
-                drifts[row] += rates * step / np.maximum(points.free[:, species] + (step > 0), 1)
-        return drifts
+                part[row] = rates * step / np.maximum(points.free[:, species] + (step > 0), 1)
+            drifts += part
+            gross += np.abs(part, out=part)
+        return drifts, gross
 
     def table_lengths(self) -> Integers:
         """For each free species, a count from which no gate is open, even after a firing."""

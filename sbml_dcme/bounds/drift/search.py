@@ -6,6 +6,7 @@ are tried in the order of their cost, and what is found is kept for the network'
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -16,7 +17,7 @@ from sbml_dcme.bounds.drift.fitting import Proposer, Region
 from sbml_dcme.bounds.drift.function import Basis, bases
 from sbml_dcme.bounds.drift.verification import Certificate, Demand, invalid_state, verify
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.network.expression import symbols
+from sbml_dcme.network.expression import apply, symbols
 from sbml_dcme.network.network import Network
 
 FEW_STATES = 20_000
@@ -44,7 +45,7 @@ class TooTightError(NoProofError):
 
 
 class InvalidLawError(NoProofError):
-    """The law of `channel` is no rate at `state`, which the network may be able to reach."""
+    """The law of a channel is no rate at a state which the network may be able to reach."""
 
     def __init__(self, network: Network, channel: int, state: Integers) -> None:
         super().__init__(
@@ -52,7 +53,6 @@ class InvalidLawError(NoProofError):
             f"at {network.describe_state(state)}, which the proof must allow for. If it is meant "
             "to be 0 there, write its law as max(0, ...)."
         )
-        self.channel, self.state = channel, state
 
 
 class Search:
@@ -189,28 +189,52 @@ _search = lru_cache(maxsize=6)(Search)
 def _valid_domain(network: Network, groups: Groups) -> Domain | NoProofError:
     """The domain, on which no law was found to be negative; else the reason.
 
-    `k*(N - A - B)` is negative only where A + B > N, which no firing reaches. Configurations of
-    the species that such a law reads leave those states out.
+    A law that is negative is *clipped*, so that no drift owes anything to a negative rate. The
+    domain then has a network of its own.
     """
-    confined: set[str] = set()
+    clipped: set[int] = set()
     try:
         with np.errstate(all="ignore"):
-            domain = Domain(network, groups)
-            while invalid := invalid_state(domain):
-                capped = np.array(network.species)[domain.free[np.isfinite(domain.highest)]]
-                more = symbols(network.laws[invalid[0]]) & set(capped)
-                if not more:
+            while invalid := invalid_state(domain := Domain(network, groups)):
+                if narrower := _confined(domain, groups, invalid[0]):
+                    return narrower
+                if invalid[0] in clipped:
                     return InvalidLawError(network, *invalid)
-                confined |= more
-                domain = Domain(network, groups, confined)
+                clipped.add(invalid[0])
+                network = _clipped(network, invalid[0])
     except NoProofError as refusal:
         return refusal
     return domain
 
 
+def _confined(domain: Domain, groups: Groups, channel: int) -> Domain | None:
+    """A valid domain in which the capped species that invalid laws read are confined, if any.
+
+    `k*(N - A - B)` is negative only where A + B > N, which no firing reaches. Configurations of
+    A and B leave those states out.
+    """
+    network, confined = domain.network, set[str]()
+    capped = set(np.array(network.species)[domain.free[np.isfinite(domain.highest)]])
+    with suppress(NoProofError):
+        while more := symbols(network.laws[channel]) & capped - confined:
+            confined |= more
+            domain = Domain(network, groups, confined)
+            if not (invalid := invalid_state(domain)):
+                return domain
+            channel = invalid[0]
+    return None
+
+
+def _clipped(network: Network, channel: int) -> Network:
+    """The network in which a channel stops where its law is negative. NaN stays NaN."""
+    laws = [one.law for one in network.channels]
+    laws[channel] = apply("if", apply("lt", laws[channel], 0), 0, laws[channel])
+    return network.with_laws(laws)
+
+
 def _within(domain: Domain, room: Floats) -> list[Region]:
     """The region within some sizes, from the room that they leave in each configuration."""
-    if len(room) <= FEW_CONFIGURATIONS:
+    if len(room) <= FEW_CONFIGURATIONS or not len(domain.free):
         return []
     numbers = np.arange(len(room)).repeat(len(domain.free))
     beyond = ((room[:, None] + 1) * np.eye(len(domain.free))).reshape(len(numbers), -1)
