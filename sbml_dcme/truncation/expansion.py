@@ -80,6 +80,6 @@ def _expanded(rules: Rules, keys: Any, flows: Any, most: int, discount: float) -
         flows, listed, frontier = (
             np.pad(array, (0, room - len(array))) for array in (flows, listed, frontier)
         )
-        work: Any = program.registers(), table, keys, flows, listed, frontier, queue, tally
-        done = kernels.expand(*laws, *work, seeds, most, discount, _LEAST_SHARE / jumps)
+        work = (*laws, program.registers(), table, keys, flows, listed, frontier, queue, tally)
+        done = kernels.expand(*work, seeds, most, discount, _LEAST_SHARE / jumps)
     return keys[queue[: tally[kernels.TAIL]]]
