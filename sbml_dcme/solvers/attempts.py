@@ -17,10 +17,10 @@ from scipy.sparse import csr_array
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.compiling import kernel
 from sbml_dcme.errors import ConvergenceError
+from sbml_dcme.pointers import pointers
 from sbml_dcme.solvers.choice import choose
 from sbml_dcme.solvers.direct.system import DirectSystem
 from sbml_dcme.solvers.multilevel.system import MultilevelSystem
-from sbml_dcme.solvers.pointers import pointers
 
 _FEW_STATES = 20_000
 _SWEEPS = (24, 12, 18, 27, 40, 60, 90, 135)

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from sbml_dcme.compiling import kernel
-from sbml_dcme.solvers.pointers import pointers
+from sbml_dcme.pointers import pointers
 
 _LONGEST_WALK = 2_000_000
 _MOST_WALKS = 16

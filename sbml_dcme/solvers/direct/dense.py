@@ -4,6 +4,7 @@ A *block* is a pair: a pointer to its first entry, and the distance from one row
 """
 
 from sbml_dcme.compiling import subroutine
+from sbml_dcme.pointers import Pointer, at
 from sbml_dcme.solvers.direct.arithmetic import (
     add_four_multiples,
     holds_doubles,
@@ -13,7 +14,6 @@ from sbml_dcme.solvers.direct.arithmetic import (
     zero,
 )
 from sbml_dcme.solvers.direct.native import dgemm
-from sbml_dcme.solvers.pointers import Pointer, at
 
 Block = tuple[Pointer, int]
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from sbml_dcme.compiling import kernel, subroutine
 from sbml_dcme.machine import in_threads, thread_count
+from sbml_dcme.pointers import Pointer, at, pointers
 from sbml_dcme.progress import stage
 from sbml_dcme.solvers.direct.directions import MOST_DIRECTIONS, lattice_directions
 from sbml_dcme.solvers.direct.graph import Graph, find_hubs, spread
 from sbml_dcme.solvers.direct.memory import require_memory
-from sbml_dcme.solvers.pointers import Pointer, at, pointers
 
 _LEAF = 16
 _POOR_SHARE = 0.25

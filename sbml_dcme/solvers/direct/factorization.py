@@ -10,13 +10,13 @@ import numpy as np
 
 from sbml_dcme.compiling import kernel, subroutine
 from sbml_dcme.machine import in_threads, thread_count
+from sbml_dcme.pointers import Pointer, at, at_address, pointers
 from sbml_dcme.progress import Stage, stage
 from sbml_dcme.solvers.direct.arithmetic import plus
 from sbml_dcme.solvers.direct.dense import PANEL, Block, add_product, clear, eliminate
 from sbml_dcme.solvers.direct.fronts import Fronts
 from sbml_dcme.solvers.direct.native import flush_denormals, restore_denormals, serial_blas
 from sbml_dcme.solvers.direct.plan import Plan
-from sbml_dcme.solvers.pointers import Pointer, at, at_address, pointers
 
 _LARGEST_PRODUCT = 2e9
 _LEAST_ROWS = 128

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sbml_dcme.compiling import kernel
+from sbml_dcme.pointers import pointers
 from sbml_dcme.solvers.direct.dissection import Dissection
 from sbml_dcme.solvers.direct.graph import Graph
-from sbml_dcme.solvers.pointers import pointers
 
 _MOST_PIVOTS = 256
 _POSITIONS_PER_CALL = 1 << 17

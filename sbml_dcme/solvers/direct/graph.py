@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sbml_dcme.compiling import kernel, subroutine
-from sbml_dcme.solvers.pointers import Pointer, at, pointers
+from sbml_dcme.pointers import Pointer, at, pointers
 
 _HUB_FACTOR = 10
 _HUBS_PER_NEIGHBOUR = 4

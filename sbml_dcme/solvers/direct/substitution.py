@@ -14,13 +14,13 @@ import numpy as np
 
 from sbml_dcme.compiling import kernel, subroutine
 from sbml_dcme.machine import in_threads, thread_count
+from sbml_dcme.pointers import Pointer, at, pointers
 from sbml_dcme.solvers.direct.arithmetic import holds_doubles, plus, times, zero
 from sbml_dcme.solvers.direct.dense import AS_IS, PANEL, TRANSPOSED, Block, add_multiple
 from sbml_dcme.solvers.direct.factorization import blocks_of
 from sbml_dcme.solvers.direct.fronts import Fronts
 from sbml_dcme.solvers.direct.native import dgemm, flush_denormals, restore_denormals, serial_blas
 from sbml_dcme.solvers.direct.plan import Plan
-from sbml_dcme.solvers.pointers import Pointer, at, pointers
 
 _LEAST_FOR_BLAS = 4
 _LEAST_TO_SHARE = 1e6
