@@ -40,6 +40,7 @@ def build_channels(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[Channe
 class _Builder:
     def __init__(self, scope: Scope, scale: Scale, remarks: Remarks) -> None:
         self.scope, self.scale, self.remarks = scope, scale, remarks
+        self.events = number(scale.events)
         self.finder = DirectionFinder(scope, remarks)
 
     def channels(self, name: str, reaction: Reaction) -> list[Channel]:
@@ -94,9 +95,10 @@ class _Builder:
                     )
                     sides[place if value >= 0 else 1 - place][species] += abs(value)
         factors = {species: self._conversion(species) for side in sides for species in side}
-        events = number(self.scale.events)
+        events = self.events
         moved = [{s: value * factors[s] for s, value in side.items()} for side in sides]
-        if not all(map(_is_whole, moved)) and all(map(_is_whole, sides)):
+        is_scaled = tuple(moved) != sides
+        if is_scaled and not all(map(_is_whole, moved)) and all(map(_is_whole, sides)):
             species, factor = next(iter(factors.items()))
             if all(math.isclose(other, factor) for other in factors.values()):
                 moved, events = list(sides), times(self._conversion_formula(species), events)

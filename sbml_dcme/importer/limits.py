@@ -1,7 +1,6 @@
 """The limits on input. Past one of them a model is refused before it can cost time or memory."""
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.memo import Memo
 from sbml_dcme.network.expression import Expr
 
 MOST_BYTES = 100_000_000
@@ -61,18 +60,17 @@ def too_many_terms(label: str) -> ModelError:
     )
 
 
-class TermCounter:
-    """Counts the terms of formulas as if written out in full, without writing them out."""
+def check_terms(formula: Expr, label: str) -> None:
+    """Refuse a formula that is too large."""
+    if formula.terms > MOST_TERMS:
+        raise too_many_terms(label)
+
+
+class Growth:
+    """Counts the terms that writing out definitions adds to a model."""
 
     def __init__(self) -> None:
-        self._terms: Memo[int] = Memo(lambda node, terms: min(1 + sum(terms), MOST_TERMS + 1))
         self._added = 0
-
-    def check(self, formula: Expr, label: str) -> int:
-        """A formula's number of terms. Refuses more than `MOST_TERMS`."""
-        if self._terms(formula) > MOST_TERMS:
-            raise too_many_terms(label)
-        return self._terms(formula)
 
     def add(self, terms: int, label: str) -> None:
         """Record terms that writing out has added. Refuses more than `_MOST_ADDED_TERMS` in all."""

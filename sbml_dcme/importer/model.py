@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import html
 import re
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -180,6 +182,18 @@ class _Default(str):
 _AS_WRITTEN = _Default("as_written")
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes many objects and no cycles, so the search for those would only cost time."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
+
+
 def load(
     source: Any,
     *,
@@ -214,7 +228,8 @@ def load(
         ModelError: The source or an option cannot be used. The message names the remedy.
     """
     earlier = source if isinstance(source, Model) else None
-    description = earlier._description if earlier else describe(source)
+    with _collector_paused():
+        description = earlier._description if earlier else describe(source)
     description = with_burst_parameters(description, bursts, parameters)
     options = updated(
         earlier._options if earlier else Options(),
@@ -230,7 +245,8 @@ def load(
     if earlier and options == earlier._options:
         return earlier
     given = set(earlier._reading.remarks.warnings if earlier else ())
-    model = Model(description, options, given)
+    with _collector_paused():
+        model = Model(description, options, given)
     for message in dict.fromkeys(model._reading.remarks.warnings):
         if message not in given:
             warn(message, ModelWarning)

@@ -27,5 +27,9 @@ def in_order(
                 "Give one of these a value instead."
             )
         elif name not in finished and name not in done:
-            path[name] = None
-            pending.append(iter(sorted(needs(name))))
+            if waiting := [n for n in needs(name) if n not in finished and n not in done]:
+                path[name] = None
+                pending.append(iter(sorted(waiting)))
+            else:
+                finished.add(name)
+                yield name

@@ -11,8 +11,7 @@ from collections.abc import Iterable, Mapping
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Description
-from sbml_dcme.importer.limits import TermCounter
-from sbml_dcme.importer.memo import Memo
+from sbml_dcme.importer.limits import Growth, check_terms
 from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.ordering import in_order
 from sbml_dcme.importer.terms import names_in
@@ -24,6 +23,7 @@ from sbml_dcme.network.expression import (
     TIME,
     ZERO,
     Expr,
+    fold,
     number,
     substitute,
     symbol,
@@ -47,6 +47,13 @@ class Scope:
             if not (species.held or name in options.fixed or name in self.rules)
         )
         self.set_by_events = {name for event in description.events for name, _ in event.assignments}
+        self._sizes: dict[str, tuple[Expr, Expr]] = {}
+        for name, one in description.species.items():
+            size = symbol(one.compartment) if one.compartment else ONE
+            self._sizes[name] = (
+                ONE if one.reads_amount else size,
+                ONE if one.starts_as_amount else size,
+            )
         self.formulas = {**self.rules, **{n: r.law for n, r in description.reactions.items()}}
         self.formulas.update(self._rates_of_change())
         self.parameters: dict[str, float] = {}
@@ -59,50 +66,47 @@ class Scope:
         self._start: dict[str, Expr] = {}
         self._start_values: dict[str, float] = {}
         self._meaning: dict[str, Expr] = {}
-        self._counter = TermCounter()
-        self._missing: Memo[str] = Memo(self._first_missing)
-        self._varies: Memo[bool] = Memo(self._is_varying)
+        self._growth = Growth()
+        self._resolved: dict[Expr, Expr] = {}
+        self._missing: dict[Expr, str] = {}
+        self._varies: dict[Expr, bool] = {}
+        self._ratios: dict[tuple[Expr, Expr], tuple[Expr, float]] = {}
         for name in in_order(description.values, self._start_needs):
             self._begin(name)
+        self._known = {*self.state, *self.parameters, ""}
         self.constants = {n: v for n, v in self.parameters.items() if n not in self.set_by_events}
 
     def resolve(self, formula: Expr, label: str) -> Expr:
         """A formula of the file in the network's symbols. It may name values that are missing."""
-        names = names_in(formula)
-        if unknown := [name for name in names if name not in self._meaning]:
-            for name in in_order(unknown, self._needs, self._meaning):
+        if unknown := symbols(formula).difference(self._meaning):
+            for name in in_order(sorted(unknown), self._needs, self._meaning):
                 self._meaning[name] = self._mean(name)
-        if all(self._meaning[name].name == name for name in names):
-            return formula
-        result = substitute(formula, self._meaning)
-        self._counter.check(result, label)
+        result = substitute(formula, self._meaning, done=self._resolved)
+        if result is not formula:
+            check_terms(result, label)
         return result
 
     def complete(self, formula: Expr, label: str) -> Expr:
         """Like `resolve`, but refuses a formula that needs a missing value."""
         result = self.resolve(formula, label)
-        if result is not formula:
-            terms = self._counter.check(result, label) - self._counter.check(formula, label)
-            self._counter.add(terms, label)
-        for used in names_in(formula):
-            if name := self.missing(self._meaning[used]):
-                raise self._no_value(name, label)
+        self._growth.add(result.terms - formula.terms, label)
+        if name := self.missing(result):
+            raise self._no_value(name, label)
         return result
 
     def missing(self, resolved: Expr) -> str:
         """A name without a value that a resolved formula needs; empty if there is none."""
-        return self._missing(resolved)
+        if resolved.reads is not None and resolved.reads <= self._known:
+            return ""
+        return fold(resolved, self._first_missing, self._missing)
 
     def varies(self, resolved: Expr) -> bool:
         """Whether a resolved formula reads the time, the state, a draw or what an event sets."""
-        return self._varies(resolved)
+        return fold(resolved, self._is_varying, self._varies)
 
     def size(self, name: str) -> Expr:
         """What a species' amount is divided by to give the value of its name, as a formula."""
-        species = self.description.species[name]
-        return (
-            ONE if species.reads_amount or not species.compartment else symbol(species.compartment)
-        )
+        return self._sizes[name][0]
 
     def count(self, name: str, value: Expr) -> Expr:
         """The formula for a species' count where its name has the value of a formula."""
@@ -120,13 +124,16 @@ class Scope:
 
     def start_value(self, formula: Expr) -> float:
         """The value of a formula of the file at time 0. It is NaN where a value is missing."""
+        if formula.name in self._start_values:
+            return self._start_values[formula.name]
         for name in in_order(names_in(formula), self._start_needs, self._start):
             self._begin(name)
         return float(evaluate(formula, self._start_values))
 
     def start_amount(self, name: str) -> float:
         """A species' amount at time 0, in the file's units."""
-        return self.start_value(times(symbol(name), self.size(name)))
+        size = self.size(name)
+        return self._start_values[name] * (1 if size is ONE else self._start_values[size.name])
 
     def check_start(self, formula: Expr, label: str) -> None:
         """Refuse a formula of the file whose value at time 0 needs a missing value."""
@@ -135,8 +142,7 @@ class Scope:
                 raise self._no_value(name, label)
 
     def _first_missing(self, node: Expr, missing: list[str]) -> str:
-        is_known = node.name in self.state or node.name in self.parameters
-        return "" if is_known else node.name or next(filter(None, missing), "")
+        return next(filter(None, missing), "") if node.name in self._known else node.name
 
     def _is_varying(self, node: Expr, varying: list[bool]) -> bool:
         changes = node.name in self.state or node.name in self.set_by_events
@@ -170,10 +176,7 @@ class Scope:
 
     def _own_size(self, name: str) -> Expr:
         """What a species' own value is multiplied by to give its amount, as a formula."""
-        species = self.description.species[name]
-        if species.starts_as_amount or not species.compartment:
-            return ONE
-        return symbol(species.compartment)
+        return self._sizes[name][1]
 
     def _own_formula(self, name: str) -> Expr | None:
         """What gives a name its own value at time 0, unless that is a plain number."""
@@ -185,9 +188,11 @@ class Scope:
     def _start_needs(self, name: str) -> set[str]:
         if name in self.formulas:
             return symbols(self.formulas[name])
-        needs = set(names_in(self._own_formula(name) or ONE))
-        if name in self.description.species and self.size(name) is not self._own_size(name):
-            needs |= symbols(self.size(name), self._own_size(name))
+        formula = self._own_formula(name)
+        needs = symbols(formula) if formula else set()
+        size, own_size = self._sizes.get(name, (ONE, ONE))
+        if size is not own_size:
+            needs.add(size.name or own_size.name)
         return needs
 
     def _begin(self, name: str) -> None:
@@ -212,10 +217,13 @@ class Scope:
         else:
             self._own[name] = substitute(formula, self._start, time=0)
         start = number(value) if changes and not math.isnan(value) else self._own[name]
-        if name in self.description.species and self.size(name) is not self._own_size(name):
-            ratio = over(self._own_size(name), self.size(name))
-            start = start * substitute(ratio, self._start)
-            value *= float(evaluate(ratio, self._start_values))
+        size, own_size = sizes = self._sizes.get(name, (ONE, ONE))
+        if size is not own_size:
+            if sizes not in self._ratios:
+                ratio = over(own_size, size)
+                self._ratios[sizes] = substitute(ratio, self._start), self.start_value(ratio)
+            ratio, factor = self._ratios[sizes]
+            start, value = start * ratio, value * factor
         self._start[name], self._start_values[name] = start, value
 
     def _needs(self, name: str) -> Iterable[str]:
@@ -227,10 +235,10 @@ class Scope:
         """A name's meaning at any time, once those of the names that it needs are known."""
         if name in self.formulas:
             return substitute(self.formulas[name], self._meaning)
-        own = self._own.get(name, symbol(name))
+        own = self._own.get(name) or symbol(name)
         if name not in self.description.species:
             return own
-        size = substitute(self.size(name), self._meaning)
+        size = self._meaning.get(self.size(name).name, ONE)
         if name in self.state:
             return over(over(own, number(self.molecules[name])), size)
         if self._keeps_own_value(name):

@@ -6,10 +6,6 @@ from typing import NamedTuple
 
 from sbml_dcme.network.algebra import over, times
 from sbml_dcme.network.expression import ONE, ZERO, Expr, number, symbols, walk
-from sbml_dcme.network.functions import call
-
-_REMEMBERED = 4096
-"""Sweeps and fits build one model many times, so answers about its formulas are kept."""
 
 
 def names_in(formula: Expr) -> tuple[str, ...]:
@@ -50,7 +46,9 @@ def factors(formula: Expr, whole: Container[Expr] = ()) -> Product:
     pending = [(False, formula)]
     while pending:
         is_below, node = pending.pop()
-        if node.op in ("mul", "div") and node not in whole:
+        if node.name:
+            sides[is_below].append(node)
+        elif node.op in ("mul", "div") and node not in whole:
             pending += [(is_below != (node.op == "div"), node.args[1]), (is_below, node.args[0])]
         elif node.op == "neg" or (node.op == "number" and node.value < 0):
             sign = -sign
@@ -60,7 +58,7 @@ def factors(formula: Expr, whole: Container[Expr] = ()) -> Product:
     return Product(sign, *sides)
 
 
-@lru_cache(_REMEMBERED)
+@lru_cache(maxsize=4096)  # sweeps and fits build one model many times
 def has_minus(formula: Expr) -> bool:
     """Whether anything in a formula is subtracted or negative."""
     return any(node.op in ("sub", "neg") or node.value < 0 for node in walk(formula))
@@ -68,4 +66,8 @@ def has_minus(formula: Expr) -> bool:
 
 def total(terms: Iterable[Expr]) -> Expr:
     """The sum of the terms that are not 0."""
-    return call("plus", [term for term in terms if term is not ZERO])
+    result = ZERO
+    for term in terms:
+        if term is not ZERO:
+            result = term if result is ZERO else result + term
+    return result

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from xml.parsers import expat
 
 from sbml_dcme.errors import ModelError
@@ -19,22 +18,24 @@ _CUT_OFF = {
         expat.errors.XML_ERROR_UNCLOSED_CDATA_SECTION,
     )
 }
-_REMARKS = ("notes", "annotation", "annotation-xml")
+_ASIDES = ("notes", "annotation", "annotation-xml")
 
 
 @dataclass(slots=True, eq=False, repr=False)
 class Element:
     """An XML element. An attribute in a namespace has the key `"namespace name"`.
 
-    `text` is its own text, with a `|` wherever a child stands.
+    `text` is its own text, with a `|` wherever a child stands. Notes and annotations are not among
+    the `children`; only the outermost elements within them are kept, as `annotations`.
     """
 
     tag: str
     namespace: str
     attributes: dict[str, str]
     line: int
-    children: list[Element] = field(default_factory=list)
+    children: list[Element]
     text: str = ""
+    annotations: list[Element] | None = None
 
     def get(self, name: str, default: str = "") -> str:
         """An attribute without the spaces around it."""
@@ -42,25 +43,25 @@ class Element:
 
     def child(self, tag: str) -> Element | None:
         """The first child with a tag."""
-        return next((child for child in self.children if child.tag == tag), None)
+        for child in self.children:
+            if child.tag == tag:
+                return child
+        return None
 
     def items(self, *lists: str) -> list[Element]:
-        """The members of the child lists with these tags, without notes and annotations."""
-        found = [child for child in self.children if child.tag in lists]
-        return [item for child in found for item in child.content()]
+        """The members of the child lists with these tags."""
+        items = []
+        for child in self.children:
+            if child.tag in lists:
+                items += child.children
+        return items
 
-    def content(self) -> list[Element]:
-        """The children without notes and annotations."""
-        return [child for child in self.children if child.tag not in _REMARKS]
-
-    def descendants(self) -> Iterator[Element]:
-        """This element and all within it, without notes and annotations."""
-        pending = [self]
-        while pending:
-            element = pending.pop()
-            yield element
-            if element.children:
-                pending += reversed(element.content())
+    def descendants(self) -> list[Element]:
+        """This element and all within it, each before its children."""
+        found = [self]
+        for element in found:
+            found += element.children
+        return found
 
 
 def without_declaration(text: str) -> str:
@@ -75,30 +76,37 @@ def parse_xml(text: str, label: str) -> Element:
         builder.parser.Parse(without_declaration(text), True)
     except expat.ExpatError as error:
         raise _malformed(error, label) from None
-    return builder.path[0][0].children[0]
+    finally:
+        del builder.parser  # its handlers refer back to the builder, which would keep the tree
+    return builder.path[0].children[0]
 
 
 class _TreeBuilder:
-    """Of a note or annotation, only the outermost elements are kept."""
+    """`path` has the open elements, and `marks` where the text of each begins in `pieces`.
+
+    `levels_aside` counts the open elements of a note or annotation, which are not in `path`.
+    """
 
     def __init__(self, label: str) -> None:
         self.label = label
-        self.path: list[tuple[Element, list[str]]] = [(Element("", "", {}, 0), [])]
-        self.skipped_levels = self.elements = 0
+        self.path = [Element("", "", {}, 0, [])]
+        self.pieces: list[str] = []
+        self.marks: list[int] = []
+        self.levels_aside = self.elements = 0
         self.parser = parser = expat.ParserCreate(namespace_separator=" ")
         parser.buffer_text = True
         parser.StartElementHandler = self.start
         parser.EndElementHandler = self.end
-        parser.CharacterDataHandler = self.characters
+        parser.CharacterDataHandler = self.pieces.append
         parser.EntityDeclHandler = parser.SkippedEntityHandler = self.refuse_entity
         parser.AttlistDeclHandler = self.refuse_entity
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
-        path = self.path
-        if len(path) + self.skipped_levels > MOST_LEVELS:
+        if len(self.marks) >= MOST_LEVELS:
             raise too_deep(self.label)
-        if len(path) > 1 and path[-2][0].tag in _REMARKS:
-            self.skipped_levels += 1
+        self.marks.append(len(self.pieces))
+        if self.levels_aside > 1:
+            self.levels_aside += 1
             return
         self.elements += 1
         if self.elements > MOST_ELEMENTS:
@@ -107,21 +115,25 @@ class _TreeBuilder:
                 "Load a part of the model."
             )
         namespace, _, tag = name.rpartition(" ")
-        element = Element(tag, namespace, attributes, self.parser.CurrentLineNumber)
-        path[-1][0].children.append(element)
-        path[-1][1].append("|")
-        path.append((element, []))
-
-    def characters(self, piece: str) -> None:
-        if not self.skipped_levels:
-            self.path[-1][1].append(piece)
+        element = Element(tag, namespace, attributes, self.parser.CurrentLineNumber, [])
+        parent = self.path[-1]
+        if self.levels_aside:
+            parent.annotations = parent.annotations or []
+            parent.annotations.append(element)
+            self.levels_aside += 1
+        elif tag in _ASIDES and parent.tag:
+            self.levels_aside = 1
+        else:
+            parent.children.append(element)
+            self.path.append(element)
 
     def end(self, name: str) -> None:
-        if self.skipped_levels:
-            self.skipped_levels -= 1
+        mark, pieces = self.marks.pop(), self.pieces
+        if self.levels_aside:
+            self.levels_aside -= 1
         else:
-            element, pieces = self.path.pop()
-            element.text = "".join(pieces).strip()
+            self.path.pop().text = "".join(pieces[mark:]).strip()
+        pieces[mark:] = "|"
 
     def refuse_entity(self, *declaration: object) -> None:
         raise ModelError(

@@ -19,7 +19,9 @@ _AVOGADRO_SPREAD = 0.005
 
 def flag(element: Element, name: str, default: bool = False) -> bool:
     """A boolean attribute."""
-    text = element.get(name, str(default)).lower()
+    if name not in element.attributes:
+        return default
+    text = element.get(name).lower()
     if text not in ("true", "false", "1", "0"):
         raise _invalid(element, name, "true or false")
     return text in ("true", "1")
@@ -27,6 +29,8 @@ def flag(element: Element, name: str, default: bool = False) -> bool:
 
 def real(element: Element, name: str, default: float = math.nan) -> float:
     """A numeric attribute."""
+    if name not in element.attributes:
+        return default
     try:
         return float(element.get(name) or default)
     except ValueError:
@@ -35,9 +39,9 @@ def real(element: Element, name: str, default: float = math.nan) -> float:
 
 def required(element: Element, name: str) -> str:
     """An attribute that must be there."""
-    if not element.get(name):
-        raise ModelError(f"The {describe(element)} has no {name}. Give it one.")
-    return element.get(name)
+    if text := element.get(name):
+        return text
+    raise ModelError(f"The {describe(element)} has no {name}. Give it one.")
 
 
 def describe(element: Element) -> str:

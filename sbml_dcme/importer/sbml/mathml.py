@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.documents.xml_tree import Element
-from sbml_dcme.importer.limits import MOST_TERMS, TermCounter, too_many_terms
+from sbml_dcme.importer.limits import MOST_TERMS, Growth, check_terms, too_many_terms
 from sbml_dcme.importer.ordering import in_order
 from sbml_dcme.importer.randomness import distrib_call
 from sbml_dcme.importer.remarks import Remarks
@@ -26,6 +26,8 @@ from sbml_dcme.network.expression import (
 )
 from sbml_dcme.network.functions import CONSTANTS, call
 
+_TERMS = ("apply", "ci", "cn")
+_LEAVES = ("ci", "cn", "csymbol")
 _WRAPPERS = ("math", "semantics", "degree", "logbase", "otherwise")
 _PARENTS = {"degree": "root", "logbase": "log", "piece": "piecewise", "otherwise": "piecewise"}
 _ORDER = {"degree": -1, "logbase": -1, "otherwise": 1}
@@ -42,7 +44,7 @@ class MathReader:
     ) -> None:
         self._functions, self._species, self._remarks = functions, species, remarks
         self._bodies: dict[str, tuple[int, Expr]] = {}
-        self._counter = TermCounter()
+        self._growth = Growth()
         self.draws = 0
 
     def read(
@@ -50,19 +52,19 @@ class MathReader:
     ) -> Expr | None:
         """The formula in an element's `math`, if it has one. `local` names shadow the model's."""
         math = holder.child("math") if holder else None
-        if math is None or not math.content():
+        if math is None or not math.children:
             return None
-        nodes = list(math.descendants())
-        if sum(node.tag in ("apply", "ci", "cn") for node in nodes) > MOST_TERMS:
+        nodes = math.descendants()
+        if len(nodes) > MOST_TERMS and sum(node.tag in _TERMS for node in nodes) > MOST_TERMS:
             raise too_many_terms(label)
-        for name in in_order(self._calls(nodes), self._called_by, self._bodies):
-            self._bodies[name] = self._define(name, label)
+        if self._functions and not (calls := self._calls(nodes)) <= self._bodies.keys():
+            for name in in_order(sorted(calls), self._called_by, self._bodies):
+                self._bodies[name] = self._define(name, label)
         return self._convert(math, label, local or {})
 
     def _calls(self, nodes: Iterable[Element]) -> set[str]:
-        heads = [node.content()[:1] for node in nodes if node.tag == "apply"]
-        names = {head[0].text for head in heads if head and head[0].tag == "ci"}
-        return {name for name in names if name in self._functions}
+        heads = [node.children[0] for node in nodes if node.tag == "apply" and node.children]
+        return {head.text for head in heads if head.tag == "ci" and head.text in self._functions}
 
     def _called_by(self, name: str) -> set[str]:
         return self._calls(self._functions[name].descendants())
@@ -70,33 +72,35 @@ class MathReader:
     def _define(self, name: str, user: str) -> tuple[int, Expr]:
         """A function's number of arguments, and its body in the symbols `#0`, `#1` and so on."""
         definition = self._functions[name]
-        function = next((node for node in _upward(definition) if node.tag == "lambda"), None)
-        parts = function.content() if function else []
+        function = next((node for node in definition.descendants() if node.tag == "lambda"), None)
+        parts = function.children if function else []
         if not parts or parts[-1].tag == "bvar":
             raise ModelError(f"The function {name}, used in {user}, has no formula. Give it one.")
-        names = [variable.text for part in parts[:-1] for variable in part.content()]
+        names = [variable.text for part in parts[:-1] for variable in part.children]
         local = {variable: symbol(f"#{place}") for place, variable in enumerate(names)}
         if law := _annotated_law(definition):
             return len(names), self._draw(law, list(local.values()), user)
         return len(names), self._convert(parts[-1], f"the function {name}", local)
 
     def _convert(self, root: Element, label: str, local: Mapping[str, Expr]) -> Expr:
-        results: dict[Element, list[Expr]] = {}
-        for node in _upward(root):
-            operands = _operands(node)
+        stack: list[list[Expr]] = []
+        for node, operands in _upward(root):
+            args = []
             if operands:
                 _check_operands(node, operands, label)
-            args = [arg for operand in operands for arg in results.pop(operand)]
-            if node.tag == "piece" and len(args) == 2:
-                results[node] = args
-            elif node.tag == "ci" and ID.fullmatch(node.text):
-                results[node] = [local.get(node.text) or symbol(node.text)]
-            elif node.tag == "apply" and node.content():
-                results[node] = [self._apply(node.content()[0], args, label)]
+                for values in stack[-len(operands) :]:
+                    args += values
+                del stack[-len(operands) :]
+            if node.tag == "ci" and ID.fullmatch(node.text):
+                stack.append([local.get(node.text) or symbol(node.text)])
+            elif node.tag == "apply" and node.children:
+                stack.append([self._apply(node.children[0], args, label)])
+            elif node.tag == "piece" and len(args) == 2:
+                stack.append(args)
             else:
-                results[node] = [_plain(node, args, label)]
-        self._counter.check(results[root][0], label)
-        return results[root][0]
+                stack.append([_plain(node, args, label)])
+        check_terms(stack[0][0], label)
+        return stack[0][0]
 
     def _apply(self, head: Element, args: list[Expr], label: str) -> Expr:
         if head.tag == "csymbol" and "/distrib/" in head.get("definitionURL"):
@@ -140,12 +144,12 @@ class MathReader:
             raise ModelError(
                 f"The function {name} takes {arity} argument(s), but {label} gives it {len(args)}."
             )
-        self._counter.add(self._counter.check(body, label), label)
+        self._growth.add(body.terms, label)
         result = substitute(
             fold(body, self._afresh) if self.draws else body,
             {f"#{place}": arg for place, arg in enumerate(args)},
         )
-        self._counter.check(result, label)
+        check_terms(result, label)
 
         def cancelled(node: Expr, parts: list[Expr]) -> Expr:
             if node.op == "div" and node not in args:
@@ -176,36 +180,37 @@ def _annotated_law(definition: Element) -> str:
     """The law that a function stands for, as COPASI and drafts of distrib mark it, or else ""."""
     if definition.child("drawFromDistribution"):
         return "drawFromDistribution"
-    annotation = definition.child("annotation")
-    marker = annotation.child("distribution") if annotation else None
+    marker = next((x for x in definition.annotations or () if x.tag == "distribution"), None)
     if marker is None:
         return ""
     page = marker.get("definition").rpartition("/")[2].lower()
     return re.sub(r"[_-]?distribution(_\(continuous\))?$", "", page) or "distribution"
 
 
-def _operands(node: Element) -> list[Element]:
-    """The children that stand for values, with a base or degree first and `otherwise` last."""
-    if node.tag in ("cn", "ci", "csymbol"):
-        return []
-    children = node.content()[node.tag == "apply" :]
-    return sorted(children, key=lambda child: _ORDER.get(child.tag, 0))
-
-
 def _check_operands(node: Element, operands: list[Element], label: str) -> None:
     """Refuse a piece, base or degree that is out of its place."""
-    tag = node.content()[0].tag if node.tag == "apply" else node.tag
+    tag = node.children[0].tag if node.tag == "apply" else node.tag
     for operand in operands:
         is_part = operand.tag in _PARENTS or tag == "piecewise"
         if is_part and _PARENTS.get(operand.tag) != tag:
             raise _unreadable(operand, label)
 
 
-def _upward(root: Element) -> Iterator[Element]:
-    """An element and the values within it, each after its operands."""
-    downward = [root]
-    for node in downward:
-        downward += _operands(node)
+def _upward(root: Element) -> Iterator[tuple[Element, list[Element]]]:
+    """An element and the values within it, each with its operands and right after them.
+
+    The operands are the children that stand for values: a base or degree first, `otherwise` last.
+    """
+    downward, pending = [], [root]
+    while pending:
+        node = pending.pop()
+        operands = [] if node.tag in _LEAVES else node.children[node.tag == "apply" :]
+        for operand in operands:
+            if operand.tag in _ORDER:
+                operands = sorted(operands, key=lambda child: _ORDER.get(child.tag, 0))
+                break
+        downward.append((node, operands))
+        pending += operands
     return reversed(downward)
 
 

@@ -16,7 +16,7 @@ def check_document(root: Element, label: str) -> Element:
     """The `<model>` of an SBML document. Refuses other XML, and unsupported packages."""
     if root.tag != "sbml":
         raise ModelError(f"{label} is XML with the root <{root.tag}>, not SBML. Export it as SBML.")
-    _reduce(root)
+    _drop_prefixes(root)
     if root.get("level") not in ("1", "2", "3"):
         raise ModelError(f"{label} has SBML level {root.get('level')[:20]!r}. Use level 1, 2 or 3.")
     model = root.child("model")
@@ -30,13 +30,31 @@ def check_document(root: Element, label: str) -> Element:
             and package not in _HARMLESS
         ):
             raise _refused(package or key, "the model requires it")
-    for element in model.descendants():
-        _reduce(element)
+    elements = [model]
+    for element in elements:
+        if _package(element.namespace) in _REFUSED:
+            raise _refused(_package(element.namespace), f"the {describe(element)} uses it")
+        if " " in "".join(element.attributes):
+            _drop_prefixes(element)
+        if element.children:
+            _check_children(element)
+            elements += element.children
     return model
 
 
-def _reduce(element: Element) -> None:
-    """Drop the prefixes of an element's own attributes, and a list's members of other kinds."""
+def _check_children(element: Element) -> None:
+    """Drop a list's members of other packages, and refuse a part that is given twice."""
+    if element.tag.startswith("listOf"):
+        element.children = [x for x in element.children if x.namespace in (element.namespace, "")]
+    elif element.tag in ("reaction", "event", "speciesReference"):
+        # libSBML reports this in Level 2 only as a general fault of the schema.
+        parts = [child.tag for child in element.children if not child.tag.startswith("listOf")]
+        if len(set(parts)) < len(parts):
+            raise ModelError(f"The {describe(element)} has a part twice. Remove one of them.")
+
+
+def _drop_prefixes(element: Element) -> None:
+    """Give the attributes in an element's own namespace their plain names."""
     for key in [key for key in element.attributes if " " in key]:
         namespace, _, name = key.rpartition(" ")
         if _package(namespace) in _REFUSED and element.tag != "sbml":
@@ -44,15 +62,6 @@ def _reduce(element: Element) -> None:
         value = element.attributes[key]
         if namespace == element.namespace and element.attributes.setdefault(name, value) != value:
             raise ModelError(f"The {describe(element)} has two values for {name}. Remove one.")
-    if _package(element.namespace) in _REFUSED:
-        raise _refused(_package(element.namespace), f"the {describe(element)} uses it")
-    if element.tag.startswith("listOf"):
-        element.children = [x for x in element.children if x.namespace in (element.namespace, "")]
-    elif element.tag in ("reaction", "event", "speciesReference"):
-        # libSBML reports this in Level 2 only as a general fault of the schema.
-        parts = [child.tag for child in element.content() if not child.tag.startswith("listOf")]
-        if len(set(parts)) < len(parts):
-            raise ModelError(f"The {describe(element)} has a part twice. Remove one of them.")
 
 
 @lru_cache(maxsize=64)
