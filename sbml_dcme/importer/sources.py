@@ -7,7 +7,7 @@ library is imported here, and it does not matter which SWIG module has claimed t
 import os
 import re
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -15,7 +15,7 @@ from urllib.parse import unquote
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.documents.antimony_text import remark_on, restored, syntax_error
-from sbml_dcme.importer.documents.converter import Reply, convert
+from sbml_dcme.importer.documents.converter import convert
 from sbml_dcme.importer.documents.decoding import read_within_limit
 from sbml_dcme.importer.documents.files import Document, from_content, from_path
 from sbml_dcme.importer.documents.imports import with_imports
@@ -29,7 +29,6 @@ from sbml_dcme.network.expression import symbols
 
 _ANTIMONY_COMPARTMENT = "default_compartment"
 _HTML = re.compile(r"<(!doctype\s+html|html|head|body)\b", re.IGNORECASE)
-_LONGEST_CACHED = 100_000
 
 
 def describe(source: Any) -> Description:
@@ -143,19 +142,11 @@ def _described(document: Document, root: Element, model: Element, remarks: Remar
 
 def _from_antimony(document: Document, remarks: Remarks) -> str:
     code, imports = with_imports(document)
-    if imports or len(code) > _LONGEST_CACHED:
-        reply = convert("antimony", code, imports, document.label)
-    else:
-        reply = _convert_once(code, document.label)
+    reply = convert("antimony", code, imports, document.label)
     if not reply.succeeded:
         raise syntax_error(document, reply.text)
     remark_on(code, reply.details, remarks)
     return restored(reply.text)
-
-
-@lru_cache(maxsize=16)
-def _convert_once(code: str, label: str) -> Reply:
-    return convert("antimony", code, {}, label)
 
 
 def _converted(document: Document, root: Element, remarks: Remarks) -> Element:

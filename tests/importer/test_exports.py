@@ -69,8 +69,10 @@ def test_an_open_meaning_is_refused_even_behind_a_harmless_fault(level, old, new
 
 
 def test_a_model_loads_with_a_warning_where_libsbml_cannot_run(monkeypatch):
-    monkeypatch.setattr(converter._converter, "ask", lambda request: None)
-    assert "could not validate" in warnings_of(sbml("<cn>4321</cn>"))
+    with monkeypatch.context() as patch:
+        patch.setattr(converter._converter, "ask", lambda *request: None)
+        assert "could not validate" in warnings_of(sbml("<cn>4321</cn>"))
+    assert not warnings_of(sbml("<cn>4321</cn>"))
 
 
 def test_the_bundled_files_are_valid():

@@ -2,7 +2,10 @@ import contextlib
 import gzip
 import random
 import re
+import threading
+import time
 
+import psutil
 import pytest
 
 import sbml_dcme as dcme
@@ -103,11 +106,45 @@ def test_too_many_elements_are_refused(monkeypatch):
         dcme.load(sbml())
 
 
-def test_antimony_that_runs_away_is_stopped_and_the_next_load_works(monkeypatch):
+@pytest.fixture(params=["own timer", "watched"])
+def timer(request, monkeypatch):
+    """Both ways of limiting the converter's processor time. The second is that of Windows."""
+    if request.param == "watched":
+        monkeypatch.setattr(converter, "_HAS_TIMER", False)
+        monkeypatch.setattr(converter, "_STARTING_SECONDS", 0)
+    converter._convert_once.cache_clear()
+
+
+def test_a_validation_that_must_wait_for_a_processor_is_not_cut_off(timer, monkeypatch):
+    text = chained_rules(300, uses=1)
+    with monkeypatch.context() as patch:
+        patch.setattr(converter, "validation_seconds", lambda characters: 60)
+        load(sbml())
+    monkeypatch.setattr(converter, "validation_seconds", lambda characters: 0.5)
+    child, finished = psutil.Process(converter._converter._process.pid), threading.Event()
+
+    def starve():
+        for _ in range(3):
+            child.suspend()
+            finished.wait(0.6)
+            child.resume()
+            time.sleep(0.002)
+
+    thread = threading.Thread(target=starve)
+    thread.start()
+    try:
+        assert rates(load(text), X=3) == [303]
+    finally:
+        finished.set()
+        thread.join()
+
+
+def test_antimony_that_runs_away_is_stopped_and_the_next_load_works(timer, monkeypatch):
     rules = "".join(f"a{n + 1} := a{n} + a{n}\n" for n in range(60))
     with monkeypatch.context() as patch, pytest.raises(dcme.ModelError, match="limit"):
         patch.setattr(converter, "conversion_seconds", lambda characters: 0.2)
         dcme.load(f"a0 = 1\n{rules}=> X; a60; X = 0")
+    monkeypatch.undo()
     assert rates(load("=> X; 12345; X = 0"), X=0) == [12345]
 
 

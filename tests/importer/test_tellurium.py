@@ -83,12 +83,20 @@ def test_an_event_at_time_0_is_applied_once():
         assert (r.k, dcme.load(r).parameters["k"]) == (20, 5)
 
 
-@pytest.mark.parametrize("event", ["time >= 100: k = 0", "time >= 100: k = 2*k", "X > 90: k = 0"])
+@pytest.mark.parametrize("event", ["time >= 100: k = 0", "X > 90: k = 0"])
 def test_a_value_that_no_event_has_touched_is_the_users(event):
     r = te.loada(f"{BIRTHS}at {event}")
     r.k = 20
     r.simulate(0, 30, 3)
     assert load(r).parameters["k"] == 20
+
+
+def test_a_value_that_earlier_runs_could_have_left_is_used_with_a_warning():
+    r = te.loada(f"{BIRTHS}at time >= 100: k = 2*k")
+    r.k = 20
+    r.simulate(0, 30, 3)
+    with pytest.warns(dcme.ModelWarning, match="may have kept"):
+        assert dcme.load(r).parameters["k"] == 20
 
 
 @pytest.mark.parametrize("event", ["time >= 10: k = 0", "time >= 10: k = 2*k", "X > 3: k = 0"])

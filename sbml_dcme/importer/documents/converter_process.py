@@ -5,7 +5,6 @@ user's tellurium shares. This file is run as a script and imports nothing from t
 answers each request on standard input with `(succeeded, text, details)` on standard output.
 """
 
-import faulthandler
 import marshal
 import os
 import signal
@@ -132,13 +131,9 @@ def _from_sbml(text: str, seconds: float) -> Reply:
 
 
 def _limit_time(seconds: float) -> None:
-    """End this process after that much further work; 0 lifts the limit."""
+    """End this process after that much further processor time; 0 lifts the limit."""
     if hasattr(signal, "setitimer"):
         signal.setitimer(signal.ITIMER_PROF, seconds)
-    elif seconds:
-        faulthandler.dump_traceback_later(seconds, exit=True)
-    else:
-        faulthandler.cancel_dump_traceback_later()
 
 
 def _limit_memory() -> None:

@@ -3,14 +3,13 @@
 import re
 import threading
 from collections.abc import Callable, Iterable
-from functools import lru_cache, partial
+from functools import partial
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.documents.converter import Complaint, convert
+from sbml_dcme.importer.documents.converter import LONGEST_CACHED, Complaint, convert
 from sbml_dcme.importer.documents.xml_tree import without_declaration
 from sbml_dcme.importer.remarks import Remarks
 
-_LONGEST_CACHED = 100_000
 _MOST_SHOWN = 3
 
 _OPEN_RULES = {
@@ -40,8 +39,8 @@ def start_validation(text: str, label: str) -> Callable[[], list[Complaint] | No
     libSBML starts on a long text at once, and works beside the caller.
     """
     text = without_declaration(text)
-    if len(text) <= _LONGEST_CACHED:
-        return partial(_check_once, text, label)
+    if len(text) <= LONGEST_CACHED:
+        return partial(_check, text, label)
     found: list[list[Complaint] | None] = [None]
     worker = threading.Thread(target=lambda: found.append(_check(text, label)), daemon=True)
     worker.start()
@@ -59,9 +58,6 @@ def _check(text: str, label: str) -> list[Complaint] | None:
     except ModelError:
         return None
     return reply.details if reply.succeeded else None
-
-
-_check_once = lru_cache(maxsize=16)(_check)
 
 
 def judge(complaints: Iterable[Complaint] | None, label: str, remarks: Remarks) -> None:
