@@ -145,7 +145,9 @@ def from_frame(data: Any) -> RawTable:
         )
     try:
         frame = pd.DataFrame(data)
-    except (OverflowError, TypeError, ValueError) as error:
+    except OverflowError:
+        raise ModelError("An entry of the data is not a number that a float can hold.") from None
+    except (TypeError, ValueError) as error:
         raise ModelError(f"The data must be equal columns of numbers, but: {error}.") from None
     for level, name in enumerate(frame.index.names):
         if isinstance(name, str) and name not in frame.columns:

@@ -36,6 +36,8 @@ _MEETING_PATHS, _MEETING_FIRINGS = 2000, 5000
 _DETOUR = 1e-6
 _FAR_STARTS = (1e3, 1e5, 1e8)
 _CLEAR_SIGNAL = 4.0
+_FASTEST, _OVERFLOW = 1e150, 1e299
+_ENDLESS = 1e20
 
 
 class Mode(NamedTuple):
@@ -158,9 +160,9 @@ def _goals(
         signs = np.unique(np.vstack(rows), axis=0)
         yield np.select([signs > 0, signs < 0], [np.minimum(high, origin + _FARTHEST), 0], origin)
     sample = np.vstack([origin, solved.likely_exits()])
-    asleep = any(not evaluate_on_states(law, network.species, sample).any() for law in network.laws)
-    if asleep and _has_threshold(network):
-        yield origin[None] + _FARTHEST
+    if (waking := ~_rates(network, sample).any(axis=1) & _has_threshold(network)).any():
+        spent = (network.changes[waking] < 0).any(axis=0)
+        yield np.unique([origin + _FARTHEST, np.where(spent, 0, origin + _FARTHEST)], axis=0)
     if len(suspects := solved.suspects):
         yield suspects[np.linspace(0, len(suspects) - 1, _RANDOM_GOALS).astype(int)].astype(
             np.int64
@@ -170,11 +172,31 @@ def _goals(
             yield goal[None]
 
 
-def _has_threshold(network: Network) -> bool:
-    """Whether a law that is 0 at counts in the thousands is positive at a million."""
+def _has_threshold(network: Network) -> Flags:
+    """The channels whose law is 0 at counts in the thousands, but positive at a million."""
     states = np.outer([_FAR, _FARTHEST], np.ones(len(network.species), np.int64))
-    values = [evaluate_on_states(law, network.species, states) for law in network.laws]
-    return any(near == 0 < far for near, far in values)
+    near, far = _rates(network, states).T
+    return np.asarray((near == 0) & (far > 0))
+
+
+def _rates(network: Network, states: NDArray[Any]) -> Floats:
+    """Each channel's rate (rows) at rows of counts (columns)."""
+    rates = [evaluate_on_states(law, network.species, states) for law in network.laws]
+    return np.reshape(rates, (len(rates), len(states)))
+
+
+def _computable(network: Network, bridge: Integers) -> Integers:
+    """A bridge up to its last state at which no law is near overflowing."""
+    if (_rates(network, bridge[-1:]) < _FASTEST).all():
+        return bridge
+    return bridge[
+        : np.flatnonzero((_rates(network, bridge) < _FASTEST).all(axis=0)).max(initial=0) + 1
+    ]
+
+
+def _overflows(network: Network, paths: Paths) -> Flags:
+    """Which paths ended as their rates grew beyond what can be computed."""
+    return np.asarray(_rates(network, paths.final).sum(axis=0) > _OVERFLOW)
 
 
 @lru_cache(maxsize=4)
@@ -231,19 +253,21 @@ class _Search:
 
     def follow(self, bridges: list[Integers]) -> None:
         """Go on from the end of each bridge, until it is clear where the path ends."""
-        bridges = sorted(bridges, key=_volume)
+        bridges = sorted((_computable(self._network, one) for one in bridges), key=_volume)
         ends = [bridge[-1] for bridge in bridges]
         for firings in self._stages:
             if not bridges:
                 return
             paths, waiting = self._run(np.array(ends), firings), []
+            explodes = _overflows(self._network, paths) | (paths.status == Status.ESCAPED)
             for place, (states, held) in enumerate(self._late(paths)):
-                if paths.status[place] == Status.INVALID or self._is_known(states):
+                is_invalid = paths.status[place] == Status.INVALID and not explodes[place]
+                if is_invalid or self._is_known(states):
                     continue
                 if paths.status[place] == Status.FIRED and firings < self._stages[-1]:
                     waiting.append(place)
                 elif not self._is_harmless(states, held):
-                    self._add(bridges[place], states, held)
+                    self._add(bridges[place], states, held, explodes[place])
             bridges, ends = [bridges[place] for place in waiting], list(paths.final[waiting])
 
     def _is_known(self, states: Integers) -> bool:
@@ -261,7 +285,7 @@ class _Search:
         The chance of getting out is that of a diffusion against this drift.
         """
         network, groups = self._network.averaged, self._groups
-        rates = np.array([evaluate_on_states(law, network.species, states) for law in network.laws])
+        rates = _rates(network, states)
         listed = np.vstack([self._known[0], self._solved.likely_exits()])
         for weights in np.vstack([groups.open_weights, np.eye(states.shape[1], dtype=int)]):
             levels, home, edge = states @ weights, self._known[0] @ weights, listed @ weights
@@ -278,10 +302,10 @@ class _Search:
                     return True
         return False
 
-    def _add(self, bridge: Integers, states: Integers, held: Floats) -> None:
+    def _add(self, bridge: Integers, states: Integers, held: Floats, explodes: bool) -> None:
         network, origin = self._network, self._origin
         hub = states[np.abs(states - np.average(states, 0, held)).sum(axis=1).argmin()]
-        if np.abs(hub - bridge[-1]).max() > max(_FARTHEST // 16, 2 * bridge.max()):
+        if explodes or (states[-1] - states[0]).max() > max(_FAR, 3 * np.ptp(states, 0).max() / 4):
             hub = bridge[-1]  # it is running away, and the solves will follow it
             states = np.vstack([hub, states])
         if self._solved.look_up(origin, hub[None])[0][0]:
@@ -307,15 +331,17 @@ def escaping_species(network: Network, solved: Solved, limits: Limits, patient: 
     gains = np.diff(counts, axis=0)
     rising = (gains > 0.05 * gains.sum(axis=0)).all(axis=0) & (gains > 0).all(axis=0)
     rising |= (paths.status == Status.ESCAPED)[:, None] & (counts[-1] > 2 * starts + _FAR)
+    overflows = _overflows(network, paths)
+    rising |= overflows[:, None] & (counts[-1] > 1.2 * starts)
     if patient and not rising.any():
         rising = (counts[-1] >= starts) & (2 * starts >= starts.max())
     rising &= solved.may_grow & (limits.groups.closed_weights == 0).all(axis=0)
     if not rising.any():
         return []
     path = int(rising.sum(axis=1).argmax())
-    growing = rising[path] & ~_stopped(
-        network, limits, counts[-1][path], rising[path], patient and solved.lasts
-    )
+    growing = rising[path]
+    if not overflows[path]:
+        growing &= ~_stopped(network, limits, counts[-1][path], growing, patient and solved.lasts)
     return [name for name, grows in zip(network.species, growing, strict=True) if grows]
 
 
@@ -331,9 +357,13 @@ def _stopped(
             return rising
     with rough_numerics(network):
         flow = Flow(network, limits.groups, state.astype(float))
-        paths = flow.follow(flow.equations.start[None])
+        paths = flow.follow(flow.equations.start[None], _ENDLESS)
         end, stable = paths.ends[0], flow.stable_modes(paths)[0] is not None
-    escapes = (end.max() >= flow.escape) & (end > 2 * state)
+        # Far out, rounding can feign a rest, but not a force back to it.
+        is_held = (
+            paths.at_rest[0] and (flow.equations.linearized(end[None])[1][0].diagonal() < 0).all()
+        )
+    escapes = (end.max() >= flow.escape) & (end > 2 * state) & (not (stable or is_held))
     rests = paths.at_rest[0] & (stable | (end > 1.1 * state))
     unchecked = (network.averaged.changes >= 0).all(axis=0) | (wanders and paths.at_rest[0])
     return ~(escapes | (unchecked & ~rests))
@@ -347,7 +377,7 @@ def states_needed(
     It follows from how seldom two simulated paths meet, and the shape of a normal law.
     """
     rows = np.random.default_rng(0).choice(len(states), _MEETING_PATHS, p=chances / chances.sum())
-    rates = sum(evaluate_on_states(law, network.species, states[rows]) for law in network.laws)
+    rates = _rates(network, states[rows]).sum(axis=0)
     with suppress(ZeroDivisionError):
         left = min(left, _MEETING_FIRINGS / float(np.mean(rates)))
     ends = explore(network, states[rows], 4 * _MEETING_FIRINGS, horizon=left).final

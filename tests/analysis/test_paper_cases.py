@@ -75,7 +75,8 @@ def test_birth_death_is_poisson_in_every_state():
 
 def test_the_rarest_state_and_the_variance_of_gene_expression():
     result = solved("gene_expression")
-    assert result.probability("mRNA == 64 and Protein == 0") == close(1.319873737e-198)
+    with pytest.warns(dcme.AccuracyWarning, match="1.3e-198 with the states beyond"):
+        assert result.probability("mRNA == 64 and Protein == 0") == close(1.319873737e-198)
     assert result.moments.loc["Protein", "variance"] == close(10090.90909)
 
 

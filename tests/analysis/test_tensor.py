@@ -174,7 +174,7 @@ def test_a_ring_that_dies_out_only_all_at_once_is_refused(size, crowd, monkeypat
         f"=> X{(i + 1) % size}; X{i}; X{i} => ; X{i}/2 + X{i}*(X{i} - 1)/{crowd}; X{i} = 5"
         for i in range(size)
     ]
-    monkeypatch.setattr(checks, "_MOST_FIRINGS", 5_000_000)
+    monkeypatch.setattr(checks, "_MOST_FIRINGS", 25_000_000)
     with pytest.raises(dcme.ConvergenceError, match=r"count of X.* depends on where a path began"):
         tensor("\n".join([*ring, "=> Y; 1; Y => ; Y; Y = 0"]), 1e-3)
 

@@ -202,10 +202,17 @@ def test_a_law_that_is_negative_where_probability_gathers_is_an_error():
         error_bound(*solve(case("negative_far_out"), [60]))
 
 
-def test_a_law_that_is_negative_far_away_gives_no_proof_until_it_is_clipped():
-    text = "=> X; 5; X => ; X; X => 2 X; {}(0.2*X*(1 - X/100.5){}); X = 0"
-    assert "max(0, ...)" in error_bound(*solve(text.format("", ""), [60])).reason
-    assert error_bound(*solve(text.format("max", ", 0"), [60])).total < 1e-20
+def test_the_proof_owes_nothing_to_a_negative_rate():
+    text = "=> X; 5; X => ; {}; X => 2 X; 0.2*X*(1 - X/100.5); X = 0"
+    assert error_bound(*solve(text.format("X"), [60])).total < 1e-20
+    assert math.isnan(error_bound(*solve(text.format("X*exp(-(X/90)^8)"), [60])).total)
+
+
+def test_rates_that_cancel_exactly_do_not_cost_the_proof():
+    source = (
+        "=> A; 0.9; A => B; piecewise(1, A > 0, 0); B => ; piecewise(1, B > 0, 0); A = 0; B = 0"
+    )
+    assert error_bound(*solve(source, [300])).total < 1e-6
 
 
 def test_a_law_that_is_negative_only_where_no_firing_leads_keeps_its_proof():

@@ -132,11 +132,11 @@ class Landscape(Solved):
 
     @property
     def may_grow(self) -> Flags:
-        """A species is at rest if a class holds much of it and no exit from there raises it."""
+        """A species is at rest if a class holds much of it and no exit from it raises its MEG."""
         states, classes, exits = self.space.states, self.solution.classes, self.transitions.exits
-        rising = []
-        for counts, ends in zip(states.T, exits.destination.T, strict=True):
-            raising = classes[exits.source[ends > counts[exits.source]]]
+        rising, passed = [], exits.passed @ (self.space.groups.open_weights > 0)
+        for counts, ends, passes in zip(states.T, exits.destination.T, passed.T, strict=True):
+            raising = classes[exits.source[passes | (ends > counts[exits.source])]]
             resting = counts[(classes >= 0) & ~np.isin(classes, raising)]
             rising.append(resting.max(initial=0) <= counts.max() // 2)
         return np.array(rising)

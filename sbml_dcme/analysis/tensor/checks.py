@@ -119,9 +119,8 @@ def mixed_samples(network: Network, sites: Sequence[Site]) -> Mixed:
         before, rounds = counts, rounds + 1
         counts, firings = advance()
         spent += firings
-        memory = _memory(before, counts)
-        if memory.max() <= _ALIKE:  # one path that has died out is too few for the statistics
-            memory = np.maximum(memory, np.ptp(1.0 * _extinct(network, counts), axis=0))
+        # One path that has died out is too few for the statistics.
+        memory = np.maximum(_memory(before, counts), 2 * np.ptp(1.0 * _extinct(network, counts), 0))
         # Twice in a row: the spread of far starts hides what paths recall of their mode.
         was_alike, alike = alike, memory.max() <= _ALIKE and firings < _MOST_FIRINGS
         if alike and was_alike:

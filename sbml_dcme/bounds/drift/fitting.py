@@ -25,7 +25,7 @@ _EXPONENTS = (0, 0, 1 / 3, 1 / 2, 1, 1, 1)
 _FAR = 300
 _SLACK = (1e-6, 2e-2)
 """Near and far, the drift must stay negative if each basis function's part is off by this share."""
-_GROSS_SLACK = 1e-4
+_GROSS_SLACK = 1e-8
 """The same for each channel's part: the proof cannot count on two rates that cancel exactly."""
 _STIFFNESS = 12
 _TOLERANCE = 1e-9

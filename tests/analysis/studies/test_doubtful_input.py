@@ -49,13 +49,11 @@ def test_a_grid_value_beyond_a_float_is_refused():
         dcme.sweep(MODEL, {"k": [10**400]})
 
 
-def test_an_expression_that_rests_on_the_tail_warns_until_tol_covers_it():
-    result = dcme.steady_state(MODEL)
-    with pytest.warns(dcme.AccuracyWarning, match="smaller tol"):
-        result.expectation("exp(M)")
+def test_an_expression_that_rests_on_the_tail_is_right_and_its_derivative_warns():
+    result, exact = dcme.steady_state(MODEL), math.exp(10 * (math.e - 1))
+    assert result.expectation("exp(M)") == pytest.approx(exact, 0.01)
     with pytest.warns(dcme.AccuracyWarning, match="smaller tol"):
         result.sensitivities(np.array("k"), of=["exp(M)"])
-    exact = math.exp(10 * (math.e - 1))
     assert dcme.steady_state(MODEL, tol=1e-40).expectation("exp(M)") == pytest.approx(exact, 1e-9)
 
 
