@@ -35,10 +35,10 @@ def build(description: Description, options: Options, warned: Container[str] = (
     else:
         scale = choose_scale(description, options, remarks)
     scope = Scope(description, options, scale.molecules)
+    channels = build_channels(scope, scale, remarks)
     doubt = "" if options.kinetics & {"counts", "as_written"} else doubt_about_volumes(scope)
     if doubt:
         remarks.warn(doubt)
-    channels = build_channels(scope, scale, remarks)
     state_events, timed_events = build_events(scope, scale, remarks)
     network = Network(
         species=tuple(scope.state),

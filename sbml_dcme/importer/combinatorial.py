@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sbml_dcme.importer.terms import Product, factors, signed_terms
-from sbml_dcme.network.expression import Expr, substitute, symbol, symbols
+from sbml_dcme.network.expression import Expr, apply, substitute, symbol, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.table import Table
 
@@ -53,11 +53,15 @@ def _product(term: Expr, reactants: Mapping[Expr, str], depth: int) -> Expr:
             fewer = taken[factor]
             taken[factor] += 1
             factor = substitute(factor, {name: symbol(name) - fewer}) if fewer else factor
-        elif depth and factor.op in ("add", "sub"):
+        elif depth and factor.op in ("add", "sub", "if"):
             alone = {
                 m: n for m, n in reactants.items() if occurrences[n] == 1 and m not in unrolled
             }
-            factor = _sum(factor, alone, depth - 1)
+            if factor.op == "if":
+                condition, *branches = factor.args
+                factor = apply("if", condition, *(_sum(one, alone, depth - 1) for one in branches))
+            else:
+                factor = _sum(factor, alone, depth - 1)
         above.append(factor)
     if above == unrolled:
         return term

@@ -84,6 +84,11 @@ class Description:
         return {*self.rules, *self.initial_assignments, *by_events}
 
     @cached_property
+    def compartments(self) -> set[str]:
+        """The compartments that hold a species."""
+        return {one.compartment for one in self.species.values() if one.compartment}
+
+    @cached_property
     def rates_used(self) -> list[str]:
         """The names whose rate of change a formula reads, as the symbol `rateOf(name)`."""
         names = sorted(symbols(*self.formulas()))

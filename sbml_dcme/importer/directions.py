@@ -4,12 +4,11 @@ from collections import defaultdict
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Reaction
-from sbml_dcme.importer.ordering import in_order
 from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.importer.splitting import Directions, Splitter
-from sbml_dcme.importer.terms import has_minus, names_in
-from sbml_dcme.network.expression import Expr, substitute, symbol, symbols
+from sbml_dcme.importer.terms import has_minus
+from sbml_dcme.network.expression import Expr, symbol, symbols
 
 
 class DirectionFinder:
@@ -19,7 +18,6 @@ class DirectionFinder:
         self._scope, self._remarks = scope, remarks
         self._derived = scope.rules.keys() & scope.description.species.keys()
         self._changing = self._derived | scope.state.keys()
-        self._written_out: dict[str, Expr] = {}
         self._consumers: dict[str, set[str]] = defaultdict(set)
         self._producers: dict[str, set[str]] = defaultdict(set)
         for name, reaction in scope.description.reactions.items():
@@ -31,7 +29,7 @@ class DirectionFinder:
     def directions(self, name: str, reaction: Reaction) -> Directions | None:
         """The two directions of a reaction that is to be split, in the file's names."""
         asked = self._scope.options.split.get(name)
-        law = self._write_out(reaction.law)
+        law = self._scope.written_out(reaction.law)
         if asked is False or not (asked or has_minus(law)):
             return None
         splitter = self._splitter(reaction, law)
@@ -81,18 +79,6 @@ class DirectionFinder:
             if bool(reads & reactants) != bool(reads & products):
                 (reactants if reads & reactants else products).add(name)
         return Splitter(reactants, products, self._changing)
-
-    def _write_out(self, law: Expr) -> Expr:
-        """A law with the rules for parameters put in, since a rule may hold the net rate."""
-        formulas = self._scope.formulas
-
-        def needs(formula: Expr) -> list[str]:
-            return [n for n in names_in(formula) if n in formulas and n not in self._derived]
-
-        direct = needs(law)
-        for name in in_order(direct, lambda name: needs(formulas[name]), self._written_out):
-            self._written_out[name] = substitute(formulas[name], self._written_out)
-        return substitute(law, self._written_out) if direct else law
 
 
 def _others(reactions_of: dict[str, set[str]], species: set[str], reaction: str) -> bool:

@@ -184,8 +184,9 @@ def _timed_events(
     fired = {place for firing in firings for place in firing.places}
     for event in (event for place, event in enumerate(events) if place not in fired):
         remarks.warn(
-            f"Event {event.name} never fires: its trigger does not turn from false to true. To "
-            "fire at time 0, a trigger needs initialValue=false (t0=false in Antimony)."
+            f"Event {event.name} never fires: its trigger does not turn from false to true, or "
+            "turns back within its delay. To fire at time 0, a trigger needs initialValue=false "
+            "(t0=false in Antimony)."
         )
     return tuple(firing.event for firing in firings)
 

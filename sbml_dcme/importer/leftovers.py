@@ -28,14 +28,14 @@ def set_by_hand(
     Events assign each of them, and `scope` has their initial values.
     """
     history = _History(scope, now)
-    chosen, undone, overwritten, leftover, unsure = (list[str]() for _ in range(5))
+    chosen, undone, overwritten, random, leftover, unsure = (list[str]() for _ in range(6))
     for name, value in current.items():
         is_known = any(math.isclose(value, known) for known in history.constants[name])
         if name in history.by_now:
             is_expected = math.isclose(value, history.by_now[name])
             (undone if is_expected or name in history.random else overwritten).append(name)
         elif name in history.random and now > 0 and (is_known or name in history.varying):
-            undone.append(name)
+            (undone if is_known else random).append(name)
         elif is_known:
             leftover.append(name)
         else:
@@ -48,6 +48,11 @@ def set_by_hand(
         remarks.warn(
             f"Events have already changed {listing(overwritten)} in RoadRunner, but to another "
             f"value than it has now. The initial value is used. {advice}"
+        )
+    if random:
+        remarks.warn(
+            f"Events that counts trigger may have given {listing(random)} the value that it has in "
+            f"RoadRunner now. The initial value is used. {advice}"
         )
     if leftover:
         remarks.warn(

@@ -29,9 +29,9 @@ class Roles:
         return symbols(*(part for channel in self._network.channels for part in channel.formulas))
 
     @cached_property
-    def compartments(self) -> set[str | None]:
+    def compartments(self) -> set[str]:
         """The compartments that hold a species."""
-        return {species.compartment for species in self._description.species.values()}
+        return self._description.compartments
 
     def held_species(self, name: str) -> list[str]:
         """The species whose initial count a parameter sets."""

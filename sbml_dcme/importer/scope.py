@@ -68,6 +68,8 @@ class Scope:
         self._meaning: dict[str, Expr] = {}
         self._growth = Growth()
         self._resolved: dict[Expr, Expr] = {}
+        self._whole = description.species.keys() | description.compartments
+        self._written_out: dict[str, Expr] = {}
         self._missing: dict[Expr, str] = {}
         self._varies: dict[Expr, bool] = {}
         self._ratios: dict[tuple[Expr, Expr], tuple[Expr, float]] = {}
@@ -93,6 +95,18 @@ class Scope:
         if name := self.missing(result):
             raise self._no_value(name, label)
         return result
+
+    def written_out(self, law: Expr) -> Expr:
+        """A law of the file with the formulas put in of all names but species and compartments."""
+
+        def needs(formula: Expr) -> list[str]:
+            return [n for n in symbols(formula) if n in self.formulas and n not in self._whole]
+
+        if not (direct := needs(law)):
+            return law
+        for name in in_order(sorted(direct), lambda n: needs(self.formulas[n]), self._written_out):
+            self._written_out[name] = substitute(self.formulas[name], self._written_out)
+        return substitute(law, self._written_out)
 
     def missing(self, resolved: Expr) -> str:
         """A name without a value that a resolved formula needs; empty if there is none."""

@@ -37,14 +37,17 @@ def with_current_values(description: Description, simulator: Any) -> Description
     targets = _targets(description, model, remarks)
     _check_stoichiometry(description, simulator)
     by_events = {name for event in description.events for name, _ in event.assignments}
-    held = by_events & targets.keys() - set(model.getFloatingSpeciesIds())
+    floating = set(model.getFloatingSpeciesIds())
+    held = by_events & targets.keys() - floating
     steady = {name: value for name, value in targets.items() if name not in held}
     updated, stale = _updated(description, steady)
     if moved := _differing(_scope(updated), {name: targets[name] for name in sorted(held)}):
         current = _scope(_pinned(updated, {name: targets[name] for name in moved})).parameters
         values = {name: current[name] for name in moved}
         chosen = set_by_hand(_scope(updated), values, model.getTime(), remarks)
-        updated, stale = _updated(description, steady | {name: targets[name] for name in chosen})
+        following = _following(description, targets, floating)
+        kept = (steady.keys() - following) | set(chosen)
+        updated, stale = _updated(description, {n: v for n, v in targets.items() if n in kept})
     description = updated
     if stale := [name for name in stale if name not in description.species]:
         remarks.warn(
@@ -65,6 +68,17 @@ def _updated(description: Description, targets: dict[str, float]) -> tuple[Descr
     return description, stale
 
 
+def _following(description: Description, targets: dict[str, float], floating: set[str]) -> set[str]:
+    """The species whose amounts are just their initial assignments, worked out anew.
+
+    RoadRunner does that from the current values, also from those that events have changed.
+    """
+    assigned = description.initial_assignments.keys()
+    plain = {name: value for name, value in targets.items() if name not in assigned}
+    scope = _scope(_updated(description, plain)[0])
+    return {n for n in assigned & floating & targets.keys() if _agrees(scope, n, targets[n])}
+
+
 def _targets(description: Description, model: Any, remarks: Remarks) -> dict[str, float]:
     """The value of each parameter and compartment, and the amount of each species."""
     floating = model.getFloatingSpeciesIds()
@@ -76,7 +90,10 @@ def _targets(description: Description, model: Any, remarks: Remarks) -> dict[str
     }
     if model.getTime() == 0:
         current = _named(floating, model.getFloatingSpeciesAmounts())
-        plain = [name for name in floating if name not in description.assigned]
+        at_start = (e for e in description.events if not e.initial_value)
+        worked_out = {name for event in at_start for name, _ in event.assignments}
+        worked_out |= {*description.rules, *description.initial_assignments}
+        plain = [name for name in floating if name not in worked_out]
         if moved := [name for name in plain if not math.isclose(current[name], initial[name])]:
             remarks.warn(
                 f"The initial amount of {listing(moved)} is used, not the current one. To change "

@@ -72,7 +72,7 @@ def _starts_as_counts(description: Description) -> bool:
 def doubt_about_volumes(scope: Scope) -> str:
     """A warning if laws read concentrations and none has a volume as a factor, or else ""."""
     description = scope.description
-    holders = {one.compartment for one in description.species.values() if one.compartment}
+    holders = description.compartments
     sizes = {name: scope.start_value(symbol(name)) for name in holders}
     odd = {name: size for name, size in sizes.items() if abs(size - 1) > _NOTICEABLE}
     if not odd:
@@ -81,10 +81,11 @@ def doubt_about_volumes(scope: Scope) -> str:
     volumes = holders | {name for name in alike if _VOLUME.match(name.rpartition(".")[2])}
     lacking: dict[str, str] = {}
     for name, reaction in description.reactions.items():
-        sized = (scope.size(n) for n in names_in(reaction.law) if n in description.species)
+        law = scope.written_out(reaction.law)
+        sized = (scope.size(n) for n in names_in(law) if n in description.species)
         if not (read := [size.name for size in sized if size is not ONE and size.name in odd]):
             continue
-        if any(_multipliers(term, scope) & volumes for _, term in signed_terms(reaction.law)):
+        if any(_multipliers(term, scope) & volumes for _, term in signed_terms(law)):
             return ""
         lacking[name] = read[0]
     if not lacking:

@@ -58,6 +58,7 @@ def test_invalid_sbml_warns_or_is_refused():
         ("</kineticLaw>", f"{MATH.format('<ci>k</ci>')}</kineticLaw>"),
         ("</listOfReactants>", "</listOfReactants><listOfProduct/>"),
         ("</listOfReactants>", '<speciesRef species="X"/></listOfReactants>'),
+        ("</model>", '</model><model id="other"/>'),
         ('initialAmount="3"', 'initialAmount="3" initialConcentration="2"'),
     ],
 )
@@ -95,6 +96,7 @@ def test_a_libsbml_model_without_a_document():
         ("2 X => D; 1e-4*X^2; D => 2 X; D; X = 10000; D = 0", False),
         ("2 X => D; X^2 - X; D => 2 X; D; X = 10; D = 0", False),
         ("=> X; 3; X => ; X^2; X = 0", False),
+        ("2 X => D; piecewise(X^2, D < 5, 0); D => 2 X; D; X = 6; D = 0", True),
     ],
 )
 def test_a_power_warns_where_a_falling_factorial_would_differ(text, warns):
@@ -116,7 +118,16 @@ def test_the_advice_for_laws_in_counts_leads_to_what_was_meant():
 
 @pytest.mark.parametrize(
     ("law", "warns"),
-    [("k*S", True), ("k*S*S/C", True), ("C*k*S", False), ("V*k*S", False), ("r*S", False)],
+    [
+        ("k*S", True),
+        ("k*S*S/C", True),
+        ("C*k*S", False),
+        ("V*k*S", False),
+        ("r*S", False),
+        ("k*O; O := S", True),
+        ("v; v := k*S", True),
+        ("v; v := C*k*S", False),
+    ],
 )
 def test_a_law_without_its_volume_warns(law, warns):
     text = f"compartment C = 10; species S in C; S => ; {law}; S = 2; k = 1; V = 10; r := k*C"

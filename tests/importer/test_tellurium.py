@@ -110,6 +110,36 @@ def test_an_events_value_that_survives_a_reset_is_undone(event):
     assert load(r).parameters["k"] == 5
 
 
+@pytest.mark.parametrize("start", ["k", "j; j = k", "Z; species Z = k", "5*k/j; j = 5"])
+@pytest.mark.parametrize("trigger", ["time >= 0, t0=false", "time >= 3"])
+def test_an_event_does_not_reach_back_into_an_initial_assignment(start, trigger):
+    r = te.loada(f"{BIRTHS}Y => ; Y; Y = {start}; at {trigger}: k = 2*k")
+    for _ in range(2):
+        assert initial(load(r))["Y"] == 5
+        r.simulate(0, 5, 3)
+
+
+def test_an_initial_assignment_reads_a_parameter_that_has_one_and_that_an_event_sets():
+    r = te.loada(f"{BIRTHS}Y => ; Y; Y = j; j = k; at time >= 3: j = 2*j")
+    r.simulate(0, 5, 3)
+    assert initial(load(r))["Y"] == 5
+
+
+def test_a_value_that_counts_may_have_changed_is_not_dropped_in_silence():
+    r = te.loada(f"{BIRTHS}at X > 90: k = k + 1")
+    r.k = 20
+    r.simulate(0, 1, 3)
+    with pytest.warns(dcme.ModelWarning, match="may have given k"):
+        assert initial(dcme.load(r))["k"] == 5
+
+
+def test_a_current_amount_warns_though_an_event_names_the_species():
+    r = te.loada(f"{BIRTHS}at time >= 10: X = 0")
+    r.X = 20
+    with pytest.warns(dcme.ModelWarning, match="initial amount of X is used"):
+        dcme.load(r)
+
+
 def test_the_clock_of_a_periodic_event_is_not_taken_on_trust():
     r = te.loada(BIRTHS + "at time >= next: X = 0, next = next + 2; next = 2")
     r.simulate(0, 31, 3)

@@ -15,6 +15,7 @@ _MOST_SHOWN = 3
 _OPEN_RULES = {
     10302,  # a unit is defined twice
     10304, 10305, 10306, 20802,  # a value is assigned twice
+    20201,  # there are two models
     20609,  # both an initial amount and an initial concentration
     21104,  # a list of reactants or products holds something else
     20801, 20901, 21211,  # an assignment to what is not there
