@@ -4,6 +4,9 @@ A kernel holds copies of constants and subroutines from other files, but Numba's
 change only in the kernel's own. So each cached kernel is sealed with a digest of itself and of the
 whole package, and one whose seal does not fit is compiled again. `SBML_DCME_CACHE=numba` selects
 Numba's own cache, which spares a developer the compilation after each edit.
+
+Two variants of Numba's compiler shorten the first run. Both override private methods, and where a
+version of Numba has no such method, they compile as it does.
 """
 
 import hashlib
@@ -13,12 +16,14 @@ import sys
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, event, serialize
+from llvmlite import binding as llvm
+from numba.core import caching, codegen, compiler, event, serialize
 
 from sbml_dcme.version import __version__
 
@@ -85,6 +90,53 @@ class _Cache(caching.FunctionCache):
             super().save_overload(sig, data)
 
 
+class _SubroutineLibrary(codegen.JITCodeLibrary):
+    """Code that is optimised and made machine code only as part of each kernel that calls it.
+
+    Numba would also do both for the subroutine alone, and again for each subroutine above it.
+    """
+
+    _final_module: Any
+
+    def _optimize_final_module(self) -> None:
+        whole = self._final_module.clone()
+        for function in self.get_defined_functions():
+            function.linkage = "internal"  # Nothing calls it here, so the optimiser drops it.
+        super()._optimize_final_module()
+        self._whole = whole
+
+    def _get_module_for_linking(self) -> Any:
+        self._ensure_finalized()
+        self._final_module = getattr(self, "_whole", self._final_module)
+        return super()._get_module_for_linking()
+
+
+class _SubroutineCompiler(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = _SubroutineLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().define_pipelines()
+
+
+class _LeanCompiler(compiler.Compiler):
+    """Unrolls no loops, which halves LLVM's time and costs loops over short rows nothing."""
+
+    def define_pipelines(self) -> Any:
+        generator = copy(self.state.targetctx.codegen())
+
+        def pass_builder(opt: int = numba.config.OPT, **options: Any) -> Any:
+            tuning = llvm.create_pipeline_tuning_options()
+            tuning.speed_level = opt
+            tuning.loop_vectorization = options.get("loop_vectorize", numba.config.LOOP_VECTORIZE)
+            tuning.slp_vectorization = tuning.loop_unrolling = tuning.loop_interleaving = False
+            return llvm.create_pass_builder(generator._tm, tuning)
+
+        generator._pass_builder = pass_builder
+        self.state.library = generator.create_library(self.state.func_id.func_qualname)
+        self.state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
 def kernel(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls. Where no folder is writable, it is not cached."""
     compiled = numba.njit(**_OPTIONS, **options)(function)
@@ -95,19 +147,19 @@ def kernel(function: Function, **options: Any) -> Function:
 
 
 def lean_kernel(function: Function) -> Function:
-    """A kernel that allocates nothing, and so need not count references to its many arrays."""
-    return kernel(function, _nrt=False)
+    """A kernel that allocates nothing, so counts no references, and whose loops are short."""
+    return kernel(function, _nrt=False, pipeline_class=_LeanCompiler)
 
 
-def subroutine(function: Function) -> Function:
+def subroutine(function: Function, **options: Any) -> Function:
     """Compile a function that only kernels call, which is quicker than compiling a kernel."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    options |= {"no_cpython_wrapper": True, "pipeline_class": _SubroutineCompiler}
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
 
 
 def inlined(function: Function) -> Function:
     """A subroutine that allocates nothing, for where passing its many arrays would cost most."""
-    options = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
-    return cast(Function, numba.njit(**options)(function))
+    return subroutine(function, forceinline=True, _nrt=False)
 
 
 class _Announcer(event.Listener):

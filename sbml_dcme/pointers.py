@@ -15,7 +15,9 @@ Pointer = Any
 
 @intrinsic
 def at(_: Any, base: Any, offset: Any) -> Any:
-    """The pointer `offset` items into a contiguous array, or past another pointer."""
+    """The pointer `offset` items into a C-contiguous array, or past another pointer."""
+    if isinstance(base, types.Array) and base.layout != "C":
+        return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         start = values[0]

@@ -10,12 +10,26 @@ import pytest
 from sbml_dcme import compiling
 
 KERNEL = """
-from toy.compiling import kernel
+from toy.compiling import kernel, lean_kernel, subroutine
 from toy.sizes import BLOCK
+
+@subroutine
+def product(x, y):
+    if x < 0:
+        raise ValueError("negative")
+    return x * y
+
+@subroutine
+def times_block(x):
+    return product(x, BLOCK)
 
 @kernel
 def scaled(x):
-    return BLOCK * x
+    return times_block(x)
+
+@lean_kernel
+def squared(x):
+    return product(x, x)
 """
 
 
@@ -48,6 +62,14 @@ def test_a_change_in_any_file_makes_kernels_compile_again(toy):
     (toy / "sizes.py").write_text("BLOCK = 256")
     assert [run_anew(), run_anew()] == [(256, False), (256, True)]
     assert len(list((toy / "__pycache__").iterdir())) == 1
+
+
+def test_kernels_of_both_kinds_share_a_subroutine_and_pass_on_its_error(toy):
+    kernels = importlib.import_module("toy.kernels")
+    assert kernels.squared(3) == 9
+    with pytest.raises(ValueError, match="negative"):
+        kernels.scaled(-1)
+    assert [run_anew(), run_anew()] == [(128, False), (128, True)]
 
 
 @pytest.mark.parametrize(

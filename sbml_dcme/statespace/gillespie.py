@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import inlined, lean_kernel, subroutine
 from sbml_dcme.network.operators import CANCELLATION
-from sbml_dcme.statespace.kernels import ADD, DIV, GE, IF, MUL, SUB, _rare_operator
+from sbml_dcme.statespace.kernels import ADD, DIV, GE, IF, MUL, SUB, rare_operator
 from sbml_dcme.statespace.propensities import BLOCKED, BURST_CODES, FAN, Places, Propensities
 
 RUNNING, FIRED, HORIZON, ABSORBED, INVALID, ESCAPED, TRIGGERED = range(7)
@@ -112,7 +112,7 @@ def _run(instructions: Places, first: int, last: int, values: Floats) -> None:
         elif code == GE:
             result = 1.0 if x >= y else 0.0
         else:
-            result = _rare_operator(int(code), x, y)
+            result = rare_operator(int(code), x, y)
         values[instructions[line, 1]] = result
 
 

@@ -3,20 +3,24 @@
 `program.py` defines programs and registers, `packing.py` keys and fields, and `rules.py` jumps.
 Output j of the program is the rate of jump j, which adds `steps[j]` to a key. A `table` is an
 open-addressing hash set of row numbers of `keys`, plus one so that 0 is an empty slot.
-
-The kernels share one file because Numba's cache follows changes only within a file.
 """
 
 # ruff: noqa: E701
 
 import math
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.compiling import kernel, subroutine
+from sbml_dcme.compiling import kernel, lean_kernel, subroutine
 from sbml_dcme.network.operators import CANCELLATION
+from sbml_dcme.pointers import Pointer, at, pointers
 from sbml_dcme.statespace.program import BLOCK
 
 Indices = NDArray[np.int32]
@@ -25,123 +29,137 @@ Indices = NDArray[np.int32]
 (ADD, SUB, MUL, DIV, POW, MIN, MAX, REM, LT, LE, GT, GE, EQ, NE, AND, OR, XOR, IF, NOT, NEG, ABS,
  FLOOR, CEIL, TRUNC, FACTORIAL, EXP, LN, LOG10, SIN, COS, TAN, ARCSIN, ARCCOS, ARCTAN, SINH, COSH,
  TANH, ARCSINH, ARCCOSH, ARCTANH) = range(40)  # fmt: skip
+_C_FUNCTIONS = {
+    POW: "pow", REM: "fmod", ABS: "fabs", FLOOR: "floor", CEIL: "ceil", TRUNC: "trunc", EXP: "exp",
+    LN: "log", LOG10: "log10", SIN: "sin", COS: "cos", TAN: "tan", ARCSIN: "asin", ARCCOS: "acos",
+    ARCTAN: "atan", SINH: "sinh", COSH: "cosh", TANH: "tanh", ARCSINH: "asinh", ARCCOSH: "acosh",
+    ARCTANH: "atanh",
+}  # fmt: skip
 
 HEAD, TAIL, COUNT, WAITING = range(4)
 _FAINTEST = 1e-305
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
+@intrinsic
+def _c_function(_: Any, code: Any, x: Any, y: Any) -> Any:
+    """One of `_C_FUNCTIONS`. As branches in Python, they would take far longer to compile."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = cgutils.alloca_once_value(builder, values[1])
+        end = builder.append_basic_block()
+        switch = builder.switch(values[0], end)
+        for case, name in _C_FUNCTIONS.items():
+            arguments = values[1:] if case in (POW, REM) else values[1:2]
+            kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * len(arguments))
+            builder.position_at_end(builder.append_basic_block())
+            switch.add_case(case, builder.block)
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            builder.store(builder.call(function, arguments), result)
+            builder.branch(end)
+        builder.position_at_end(end)
+        return builder.load(result)
+
+    return types.float64(types.int64, types.float64, types.float64), generate
+
+
 @subroutine
-def _rare_operator(code: int, x: float, y: float) -> float:
+def rare_operator(code: int, x: float, y: float) -> float:
     """The operators that are too rare or too slow to deserve a vectorised loop."""
     # fmt: off
-    if code == POW: return x**y
-    if code == EXP: return math.exp(x)
-    if code == MIN: return x if x < y or x != x else y
-    if code == MAX: return x if x > y or x != x else y
-    if code == REM: return np.fmod(x, y)
-    if code == LT: return 1.0 if x < y else 0.0
-    if code == LE: return 1.0 if x <= y else 0.0
-    if code == GT: return 1.0 if x > y else 0.0
-    if code == EQ: return 1.0 if x == y else 0.0
-    if code == NE: return 1.0 if x != y else 0.0
-    if code == AND: return 1.0 if x != 0.0 and y != 0.0 else 0.0
-    if code == OR: return 1.0 if x != 0.0 or y != 0.0 else 0.0
-    if code == XOR: return 1.0 if (x != 0.0) != (y != 0.0) else 0.0
-    if code == NOT: return 1.0 if x == 0.0 else 0.0
+    if code == MIN: return x if (x < y) | (x != x) else y
+    if code == MAX: return x if (x > y) | (x != x) else y
+    if code == LT: return 1.0 * (x < y)
+    if code == LE: return 1.0 * (x <= y)
+    if code == GT: return 1.0 * (x > y)
+    if code == EQ: return 1.0 * (x == y)
+    if code == NE: return 1.0 * (x != y)
+    if code == AND: return 1.0 * ((x != 0.0) & (y != 0.0))
+    if code == OR: return 1.0 * ((x != 0.0) | (y != 0.0))
+    if code == XOR: return 1.0 * ((x != 0.0) != (y != 0.0))
+    if code == NOT: return 1.0 * (x == 0.0)
     if code == NEG: return -x
-    if code == ABS: return math.fabs(x)
-    if code == FLOOR: return np.floor(x)
-    if code == CEIL: return np.ceil(x)
-    if code == TRUNC: return np.trunc(x)
     if code == FACTORIAL: return math.gamma(x + 1.0) if x >= 0.0 else math.nan
-    if code == LN: return math.log(x)
-    if code == LOG10: return math.log10(x)
-    if code == SIN: return math.sin(x)
-    if code == COS: return math.cos(x)
-    if code == TAN: return math.tan(x)
-    if code == ARCSIN: return math.asin(x)
-    if code == ARCCOS: return math.acos(x)
-    if code == ARCTAN: return math.atan(x)
-    if code == SINH: return math.sinh(x)
-    if code == COSH: return math.cosh(x)
-    if code == TANH: return math.tanh(x)
-    if code == ARCSINH: return math.asinh(x)
-    if code == ARCCOSH: return math.acosh(x)
-    return math.atanh(x)
+    return _c_function(code, x, y)
     # fmt: on
 
 
 @subroutine
 def _run(
-    instructions: Integers, fields: Integers, keys: Integers, start: int, size: int, values: Floats
+    instructions: Integers, fields: Integers, keys: Pointer, words: int, size: int, values: Pointer
 ) -> None:
-    """Unpack `size` keys from `start` on into the registers `values`, and run the program."""
+    """Unpack `size` keys into the registers `values`, and run the program."""
     for species in range(len(fields)):
-        word, shift, mask = fields[species, 0], fields[species, 1], fields[species, 2]
+        field, out = at(fields, 3 * species), at(values, BLOCK * species)
+        source, shift, mask = at(keys, field[0]), field[1], field[2]
         for i in range(size):
-            values[species, i] = (keys[start + i, word] >> shift) & mask
-    for line in range(len(instructions)):
-        code, out = instructions[line, 0], instructions[line, 1]
-        x, y, z = instructions[line, 2], instructions[line, 3], instructions[line, 4]
+            out[i] = (source[i * words] >> shift) & mask
+    for index in range(len(instructions)):
+        line = at(instructions, 5 * index)
+        code, out = line[0], at(values, BLOCK * line[1])
+        x, y = at(values, BLOCK * line[2]), at(values, BLOCK * line[3])
         if code == MUL:
             for i in range(size):
-                values[out, i] = values[x, i] * values[y, i]
+                out[i] = x[i] * y[i]
         elif code == ADD:
             for i in range(size):
-                values[out, i] = values[x, i] + values[y, i]
+                out[i] = x[i] + y[i]
         elif code == GE:
             for i in range(size):
-                values[out, i] = 1.0 if values[x, i] >= values[y, i] else 0.0
+                out[i] = x[i] >= y[i]
         elif code == IF:
+            z = at(values, BLOCK * line[4])
             for i in range(size):
-                then, otherwise = values[y, i], values[z, i]
-                values[out, i] = then if values[x, i] != 0.0 else otherwise
+                then, otherwise = y[i], z[i]
+                out[i] = then if x[i] != 0.0 else otherwise
         elif code == DIV:
             for i in range(size):
-                values[out, i] = values[x, i] / values[y, i]
+                out[i] = x[i] / y[i]
         elif code == SUB:
             for i in range(size):
-                gap = values[x, i] - values[y, i]
-                values[out, i] = 0.0 if abs(gap) < CANCELLATION * abs(values[x, i]) else gap
+                gap = x[i] - y[i]
+                out[i] = 0.0 if abs(gap) < CANCELLATION * abs(x[i]) else gap
         else:
             for i in range(size):
-                values[out, i] = _rare_operator(code, values[x, i], values[y, i])
+                out[i] = rare_operator(code, x[i], y[i])
 
 
 @subroutine
-def _slot(table: Indices, keys: Integers, source: Integers, row: int) -> int:
-    """The slot that holds key `row` of `source`, or the empty one where it belongs."""
+def _slot(table: Indices, keys: Pointer, words: int, key: Pointer) -> Pointer:
+    """The slot that holds a key, or the empty one where it belongs."""
     mixed = np.uint64(0)
-    for word in range(keys.shape[1]):
-        mixed = (mixed ^ np.uint64(source[row, word])) * _MIXER
+    for word in range(words):
+        mixed = (mixed ^ np.uint64(key[word])) * _MIXER
         mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIXER
-    last = len(table) - 1
-    slot = np.int64(mixed >> np.uint64(32)) & last
-    while table[slot] != 0:
+    place = np.int64(mixed >> np.uint64(32))
+    while True:
+        slot = at(table, place & (len(table) - 1))
+        if slot[0] == 0:
+            return slot
         difference = 0
-        for word in range(keys.shape[1]):
-            difference |= keys[table[slot] - 1, word] ^ source[row, word]
+        for word in range(words):
+            difference |= keys[(slot[0] - 1) * words + word] ^ key[word]
         if difference == 0:
-            break
-        slot = (slot + 1) & last
-    return slot  # type: ignore[return-value]
+            return slot
+        place += 1
 
 
-@kernel
+@lean_kernel
 def insert(table: Indices, keys: Integers, count: int, found: Integers, size: int) -> int:
     """Append the new ones among the first `size` of `found` to the `count` keys; the new count."""
+    words = keys.shape[1]
     for row in range(size):
-        slot = _slot(table, keys, found, row)
-        if table[slot] == 0:
-            for word in range(keys.shape[1]):
-                keys[count, word] = found[row, word]
+        key, last = at(found, row * words), at(keys, count * words)
+        slot = _slot(table, at(keys, 0), words, key)
+        if slot[0] == 0:
+            for word in range(words):
+                last[word] = key[word]
             count += 1
-            table[slot] = count
+            slot[0] = count
     return count
 
 
-@kernel
+@lean_kernel
 def explore(
     instructions: Integers,
     outputs: Integers,
@@ -163,35 +181,40 @@ def explore(
     Returns the new head, the new count, the rows of `found` in use, and the jumps followed.
     """
     used = followed = 0
+    words = keys.shape[1]
     while head < min(stop, count):
-        size = min(BLOCK, stop - head, count - head)
-        _run(instructions, fields, keys, head, size, values)
+        size, sources = min(BLOCK, min(stop, count) - head), at(keys, head * words)
+        _run(instructions, fields, sources, words, size, at(values, 0))
         for jump in range(len(steps)):
+            rates, step = at(values, BLOCK * outputs[jump]), at(steps, jump * words)
             for i in range(size):
-                if values[outputs[jump], i] > 0.0:
+                if rates[i] > 0.0:
                     followed += 1
-                    for word in range(keys.shape[1]):
-                        found[used, word] = keys[head + i, word] + steps[jump, word]
-                    if growing or table[_slot(table, keys, found, used)] == 0:
-                        used += 1
+                    key = at(keys, count * words) if growing else at(found, used * words)
+                    for word in range(words):
+                        key[word] = sources[i * words + word] + step[word]
+                    slot = _slot(table, at(keys, 0), words, key)
+                    if slot[0] == 0:
+                        if growing:
+                            count += 1
+                            slot[0] = count
+                        else:
+                            used += 1
         head += size
-        if growing:
-            count = insert(table, keys, count, found, used)
-            used = 0
     return head, count, used, followed
 
 
 @subroutine
-def _compare(keys: Integers, row: int, sources: Integers, at: int, steps: Integers, j: int) -> int:
-    """Negative, 0 or positive as key `row` is below, at or above source `at` plus step `j`."""
-    for word in range(keys.shape[1]):
-        difference = keys[row, word] - (sources[at, word] + steps[j, word])
+def _compare(key: Pointer, source: Pointer, step: Pointer, words: int) -> int:
+    """Negative, 0 or positive as a key is below, at or above a source plus a step."""
+    for word in range(words):
+        difference: int = key[word] - (source[word] + step[word])
         if difference != 0:
             return difference
     return 0
 
 
-@kernel
+@lean_kernel
 def fill_rows(
     instructions: Integers,
     outputs: Integers,
@@ -200,12 +223,7 @@ def fill_rows(
     values: Floats,
     sources: Integers,
     keys: Integers,
-    cursors: Integers,
-    ends: Indices,
-    columns: Indices,
-    rates: Floats,
-    special: Flags,
-    missing: Floats,
+    arrays: tuple[Integers, Indices, Indices, Floats, NDArray[np.uint8], Floats],
 ) -> None:
     """Write the CSR rows of `sources`, with columns that number `keys`; both are sorted.
 
@@ -213,38 +231,40 @@ def fill_rows(
     starts at -1. `special` gets the program's last output, and `missing` the rate of the jumps
     whose targets are not listed.
     """
-    used = 0
-    for start in range(0, len(sources), BLOCK):
-        size = min(BLOCK, len(sources) - start)
-        _run(instructions, fields, sources, start, size, values)
-        for i in range(size):
-            at = start + i
-            for jump in range(len(steps)):
-                rate = values[outputs[jump], i]
-                if not rate > 0.0:
-                    continue
-                row = cursors[jump]
-                if row < 0:
-                    row, above = 0, len(keys) - 1
-                    while row < above:
-                        middle = (row + above) >> 1
-                        if _compare(keys, middle, sources, at, steps, jump) < 0:
-                            row = middle + 1
-                        else:
-                            above = middle
-                order = _compare(keys, row, sources, at, steps, jump)
-                while order < 0 and row + 1 < len(keys):
-                    row += 1
-                    order = _compare(keys, row, sources, at, steps, jump)
-                cursors[jump] = row
-                if order == 0:
-                    columns[used] = row
-                    rates[used] = rate
-                    used += 1
-                else:
-                    missing[at] += rate
-            ends[at] = used
-            special[at] = values[outputs[len(steps)], i] != 0.0
+    cursors, ends, columns, rates, special, missing = pointers(arrays)
+    used, words, output = 0, keys.shape[1], at(outputs, 0)
+    for state in range(len(sources)):
+        source, i = at(sources, state * words), state % BLOCK
+        if i == 0:
+            size = min(BLOCK, len(sources) - state)
+            _run(instructions, fields, source, words, size, at(values, 0))
+        own = at(values, i)
+        for jump in range(len(steps)):
+            rate, step = own[BLOCK * output[jump]], at(steps, jump * words)
+            if not rate > 0.0:
+                continue
+            row = cursors[jump]
+            if row < 0:
+                row, above = 0, len(keys) - 1
+                while row < above:
+                    middle = (row + above) >> 1
+                    if _compare(at(keys, middle * words), source, step, words) < 0:
+                        row = middle + 1
+                    else:
+                        above = middle
+            while True:
+                order = _compare(at(keys, row * words), source, step, words)
+                if order >= 0 or row + 1 == len(keys):
+                    break
+                row += 1
+            cursors[jump] = row
+            if order == 0:
+                columns[used], rates[used] = row, rate
+                used += 1
+            else:
+                missing[state] += rate
+        ends[state] = used
+        special[state] = own[BLOCK * output[len(steps)]] != 0.0
 
 
 @subroutine
@@ -307,7 +327,7 @@ def expand(
         for i in range(size):
             for word in range(keys.shape[1]):
                 block[i, word] = keys[queue[head + i], word]
-        _run(instructions, fields, block, 0, size, values)
+        _run(instructions, fields, at(block, 0), keys.shape[1], size, at(values, 0))
         for i in range(size):
             source, total = queue[head + i], 0.0
             for jump in range(len(steps)):
@@ -318,13 +338,13 @@ def expand(
                     continue
                 for word in range(keys.shape[1]):
                     block[BLOCK, word] = block[i, word] + steps[jump, word]
-                slot = _slot(table, keys, block, BLOCK)
-                row = table[slot] - 1
+                slot = _slot(table, at(keys, 0), keys.shape[1], at(block, BLOCK * keys.shape[1]))
+                row = slot[0] - 1
                 if row < 0:
                     row = tally[COUNT]
                     for word in range(keys.shape[1]):
                         keys[row, word] = block[BLOCK, word]
-                    table[slot], frontier[tally[WAITING]] = row + 1, row
+                    slot[0], frontier[tally[WAITING]] = row + 1, row
                     flows[row] = _FAINTEST
                     tally[COUNT] += 1
                     tally[WAITING] += 1

@@ -63,7 +63,7 @@ class Search:
     def _explore(
         self, start: int, stop: int, thread: int, growing: bool
     ) -> tuple[int, int, Integers, int]:
-        rows = (BLOCK if growing else stop - start) * self._jumps
+        rows = 0 if growing else (stop - start) * self._jumps
         found = np.empty((rows, self._keys.shape[1]), np.int64)
         head, count, used, followed = kernels.explore(
             self._program.instructions,

@@ -160,7 +160,7 @@ def ordinary_rates(
     Also returns the numbers of the special sources, and each source's rate to unlisted targets.
     """
     starts = np.zeros(len(sources) + 1, np.int32)
-    special, missing = np.empty(len(sources), bool), np.zeros(len(sources))
+    special, missing = np.empty(len(sources), np.uint8), np.zeros(len(sources))
     columns, rates = np.empty(expected, np.int32), np.empty(expected)
     used = 0
     tasks = list(_tasks(len(sources), len(rules.steps)))
@@ -190,7 +190,7 @@ def _fill(
     sources: Integers,
     keys: Integers,
     ends: NDArray[np.int32],
-    special: Flags,
+    special: NDArray[np.uint8],
     missing: Floats,
     rows: slice,
 ) -> tuple[NDArray[np.int32], NDArray[Any]]:
@@ -204,12 +204,7 @@ def _fill(
         program.registers(),
         sources[rows],
         keys,
-        np.full(len(rules.steps), -1, np.int64),
-        ends[rows],
-        columns,
-        rates,
-        special[rows],
-        missing[rows],
+        (np.full(len(rules.steps), -1), ends[rows], columns, rates, special[rows], missing[rows]),
     )
     used = ends[rows.stop - 1]
     return columns[:used], rates[:used]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbml_dcme.compiling import kernel, subroutine
+from sbml_dcme.compiling import lean_kernel, subroutine
 from sbml_dcme.machine import in_threads, thread_count
 from sbml_dcme.pointers import Pointer, at, pointers
 from sbml_dcme.progress import stage
@@ -174,7 +174,7 @@ def _split(
     return middle, end
 
 
-@kernel
+@lean_kernel
 def _dissect(
     links: Graph, arrays: _Work, counts: np.ndarray, start: int, stop: int, whole: bool
 ) -> tuple[int, int]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbml_dcme.compiling import kernel, subroutine
+from sbml_dcme.compiling import lean_kernel, subroutine
 from sbml_dcme.machine import in_threads, thread_count
 from sbml_dcme.pointers import Pointer, at, at_address, pointers
 from sbml_dcme.progress import Stage, stage
@@ -159,7 +159,7 @@ def _add_update(
             right[places[column]] = plus(right[places[column]], values[column])
 
 
-@kernel
+@lean_kernel
 def _update_strip(
     blas: int,
     fronts: Fronts,
@@ -178,7 +178,7 @@ def _update_strip(
     restore_denormals(mode)
 
 
-@kernel
+@lean_kernel
 def _factor(
     blas: int,
     tree: Fronts,

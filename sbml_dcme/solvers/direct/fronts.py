@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbml_dcme.compiling import kernel
+from sbml_dcme.compiling import lean_kernel
 from sbml_dcme.pointers import pointers
 from sbml_dcme.solvers.direct.dissection import Dissection
 from sbml_dcme.solvers.direct.graph import Graph
@@ -43,8 +43,7 @@ class Outline:
         self._first, self.oldest = _runs_of_pivots(dissection.opening)
         self.pivots = np.diff(self._first)
         count = len(self.pivots)
-        self.parents = np.full(count, -1, dtype=np.int64)
-        _find_parents(self.oldest, self.parents)
+        self.parents = _parents(self.oldest)
         self._owners = np.repeat(np.arange(count, dtype=np.int32), self.pivots)[self._positions]
         self.border_sizes = np.zeros(count, dtype=np.int64)
         self._trace(self.border_sizes, np.empty(0, dtype=np.int32))
@@ -88,16 +87,16 @@ def _runs_of_pivots(opening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.append(first, len(opening)), np.searchsorted(first, opening[starts[run]])
 
 
-@kernel
-def _find_parents(oldest: np.ndarray, parents: np.ndarray) -> None:
-    for front in range(len(oldest)):
-        child = front - 1
-        while child >= oldest[front]:
-            parents[child] = front
-            child = oldest[child] - 1
+def _parents(oldest: np.ndarray) -> np.ndarray:
+    """Each front's parent, or -1: the next front that has one ancestor fewer."""
+    count = len(oldest)
+    depths = np.cumsum(np.bincount(oldest, minlength=count) - 1)
+    keys = depths * count + np.arange(count)
+    ranked = np.sort(keys)
+    return np.where(depths > 0, ranked[np.searchsorted(ranked, keys - count)] % count, -1)
 
 
-@kernel
+@lean_kernel
 def _trace(
     graph: Graph, states: np.ndarray, start: int, tree: tuple[np.ndarray, ...], borders: np.ndarray
 ) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from sbml_dcme.compiling import kernel, subroutine
+from sbml_dcme.compiling import lean_kernel, subroutine
 from sbml_dcme.pointers import Pointer, at, pointers
 
 _HUB_FACTOR = 10
@@ -56,7 +56,7 @@ def spread(graph: Graph, levels: Pointer, queue: Pointer, head: int) -> int:
     return end
 
 
-@kernel
+@lean_kernel
 def lowest_neighbours(graph: Graph, heights: np.ndarray, lowest: np.ndarray) -> None:
     """For each state, the least height among it and its neighbours."""
     starts, neighbours = pointers(graph)

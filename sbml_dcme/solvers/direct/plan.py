@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from sbml_dcme.compiling import kernel
 from sbml_dcme.machine import thread_count
 from sbml_dcme.solvers.direct.dissection import dissect
 from sbml_dcme.solvers.direct.fronts import Fronts, Outline
@@ -52,9 +51,8 @@ def make_plan(rates: csr_array, coordinates: np.ndarray, *, extended: bool = Fal
     if extended:
         work += _WORK_PER_EXTENDED_FLOP * outline.flops
     tasks, waves, on_top = _schedule(outline, work)
-    stacked = np.zeros(len(work), dtype=np.int64)
     kept = on_top[outline.parents] & (outline.parents >= 0)
-    _stack(outline.parents, np.where(kept, 0, updates), on_top, stacked, np.zeros_like(stacked))
+    stacked = _stacked(outline, np.where(kept, 0, updates))
     stacks = thread_count() * int((stacked + updates)[~kept].max())
     numbers = int(outline.entries.sum()) + stacks + _most_kept(outline, updates * kept, waves)
     require_memory(4 * outline.border_sizes.sum(), len(coordinates))
@@ -106,16 +104,11 @@ def _most_kept(outline: Outline, kept: np.ndarray, waves: list[list[int]]) -> in
     return int(most)
 
 
-@kernel
-def _stack(
-    parents: np.ndarray, sizes: np.ndarray, on_top: np.ndarray, places: np.ndarray, ends: np.ndarray
-) -> None:
-    """Place each update in a task above its parent's and those of its elder siblings."""
-    for front in range(len(parents)):
-        if parents[front] >= 0:
-            places[front] = ends[parents[front]]
-            ends[parents[front]] += sizes[front]
-    for front in range(len(parents) - 1, -1, -1):
-        parent = parents[front]
-        if parent >= 0 and not on_top[parent]:
-            places[front] += places[parent] + sizes[parent]
+def _stacked(outline: Outline, sizes: np.ndarray) -> np.ndarray:
+    """Place each update in a task above its ancestors' and their and its own elder siblings'."""
+    fronts, steps = np.arange(len(sizes)), np.zeros(len(sizes) + 1, dtype=np.int64)
+    # An update lies under those of its descendants, and of the fronts from it to its parent.
+    for start, stop in (outline.oldest, fronts), (fronts + 1, np.fmax(outline.parents, fronts + 1)):
+        np.add.at(steps, start, sizes)
+        np.subtract.at(steps, stop, sizes)
+    return np.cumsum(steps[:-1])

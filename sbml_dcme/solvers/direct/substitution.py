@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sbml_dcme.compiling import kernel, subroutine
+from sbml_dcme.compiling import lean_kernel, subroutine
 from sbml_dcme.machine import in_threads, thread_count
 from sbml_dcme.pointers import Pointer, at, pointers
 from sbml_dcme.solvers.direct.arithmetic import holds_doubles, plus, times, zero
@@ -105,7 +105,7 @@ def _panel(mode: Mode, upper: Block, lower: Block, local: Block, start: int, for
         _apply(mode, inverse, size, size, (by_row, stride), by_column)
 
 
-@kernel
+@lean_kernel
 def _pass(
     blas: int,
     tree: Fronts,
