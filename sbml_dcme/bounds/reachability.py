@@ -16,7 +16,7 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.meg.caps import species_ceilings
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.moieties import find_groups
-from sbml_dcme.network.affine import linear_terms
+from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, symbol
 from sbml_dcme.network.intervals import enclose

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.randomness import check_parameters, discretized
-from sbml_dcme.importer.remarks import Remarks
-from sbml_dcme.network.affine import linear_terms
-from sbml_dcme.network.algebra import simplify
+from sbml_dcme.importer.description import Remarks
+from sbml_dcme.importer.distrib import check_parameters, discretized
+from sbml_dcme.network.algebra import linear_terms, simplify
 from sbml_dcme.network.draws import draw, draws_in
 from sbml_dcme.network.expression import ONE, Expr, apply, depends_on_time, fold, substitute, symbol
 from sbml_dcme.network.network import Burst, Channel, Network

@@ -2,23 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Container
 from dataclasses import replace
-from functools import lru_cache
 
-from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.bursts import drawn_stoichiometry
-from sbml_dcme.importer.combinatorial import with_falling_factorials, would_differ
+from sbml_dcme.importer.combinatorial import with_falling_factorials
 from sbml_dcme.importer.counting import Scale, whole
-from sbml_dcme.importer.description import Reaction
-from sbml_dcme.importer.directions import DirectionFinder
-from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.importer.description import Reaction, Remarks
+from sbml_dcme.importer.net_rates import DirectionFinder
 from sbml_dcme.importer.scope import Scope
-from sbml_dcme.importer.terms import has_minus
-from sbml_dcme.network.algebra import simplify, times
+from sbml_dcme.network.algebra import times
 from sbml_dcme.network.draws import draws_in
-from sbml_dcme.network.expression import ZERO, Expr, number, substitute, symbol
-from sbml_dcme.network.network import Burst, Channel, Network
+from sbml_dcme.network.expression import Expr, number, symbol
+from sbml_dcme.network.network import Burst, Channel
 
 _LARGEST_JUMP = 10**9
 
@@ -33,7 +29,7 @@ def build_channels(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[Channe
         one for name, reaction in reactions.items() for one in builder.channels(name, reaction)
     ]
     if "combinatorial" in scope.options.kinetics:
-        channels = _combinatorial(channels, scope, remarks)
+        channels = with_falling_factorials(channels, scope, remarks)
     return tuple(channels)
 
 
@@ -147,51 +143,3 @@ def _counted(side: dict[str, float], reaction: str) -> Side:
                 f"{_LARGEST_JUMP:.0e}, and scale the law to match."
             )
     return tuple((species, round(value)) for species, value in side.items() if value)
-
-
-def warn_of_powers(network: Network, scope: Scope, remarks: Remarks, given: Container[str]) -> None:
-    """Warn of laws like k*X^2 for 2 X, if that matters or the warning was `given` before."""
-    channels = network.channels
-    laws = [_falling(c, scope) if _ignores_pairs(c, network) else c.law for c in channels]
-    if names := [c.name for c, law in zip(channels, laws, strict=True) if law is not c.law]:
-        sentence = (
-            f"The law of {listing(names)} has a reactant's power, as in X^2, and is used as "
-            "written. The simulators of PySB, BioNetGen and COPASI take X*(X - 1), which differs "
-            'noticeably here: kinetics="combinatorial" does that, and kinetics="as_written" keeps '
-            "this reading."
-        )
-        if sentence in given or would_differ(network, laws):
-            remarks.warn(sentence)
-
-
-def _ignores_pairs(channel: Channel, network: Network) -> bool:
-    """Whether a channel takes several molecules of a species, and its law may be positive at 1."""
-    singles = (_at_one(channel.law, name) for name, count in channel.reactants if count > 1)
-    return any(law is not ZERO and network.bind(law) is not ZERO for law in singles)
-
-
-@lru_cache(maxsize=256)
-def _at_one(law: Expr, species: str) -> Expr:
-    return simplify(substitute(law, {species: 1}))
-
-
-def _falling(channel: Channel, scope: Scope) -> Expr:
-    reactants = {scope.resolve(symbol(name), name): name for name, _ in channel.reactants}
-    return with_falling_factorials(channel.law, reactants)
-
-
-def _combinatorial(channels: list[Channel], scope: Scope, remarks: Remarks) -> list[Channel]:
-    rewritten = [replace(channel, law=_falling(channel, scope)) for channel in channels]
-    pairs = list(zip(channels, rewritten, strict=True))
-    if changed := [old.name for old, new in pairs if old.law is not new.law]:
-        remarks.note(f"Powers of reactants are falling factorials in {listing(changed)}.")
-    if left := [
-        old.name
-        for old, new in pairs
-        if old.law is new.law and not has_minus(old.law) and any(n > 1 for _, n in old.reactants)
-    ]:
-        remarks.warn(
-            f'kinetics="combinatorial" found no whole power of a reactant in {listing(left)}, '
-            "which stays as written. Write X*(X - 1) in the law if you mean it."
-        )
-    return rewritten

@@ -1,14 +1,20 @@
 """Mass action for counts: a reactant's power `X^2` becomes the falling factorial `X*(X - 1)`."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from sbml_dcme.importer.terms import Product, factors, signed_terms
-from sbml_dcme.network.expression import Expr, apply, substitute, symbol, symbols
-from sbml_dcme.network.network import Network
-from sbml_dcme.network.table import Table
+from sbml_dcme.errors import listing
+from sbml_dcme.importer.description import Remarks
+from sbml_dcme.importer.formulas import Product, factors, has_minus, signed_terms
+from sbml_dcme.importer.scope import Scope
+from sbml_dcme.network.algebra import simplify
+from sbml_dcme.network.evaluation import Table
+from sbml_dcme.network.expression import ZERO, Expr, apply, substitute, symbol, symbols
+from sbml_dcme.network.network import Channel, Network
 
 _FEW = 5
 _HIGHEST_POWER = 100
@@ -17,13 +23,60 @@ _NOTICEABLE = 0.01
 _STEPS = 55
 
 
-def with_falling_factorials(law: Expr, reactants: Mapping[Expr, str]) -> Expr:
-    """A law with its reactants' whole powers rewritten, term by term.
+def with_falling_factorials(
+    channels: list[Channel], scope: Scope, remarks: Remarks
+) -> list[Channel]:
+    """The channels as kinetics="combinatorial" reads them."""
+    rewritten = [replace(channel, law=_falling(channel, scope)) for channel in channels]
+    pairs = list(zip(channels, rewritten, strict=True))
+    if changed := [old.name for old, new in pairs if old.law is not new.law]:
+        remarks.note(f"Powers of reactants are falling factorials in {listing(changed)}.")
+    if left := [
+        old.name
+        for old, new in pairs
+        if old.law is new.law and not has_minus(old.law) and any(n > 1 for _, n in old.reactants)
+    ]:
+        remarks.warn(
+            f'kinetics="combinatorial" found no whole power of a reactant in {listing(left)}, '
+            "which stays as written. Write X*(X - 1) in the law if you mean it."
+        )
+    return rewritten
 
-    `reactants` maps the meaning of each reactant's name, such as `X/cell`, to that name. A reactant
-    that also occurs in another way, as in a Hill function, is left as it is.
+
+def warn_of_powers(network: Network, scope: Scope, remarks: Remarks, given: Container[str]) -> None:
+    """Warn of laws like k*X^2 for 2 X, if that matters or the warning was `given` before."""
+    channels = network.channels
+    laws = [_falling(c, scope) if _ignores_pairs(c, network) else c.law for c in channels]
+    if names := [c.name for c, law in zip(channels, laws, strict=True) if law is not c.law]:
+        sentence = (
+            f"The law of {listing(names)} has a reactant's power, as in X^2, and is used as "
+            "written. The simulators of PySB, BioNetGen and COPASI take X*(X - 1), which differs "
+            'noticeably here: kinetics="combinatorial" does that, and kinetics="as_written" keeps '
+            "this reading."
+        )
+        if sentence in given or _would_differ(network, laws):
+            remarks.warn(sentence)
+
+
+def _ignores_pairs(channel: Channel, network: Network) -> bool:
+    """Whether a channel takes several molecules of a species, and its law may be positive at 1."""
+    singles = (_at_one(channel.law, name) for name, count in channel.reactants if count > 1)
+    return any(law is not ZERO and network.bind(law) is not ZERO for law in singles)
+
+
+@lru_cache(maxsize=256)
+def _at_one(law: Expr, species: str) -> Expr:
+    return simplify(substitute(law, {species: 1}))
+
+
+def _falling(channel: Channel, scope: Scope) -> Expr:
+    """A channel's law with its reactants' whole powers rewritten, term by term.
+
+    A reactant is known by the meaning of its name, such as `X/cell`. One that also occurs in
+    another way, as in a Hill function, is left as it is.
     """
-    return _sum(law, reactants, depth=5)
+    reactants = {scope.resolve(symbol(name), name): name for name, _ in channel.reactants}
+    return _sum(channel.law, reactants, depth=5)
 
 
 def _sum(formula: Expr, reactants: Mapping[Expr, str], depth: int) -> Expr:
@@ -65,8 +118,7 @@ def _product(term: Expr, reactants: Mapping[Expr, str], depth: int) -> Expr:
         above.append(factor)
     if above == unrolled:
         return term
-    size = Product(1, above, below).size()
-    return size if product.sign > 0 else -size
+    return Product(product.sign, above, below).signed()
 
 
 def _unrolled(factor: Expr, reactants: Mapping[Expr, str]) -> Product:
@@ -79,7 +131,7 @@ def _unrolled(factor: Expr, reactants: Mapping[Expr, str]) -> Product:
     return Product(1, [factor], [])
 
 
-def would_differ(network: Network, falling: Sequence[Expr]) -> bool:
+def _would_differ(network: Network, falling: Sequence[Expr]) -> bool:
     """Whether the means are likely to move by a hundredth with the laws `falling` instead.
 
     It follows the rate equations of both readings in ever longer implicit steps. For Poisson counts

@@ -10,9 +10,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from sbml_dcme.errors import ModelError, listing
-from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.description import Description, Remarks
 from sbml_dcme.importer.options import Options
-from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.expression import ONE, symbol
 from sbml_dcme.network.functions import AVOGADRO
@@ -98,7 +97,7 @@ def _largest(description: Description, state: list[str], scale: Scale) -> float:
             count *= description.values[one.compartment] if is_plain else 0
         if count > _MOST_PLAUSIBLE:
             return count
-    scope = Scope(description, Options(), dict.fromkeys(description.species, 1.0))
+    scope = Scope.of_file(description)
     counts = [scope.start_amount(name) * scale.molecules[name] for name in scope.state]
     if not any(count > 0 for count in counts):
         counts = [

@@ -6,7 +6,7 @@ out, and a local parameter is named `reaction.parameter`. A value that the file 
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from sbml_dcme.network.expression import Expr, symbols
@@ -94,6 +94,14 @@ class Description:
         names = sorted(symbols(*self.formulas()))
         return [name[len("rateOf(") : -1] for name in names if name.startswith("rateOf(")]
 
+    def remarks(self) -> "Remarks":
+        """A copy of the notes and warnings, to add to."""
+        return Remarks(list(self.notes), list(self.warnings))
+
+    def with_remarks(self, remarks: "Remarks") -> "Description":
+        """A copy with these notes and warnings instead."""
+        return replace(self, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
+
     def formulas(self) -> Iterator[Expr]:
         """Every formula of the model."""
         yield from self.initial_assignments.values()
@@ -104,3 +112,20 @@ class Description:
         for event in self.events:
             yield from filter(None, (event.trigger, event.delay, event.priority))
             yield from (formula for _, formula in event.assignments)
+
+
+@dataclass
+class Remarks:
+    """Sentences for the user. `warnings` are the `notes` that the author may not have meant."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def note(self, sentence: str) -> None:
+        """Record a choice that is clear."""
+        self.notes.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        """Record a choice that is in doubt."""
+        self.notes.append(sentence)
+        self.warnings.append(sentence)

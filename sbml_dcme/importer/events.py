@@ -12,9 +12,8 @@ import numpy as np
 
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.counting import Scale, whole
-from sbml_dcme.importer.description import Event
-from sbml_dcme.importer.randomness import check_parameters, discretized
-from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.importer.description import Event, Remarks
+from sbml_dcme.importer.distrib import check_parameters, discretized
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.draws import draws_in

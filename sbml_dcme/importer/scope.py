@@ -11,10 +11,9 @@ from collections.abc import Iterable, Mapping
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.formulas import in_order, names_in
 from sbml_dcme.importer.limits import Growth, check_terms
 from sbml_dcme.importer.options import Options
-from sbml_dcme.importer.ordering import in_order
-from sbml_dcme.importer.terms import names_in
 from sbml_dcme.network.algebra import over, times
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.evaluation import evaluate
@@ -77,6 +76,11 @@ class Scope:
             self._begin(name)
         self._known = {*self.state, *self.parameters, ""}
         self.constants = {n: v for n, v in self.parameters.items() if n not in self.set_by_events}
+
+    @classmethod
+    def of_file(cls, description: Description) -> "Scope":
+        """The names with the file's own values and units."""
+        return cls(description, Options(), dict.fromkeys(description.species, 1.0))
 
     def resolve(self, formula: Expr, label: str) -> Expr:
         """A formula of the file in the network's symbols. It may name values that are missing."""

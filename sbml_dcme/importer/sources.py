@@ -13,17 +13,15 @@ from typing import Any
 from urllib.parse import unquote
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.description import Description, Remarks
 from sbml_dcme.importer.documents.antimony_text import remark_on, restored, syntax_error
 from sbml_dcme.importer.documents.converter import convert
 from sbml_dcme.importer.documents.decoding import read_within_limit
 from sbml_dcme.importer.documents.files import Document, from_content, from_path
 from sbml_dcme.importer.documents.imports import with_imports
 from sbml_dcme.importer.documents.xml_tree import Element, parse_xml
-from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.reader import read_model
-from sbml_dcme.importer.sbml.structure import check_document
-from sbml_dcme.importer.sbml.validation import judge, start_validation
+from sbml_dcme.importer.sbml.validation import check_document, report_errors, start_validation
 from sbml_dcme.importer.simulator import is_simulator, with_current_values
 from sbml_dcme.network.expression import symbols
 
@@ -128,11 +126,11 @@ def _read(document: Document, is_valid: bool = False) -> Description:
         return _described(document, root, check_document(root, label), remarks)
     if is_valid:
         return _described(document, root, model, remarks)
-    # Our own limits refuse a hostile formula at once, so the verdict is waited for only after them.
-    verdict = start_validation(document.text, label)
+    # Our own limits refuse a hostile formula at once, so libSBML is waited for only after them.
+    wait_for_errors = start_validation(document.text, label)
     description = _described(document, root, model, remarks)
-    judge(verdict(), label, remarks)
-    return replace(description, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
+    report_errors(wait_for_errors(), label, remarks)
+    return description.with_remarks(remarks)
 
 
 def _described(document: Document, root: Element, model: Element, remarks: Remarks) -> Description:
@@ -160,7 +158,7 @@ def _converted(document: Document, root: Element, remarks: Remarks) -> Element:
         raise ModelError(
             f"{document.label} is faulty, and libSBML cannot {task}: {reply.text[:600]}"
         )
-    judge(reply.details, document.label, remarks)
+    report_errors(reply.details, document.label, remarks)
     return parse_xml(reply.text, document.label)
 
 

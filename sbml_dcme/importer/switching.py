@@ -11,7 +11,7 @@ from typing import Any
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.counting import whole
-from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.importer.description import Remarks
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.expression import Expr, apply, number, substitute, symbol
 from sbml_dcme.network.network import Network

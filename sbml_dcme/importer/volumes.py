@@ -11,11 +11,10 @@ from dataclasses import replace
 
 from sbml_dcme.errors import listing
 from sbml_dcme.importer.counting import Scale, choose_scale, whole
-from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.description import Description, Remarks
+from sbml_dcme.importer.formulas import factors, names_in, signed_terms
 from sbml_dcme.importer.options import Options
-from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.scope import Scope
-from sbml_dcme.importer.terms import factors, names_in, signed_terms
 from sbml_dcme.network.algebra import times
 from sbml_dcme.network.expression import ONE, Expr, number, symbol, symbols
 
@@ -56,7 +55,7 @@ def in_counts(
 
 def _starts_as_counts(description: Description) -> bool:
     """Whether the file's initial concentrations are whole numbers and the amounts are not."""
-    scope = Scope(description, Options(), dict.fromkeys(description.species, 1.0))
+    scope = Scope.of_file(description)
     sizes = {
         name: scope.start_value(symbol(one.compartment))
         for name, one in description.species.items()

@@ -22,7 +22,7 @@ from sbml_dcme.inference.experiment import Group
 from sbml_dcme.inference.solution import Solution, formulas_of
 from sbml_dcme.inference.steady_likelihood import Rest
 from sbml_dcme.meg.moieties import find_groups
-from sbml_dcme.network.affine import linear_terms
+from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import ZERO, Expr, apply, depends_on_time, substitute
 from sbml_dcme.network.network import Network

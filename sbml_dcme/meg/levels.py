@@ -16,7 +16,7 @@ from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.meg.cone import support
 from sbml_dcme.meg.configurations import configurations
 from sbml_dcme.meg.groups import Groups
-from sbml_dcme.network.affine import linear_terms
+from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.expression import ZERO, Expr, apply, fold, symbol, symbols
 from sbml_dcme.network.intervals import Box, Interval, enclose
 from sbml_dcme.network.network import Network

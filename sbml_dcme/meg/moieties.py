@@ -16,7 +16,7 @@ import numpy as np
 from sbml_dcme.arrays import Flags, Integers
 from sbml_dcme.meg.cone import cover, covering_rays, exact_rays, support
 from sbml_dcme.meg.groups import Groups, Moiety
-from sbml_dcme.network.affine import linear_terms
+from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.expression import Expr, symbol
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.text import weighted_sum

@@ -1,5 +1,10 @@
-"""The value of an expression, for numbers or whole arrays of them, without compilation."""
+"""The values of expressions, for numbers or whole arrays of them, without compilation.
 
+`evaluate` makes one NumPy call per node, which suits one expression on many states. In a `Table`,
+which suits many expressions on a few states, all nodes of the same operator and depth share a call.
+"""
+
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -25,7 +30,7 @@ def evaluate_on_states(
     root: Expr, species: Sequence[str], states: NDArray[Any], time: float = 0.0
 ) -> Floats:
     """The value at each row of counts. Works in blocks, so only the result takes memory."""
-    nodes = list(walk(root))
+    nodes = _in_order(root)
     names = {node.name for node in nodes if node.op == "symbol"}
     columns = {name: column for column, name in enumerate(species) if name in names}
     result = np.empty(len(states))
@@ -52,3 +57,37 @@ def _run(nodes: list[Expr], values: Mapping[str, ArrayLike], time: ArrayLike) ->
             else:
                 results[node] = np.asarray(time if node is TIME else values[node.name], np.float64)
     return results[nodes[-1]]
+
+
+class Table:
+    """Expressions of the given species. The time, if it occurs, is 0."""
+
+    def __init__(self, roots: Sequence[Expr], species: Sequence[str]) -> None:
+        depths: dict[Expr, int] = {}
+        stages: dict[tuple[int, str], list[Expr]] = defaultdict(list)
+        for node in walk(*roots):
+            depths[node] = max((depths[arg] + 1 for arg in node.args), default=0)
+            stages[depths[node], node.op].append(node)
+        columns = {name: column for column, name in enumerate(species)}
+        rows = {node: columns[node.name] for node in stages.pop((0, "symbol"), [])}
+        constants = stages.pop((0, "number"), []) + stages.pop((0, "time"), [])
+        rows |= {node: row for row, node in enumerate(constants, len(species))}
+        self._constants = np.array([node.value for node in constants])[:, None]
+        self._steps = []
+        self.height = len(species) + len(constants)
+        for (_, op), nodes in sorted(stages.items()):
+            args = np.array([[rows[arg] for arg in node.args] for node in nodes]).T
+            rows |= {node: row for row, node in enumerate(nodes, self.height)}
+            self._steps.append((OPERATORS[op].function, args, self.height))
+            self.height += len(nodes)
+        self._results = np.array([rows[root] for root in roots], np.intp)
+
+    def __call__(self, states: Floats) -> Floats:
+        """A row of values for each row of counts. Call it with NumPy's warnings off."""
+        count, width = states.shape
+        values = np.empty((self.height, count))
+        values[:width] = states.T
+        values[width : width + len(self._constants)] = self._constants
+        for function, args, begin in self._steps:
+            values[begin : begin + args.shape[1]] = function(*values[args])
+        return values[self._results].T

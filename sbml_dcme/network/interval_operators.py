@@ -119,12 +119,12 @@ def _factorial(x: Interval) -> Interval:
     return _at_points("factorial", Interval(np.where(x.low < 1, 0.885, low), high), x)
 
 
-def _verdict(surely: Any, possibly: Any) -> Interval:
+def _boolean(surely: Any, possibly: Any) -> Interval:
     return Interval(np.asarray(surely, np.float64), np.asarray(possibly, np.float64))
 
 
 def _truth(x: Interval) -> Interval:
-    return _verdict(~_holds_zero(x), (x.low != 0) | (x.high != 0))
+    return _boolean(~_holds_zero(x), (x.low != 0) | (x.high != 0))
 
 
 def _negation(x: Interval) -> Interval:
@@ -133,7 +133,7 @@ def _negation(x: Interval) -> Interval:
 
 
 def _equal(x: Interval, y: Interval) -> Interval:
-    return _verdict((x.low == y.high) & (x.high == y.low), (x.low <= y.high) & (y.low <= x.high))
+    return _boolean((x.low == y.high) & (x.high == y.low), (x.low <= y.high) & (y.low <= x.high))
 
 
 def _endwise(function: Callable[..., Any], x: Interval, y: Interval) -> Interval:
@@ -156,8 +156,8 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "min": partial(_endwise, np.minimum),
     "max": partial(_endwise, np.maximum),
     "rem": _remainder,
-    "lt": lambda x, y: _verdict(x.high < y.low, x.low < y.high),
-    "le": lambda x, y: _verdict(x.high <= y.low, x.low <= y.high),
+    "lt": lambda x, y: _boolean(x.high < y.low, x.low < y.high),
+    "le": lambda x, y: _boolean(x.high <= y.low, x.low <= y.high),
     "gt": lambda x, y: _RULES["lt"](y, x),
     "ge": lambda x, y: _RULES["le"](y, x),
     "eq": _equal,

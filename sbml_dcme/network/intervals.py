@@ -36,10 +36,10 @@ def enclose(root: Expr, box: Box, time: tuple[float, float] = (0.0, np.inf)) -> 
         for node, fraction in steps:
             args = [ranges[arg] for arg in node.args]
             if has_conditions:
-                doubts = [undefined[arg] for arg in node.args]
+                may_be_nan = [undefined[arg] for arg in node.args]
                 own = may_be_undefined(node.op, args) | ~np.isfinite(node.value)
-                undefined[node] = reduce(np.logical_or, doubts, own)
-                args = _doubted(node.op, args, doubts)
+                undefined[node] = reduce(np.logical_or, may_be_nan, own)
+                args = _widened_for_nan(node.op, args, may_be_nan)
             ranges[node] = apply_to_intervals(node.op, args) if args else _leaf(node, box, time)
             if fraction:
                 ranges[node] = _tightened(ranges[node], fraction, ranges)
@@ -53,12 +53,12 @@ def _leaf(node: Expr, box: Box, time: tuple[float, float]) -> Interval:
     return Interval(np.asarray(low, np.float64), np.asarray(high, np.float64))
 
 
-def _doubted(op: str, args: list[Interval], doubts: list[Any]) -> list[Interval]:
+def _widened_for_nan(op: str, args: list[Interval], may_be_nan: list[Any]) -> list[Interval]:
     """Widen what may be NaN to the whole line, where the operator can turn NaN into a number."""
     tested = len(args) if op in LOGICAL else 1 if op == "if" else 0
     return [
-        Interval(np.where(doubt, -np.inf, arg.low), np.where(doubt, np.inf, arg.high))
-        for arg, doubt in zip(args[:tested], doubts, strict=False)
+        Interval(np.where(is_nan, -np.inf, arg.low), np.where(is_nan, np.inf, arg.high))
+        for arg, is_nan in zip(args[:tested], may_be_nan, strict=False)
     ] + args[tested:]
 
 

@@ -16,7 +16,7 @@ from sbml_dcme.errors import ModelError
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.expression import Expr, substitute, symbols
 from sbml_dcme.network.network import Network, ScheduledEvent, TimedEvent
-from sbml_dcme.network.triggers import Moment, exact, in_decimals, look
+from sbml_dcme.network.triggers import Moment, exact, in_decimals, truth_at
 
 _MOST_MOMENTS = 200_000
 _LONGEST_CASCADE = 1000
@@ -56,7 +56,7 @@ class _Pending(NamedTuple):
 
 
 class Schedule:
-    """One run of events, listed by priority, from time 0. `latest` names the last one looked at."""
+    """One run of events, listed by priority, from time 0. `latest` names the last one checked."""
 
     def __init__(self, events: Sequence[ScheduledEvent], parameters: Mapping[str, float]) -> None:
         self._events, self._values, self.latest = events, dict(parameters), ""
@@ -68,7 +68,7 @@ class Schedule:
         self._triggers: dict[int, Expr] = {}
         self._holds = [not event.fires_at_start for event in events]
         self._turns = [0] * len(events)
-        self._looks = [(Moment(Fraction(0), False), place) for place in range(len(events))]
+        self._checks = [(Moment(Fraction(0), False), place) for place in range(len(events))]
         self._pending: list[_Pending] = []
         self._serials = count()
         self._done: dict[str, Expr] = {}
@@ -76,7 +76,7 @@ class Schedule:
     def has_more(self, end: float = math.inf) -> bool:
         """Whether something may still happen up to `end`."""
         return any(
-            float(queue[0][0].time) <= end for queue in (self._looks, self._pending) if queue
+            float(queue[0][0].time) <= end for queue in (self._checks, self._pending) if queue
         )
 
     def firings(self, end: float, most_moments: int) -> Iterator[Firing]:
@@ -84,12 +84,12 @@ class Schedule:
         for _ in range(most_moments):
             if not self.has_more(end):
                 return
-            now = min(queue[0][0] for queue in (self._looks, self._pending) if queue)
+            now = min(queue[0][0] for queue in (self._checks, self._pending) if queue)
             self._done, due = {}, set()
-            while self._looks and self._looks[0][0] == now:
-                due.add(heapq.heappop(self._looks)[1])
+            while self._checks and self._checks[0][0] == now:
+                due.add(heapq.heappop(self._checks)[1])
             for place in sorted(due):
-                self._look(place, now)
+                self._check(place, now)
             if places := self._fire(now):
                 name = " and ".join(self._events[place].name for place in places)
                 assignments = tuple(self._done.items())
@@ -97,14 +97,14 @@ class Schedule:
                     TimedEvent(name, float(now.time), assignments, not now.just_after), places
                 )
 
-    def _look(self, place: int, now: Moment) -> None:
+    def _check(self, place: int, now: Moment) -> None:
         event = self._events[place]
         self.latest = event.name
         if place not in self._triggers:
             self._triggers[place] = simplify(in_decimals(substitute(event.trigger, self._values)))
-        holds, later = look(self._triggers[place], now)
+        holds, later = truth_at(self._triggers[place], now)
         if later:
-            heapq.heappush(self._looks, (later, place))
+            heapq.heappush(self._checks, (later, place))
         if holds and not self._holds[place]:
             self._set_off(place, now)
         self._turns[place] += not holds
@@ -150,5 +150,5 @@ class Schedule:
                 self._values[name] = in_decimals(substitute(assignments[name], start)).value
             for reader in sorted({one for name in changed for one in self._readers[name]}):
                 self._triggers.pop(reader, None)
-                self._look(reader, now)
+                self._check(reader, now)
         return places

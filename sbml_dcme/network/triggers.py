@@ -39,14 +39,14 @@ def exact(value: float) -> Any:
 
 def in_decimals(formula: Expr) -> Expr:
     """A formula whose constant parts are worked out before they are rounded: 0.2 + 0.1 is 0.3."""
-    course = _Course(Moment(Fraction(0), False))
+    lines = _Linearization(Moment(Fraction(0), False))
 
     def written(part: Expr | _Line) -> Expr:
         return number(_rounded(part.value)) if isinstance(part, _Line) else part
 
     def worked_out(node: Expr, args: list[Any]) -> Expr | _Line:
         if node.op == "number" or (args and all(isinstance(arg, _Line) for arg in args)):
-            value = course.line(node, args).value
+            value = lines.line(node, args).value
             is_long = isinstance(value, Fraction) and max(map(abs, value.as_integer_ratio())) >> 256
             return _Line(exact(_rounded(value)) if is_long else value)
         return apply(node.op, *map(written, args)) if args else node
@@ -62,7 +62,7 @@ def _rounded(value: Any) -> float:
 
 
 def is_piecewise_linear(trigger: Expr) -> bool:
-    """Whether `look` can follow a trigger. All its symbols count as constants."""
+    """Whether `truth_at` can follow a trigger. All its symbols count as constants."""
 
     def degree(node: Expr, degrees: list[int]) -> int:
         """0 for what changes only in steps, 1 for what is piecewise linear, else 2."""
@@ -77,16 +77,16 @@ def is_piecewise_linear(trigger: Expr) -> bool:
     return fold(trigger, degree) < 2
 
 
-def look(trigger: Expr, moment: Moment) -> tuple[bool, Moment | None]:
+def truth_at(trigger: Expr, moment: Moment) -> tuple[bool, Moment | None]:
     """Whether a trigger in the time and numbers holds, and the next moment at which it may not."""
-    course = _Course(moment)
-    holds = bool(course.truth(fold(trigger, course.line)))
+    lines = _Linearization(moment)
+    holds = bool(lines.truth(fold(trigger, lines.line)))
     if not moment.just_after:
         return holds, Moment(moment.time, True)
-    return holds, Moment(moment.time + min(course.waits), False) if course.waits else None
+    return holds, Moment(moment.time + min(lines.waits), False) if lines.waits else None
 
 
-class _Course:
+class _Linearization:
     """The lines that a trigger's parts follow from a moment on, and the `waits` until they end."""
 
     def __init__(self, moment: Moment) -> None:

@@ -19,11 +19,10 @@ from scipy.linalg import qr, solve_continuous_lyapunov, solve_triangular
 
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.network.draws import LAWS, parameters_of
-from sbml_dcme.network.evaluation import evaluate
+from sbml_dcme.network.evaluation import Table, evaluate
 from sbml_dcme.network.expression import ONE, Expr, apply, fold, symbol, symbols
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Burst, Channel, Network
-from sbml_dcme.network.table import Table
 
 _NUDGE = 2.0**-26
 _FASTEST = 1e150

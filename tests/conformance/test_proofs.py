@@ -15,8 +15,8 @@ from sbml_dcme.bounds.questions import interval
 from sbml_dcme.bounds.steady_state import error_bound
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.network.evaluation import Table
 from sbml_dcme.network.expression import apply, symbol
-from sbml_dcme.network.table import Table
 from sbml_dcme.solvers.stationary import stationary
 from sbml_dcme.statespace.space import space_of
 from sbml_dcme.statespace.transitions import assemble

@@ -1,3 +1,4 @@
+import gc
 import pickle
 import subprocess
 import sys
@@ -141,3 +142,15 @@ def test_loading_imports_no_heavy_library():
     command = [sys.executable, "-W", "error", "-c", code]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert (result.stdout, result.stderr) == ("set()\n", "")
+
+
+@pytest.mark.parametrize("was_running", [True, False])
+def test_loading_leaves_the_garbage_collector_as_it_was(was_running):
+    (gc.enable if was_running else gc.disable)()
+    try:
+        dcme.example("birth_death")
+        with pytest.raises(dcme.ModelError):
+            dcme.load("<sbml")
+        assert gc.isenabled() == was_running
+    finally:
+        gc.enable()

@@ -2,18 +2,21 @@ import math
 import pickle
 from contextlib import suppress
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbml_dcme import DcmeError, ModelError
+from sbml_dcme.importer.model import network_of
 from sbml_dcme.network.algebra import derivative, simplify
-from sbml_dcme.network.evaluation import evaluate
-from sbml_dcme.network.expression import apply, number, symbol
+from sbml_dcme.network.evaluation import Table, evaluate, evaluate_on_states
+from sbml_dcme.network.expression import TIME, _registry, apply, number, substitute, symbol
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.operators import OPERATORS
 from sbml_dcme.network.parser import parse
 from sbml_dcme.network.text import to_text
+from tests.cases import case
 
 NETWORK = Network(("A", "B", "lambda"), (0, 0, 0), (), {"J.k": 0.5})
 VALUES = {"A": 3, "B": 2, "lambda": 7, "J.k": 0.5}
@@ -110,3 +113,28 @@ def test_depth_is_no_limit():
         deep = deep + 1
     assert pickle.loads(pickle.dumps(deep)) is deep
     assert evaluate(deep, VALUES) == 5003
+    assert evaluate(substitute(deep * TIME, {"A": 0}, time=2), {}) == 10_000
+
+
+def test_a_repeated_part_counts_each_time_but_is_visited_once():
+    doubled, replaced = symbol("A"), symbol("B")
+    for level in range(200):
+        assert doubled.terms == min(2 ** (level + 1) - 1, 10**9)
+        doubled, replaced = doubled + doubled, replaced + replaced
+    assert substitute(doubled, {"A": symbol("B")}) is replaced
+
+
+def test_unused_nodes_are_forgotten_and_others_stay_unique():
+    kept = symbol("A") + 0.123
+    for step in range(2 * (room := _registry._room + 10_000)):
+        assert (symbol("A") * (step + 0.5)).args[1].value == step + 0.5
+    assert symbol("A") + 0.123 is kept
+    assert len(_registry.nodes) < 3 * room
+
+
+def test_a_table_agrees_with_one_law_at_a_time():
+    network = network_of(case("repressilator"))
+    laws = [*network.laws, number(3), network.laws[0]]
+    states = np.random.default_rng(0).integers(0, 50, (7, 3)).astype(float)
+    expected = [evaluate_on_states(law, network.species, states) for law in laws]
+    np.testing.assert_allclose(Table(laws, network.species)(states).T, expected, rtol=1e-14)

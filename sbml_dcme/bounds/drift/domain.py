@@ -25,10 +25,9 @@ from sbml_dcme.bounds.drift.terms import Expansion, Term
 from sbml_dcme.meg.caps import law_caps, species_ceilings
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.algebra import simplify
-from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.evaluation import Table, evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, substitute, symbol, walk
 from sbml_dcme.network.network import Network
-from sbml_dcme.network.table import Table
 
 _LARGEST_CONFINING_CAP = 4
 _MOST_CONFIGURATIONS = 6000

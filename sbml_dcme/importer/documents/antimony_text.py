@@ -5,9 +5,9 @@ from collections import Counter
 from itertools import accumulate
 
 from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.importer.description import Remarks
 from sbml_dcme.importer.documents.files import Document
 from sbml_dcme.importer.limits import MOST_ANTIMONY_OPERATORS, MOST_LEVELS, too_deep
-from sbml_dcme.importer.remarks import Remarks
 
 _PROSE = re.compile(r'"[^"]*"|```.*?```|/\*.*?(?:\*/|\Z)|(?:#|//)[^\n]*', re.DOTALL)
 _SPACES = re.compile(r"[^\S\n]|\u200b")

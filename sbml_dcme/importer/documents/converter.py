@@ -30,7 +30,7 @@ _HAS_TIMER = hasattr(signal, "setitimer")
 _STARTING_SECONDS = 2.0
 """The processor time allowed for loading the libraries, which a watcher cannot tell apart."""
 
-Complaint = tuple[int, int, str]
+SbmlError = tuple[int, int, str]
 """An error that libSBML finds: the number of the rule, the line, and what is wrong."""
 
 

@@ -12,8 +12,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.documents.archives import open_archive
-from sbml_dcme.importer.documents.decoding import as_text, read_within_limit, unpacked
+from sbml_dcme.importer.documents.decoding import as_text, open_archive, read_within_limit, unpacked
 from sbml_dcme.importer.limits import check_bytes
 
 Folder = Callable[[str], bytes | None]

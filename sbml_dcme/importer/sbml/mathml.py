@@ -6,13 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping, Set
 from functools import lru_cache
 
 from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.importer.description import Remarks
+from sbml_dcme.importer.distrib import distrib_call
 from sbml_dcme.importer.documents.xml_tree import Element
+from sbml_dcme.importer.formulas import Product, factors, in_order
 from sbml_dcme.importer.limits import MOST_TERMS, Growth, check_terms, too_many_terms
-from sbml_dcme.importer.ordering import in_order
-from sbml_dcme.importer.randomness import distrib_call
-from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.attributes import ID
-from sbml_dcme.importer.terms import Product, factors
 from sbml_dcme.network.expression import (
     TIME,
     Expr,
@@ -135,8 +134,7 @@ class MathReader:
         for factor in common.elements():
             above.remove(factor)
             below.remove(factor)
-        size = Product(1, above, below).size()
-        return size if sign > 0 else -size
+        return Product(sign, above, below).signed()
 
     def _expand(self, name: str, args: list[Expr], label: str) -> Expr:
         arity, body = self._bodies[name]

@@ -4,10 +4,9 @@ import math
 import re
 
 from sbml_dcme.errors import ModelError, listing
-from sbml_dcme.importer.description import Description, Event, Reaction, Species
+from sbml_dcme.importer.description import Description, Event, Reaction, Remarks, Species
+from sbml_dcme.importer.distrib import check_draws
 from sbml_dcme.importer.documents.xml_tree import Element
-from sbml_dcme.importer.randomness import check_draws
-from sbml_dcme.importer.remarks import Remarks
 from sbml_dcme.importer.sbml.attributes import ID, describe, flag, molecules_in, real, required
 from sbml_dcme.importer.sbml.mathml import MathReader
 from sbml_dcme.network.expression import Expr, number, symbol, symbols

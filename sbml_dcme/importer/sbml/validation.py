@@ -1,14 +1,24 @@
-"""libSBML's verdict on a document: a refusal where its meaning is open, and else a warning."""
+"""Whether a document is SBML that can be read.
+
+`check_document` refuses other XML and the packages that change a model's meaning, and reduces the
+tree to the core. The rules of SBML are left to libSBML: an error that it finds is a refusal where
+the meaning is open, and else a warning.
+"""
 
 import re
 import threading
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import lru_cache, partial
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.documents.converter import LONGEST_CACHED, Complaint, convert
-from sbml_dcme.importer.documents.xml_tree import without_declaration
-from sbml_dcme.importer.remarks import Remarks
+from sbml_dcme.importer.description import Remarks
+from sbml_dcme.importer.documents.converter import LONGEST_CACHED, SbmlError, convert
+from sbml_dcme.importer.documents.xml_tree import Element, without_declaration
+from sbml_dcme.importer.sbml.attributes import describe
+
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d/(\w+)/")
+_REFUSED = ("qual", "multi", "spatial", "arrays", "dyn")
+_HARMLESS = ("comp", "distrib", "fbc", "layout", "render", "groups", "req", "l3v2extendedmath")
 
 _MOST_SHOWN = 3
 
@@ -34,7 +44,72 @@ _ABOUT_PICTURES = re.compile(r"package '(layout|render)")
 """libSBML objects to the way that COPASI declares these in Level 2."""
 
 
-def start_validation(text: str, label: str) -> Callable[[], list[Complaint] | None]:
+def check_document(root: Element, label: str) -> Element:
+    """The `<model>` of an SBML document. Refuses other XML, and unsupported packages."""
+    if root.tag != "sbml":
+        raise ModelError(f"{label} is XML with the root <{root.tag}>, not SBML. Export it as SBML.")
+    _drop_prefixes(root)
+    if root.get("level") not in ("1", "2", "3"):
+        raise ModelError(f"{label} has SBML level {root.get('level')[:20]!r}. Use level 1, 2 or 3.")
+    model = root.child("model")
+    if model is None:
+        raise ModelError(f"{label} is SBML without a <model>. Export the model again.")
+    for key, value in root.attributes.items():
+        package = _package(key)
+        if (
+            key.endswith(" required")
+            and value.strip() in ("true", "1")
+            and package not in _HARMLESS
+        ):
+            raise _refused(package or key, "the model requires it")
+    elements = [model]
+    for element in elements:
+        if _package(element.namespace) in _REFUSED:
+            raise _refused(_package(element.namespace), f"the {describe(element)} uses it")
+        if " " in "".join(element.attributes):
+            _drop_prefixes(element)
+        if element.children:
+            _check_children(element)
+            elements += element.children
+    return model
+
+
+def _check_children(element: Element) -> None:
+    """Drop a list's members of other packages, and refuse a part that is given twice."""
+    if element.tag.startswith("listOf"):
+        element.children = [x for x in element.children if x.namespace in (element.namespace, "")]
+    elif element.tag in ("reaction", "event", "speciesReference"):
+        # libSBML reports this in Level 2 only as a general fault of the schema.
+        parts = [child.tag for child in element.children if not child.tag.startswith("listOf")]
+        if len(set(parts)) < len(parts):
+            raise ModelError(f"The {describe(element)} has a part twice. Remove one of them.")
+
+
+def _drop_prefixes(element: Element) -> None:
+    """Give the attributes in an element's own namespace their plain names."""
+    for key in [key for key in element.attributes if " " in key]:
+        namespace, _, name = key.rpartition(" ")
+        if _package(namespace) in _REFUSED and element.tag != "sbml":
+            raise _refused(_package(namespace), f"the {describe(element)} uses it")
+        value = element.attributes[key]
+        if namespace == element.namespace and element.attributes.setdefault(name, value) != value:
+            raise ModelError(f"The {describe(element)} has two values for {name}. Remove one.")
+
+
+@lru_cache(maxsize=64)
+def _package(name: str) -> str:
+    match = _PACKAGE.match(name)
+    return match[1] if match else ""
+
+
+def _refused(package: str, evidence: str) -> ModelError:
+    return ModelError(
+        f"The SBML package {package} is not supported, and {evidence}. "
+        "Export the model as core SBML, with reactions and kinetic laws."
+    )
+
+
+def start_validation(text: str, label: str) -> Callable[[], list[SbmlError] | None]:
     """A function that gives the errors that libSBML finds, or None if it cannot check the text.
 
     libSBML starts on a long text at once, and works beside the caller.
@@ -42,18 +117,18 @@ def start_validation(text: str, label: str) -> Callable[[], list[Complaint] | No
     text = without_declaration(text)
     if len(text) <= LONGEST_CACHED:
         return partial(_check, text, label)
-    found: list[list[Complaint] | None] = [None]
+    found: list[list[SbmlError] | None] = [None]
     worker = threading.Thread(target=lambda: found.append(_check(text, label)), daemon=True)
     worker.start()
 
-    def verdict() -> list[Complaint] | None:
+    def wait() -> list[SbmlError] | None:
         worker.join()
         return found[-1]
 
-    return verdict
+    return wait
 
 
-def _check(text: str, label: str) -> list[Complaint] | None:
+def _check(text: str, label: str) -> list[SbmlError] | None:
     try:
         reply = convert("validate", text, {}, label)
     except ModelError:
@@ -61,16 +136,16 @@ def _check(text: str, label: str) -> list[Complaint] | None:
     return reply.details if reply.succeeded else None
 
 
-def judge(complaints: Iterable[Complaint] | None, label: str, remarks: Remarks) -> None:
+def report_errors(errors: Iterable[SbmlError] | None, label: str, remarks: Remarks) -> None:
     """Refuse a document for one of its errors, or warn of them."""
-    if complaints is None:
+    if errors is None:
         remarks.warn(
             "libSBML could not validate the model within its limits, so faults in its SBML may "
             "have gone unnoticed. Compare what was read with what you meant."
         )
         return
     sentences = {}
-    for rule, line, text in complaints:
+    for rule, line, text in errors:
         if _ABOUT_PICTURES.search(text):
             continue
         sentence = f"{text[:300].rstrip('.')} (rule {rule}{f', line {line}' * bool(line)})."

@@ -11,7 +11,7 @@ import numpy as np
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Description
-from sbml_dcme.importer.ordering import in_order
+from sbml_dcme.importer.formulas import in_order
 from sbml_dcme.network.algebra import derivative, over, simplify
 from sbml_dcme.network.draws import LAWS, draw, draws_in, parameters_of
 from sbml_dcme.network.expression import ONE, Expr, apply, fold, substitute, symbol, symbols

@@ -1,9 +1,10 @@
-"""Formulas taken apart into terms, factors and names, and put together again."""
+"""Formulas taken apart into terms, factors and names, and definitions put in order."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
+from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.network.algebra import over, times
 from sbml_dcme.network.expression import ONE, ZERO, Expr, number, symbols, walk
 
@@ -19,6 +20,10 @@ class Product(NamedTuple):
     sign: int
     above: list[Expr]
     below: list[Expr]
+
+    def signed(self) -> Expr:
+        """The product as a formula."""
+        return self.size() if self.sign > 0 else -self.size()
 
     def size(self) -> Expr:
         """The product without its sign."""
@@ -71,3 +76,33 @@ def total(terms: Iterable[Expr]) -> Expr:
         if term is not ZERO:
             result = term if result is ZERO else result + term
     return result
+
+
+def in_order(
+    names: Iterable[str], needs: Callable[[str], Iterable[str]], done: Container[str] = ()
+) -> Iterator[str]:
+    """The names and all that they need, but for those `done`, each after what it needs."""
+    finished: set[str] = set()
+    path: dict[str, None] = {}
+    pending = [iter(names)]
+    while pending:
+        name = next(pending[-1], None)
+        if name is None:
+            pending.pop()
+            if path:
+                name, _ = path.popitem()
+                finished.add(name)
+                yield name
+        elif name in path:
+            circle = list(path)[list(path).index(name) :]
+            raise ModelError(
+                f"The definition of {name} depends on itself (through {listing(circle)}). "
+                "Give one of these a value instead."
+            )
+        elif name not in finished and name not in done:
+            if waiting := [n for n in needs(name) if n not in finished and n not in done]:
+                path[name] = None
+                pending.append(iter(sorted(waiting)))
+            else:
+                finished.add(name)
+                yield name
