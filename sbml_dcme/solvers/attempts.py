@@ -102,9 +102,12 @@ def _rounded(chain: Chain, cost: Floats, chance: Floats) -> Attempts:
 def _sweep(arrays: tuple[np.ndarray, ...], states: int, count: int) -> None:
     """Let each state take one more jump before its attempt goes on as its successor's does."""
     starts, targets, rates, stays, costs, pairs = pointers(arrays)
+    half = (states + 1) // 2
     for turn in range(2 * count):
         for step in range(states):
-            state = step if turn % 2 else states - 1 - step
+            # The two halves go side by side, as each state waits for the one before it.
+            place = step // 2 + step % 2 * half
+            state = place if turn % 2 else states - 1 - place
             if stays[state] > 0:
                 cost, chance = costs[state], 0.0
                 for jump in range(starts[state], starts[state + 1]):

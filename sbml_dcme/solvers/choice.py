@@ -21,22 +21,26 @@ _PER_TRANSITION = 1.2e-6
 # The direct solver is chosen if it is within both the seconds and the factor of any one pair.
 # The error bound's solves alone nearly double the multilevel solver's time.
 _ALLOWANCES = ((1.0, math.inf), (4.0, 10.0), (math.inf, 3.0))
+_HASTY = ((0.25, math.inf), (math.inf, 1.5))
 _FEW_STATES = 3000
 _LITTLE_MEMORY = 1 << 26
 
 
-def choose(rates: csr_array, coordinates: np.ndarray, plan: object = None) -> Plan | None:
-    """The direct solver's plan if it is the better one, else None."""
+def choose(
+    rates: csr_array, coordinates: np.ndarray, plan: object = None, hasty: bool = False
+) -> Plan | None:
+    """The direct solver's plan if it is the better one, or if `hasty` the quicker; else None."""
     if not (isinstance(plan, Plan) and plan.fits(rates)):
-        if rates.shape[0] > _FEW_STATES and not _is_worthwhile(rates, *least_cost(rates)):
+        if rates.shape[0] > _FEW_STATES and not _is_worthwhile(rates, *least_cost(rates), hasty):
             return None
         plan = make_plan(rates, coordinates)
-    return plan if _is_worthwhile(rates, plan.flops, plan.bytes) else None
+    return plan if _is_worthwhile(rates, plan.flops, plan.bytes, hasty) else None
 
 
-def _is_worthwhile(rates: csr_array, flops: float, memory: float) -> bool:
+def _is_worthwhile(rates: csr_array, flops: float, memory: float, hasty: bool) -> bool:
     cores, multilevel = max(2, thread_count()), _PER_TRANSITION * max(1, rates.nnz)
-    allowed = max(min(seconds * cores, factor * multilevel) for seconds, factor in _ALLOWANCES)
+    allowances = _HASTY if hasty else _ALLOWANCES
+    allowed = max(min(seconds * cores, factor * multilevel) for seconds, factor in allowances)
     return flops * _PER_FLOP <= allowed and _fits(memory)
 
 

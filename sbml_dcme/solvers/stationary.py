@@ -141,17 +141,19 @@ def stationary(
     guess: np.ndarray | None = None,
     plan: object = None,
     tol: float = 1e-9,
+    hasty: bool = False,
 ) -> Stationary:
     """The limit of the chain with these rates (row = source, no diagonal) from state `start`.
 
     `guess` is a rough landscape, `plan` an earlier result's, and `tol` is for iterative methods.
+    `hasty` says that few further solves will follow, which tells against factors.
     """
     classes = closed_classes(rates)
     if method != "multilevel" and (skyline := by_skyline(rates, coordinates, classes, guess)):
         return Stationary(rates, start, classes, skyline)
     chain = (rates, coordinates, classes, start)
     if method == "auto":
-        plan = choose(rates, coordinates, plan)
+        plan = choose(rates, coordinates, plan, hasty and classes.max() == 0)
     if method == "multilevel" or (method == "auto" and plan is None):
         try:
             backend = MultilevelLandscape(*chain, guess=guess, tol=tol)

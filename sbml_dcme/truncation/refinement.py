@@ -216,7 +216,9 @@ class Refinement(Listing):
         # A long last step would overshoot, and leave the set in a poor shape.
         wanted = needed / 2 if count > _SMALL_SET and needed > 3 * count else needed
         wanted = min(max(wanted, 1.2 * count), (4 if count > _SMALL_SET else 6) * count, capacity)
-        return self._grown(solved, 0.1 / excess, wanted)
+        truncation = self._grown(solved, 0.1 / excess, wanted)
+        truncation.is_interim = wanted < min(needed, capacity)
+        return truncation
 
     def _refuse_hopeless(self, solved: Solved, needed: float) -> None:
         """Raise `StateSpaceTooLargeError` if far more states are forecast than fit.

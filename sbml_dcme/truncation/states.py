@@ -29,12 +29,16 @@ _STEP_COST, _UPSTREAM_COST = 0.01, 1e9
 
 @dataclass(eq=False)
 class Truncation:
-    """`hubs` are rows of counts, and so are `bridges`, the states of the paths that join them."""
+    """`hubs` are rows of counts, and so are `bridges`, the states of the paths that join them.
+
+    An *interim* one is expected to be too small, and serves to shape the next.
+    """
 
     space: StateSpace
     limits: Limits
     hubs: list[Integers] = field(default_factory=list)
     bridges: list[Integers] = field(default_factory=list)
+    is_interim: bool = False
 
     @cached_property
     def transitions(self) -> Transitions:

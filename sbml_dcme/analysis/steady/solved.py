@@ -52,8 +52,11 @@ class Landscape(Solved):
                 guess=earlier.carried_to(self.space) if earlier else None,
                 plan=problem.reuse and problem.reuse.plan_for(self.space),
                 tol=max(problem.tol, _FINEST_ITERATION),
+                hasty=truncation.is_interim,
             )
         self.lasts = bool(self.transitions.leaving[self.solution.classes >= 0].any())
+        is_alike = earlier is not None and not (earlier.is_box or self.is_box)
+        self._earlier_relaxation = vars(earlier).get("relaxation") if is_alike else None
         problem.solves += 1
         if problem.reuse and self.space.is_box:
             problem.reuse.keep(self.space, self.transitions, self.solution.plan)
@@ -64,6 +67,10 @@ class Landscape(Solved):
         if not self.is_box and self.caution >= 0.5:
             reason = "Too few states are listed for a proof."
             return Bound(math.nan, np.zeros(0), math.nan, reason)
+        return self._proof
+
+    @cached_property
+    def _proof(self) -> Bound:
         return error_bound(self.space, self.transitions, self.solution)
 
     @property
@@ -206,8 +213,15 @@ class Landscape(Solved):
 
     @cached_property
     def relaxation(self) -> float:
-        """The longest mean time to the reference; on a ragged set, only that beyond its average."""
+        """The longest mean time to the reference; on a ragged set, only that beyond its average.
+
+        Where the error is proved anyway, the time on the set before this one is good enough.
+        """
         solution, probabilities = self.solution, self.solution.probabilities
+        earlier, flow = self._earlier_relaxation, probabilities @ self.transitions.leaving
+        is_iterated = solution.method != "direct"
+        if earlier and is_iterated and flow * earlier <= self._tol >= self._proof.total:
+            return float(earlier)
         times = solution.accumulated(np.ones(len(self)))[solution.classes >= 0]
         turnover = probabilities @ (self.transitions.rates.sum(axis=1) + self.transitions.leaving)
         if not np.isfinite(times.max()):

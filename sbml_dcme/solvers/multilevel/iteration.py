@@ -58,7 +58,7 @@ class Iteration:
         Either way the tails start too low, from where they converge far sooner than from above.
         """
         level, x = self.level, self.x
-        in_order = Smoother(level.graph, level.threads, threaded=False)
+        in_order = Smoother(level.graph, level.threads, in_order=True)
 
         def spread(feed: Floats) -> None:
             for backward in (False, True, False):

@@ -1,5 +1,6 @@
 """The multilevel solver's steady state: one iteration for each closed class."""
 
+from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
 
@@ -19,6 +20,7 @@ from sbml_dcme.solvers.multilevel.threads import Threads
 _LOOSEST = 1e-9  # the relative error allowed in any probability, however large `tol` is
 _SHARE_OF_TOL = 0.05
 _BLUR = 1e-3
+_ROUNDED_UP = 1 + 1e-12
 
 
 class MultilevelLandscape:
@@ -54,33 +56,51 @@ class MultilevelLandscape:
 
     def occupation(self, b: np.ndarray) -> np.ndarray:
         """x with x M = b, for the chain stopped at the references."""
-        return self._system.occupation(b)
+        return self._whole.occupation(b)
 
     def accumulated(self, b: np.ndarray, stops: np.ndarray | None = None) -> np.ndarray:
         """A proved upper bound on u with M u = b, or infinity where none is found.
 
         If no state is transient, entries far below the largest are worked out only with `stops`.
         """
+        system = self._lasting if stops is None else self._stopped_at(stops)
         try:
-            if stops is not None:
-                return self._stopped_at(stops).accumulated_bound(b)
-            return self._system.accumulated_bound(b, blur=_BLUR * self._is_irreducible)
+            u = system.accumulated_bound(b, _BLUR * (self._is_irreducible and stops is None))
         except ConvergenceError:
-            unknown = np.full(np.shape(b), np.inf)
-            unknown[self.references if stops is None else stops] = 0
-            return unknown
+            u = np.full(np.shape(b), np.inf)
+            u[self.references if stops is None else stops] = 0
+        if (passing := self._classes < 0).any():
+            u[passing] = 0
+            onward = (b + self._rates @ u) * _ROUNDED_UP
+            u[passing] = np.inf
+            if np.isfinite(onward[passing]).all():
+                with suppress(ConvergenceError):
+                    u[passing] = self._passing.accumulated_bound(onward)[passing]
+        return u
 
     @cached_property
-    def _system(self) -> MultilevelSystem:
+    def _whole(self) -> MultilevelSystem:
+        return self._system(self.references)
+
+    @cached_property
+    def _lasting(self) -> MultilevelSystem:
         return self._stopped_at(self.references)
 
+    @cached_property
+    def _passing(self) -> MultilevelSystem:
+        """The transient states."""
+        return self._system(np.flatnonzero(self._classes >= 0))
+
     def _stopped_at(self, stops: np.ndarray) -> MultilevelSystem:
-        rates, size, times = self._rates, len(self._x), None
-        if self._is_irreducible:
-            # The steady state is the time spent between two visits to the stops.
-            supply = rates[stops].T @ self._x[stops] + FLOOR * (rates @ np.ones(size))
-            times = Times(*(np.delete(vector, stops) for vector in (self._x, supply)))
-        return MultilevelSystem(rates, np.zeros(size), self._coordinates, stops=stops, times=times)
+        """The closed classes. Their steady state is the time between two visits to the stops."""
+        rates, x = self._rates, self._x
+        supply = rates[stops].T @ x[stops] + FLOOR * (rates @ np.ones(len(x)))
+        stops = np.r_[stops, np.flatnonzero(self._classes < 0)]
+        return self._system(stops, Times(np.delete(x, stops), np.delete(supply, stops)))
+
+    def _system(self, stops: np.ndarray, times: Times | None = None) -> MultilevelSystem:
+        exits = np.zeros(len(self._classes))
+        return MultilevelSystem(self._rates, exits, self._coordinates, stops=stops, times=times)
 
     def _settle(
         self,
@@ -129,9 +149,7 @@ class MultilevelLandscape:
         if count == 1 or classes[start] >= 0:
             return (np.arange(count) == max(classes[start], 0)).astype(float)
         closed = np.flatnonzero(classes >= 0)
-        passing = MultilevelSystem(
-            self._rates, np.zeros(len(classes)), self._coordinates, stops=closed
-        )
-        flows = self._rates.T @ passing.occupation((np.arange(len(classes)) == start).astype(float))
+        source = (np.arange(len(classes)) == start).astype(float)
+        flows = self._rates.T @ self._passing.occupation(source)
         self.iteration_error = max(self.iteration_error, abs(1 - flows[closed].sum()))
         return np.bincount(classes[closed], flows[closed], count) / flows[closed].sum()

@@ -2,34 +2,40 @@
 
 The nodes are cut into *blocks* of consecutive indices. Blocks of one *colour* share no edge, so
 threads may sweep them at once. A sweep carries news along a block but hardly from block to block,
-so there are only as many blocks as keep the threads busy.
+so there are only as many blocks as keep the threads busy. A thread goes through the two halves of a
+block side by side, since each node must wait for the arithmetic of the one before it.
 """
 
 import numpy as np
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.compiling import kernel
+from sbml_dcme.compiling import inlined, kernel, lean_kernel
 from sbml_dcme.solvers.multilevel.graph import Graph, Indices
 from sbml_dcme.solvers.multilevel.threads import Threads
 
 _PIECE_BITS = 9  # a block is a run of pieces, of which there are at most 2 to this power
 _BUSY_ENOUGH = 0.8
+_FEW = 5000
 _ONE = np.uint64(1)
+
+_Chain = tuple[Indices, Indices, Floats, Floats, Floats]
 
 
 class Smoother:
     """Sweeps over the nodes of one graph, whose weights may change."""
 
-    def __init__(self, graph: Graph, threads: Threads, *, threaded: bool = True) -> None:
+    def __init__(self, graph: Graph, threads: Threads, *, in_order: bool = False) -> None:
         self._graph, self._threads = graph, threads
-        self._schedule = _schedule(graph, threads.hands(graph.size // 2) if threaded else 1)
+        self._schedule = _schedule(graph, 1 if in_order else threads.hands(graph.size // 2))
+        self._in_halves = not in_order and graph.size > _FEW
 
     def sweep(
         self, x: Floats, outflow: Floats, feed: Floats, *, backward: bool, limit: float = np.inf
     ) -> None:
         """Give each node in turn the value that balances it, kept from `1 / limit` to `limit`."""
+        chain = (*self._graph, outflow, feed)
         for shares in reversed(self._schedule) if backward else self._schedule:
-            self._threads.each(_sweep, shares, backward, limit, *self._graph, outflow, feed, x)
+            self._threads.each(_sweep, shares, backward, self._in_halves, limit, chain, x)
 
 
 def _schedule(graph: Graph, hands: int) -> list[list[tuple[np.ndarray]]]:
@@ -74,35 +80,34 @@ def _mark_touching(starts: Indices, sources: Indices, bits: int, touching: np.nd
             touching[node >> bits, sources[edge] >> bits] = True
 
 
-@kernel
+@lean_kernel
 def _sweep(
-    blocks: np.ndarray,
-    backward: bool,
-    limit: float,
-    starts: Indices,
-    sources: Indices,
-    weights: Floats,
-    outflow: Floats,
-    feed: Floats,
-    x: Floats,
+    blocks: np.ndarray, backward: bool, in_halves: bool, limit: float, chain: _Chain, x: Floats
 ) -> None:
     """Sweep the nodes from `blocks[k, 0]` up to `blocks[k, 1]`, for each `k`."""
-    least = 1 / limit
     for block in range(len(blocks)):
         first, end = blocks[block, 0], blocks[block, 1]
-        for step in range(end - first):
-            node = np.uint32(end - 1 - step if backward else first + step)
-            inflow = feed[node]
-            edge, last = np.uint64(starts[node]), np.uint64(starts[node + 1])
-            # Two sums halve the chain of additions that waits for the node just swept.
-            other = 0.0
-            while edge + _ONE < last:
-                inflow += weights[edge] * x[sources[edge]]
-                other += weights[edge + _ONE] * x[sources[edge + _ONE]]
-                edge += _ONE + _ONE
-            if edge < last:
-                inflow += weights[edge] * x[sources[edge]]
-            value = (inflow + other) * (1 / outflow[node])
-            x[node] = value
-            if not least <= value <= limit:
-                x[node] = limit if value > limit else least
+        node, step = (end - 1, -1) if backward else (first, 1)
+        pairs = (end - first) // 2 * in_halves
+        for _ in range(pairs):
+            _balance(np.uint64(node), limit, chain, x)
+            _balance(np.uint64(node + step * pairs), limit, chain, x)
+            node += step
+        for place in range(pairs, end - first - pairs):
+            _balance(np.uint64(node + step * place), limit, chain, x)
+
+
+@inlined
+def _balance(node: np.uint64, limit: float, chain: _Chain, x: Floats) -> None:
+    starts, sources, weights, outflow, feed = chain
+    inflow = feed[node]
+    edge, last = np.uint64(starts[node]), np.uint64(starts[node + _ONE])
+    while edge + _ONE < last:
+        after = edge + _ONE
+        inflow += weights[edge] * x[sources[edge]] + weights[after] * x[sources[after]]
+        edge = after + _ONE
+    if edge < last:
+        inflow += weights[edge] * x[sources[edge]]
+    x[node] = value = inflow * (1 / outflow[node])
+    if not 1 / limit <= value <= limit:
+        x[node] = limit if value > limit else 1 / limit
