@@ -64,7 +64,8 @@ def build(description: Description, options: Options, warned: Container[str] = (
     _warn_if_stuck(network, remarks)
     if not options.kinetics & {"combinatorial", "as_written"}:
         warn_of_powers(network, scope, remarks, warned)
-    return Reading(network, remarks, {n: v for n, v in shown.items() if n not in network.species})
+    counts = set(network.species)
+    return Reading(network, remarks, {n: v for n, v in shown.items() if n not in counts})
 
 
 def _other_species(scope: Scope) -> dict[str, Expr]:

@@ -4,7 +4,8 @@ Two events *interfere* if the result depends on which applies first.
 """
 
 import math
-from collections.abc import Container
+from collections import defaultdict
+from collections.abc import Container, Iterator
 from dataclasses import replace
 from itertools import combinations
 
@@ -122,7 +123,7 @@ def _without_fixed(event: Event, scope: Scope, remarks: Remarks) -> Event:
 def _check_state_event(event: Event, scope: Scope, random: set[str]) -> None:
     if depends_on_time(event.trigger):
         raise _refusal(event, "its trigger mixes the time and the state")
-    if symbols(event.trigger) & scope.set_by_events - random:
+    if (symbols(event.trigger) & scope.set_by_events) - random:
         raise _refusal(event, "its trigger reads counts and a parameter that a timed event changes")
     if _is_delayed(event, scope):
         raise _refusal(event, "the state triggers it, and its delay would need a memory")
@@ -219,9 +220,24 @@ def _exclude_each_other(first: Event, second: Event, scope: Scope) -> bool:
     return triggers[0].args[0] is triggers[1].args[0] and not (holds[0] * holds[1]).any()
 
 
+def _coupled_pairs(events: list[Event]) -> Iterator[tuple[Event, Event]]:
+    """The pairs of events, in order, of which one sets a name that the other reads or sets."""
+    uses = [_set_by([event]) | _reads(event) | symbols(event.trigger) for event in events]
+    setters, users = defaultdict(list), defaultdict(list)
+    for place, event in enumerate(events):
+        for name, _ in event.assignments:
+            setters[name].append(place)
+        for name in uses[place]:
+            users[name].append(place)
+    for place, event in enumerate(events):
+        others = {other for name, _ in event.assignments for other in users[name]}
+        others.update(other for name in uses[place] for other in setters[name])
+        yield from ((event, events[other]) for other in sorted(others) if other > place)
+
+
 def _check_state_order(events: list[Event], scope: Scope, remarks: Remarks) -> None:
     """Warn of pairs of events on the state that SBML may treat otherwise if they coincide."""
-    for first, second in combinations(events, 2):
+    for first, second in _coupled_pairs(events):
         written = dict(first.assignments).keys()
         is_unordered = first.priority is second.priority or not second.priority
         reads_old = second.uses_trigger_values and _reads(second) & written

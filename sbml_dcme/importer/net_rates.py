@@ -222,7 +222,7 @@ class DirectionFinder:
     def _splitter(self, reaction: Reaction, law: Expr) -> _Splitter:
         """A species that a rule derives from one side alone counts as part of that side."""
         reactants, products = ({s for s, _ in x} for x in (reaction.reactants, reaction.products))
-        for name in sorted(symbols(law) & self._derived - reactants - products):
+        for name in sorted((symbols(law) & self._derived) - reactants - products):
             reads = symbols(self._scope.resolve(symbol(name), name))
             if bool(reads & reactants) != bool(reads & products):
                 (reactants if reads & reactants else products).add(name)

@@ -76,7 +76,8 @@ def doubt_about_volumes(scope: Scope) -> str:
     odd = {name: size for name, size in sizes.items() if abs(size - 1) > _NOTICEABLE}
     if not odd:
         return ""
-    alike = (name for name, value in scope.parameters.items() if value in odd.values())
+    odd_sizes = set(odd.values())
+    alike = (name for name, value in scope.parameters.items() if value in odd_sizes)
     volumes = holders | {name for name in alike if _VOLUME.match(name.rpartition(".")[2])}
     lacking: dict[str, str] = {}
     for name, reaction in description.reactions.items():

@@ -6,7 +6,7 @@ course is not random, and is worked out here ahead of any solve, by SBML's rules
 
 import heapq
 import math
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import count
@@ -121,7 +121,8 @@ class Schedule:
             return
         assignments = dict(event.assignments)
         if event.uses_trigger_values:
-            before = {n: self._values[n] for n in self._changing} if delay else self._done
+            read = symbols(*assignments.values()) & self._changing
+            before = {n: self._values[n] for n in read} if delay else self._done
             assignments = {n: substitute(v, before, time) for n, v in assignments.items()}
         moment = Moment(now.time + exact(delay), False) if delay else now
         details = (next(self._serials), self._turns[place], assignments, event.uses_trigger_values)
@@ -130,7 +131,8 @@ class Schedule:
     def _fire(self, now: Moment) -> list[int]:
         """Apply what is due, and what that sets off. `_done` gets their joint assignments."""
         places: list[int] = []
-        earlier, time = {name: self._values[name] for name in self._changing}, float(now.time)
+        earlier: dict[str, float] = {}
+        start, time = ChainMap(earlier, self._values), float(now.time)
         while self._pending and self._pending[0].moment == now:
             _, place, _, turn, assignments, has_values = heapq.heappop(self._pending)
             event = self._events[place]
@@ -145,8 +147,9 @@ class Schedule:
             if not has_values:
                 assignments = {n: substitute(v, self._done, time) for n, v in assignments.items()}
             self._done |= assignments
-            changed, start = self._changing & assignments.keys(), self._values | earlier
+            changed = self._changing.intersection(assignments)
             for name in changed:
+                earlier.setdefault(name, self._values[name])
                 self._values[name] = in_decimals(substitute(assignments[name], start)).value
             for reader in sorted({one for name in changed for one in self._readers[name]}):
                 self._triggers.pop(reader, None)
