@@ -52,6 +52,7 @@ def load_time(report: Report, quick: bool) -> None:
     report.table(["Reactions", "MB of SBML", "Seconds", "libSBML's parse"], rows)
     growth = runs[1]["seconds"] / runs[0]["seconds"]
     report.aim("Ten times the length, times as long", growth, most=15)
+    report.aim("The longer, times libSBML's parse", runs[1]["seconds"] / runs[1]["peer"], most=4)
 
 
 def mpi(report: Report, quick: bool) -> None:

@@ -1,5 +1,6 @@
 """Measurements of this package. Each first makes a small call, which loads the kernels."""
 
+import sys
 import time
 from typing import Any
 
@@ -45,7 +46,7 @@ def solve(name: str, sizes: list[int], method: str) -> Values:
     return {"seconds": seconds, **problem.accuracy_on(space, found)}
 
 
-def call(name: str, sizes: list[int]) -> Values:
+def call(name: str, sizes: list[int] | None) -> Values:
     """The whole call, from the model's file to the error report."""
     return _timed_call(case(name), sizes)[0]
 
@@ -64,9 +65,22 @@ def default_call(name: str) -> Values:
 
 def _timed_call(source: Any, sizes: Any) -> tuple[Values, dcme.SteadyState]:
     warm_up()
-    seconds, result = fastest(lambda: dcme.steady_state(source, sizes=sizes, progress=False))
+
+    def anew() -> dcme.SteadyState:
+        _forget()
+        return dcme.steady_state(source, sizes=sizes, progress=False)
+
+    seconds, result = fastest(anew)
     figures = {name: result.info[name] for name in ("states", "method", "solves")}
     return {"seconds": seconds, "bound": result.error_bound, **figures}, result
+
+
+def _forget() -> None:
+    """Empty the caches of models, so that a repeated call must find its proof again."""
+    for name, module in list(sys.modules.items()):
+        for value in vars(module).values() if name.startswith(dcme.__name__) else ():
+            if hasattr(type(value), "cache_clear") and value.cache_parameters()["maxsize"]:
+                value.cache_clear()
 
 
 def three_way_switch(size: int) -> Values:

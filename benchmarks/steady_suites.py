@@ -32,15 +32,15 @@ def _solve_row(name: str, solver: str, run: Figures) -> list[str]:
 
 
 def paper(report: Report, quick: bool) -> None:
-    """The direct solver and the whole call beside SuperLU, Pardiso and Storm."""
+    """The whole call and the direct solver beside SuperLU, Pardiso and Storm."""
     models = dict(list(PAPER.items())[:1]) if quick else PAPER
     runs = {}
 
     def rows() -> Iterator[list[str]]:
         for name, sizes in models.items():
             for solver, limit, *measurement in [
-                ("ours, direct", _OUR_LIMIT, "ours.solve", name, sizes, "direct"),
                 ("ours, whole call", _OUR_LIMIT, "ours.call", name, sizes),
+                ("ours, direct", _OUR_LIMIT, "ours.solve", name, sizes, "direct"),
                 ("Pardiso", _PEER_LIMIT, "peers.pardiso", name, sizes),
                 ("SciPy splu", _PEER_LIMIT, "peers.splu", name, sizes),
                 ("Storm, gmm++", _STORM_LIMIT, "storm.solve", name, sizes, *_STORM_GMM),
@@ -52,11 +52,10 @@ def paper(report: Report, quick: bool) -> None:
     report.table(_SOLVE_HEADER, rows())
     for name in models:
         direct, call = runs[name, "ours, direct"], runs[name, "ours, whole call"]
+        gain = runs[name, "Pardiso"]["seconds"] / call["seconds"]
+        report.aim(f"`{name}`, whole call, times as fast as Pardiso alone", gain, least=1.5)
         gain = runs[name, "Pardiso"]["seconds"] / direct["seconds"]
         report.aim(f"`{name}`, direct solve, times as fast as Pardiso", gain, least=1)
-        gain = runs[name, "SciPy splu"]["seconds"] / call["seconds"]
-        least = 2 if name == "phage_lambda" else 1
-        report.aim(f"`{name}`, whole call, times as fast as splu alone", gain, least=least)
         report.aim(f"`{name}`, whole call, peak GB", call["peak"] / 1e9, most=1.5)
 
 
@@ -74,25 +73,30 @@ def building(report: Report, quick: bool) -> None:
 
 
 def multilevel(report: Report, quick: bool) -> None:
-    """The multilevel solver beside BiCGSTAB, and with ten times the states."""
+    """Whole calls and the multilevel solver beside BiCGSTAB, and with ten times the states."""
     name, small, large = "repressilator", [39 if quick else 99] * 3, [85 if quick else 215] * 3
     runs = []
 
     def rows() -> Iterator[list[str]]:
         for solver, limit, *measurement in [
+            ("ours, whole call, no sizes", _OUR_LIMIT, "ours.call", name, None),
+            ("ours, whole call", _OUR_LIMIT, "ours.call", name, small),
             ("ours, multilevel", _OUR_LIMIT, "ours.solve", name, small, "multilevel"),
             ("SciPy BiCGSTAB", _PEER_LIMIT, "peers.bicgstab", name, small, _CENTRE),
-            ("ours, multilevel", _OUR_LIMIT, "ours.solve", name, large, "multilevel"),
+            ("ours, whole call", _OUR_LIMIT, "ours.call", name, large),
         ]:
             runs.append(measure(*measurement, limit=limit))
             yield _solve_row(name, solver, runs[-1])
 
     report.table(_SOLVE_HEADER, rows())
-    ours, theirs, larger = runs
-    report.aim("Times as fast as BiCGSTAB", theirs["seconds"] / ours["seconds"], least=3)
-    report.aim("Negative entries", ours["negative"] + larger["negative"], most=0)
-    report.aim("Ten times the states, times as long", larger["seconds"] / ours["seconds"], most=15)
-    report.aim("Peak bytes per state of the larger", larger["peak"] / larger["states"], most=400)
+    default, call, solve, peer, larger = runs
+    for what, run, aim in [("default call", default, 5), ("call", call, 2), ("solve", solve, 3)]:
+        gain = peer["seconds"] / run["seconds"]
+        report.aim(f"The {what}, times as fast as BiCGSTAB", gain, least=aim)
+    report.aim("The largest bound", max(default["bound"], larger["bound"]), most=1e-9)
+    report.aim("Negative entries", solve["negative"], most=0)
+    report.aim("Ten times the states, times as long", larger["seconds"] / call["seconds"], most=15)
+    report.aim("Peak bytes per state of the larger", larger["peak"] / larger["states"], most=300)
 
 
 def large(report: Report, quick: bool) -> None:
@@ -162,4 +166,4 @@ def startup(report: Report, quick: bool) -> None:
     }
     report.table(["Command", "Seconds"], ([name, f"{time:.3g}"] for name, time in rows.items()))
     report.aim("The warm command, times the imports", warm / imports, most=2)
-    report.aim("Seconds of compilation", first - warm, most=30)
+    report.aim("The first run, times the warm one", first / warm, most=4)

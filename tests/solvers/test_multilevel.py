@@ -11,7 +11,7 @@ from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.solvers.absorbing import absorbing
 from sbml_dcme.solvers.direct.system import DirectSystem
-from sbml_dcme.solvers.multilevel import iteration
+from sbml_dcme.solvers.multilevel import graph, iteration
 from sbml_dcme.solvers.stationary import stationary
 from sbml_dcme.statespace.space import enumerate_states
 from sbml_dcme.statespace.transitions import assemble
@@ -245,3 +245,13 @@ def test_the_error_bound_meets_tol():
     assert result.info["method"] == "multilevel"
     assert result.error_bound <= 1e-9
     assert result.moments.loc["P", "mean"] == pytest.approx(50, rel=1e-8)
+
+
+def test_a_large_matrix_is_whole_again_after_its_solve(monkeypatch):
+    monkeypatch.setattr(graph, "_MANY_EDGES", 0)
+    source = "=> A; 9; A => ; A; => B; A; B => ; B; A = 0; B = 0"
+    direct, iterated = (
+        sbml_dcme.steady_state(source, method=how) for how in ("direct", "multilevel")
+    )
+    assert (iterated.generator != direct.generator).nnz == 0
+    assert iterated.moments.loc["B", "variance"] == pytest.approx(13.5, rel=1e-8)

@@ -4,6 +4,7 @@ A *bundle* is the edges from one group into another; it becomes one edge of the 
 inside a group are never summed, so a flow across a barrier is not lost among far larger ones.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,12 +44,19 @@ def contract(
         return slice(base, filled), slice(base, listed)
 
     used, bundled = zip(*threads.over(contract_share, grouping.size, rows=fine.size), strict=True)
-    sources = np.concatenate([sources[part] for part in used])
-    weights = np.concatenate([weights[part] for part in used])
-    edges = np.concatenate([edges[part] for part in bundled])
+    coarse = Graph(degrees.cumsum(dtype=np.uint32), _packed(sources, used), _packed(weights, used))
     sizes = np.concatenate([degrees[:1], *(sizes[part] for part in used if lasting)])
-    coarse = Graph(degrees.cumsum(dtype=np.uint32), sources, weights)
-    return Contraction(coarse, sizes.cumsum(dtype=np.uint32), edges)
+    return Contraction(coarse, sizes.cumsum(dtype=np.uint32), _packed(edges, bundled))
+
+
+def _packed(array: np.ndarray, parts: Sequence[slice]) -> np.ndarray:
+    """The array, cut down in place to these parts, of which the first is at its start."""
+    filled = parts[0].stop
+    for part in parts[1:]:
+        array[filled : filled + part.stop - part.start] = array[part]
+        filled += part.stop - part.start
+    array.resize(filled, refcheck=False)
+    return array
 
 
 @kernel

@@ -4,6 +4,8 @@ A `Graph` lists for each node the edges that enter it. With a vector `x`, edge `
 carries the *flow* `weights[e] * x[j]`. Indices are unsigned, which spares Numba a sign test.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
 
 Indices = NDArray[np.uint32]
+
+_MANY_EDGES = 20_000_000
 
 
 class Graph(NamedTuple):
@@ -40,6 +44,21 @@ def graph_of(matrix: csr_array | csc_array) -> Graph:
         for indices in (matrix.indptr, matrix.indices)
     )
     return Graph(starts, sources, matrix.data.astype(float, copy=False))
+
+
+@contextmanager
+def by_target(rates: csr_array) -> Iterator[csc_array]:
+    """The rates, stored by column. A large matrix gives up its own arrays until the block ends."""
+    columns = rates.tocsc()
+    if rates.nnz < _MANY_EDGES or not rates.has_sorted_indices:
+        yield columns
+        return
+    del rates.data, rates.indices
+    try:
+        yield columns
+    finally:
+        rows = columns.tocsr()
+        rates.data, rates.indices = rows.data, rows.indices
 
 
 class Grouping(NamedTuple):

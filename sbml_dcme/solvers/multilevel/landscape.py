@@ -5,13 +5,13 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.solvers.classes import likeliest
-from sbml_dcme.solvers.multilevel.aggregation import lattice_keys
-from sbml_dcme.solvers.multilevel.graph import graph_of
+from sbml_dcme.solvers.multilevel.aggregation import Keys, lattice_keys
+from sbml_dcme.solvers.multilevel.graph import by_target, graph_of
 from sbml_dcme.solvers.multilevel.iteration import FLOOR, TOTAL, Iteration
 from sbml_dcme.solvers.multilevel.reversal import Times
 from sbml_dcme.solvers.multilevel.system import MultilevelSystem
@@ -113,14 +113,22 @@ class MultilevelLandscape:
         """The steady state of an irreducible chain, with a sum of `TOTAL`."""
         if rates.shape[0] == 1:
             return np.full(1, TOTAL)
-        iteration = Iteration(graph_of(rates.tocsc()), lattice_keys(coordinates), threads)
+        keys = lattice_keys(coordinates)
+        with by_target(rates) as columns:
+            return self._iterate(columns, keys, start, guess, threads)
+
+    def _iterate(
+        self, rates: csc_array, keys: Keys, start: int, guess: Floats | None, threads: Threads
+    ) -> Floats:
+        iteration = Iteration(graph_of(rates), keys, threads)
         level, x, allowed = iteration.level, iteration.x, _SHARE_OF_TOL * self.tol
 
         def leaves_room_for_the_proof() -> bool:
             """The proved bound adds the imbalance times the mean time to reach the reference."""
-            outflow, reference = level.outflow * x, int(x.argmax())
-            imbalance = np.abs(rates.T @ x - outflow).sum()
-            rounding = 2 * np.finfo(float).eps * outflow.sum()
+            net, reference = rates.T @ x, int(x.argmax())
+            net -= level.outflow * x
+            imbalance = np.abs(net, out=net).sum()
+            rounding = 2 * np.finfo(float).eps * (level.outflow @ x)
             return imbalance <= max(allowed / level.resistance(reference, x), rounding)
 
         iteration.begin(start, guess)
@@ -139,7 +147,7 @@ class MultilevelLandscape:
         for first, end in pairwise(np.cumsum([0, *sizes[1:][sizes[1:] > 1]])):
             members = states[first:end]
             own_guess = None if guess is None else guess[members]
-            block = rates[first:end, first:end]
+            block = rates if end - first == len(states) else rates[first:end, first:end]
             x[members] = self._settle(block, self._coordinates[members], 0, own_guess, threads)
         return x
 
