@@ -176,13 +176,13 @@ def explore(
 ) -> tuple[int, int, int, int]:
     """Follow every jump from the keys `head` to `stop`, of the `count` listed so far.
 
-    If `growing`, new keys are appended and followed in turn. If not, nothing shared is written, so
-    threads can run side by side: the keys missing from the table go to `found`, with repeats.
-    Returns the new head, the new count, the rows of `found` in use, and the jumps followed.
+    If `growing`, new keys are appended and followed in turn, while there is room. If not, they
+    go to `found`, with repeats. Returns the new head, the new count, the rows of `found` in use,
+    and the jumps followed.
     """
     used = followed = 0
     words = keys.shape[1]
-    while head < min(stop, count):
+    while head < min(stop, count) and not (growing and count + BLOCK * len(steps) > len(keys)):
         size, sources = min(BLOCK, min(stop, count) - head), at(keys, head * words)
         _run(instructions, fields, sources, words, size, at(values, 0))
         for jump in range(len(steps)):
@@ -224,15 +224,17 @@ def fill_rows(
     sources: Integers,
     keys: Integers,
     arrays: tuple[Integers, Indices, Indices, Floats, NDArray[np.uint8], Floats],
-) -> None:
-    """Write the CSR rows of `sources`, with columns that number `keys`; both are sorted.
+    used: int,
+) -> int:
+    """Append the CSR rows of `sources` to the `used` entries; the new number of entries.
 
+    The columns number `keys`. Both they and the sources are sorted.
     A jump keeps the order of keys, so its targets are found by moving its cursor forward; a cursor
     starts at -1. `special` gets the program's last output, and `missing` the rate of the jumps
     whose targets are not listed.
     """
     cursors, ends, columns, rates, special, missing = pointers(arrays)
-    used, words, output = 0, keys.shape[1], at(outputs, 0)
+    words, output = keys.shape[1], at(outputs, 0)
     for state in range(len(sources)):
         source, i = at(sources, state * words), state % BLOCK
         if i == 0:
@@ -265,6 +267,7 @@ def fill_rows(
                 missing[state] += rate
         ends[state] = used
         special[state] = own[BLOCK * output[len(steps)]] != 0.0
+    return used
 
 
 @subroutine

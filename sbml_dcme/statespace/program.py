@@ -26,7 +26,7 @@ class Program(NamedTuple):
     presets: Floats
 
     def registers(self) -> Floats:
-        """Working space for one thread, with the constants in place."""
+        """Working space, with the constants in place."""
         return np.repeat(self.presets[:, None], BLOCK, axis=1)
 
 

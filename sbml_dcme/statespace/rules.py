@@ -122,7 +122,8 @@ def weighted_counts(states: NDArray[Any], weights: Integers) -> Integers:
     """`states @ weights` without a wide copy of the states."""
     total = np.zeros(len(states), np.int64)
     for column in np.flatnonzero(weights):
-        total += states[:, column] * weights[column]
+        counts = states[:, column]
+        total += counts if weights[column] == 1 else counts * weights[column]
     return total
 
 

@@ -48,19 +48,23 @@ class StateSpace:
         return len(self.keys)
 
     @cached_property
-    def coordinates(self) -> NDArray[np.int32]:
-        """Each state as a lattice point: MEG levels and independent counts, each from 0 up."""
+    def coordinates(self) -> NDArray[Any]:
+        """Each state as a lattice point: MEG levels and independent counts, each from 0 up.
+
+        Like `states`, they have the smallest signed type that holds them.
+        """
         moves = [self.rules.changes, self.seeds[1:] - self.seeds[0]]
         moves += [self.network.burst_unit(channel)[None] for channel in self.network.bursts]
         if self.network.state_events:
             moves = [np.eye(len(self.network.species), dtype=np.int64)]
         limits = self.rules.packing.limits
         weights = coordinate_weights(np.vstack(moves), self.groups.open_weights, limits)
-        coordinates = np.empty((len(self), len(weights)), np.int32)
-        for column, row in enumerate(weights):
+        columns = [np.empty((len(self), 0), np.int8)]
+        for row in weights:
             values = weighted_counts(self.states, row)
-            coordinates[:, column] = values - values.min()
-        return coordinates
+            values -= values.min()
+            columns.append(values.astype(np.min_scalar_type(-values.max() - 1)))
+        return np.column_stack(columns)
 
     def with_network(self, network: Network) -> "StateSpace":
         """The same states for a network that differs only in its laws and events."""

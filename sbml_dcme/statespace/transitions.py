@@ -4,9 +4,8 @@ An *exit* is a firing that would leave the space. It is left out of the rates an
 so the boundary reflects unless the exits are sent elsewhere.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from scipy import sparse
 
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ModelWarning, warn
-from sbml_dcme.machine import in_threads
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr, substitute
 from sbml_dcme.network.network import Network
@@ -27,7 +25,7 @@ from sbml_dcme.statespace.rules import Rules
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.special import Firings, special_firings
 
-_FIRINGS_PER_TASK = 1 << 18
+_FIRINGS_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,53 +159,24 @@ def ordinary_rates(
     """
     starts = np.zeros(len(sources) + 1, np.int32)
     special, missing = np.empty(len(sources), np.uint8), np.zeros(len(sources))
-    columns, rates = np.empty(expected, np.int32), np.empty(expected)
-    used = 0
-    tasks = list(_tasks(len(sources), len(rules.steps)))
-    fill = partial(_fill, rules, program, sources, keys, starts[1:], special, missing)
+    jumps = len(rules.steps)
+    length = min(len(sources) + 1, max(BLOCK, _FIRINGS_AT_ONCE // max(1, jumps)))
+    room = expected + length * jumps
+    columns, rates, used = np.empty(room, np.int32), np.empty(room), 0
+    laws: Any = program.instructions, program.outputs, rules.packing.fields, rules.steps
+    registers, cursors = program.registers(), np.full(jumps, -1, np.int64)
     with stage("Computing rates", len(sources), "states") as computing:
-        for rows, (new_columns, new_rates) in zip(tasks, in_threads(fill, tasks), strict=True):
-            end = used + len(new_rates)
-            if end > len(rates):
-                columns, rates = np.resize(columns, 2 * end), np.resize(rates, 2 * end)
-            columns[used:end], rates[used:end] = new_columns, new_rates
-            starts[1:][rows] += used
-            used = end
-            computing.advance(rows.stop - rows.start)
+        for start in range(0, len(sources), length):
+            if used + length * jumps > room:
+                room *= 2
+                columns, rates = np.resize(columns, room), np.resize(rates, room)
+            rows = slice(start, start + length)
+            arrays = cursors, starts[1:][rows], columns, rates, special[rows], missing[rows]
+            used = kernels.fill_rows(*laws, registers, sources[rows], keys, arrays, used)
+            computing.advance(len(sources[rows]))
     matrix = sparse.csr_array((rates[:used], columns[:used], starts), (len(sources), len(keys)))
     matrix.has_canonical_format = True
     return matrix, np.flatnonzero(special), missing
-
-
-def _tasks(states: int, jumps: int) -> Iterator[slice]:
-    length = max(BLOCK, _FIRINGS_PER_TASK // max(1, jumps))
-    return (slice(start, min(start + length, states)) for start in range(0, states, length))
-
-
-def _fill(
-    rules: Rules,
-    program: Program,
-    sources: Integers,
-    keys: Integers,
-    ends: NDArray[np.int32],
-    special: NDArray[np.uint8],
-    missing: Floats,
-    rows: slice,
-) -> tuple[NDArray[np.int32], NDArray[Any]]:
-    most = (rows.stop - rows.start) * len(rules.steps)
-    columns, rates = np.empty(most, np.int32), np.empty(most)
-    kernels.fill_rows(
-        program.instructions,
-        program.outputs,
-        rules.packing.fields,
-        rules.steps,
-        program.registers(),
-        sources[rows],
-        keys,
-        (np.full(len(rules.steps), -1), ends[rows], columns, rates, special[rows], missing[rows]),
-    )
-    used = ends[rows.stop - 1]
-    return columns[:used], rates[:used]
 
 
 def warn_of_starved_channels(space: StateSpace, transitions: Transitions) -> None:

@@ -96,11 +96,33 @@ def test_keys_of_several_words():
     assert (space.locate(space.states) == np.arange(820)).all()
 
 
-def test_the_threaded_search_finds_the_same_states(monkeypatch):
-    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    monkeypatch.setattr(search, "_FIRINGS_PER_THREAD", 16)
+def test_many_short_rounds_find_the_same_states_and_rates(monkeypatch):
+    whole = assemble(box_of(case("repressilator"), [19, 20, 21])).rates
+    monkeypatch.setattr(search, "_FIRINGS_PER_ROUND", 16)
+    monkeypatch.setattr("sbml_dcme.statespace.transitions._FIRINGS_AT_ONCE", 16)
     space = box_of(case("repressilator"), [19, 20, 21])
     assert space.states.tolist() == list(map(list, itertools.product(*map(range, (20, 21, 22)))))
+    space.expected_transitions = 0
+    assert (assemble(space).rates != whole).nnz == 0
+
+
+def test_a_search_can_hand_over_the_new_states_instead_of_listing_them():
+    space = box_of(case("repressilator"), [9, 10, 11])
+    rules = space.rules
+    listing = search.Search(rules, rules.program(space.network, space.network.laws))
+    listing.add(space.keys[:1])
+    while listing.head < listing.count:
+        found = listing.successors()
+        assert not np.isin(found, listing.keys).any()
+        listing.add(found)
+    assert sorted(listing.keys.tolist()) == space.keys.tolist()
+
+
+@pytest.mark.parametrize("size", [127, 128, 32768])
+def test_coordinates_take_no_more_bytes_than_counts_and_do_not_overflow(size):
+    space = box_of("=> X; 1; X => ; X; X = 0", [size])
+    assert space.coordinates.dtype == space.states.dtype
+    assert space.coordinates[:, 0].tolist() == list(range(size + 1))
 
 
 @pytest.mark.parametrize("op", OPERATORS)

@@ -55,20 +55,26 @@ class _Elimination:
         self._sizes = self._borders * (self._borders + 1)
         self._addresses = np.zeros(len(self._sizes), dtype=np.int64)
         self._updates: dict[int, np.ndarray] = {}
+        # Tasks hand their stacks on, as fresh memory costs a small task a tenth of its time.
+        self._stacks: list[np.ndarray] = []
 
     def do_task(self, task: range) -> float:
         """Factor whole subtrees. Only their roots' updates outlive the call."""
         run = slice(task.start, task.stop)
-        places = self._plan.stacked[run]
-        stack = np.empty((places + self._sizes[run]).max(), dtype=self.factors.dtype)
-        self._addresses[run] = stack.ctypes.data + places * stack.itemsize
+        try:
+            stack = self._stacks.pop()
+        except IndexError:
+            stack = np.empty(self._plan.stack_size, dtype=self.factors.dtype)
+        self._addresses[run] = stack.ctypes.data + self._plan.stacked[run] * stack.itemsize
         for root in self._roots(task.start, task.stop):
             self._keep_update(root)
         self._factor(task.start, task.stop, True)
+        self._stacks.append(stack)
         return float(self._plan.work[run].sum())
 
     def do_wave(self, wave: list[int]) -> None:
         """Factor large fronts, sharing the rows of their updates among the threads."""
+        self._stacks.clear()
         for front in wave:
             self._keep_update(front)
         list(in_threads(lambda front: self._factor(front, front + 1, False), wave))

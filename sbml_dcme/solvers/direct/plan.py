@@ -32,6 +32,7 @@ class Plan:
     tasks: list[range]
     waves: list[list[int]]
     stacked: np.ndarray  # where in its task's stack each front's update goes
+    stack_size: int
     work: np.ndarray  # per front
     widest: int  # the most columns of any front
     flops: float
@@ -53,7 +54,8 @@ def make_plan(rates: csr_array, coordinates: np.ndarray, *, extended: bool = Fal
     tasks, waves, on_top = _schedule(outline, work)
     kept = on_top[outline.parents] & (outline.parents >= 0)
     stacked = _stacked(outline, np.where(kept, 0, updates))
-    stacks = thread_count() * int((stacked + updates)[~kept].max())
+    stack_size = int((stacked + updates)[~kept].max())
+    stacks = thread_count() * stack_size
     numbers = int(outline.entries.sum()) + stacks + _most_kept(outline, updates * kept, waves)
     require_memory(4 * outline.border_sizes.sum(), len(coordinates))
     return Plan(
@@ -62,6 +64,7 @@ def make_plan(rates: csr_array, coordinates: np.ndarray, *, extended: bool = Fal
         tasks=tasks,
         waves=waves,
         stacked=stacked,
+        stack_size=stack_size,
         work=work,
         widest=int((outline.pivots + outline.border_sizes).max()) + 1,
         flops=float(outline.flops.sum()),

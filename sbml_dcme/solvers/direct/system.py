@@ -140,14 +140,15 @@ class DirectSystem:
     def _jumps(self) -> Jumps:
         """The chances of the jumps, with those into a stop counted as exits."""
         rates, exits, divisors = self._rates, self._exits, self._divisors()
-        lengths, data = np.diff(rates.indptr), rates.data
-        if len(self._stops):
-            stopped = np.zeros(len(exits), dtype=np.bool_)
-            stopped[self._stops] = True
-            exits = np.where(stopped, 1.0, exits + rates @ stopped.astype(float))
-            data = np.where(stopped.take(rates.indices) | np.repeat(stopped, lengths), 0.0, data)
-        divide = to_extended if self.extended else np.divide
-        chances = divide(data, np.repeat(divisors, lengths))
+        stopped = np.zeros(len(exits), dtype=np.bool_)
+        stopped[self._stops] = True
+        exits = np.where(stopped, 1.0, exits + rates @ stopped)
+        chances = np.repeat(np.where(stopped, np.inf, divisors), np.diff(rates.indptr))
+        if self.extended:
+            chances, exits = to_extended(rates.data, chances), to_extended(exits, divisors)
+        else:
+            chances, exits = np.divide(rates.data, chances, out=chances), exits / divisors
+        chances[stopped[rates.indices]] = 0
         inward = csr_array((chances, rates.indices, rates.indptr), shape=rates.shape).tocsc()
         return Jumps(
             rates.indptr.astype(np.int64),
@@ -156,7 +157,7 @@ class DirectSystem:
             inward.indptr.astype(np.int64),
             inward.indices.astype(np.int32, copy=False),
             inward.data,
-            divide(exits, divisors),
+            exits,
         )
 
 
