@@ -9,7 +9,7 @@ from benchmarks.harness import Values, fastest
 from benchmarks.problems import Problem
 from sbml_dcme.arrays import Floats
 from sbml_dcme.solvers.transient.chain import Chain
-from sbml_dcme.solvers.transient.propagation import propagate
+from sbml_dcme.solvers.transient.stepper import propagate
 from tests.cases import case
 
 _PROBLEMS = {"toggle_switch": ([120, 80], {}), "mapk_cascade": ([], {"N": 3})}

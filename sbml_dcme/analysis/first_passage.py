@@ -18,6 +18,7 @@ from sbml_dcme.analysis.passage.cdf import (
 )
 from sbml_dcme.analysis.passage.target import read_target, stopped_at
 from sbml_dcme.analysis.passage.verdict import Verdict, settle_passage
+from sbml_dcme.analysis.refusal import refusal
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, collecting, warn
 from sbml_dcme.importer.model import load, network_of
@@ -31,7 +32,6 @@ from sbml_dcme.results.result import made_from
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
 from sbml_dcme.truncation.limits import Limits
-from sbml_dcme.truncation.refusal import refusal
 from sbml_dcme.version import __version__
 
 

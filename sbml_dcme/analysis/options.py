@@ -8,6 +8,7 @@ from sbml_dcme.errors import ModelError, listing, unknown_name
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.expression import symbol, symbols
+from sbml_dcme.network.names import find_id
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.reduction import bearing_on
 from sbml_dcme.truncation.limits import Limits
@@ -76,10 +77,14 @@ def given_sizes(sizes: Any, network: Network, groups: Groups) -> list[int | None
     if sizes is None:
         return [None] * len(names)
     if hasattr(sizes, "items"):
-        by_name = dict(sizes.items())
-        for name in by_name:
+        by_name = {}
+        for word, size in sizes.items():
+            name = find_id(word, {*names, *network.species}, network.names) or word
             if name not in names:
                 raise _not_a_meg(name, network, groups)
+            if name in by_name:
+                raise ModelError(f"`sizes` names MEG {name} twice. Give it one size.")
+            by_name[name] = size
         values = [by_name.get(name) for name in names]
     else:
         several = isinstance(sizes, Iterable) and not isinstance(sizes, str | bytes | set)

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from sbml_dcme.analysis.options import SMALLEST_TOL, Sizes, check_limits, check_tol
 from sbml_dcme.analysis.rare import AFFORDABLE, Answer, Proved, RareChecker
+from sbml_dcme.analysis.refusal import refusal
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.reachability import cases, is_impossible
 from sbml_dcme.errors import (
@@ -34,14 +35,12 @@ from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.quasi_stationary import QuasiStationary
 from sbml_dcme.results.result import made_from
 from sbml_dcme.solvers.absorbing import absorbing
-from sbml_dcme.solvers.classes import closed_classes
+from sbml_dcme.solvers.classes import among, closed_classes, reaching
 from sbml_dcme.solvers.transient.decay import slowest_mode
-from sbml_dcme.solvers.transient.graph import among, reaching
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.refinement import Outcome, Refinement
-from sbml_dcme.truncation.refusal import refusal
 from sbml_dcme.truncation.states import Solved, Truncation
 
 _MARGIN = 0.01

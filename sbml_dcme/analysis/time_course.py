@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from sbml_dcme.analysis.advice import advising
 from sbml_dcme.analysis.evolution.course import Course
 from sbml_dcme.analysis.evolution.rest import network_at_rest
 from sbml_dcme.analysis.evolution.start import start_at_rest, start_of
 from sbml_dcme.analysis.evolution.times import time_grid
 from sbml_dcme.analysis.options import Sizes, check_limits, check_method, check_tol, kept_part
+from sbml_dcme.analysis.refusal import advising
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.model import load, network_of
 from sbml_dcme.progress import showing

@@ -17,7 +17,7 @@ from sbml_dcme.bounds.return_times import Listed, ReturnTimes, longest_time
 from sbml_dcme.bounds.rounding import relative_rounding
 from sbml_dcme.network.expression import ONE, Expr
 from sbml_dcme.network.network import Network
-from sbml_dcme.solvers.transient.graph import reaching
+from sbml_dcme.solvers.classes import reaching
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import Transitions
 

@@ -31,8 +31,8 @@ from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ZERO
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.attempts import Attempts, Chain, best_attempts
+from sbml_dcme.solvers.classes import reaching
 from sbml_dcme.solvers.stationary import Stationary
-from sbml_dcme.solvers.transient.graph import reaching
 from sbml_dcme.statespace.space import StateSpace, enumerate_states, space_of
 from sbml_dcme.statespace.special import Firings
 from sbml_dcme.statespace.transitions import Transitions, assemble

@@ -1,4 +1,4 @@
-"""The closed classes of a chain, and a likely state in each.
+"""Which states of a chain reach which: its closed classes, and a likely state in each.
 
 A *closed class* is a set of states that all reach each other and that the chain never leaves. A
 state in none is *transient*. A class's *reference* is a likely state of it.
@@ -6,8 +6,9 @@ state in none is *transient*. A class's *reference* is a likely state of it.
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from sbml_dcme.arrays import Flags
 from sbml_dcme.compiling import kernel
 from sbml_dcme.pointers import pointers
 
@@ -83,3 +84,20 @@ def _walk(arrays: tuple[np.ndarray, ...], walks: int, seed: int) -> None:
                 jump += 1
             state = targets[jump]
         states[index] = state
+
+
+def reaching(rates: csr_array, goals: Flags) -> Flags:
+    """The goals and the states from which one of them can be reached."""
+    count = len(goals)
+    backward = rates.T.tocsr()
+    columns = np.append(backward.indices, np.flatnonzero(goals)).astype(np.int32)
+    starts = np.append(backward.indptr, len(columns)).astype(np.int32)
+    graph = csr_array((np.ones(len(columns)), columns, starts), (count + 1, count + 1))
+    found = np.zeros(count + 1, bool)
+    found[breadth_first_order(graph, count, return_predecessors=False)] = True
+    return found[:-1]
+
+
+def among(rates: csr_array, kept: Flags) -> csr_array:
+    """The rates between the kept states."""
+    return rates[kept][:, kept]

@@ -156,7 +156,7 @@ def _values(network: Network, event: StateEvent, before: Integers, random: Rando
         if random is None:
             raise ModelError(
                 f"Event {event.name} draws at random when a condition on the counts turns true, "
-                "which this analysis cannot follow. Use `simulate`."
+                "which this analysis cannot follow. Use `simulate`, or `sweep` for sensitivities."
             )
         law, parameters = LAWS[node.op], [values_of(part) for part in parameters_of(node)]
         valid = law.is_valid(*parameters)

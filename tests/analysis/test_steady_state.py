@@ -325,3 +325,17 @@ def test_a_result_can_be_pickled():
     copy = pickle.loads(pickle.dumps(result))
     assert copy.landscape.equals(result.landscape)
     assert copy.errors.equals(result.errors)
+
+
+def test_a_size_may_be_given_by_display_name():
+    text = '=> s1; 2; s1 => ; s1; s1 = 0; s1 is "mRNA"'
+    assert dcme.steady_state(text, sizes={"mRNA": 30}).errors["size"].to_dict() == {"s1": 30}
+    with pytest.raises(dcme.ModelError, match="twice"):
+        dcme.steady_state(text, sizes={"mRNA": 30, "s1": 31})
+
+
+def test_a_sweep_follows_the_draws_that_sensitivities_cannot():
+    text = "=> X; k; X => ; 0.1*X; X = 0; k = 5; at X > 20: X = binomial(X, 0.5)"
+    with pytest.raises(dcme.ModelError, match="`sweep`"):
+        dcme.steady_state(text).sensitivities()
+    assert len(dcme.sweep(text, {"k": [5, 5.1]})) == 2

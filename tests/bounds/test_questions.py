@@ -14,7 +14,7 @@ from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.expression import ZERO, apply, symbol
 from sbml_dcme.solvers.absorbing import absorbing
-from sbml_dcme.solvers.transient.graph import among, reaching
+from sbml_dcme.solvers.classes import among, reaching
 from sbml_dcme.statespace.space import enumerate_states
 from sbml_dcme.statespace.transitions import assemble
 from tests.bounds.test_steady_state import solve

@@ -22,8 +22,8 @@ from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.absorbing import Absorbing, absorbing
+from sbml_dcme.solvers.classes import among, reaching
 from sbml_dcme.solvers.transient.chain import Chain
-from sbml_dcme.solvers.transient.graph import among, reaching
 from sbml_dcme.truncation.states import Solved, Truncation, sink_rates
 
 MARGIN = 0.01

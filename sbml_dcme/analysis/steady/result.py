@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sbml_dcme.analysis.advice import advising, ways_on
+from sbml_dcme.analysis.refusal import advising, refusal, ways_on
 from sbml_dcme.analysis.steady.checker import SteadyChecker
 from sbml_dcme.analysis.steady.problem import Problem
 from sbml_dcme.analysis.steady.sizing import Assessed, search, solve_further
@@ -24,7 +24,6 @@ from sbml_dcme.statespace.space import enumerate_states, space_of
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
 from sbml_dcme.truncation.first_sizes import estimated_sizes
 from sbml_dcme.truncation.limits import Limits
-from sbml_dcme.truncation.refusal import refusal
 from sbml_dcme.truncation.states import Truncation
 from sbml_dcme.version import __version__
 

@@ -15,13 +15,13 @@ from scipy import sparse
 
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.solvers.absorbing import absorbing
+from sbml_dcme.solvers.classes import among
 from sbml_dcme.solvers.transient.chain import Chain
-from sbml_dcme.solvers.transient.graph import among
-from sbml_dcme.solvers.transient.propagation import propagate
 from sbml_dcme.solvers.transient.stepper import (
     AFFORDABLE_WORK,
     CHEAP_WORK,
     SMALLEST_SIGNED_TOL,
+    propagate,
     uniformization_work,
 )
 

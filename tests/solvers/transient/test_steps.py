@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from sbml_dcme.solvers.transient import series
 from sbml_dcme.solvers.transient.chain import Budget, Chain
 from sbml_dcme.solvers.transient.implicit import Elimination, Resolvent, laguerre
-from sbml_dcme.solvers.transient.propagation import propagate
+from sbml_dcme.solvers.transient.stepper import propagate
 from sbml_dcme.solvers.transient.window import Window
 
 SEEDS = st.integers(0, 10**6)
