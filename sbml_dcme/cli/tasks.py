@@ -127,13 +127,14 @@ def time_course(model: dcme.Model, options: Namespace) -> Report:
             for text, column in zip(options.probability, np.transpose(rows), strict=True)
             for t, chance in zip(times, column, strict=True)
         ]
-        report.keep(
-            "bounds",
-            pd.DataFrame(ends, columns=["time", "condition", "probability", "low", "high"]),
-        )
-        report.show(
-            "Probabilities, each proved to lie between low and high", report.data["bounds"], 10
-        )
+        bounds = pd.DataFrame(ends, columns=["time", "condition", "probability", "low", "high"])
+        report.keep("bounds", bounds)
+        proved = bounds["low"].notna()
+        if proved.any():
+            which = "each" if proved.all() else "all but those with dashes"
+            report.show(f"Probabilities, {which} proved to lie between low and high", bounds, 10)
+        else:
+            report.show("Probabilities, with no proof", bounds.drop(columns=["low", "high"]), 10)
     shown = options.marginal[0] if options.marginal else ()
     report.draw = lambda ax: result.plot(*shown, ax=ax, heatmap=len(shown) == 1, log=options.log)
     return report

@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import re
 import shlex
@@ -256,6 +257,15 @@ def test_a_refusal_keeps_its_best_result_and_its_advice_works(run, tmp_path):
     assert 1e-9 < dcme.read(tmp_path / "best").error_estimate < 1e-4
     advice = re.search(r"try (--tol) (\S+)\.$", err).groups()
     assert run(BIRTH_DEATH, "--max-states", 75, *advice)[::2] == (0, "")
+
+
+@pytest.mark.parametrize("method", ["auto", "tensor"])
+def test_probabilities_over_time_are_called_proved_only_if_they_are(run, method):
+    out = run(BIRTH_DEATH, "--time", 0, 1, 2, "--probability", "X > 20", "--method", method)[1]
+    assert ("proved" in out, "no proof" in out) == (method == "auto", method == "tensor")
+    assert float(out.splitlines()[-1].split()[4]) == pytest.approx(
+        poisson.sf(20, 40 * (1 - math.exp(-1)))
+    )
 
 
 def test_bounds_stand_beside_each_probability(run):
