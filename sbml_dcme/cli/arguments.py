@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NoReturn
 
-from sbml_dcme.cli import study_values, values
+from sbml_dcme.cli import values
 from sbml_dcme.cli.choice import conflict
-from sbml_dcme.cli.fit_options import add_fit_options
 from sbml_dcme.version import __version__
 
 _VALUE = re.compile(r"[-+]?[\d.,][\d.,eE+-]*|[^\W\d][\w.]*=[^/\\]*|-?(?:inf|nan)")
@@ -58,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
     for add_group in (
         _add_model_options,
         _add_tasks,
-        add_fit_options,
+        _add_fit_options,
         _add_accuracy_options,
         _add_output_options,
     ):
@@ -105,12 +104,54 @@ def _add_tasks(parser: argparse.ArgumentParser) -> None:
         help="with --simulate: the most firings of one run (default 1e9)")
     add("--first-passage", metavar="CONDITION",
         help="the time until a condition first holds; with --time, its distribution too")
-    add("--sweep", type=study_values.axes, action="extend", metavar="k=1,2,4",
+    add("--sweep", type=values.axes, action="extend", metavar="k=1,2,4",
         help="steady-state means at these values; also k=START:END:POINTS[:log]; several "
         "parameters make a grid")
-    add("--observe", type=study_values.observations, action="extend", metavar="[NAME=]A*B",
+    add("--observe", type=values.observations, action="extend", metavar="[NAME=]A*B",
         help="with --sweep: the expressions to take means of (default: each species); with cells: "
         "what their columns measure")
+
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("experiments").add_argument
+    add("--fit", metavar="DATA.csv",
+        help="fit the model to counts, with a row per cell and a column per species")
+    add("--free", type=values.names, action="extend", metavar="k1,k2[=START]",
+        help="the parameters to estimate")
+    add("--log-likelihood", metavar="DATA.csv",
+        help="the log-likelihood of such counts, with no fit")
+    add("--fit-each", metavar="MATRIX",
+        help="fit every gene of a text table or an .h5ad file")
+    add("--species", metavar="M",
+        help="with --fit-each: what the counts measure")
+    add("--genes", choices=("columns", "rows"),
+        help="with --fit-each: where the genes are (default columns)")
+    add("--fisher-information", action="store_true",
+        help="what one cell tells of the --free parameters, at steady state or at each --time")
+    add("--measured", type=values.observations, action="extend", metavar="M,P",
+        help="with --fisher-information: what is counted in each cell")
+    add("--capture", type=values.captures, metavar="[M=]CHANCE",
+        help="the chance that a molecule is detected: a number, a column or a parameter")
+    add("--preequilibrate", type=values.resting_values, metavar="[k=k0,dose=0]",
+        help="start from the steady state, with these values in force before time 0")
+    add("--bounds", type=values.bounds, action="extend", metavar="k=LOW:HIGH",
+        help="limits of the search")
+    add("--starts", type=values.count, metavar="N",
+        help="the number of starting points")
+    add("--intervals", action="store_true", default=None,
+        help="add intervals by profile likelihood")
+    add("--level", type=values.number, metavar="0.95",
+        help="the level of the intervals")
+    add("--of", type=values.observations, action="extend", metavar="[NAME=]ks/koff",
+        help="add intervals of these quantities too")
+    add("--profile", type=values.names, action="extend", metavar="k1,k2",
+        help="add the profiles of these; --plot then draws them")
+    add("--goodness", action="store_true", default=None,
+        help="test the fit at each time and condition")
+    add("--posterior", type=values.count, metavar="DRAWS",
+        help="add draws from the posterior; --plot then draws their corner plot")
+    add("--priors", type=values.prior, action="append", metavar="k=lognorm(1,scale=10)",
+        help="with --posterior: a SciPy distribution as the prior of one parameter")
 
 
 def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:

@@ -2,11 +2,37 @@
 
 import argparse
 
-from sbml_dcme.cli.fit_options import TASKS, fit_conflict, tasks_asked
+_FITS = ("fit", "fit_each")
+_WITH_CELLS = (*_FITS, "log_likelihood", "fisher_information")
+_ONLY_FOR_STEADY_STATES = ("given", "modes", "flux", "by")
+_NOT_WITH_CELLS = ("meg_sizes", "marginal", "probability", "method", "log")
+
+_NOT_FOR = {
+    "describe": ("meg_sizes", "marginal", "probability", "plot", "method"),
+    "meg_sizes": ("marginal", "probability", "plot", "method"),
+    "first_passage": ("marginal", "probability", "method"),
+    "simulate": ("meg_sizes", "method", "max_states"),
+    "fit": _NOT_WITH_CELLS,
+    "fit_each": (*_NOT_WITH_CELLS, "plot"),
+    "log_likelihood": (*_NOT_WITH_CELLS, "plot"),
+    "fisher_information": (*_NOT_WITH_CELLS, "plot", "observe"),
+}
+"""The options that a task would ignore."""
+
+_ONLY_FOR = {
+    "free": (*_FITS, "fisher_information"),
+    "capture": _WITH_CELLS,
+    "species": ("fit_each",),
+    "genes": ("fit_each",),
+    "measured": ("fisher_information",),
+    **dict.fromkeys(("bounds", "starts", "intervals"), _FITS),
+    **dict.fromkeys(("level", "of", "profile", "goodness", "posterior", "priors"), ("fit",)),
+}
+"""The tasks that use an option."""
 
 
 def task_of(options: argparse.Namespace) -> str:
-    """What the options ask for: the name of a function in `tasks`, `sweeps` or `studies`."""
+    """What the options ask for: the name of a function in `tasks` or `fits`."""
     return next(iter(_tasks(options)), "steady_state")
 
 
@@ -21,20 +47,9 @@ def _tasks(options: argparse.Namespace) -> dict[str, str]:
         ("time_course", "--time"): options.time and not (passage or timed),
         ("simulate", "--simulate"): options.simulate,
         ("sweep", "--sweep"): options.sweep,
-        **tasks_asked(options),
+        **{(one, _flag(one)): getattr(options, one) not in (None, False) for one in _WITH_CELLS},
     }
     return dict(task for task, wanted in asked.items() if wanted)
-
-
-_NOT_FOR = {
-    "describe": ("meg_sizes", "marginal", "probability", "plot", "method"),
-    "meg_sizes": ("marginal", "probability", "plot", "method"),
-    "first_passage": ("marginal", "probability", "method"),
-    "simulate": ("meg_sizes", "method", "max_states"),
-}
-"""The options that a task would ignore."""
-
-_FOR_STEADY_STATES = ("given", "modes", "flux", "by")
 
 
 def conflict(options: argparse.Namespace) -> str | None:
@@ -50,12 +65,12 @@ def conflict(options: argparse.Namespace) -> str | None:
             'conditions, as in "M > 20 and On == 1", and divide by that of the given one'
         )
     for task, flag in tasks.items():
-        for name in (*_NOT_FOR.get(task, ()), *_FOR_STEADY_STATES):
-            if getattr(options, name) not in (None, False, "auto"):
-                return f"--{name.replace('_', '-')} cannot be combined with {flag}"
+        for name in (*_NOT_FOR.get(task, ()), *_ONLY_FOR_STEADY_STATES):
+            if _is_given(options, name):
+                return f"{_flag(name)} cannot be combined with {flag}"
         if options.keep and task not in ("time_course", "simulate"):
             return f"--keep cannot be combined with {flag}"
-    if problem := fit_conflict(options, task_of(options)):
+    if problem := _fit_conflict(options, task_of(options)):
         return problem
     if task_of(options) == "time_course" and options.method not in ("auto", "tensor"):
         return f"--method {options.method} cannot be combined with --time"
@@ -67,7 +82,7 @@ def conflict(options: argparse.Namespace) -> str | None:
         return "--runs and --max-firings need --simulate"
     if options.seed is not None and task_of(options) not in ("simulate", "fit", "fit_each"):
         return "--seed needs --simulate, --fit or --fit-each"
-    if options.observe and task_of(options) not in ("sweep", *TASKS):
+    if options.observe and task_of(options) not in ("sweep", *_WITH_CELLS):
         return "--observe needs --sweep, or cells to compare with"
     if options.given is not None and not (options.marginal or options.probability):
         return "--given needs --marginal or --probability"
@@ -83,3 +98,31 @@ def conflict(options: argparse.Namespace) -> str | None:
     if options.plot and options.first_passage is not None and not options.time:
         return "--plot of a first passage needs --time"
     return None
+
+
+def _fit_conflict(options: argparse.Namespace, task: str) -> str | None:
+    if task in _ONLY_FOR["free"] and options.free is None:
+        return f"{_flag(task)} and --free go together, as in --free k1,k2"
+    for name, tasks in _ONLY_FOR.items():
+        if getattr(options, name) is not None and task not in tasks:
+            return f"--{name} needs {' or '.join(map(_flag, tasks))}"
+    for name in ("species", "measured"):
+        if task in _ONLY_FOR[name] and getattr(options, name) is None:
+            return f"{_flag(task)} needs --{name}"
+    if options.preequilibrate is not None and task not in (*_WITH_CELLS, "time_course"):
+        return "--preequilibrate needs --time, or cells to compare with"
+    if options.level is not None and not (options.intervals or options.of or options.profile):
+        return "--level needs --intervals"
+    if options.priors and options.posterior is None:
+        return "--priors needs --posterior"
+    if options.plot and options.profile and options.posterior is not None:
+        return "--plot draws either --profile or --posterior; --report shows both"
+    return None
+
+
+def _is_given(options: argparse.Namespace, name: str) -> bool:
+    return getattr(options, name) not in (None, False, "auto")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,6 +1,9 @@
 """What the command's tasks have in common."""
 
+import signal
+import threading
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,8 +11,10 @@ import pandas as pd
 
 import sbml_dcme as dcme
 from sbml_dcme.analysis.options import kept_part
-from sbml_dcme.cli.report import MOST_ROWS
+from sbml_dcme.cli.report import MOST_ROWS, Report
 from sbml_dcme.importer.model import network_of
+
+MOST_FAILURES_SHOWN = 10
 
 
 def title(task: str, model: dcme.Model) -> str:
@@ -47,3 +52,32 @@ def likeliest(heading: str, marginal: pd.DataFrame) -> tuple[str, pd.DataFrame]:
         return heading, marginal
     note = f"the likeliest {MOST_ROWS} of {len(marginal):,} rows; --output or --json has all"
     return f"{heading} ({note})", marginal.nlargest(MOST_ROWS, "probability").sort_index()
+
+
+def once_each(pairs: list[tuple[str, Any]], flag: str) -> dict[str, Any]:
+    """The pairs of a flag as a mapping, if no name is repeated."""
+    names = [name for name, _ in pairs]
+    for name in names:
+        if names.count(name) > 1:
+            raise dcme.ModelError(f"{flag} names {name} twice. Name it once.")
+    return dict(pairs)
+
+
+def finished_rows(report: Report, work: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    """The table that `work` makes, or the rows that were finished when it was interrupted.
+
+    A batch system ends a job with SIGTERM, which counts as Ctrl-C here.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler) if is_main else None
+    try:
+        table = work()
+    except KeyboardInterrupt as interrupt:
+        table = getattr(interrupt, "rows", pd.DataFrame())
+        if table.empty:
+            raise
+        report.ending = KeyboardInterrupt()
+    finally:
+        if is_main:
+            signal.signal(signal.SIGTERM, before)
+    return table

@@ -67,7 +67,7 @@ def _command(words: Sequence[str], team: "Team | None" = None) -> int:
 
 def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
     """Of several MPI ranks, all do the task and the first reports on it."""
-    from sbml_dcme.cli import files, simulation, studies, sweeps, tasks
+    from sbml_dcme.cli import files, fits, tasks
     from sbml_dcme.cli.report import to_json
     from sbml_dcme.results.folders import write_all
 
@@ -75,9 +75,8 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
     model = _load(options)
     _resolve_names(options, {*model.species.index, *model.names})
     task = task_of(options)
-    home = next(module for module in (tasks, sweeps, studies, simulation) if hasattr(module, task))
     try:
-        report = getattr(home, task)(model, options)
+        report = getattr(tasks if hasattr(tasks, task) else fits, task)(model, options)
     except dcme.StateSpaceTooLargeError as refusal:
         raise files.with_best_kept(refusal, None if team else options.output) from None
     if team and not team.is_root:

@@ -1,4 +1,4 @@
-"""What the command can do. Each task takes the model and the options, and returns a report."""
+"""The command's tasks but for fits. Each takes the model and the options, and returns a report."""
 
 from argparse import Namespace
 from collections.abc import Iterable
@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 import sbml_dcme as dcme
-from sbml_dcme.cli.common import accuracy, check_questions, likeliest, title
+from sbml_dcme.cli.common import (
+    MOST_FAILURES_SHOWN,
+    accuracy,
+    check_questions,
+    finished_rows,
+    likeliest,
+    once_each,
+    title,
+)
 from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
 from sbml_dcme.errors import collecting
@@ -20,9 +28,11 @@ from sbml_dcme.results.accuracy import MEG_HEADING
 from sbml_dcme.results.distribution import MODES_HEADING
 from sbml_dcme.results.names import ids_asked
 from sbml_dcme.results.result import made_from
+from sbml_dcme.results.simulation import RUNS_HEADING
 from sbml_dcme.results.time_course import COUNTS_HEADING
 
 _LONGEST_NAME = 200
+_RUN_FIGURES = ["time", "condition", "probability", "standard_error", "lower", "upper"]
 
 
 def describe(model: dcme.Model, options: Namespace) -> Report:
@@ -160,6 +170,88 @@ def first_passage(model: dcme.Model, options: Namespace) -> Report:
         report.keep("cdf", result.cdf)
     report.draw = lambda ax: result.plot(ax=ax, log=options.log)
     return report
+
+
+def simulate(model: dcme.Model, options: Namespace) -> Report:
+    """Means over independent runs, with their standard errors."""
+    check_questions(model, options)
+    given = {name: getattr(options, name) for name in ("runs", "seed", "max_firings", "keep")}
+    result = dcme.simulate(
+        model, *options.time, **{k: v for k, v in given.items() if v is not None}
+    )
+    report = Report(result, data={"info": result.info})
+    report.say(title("Simulation", model), *result._findings())
+    report.show(RUNS_HEADING, result._side_by_side())
+    for name in ("mean", "sd", "standard_error"):
+        report.keep(name, getattr(result, name))
+    _add_marginals(report, result, options, " over time, with a 99% band at each time")
+    if options.probability:
+        with collecting():  # The table has the upper limit of what no run met.
+            rows = [
+                (time, text, float(p := result.at(time).probability(text)), *p.errors)
+                for text in options.probability
+                for time in result.mean.index
+            ]
+        table = pd.DataFrame(rows, columns=_RUN_FIGURES)
+        report.show("Probabilities, with 99% confidence intervals", table)
+        report.keep("probabilities", table)
+    shown = options.marginal[0] if options.marginal else ()
+    report.draw = lambda ax: result.plot(*shown, ax=ax, heatmap=len(shown) == 1, log=options.log)
+    return report
+
+
+def sweep(model: dcme.Model, options: Namespace) -> Report:
+    """Steady-state means over a grid. After an interruption, the rows that were finished."""
+    grid, observe = once_each(options.sweep, "--sweep"), _observed(model, options)
+    if options.plot and not _can_be_drawn(options):
+        raise dcme.ModelError("--plot of a --marginal needs one species and one swept parameter.")
+    asked = {"method": options.method, "marginal": options.marginal and options.marginal[0]}
+    report = Report()
+    asked |= accuracy(options)
+    table = finished_rows(report, lambda: dcme.sweep(model, grid, observe=observe, **asked))
+    table["failure"] = [failure and with_flags(failure) for failure in table["failure"]]
+    report.say(title("Sweep", model))
+    points = table
+    if options.marginal:
+        points = table[~table[table.attrs["parameters"]].duplicated()]
+        marginal = table[[*table.attrs["parameters"], *table.attrs["marginal"], "probability"]]
+        report.show(*likeliest("Marginal at steady state", marginal))
+        points = points.drop(columns=[*table.attrs["marginal"], "probability"])
+    heading = "Errors" if options.marginal and not observe else "Means at steady state"
+    report.show(heading, points.drop(columns="failure"))
+    failed = points[points["failure"].notna()]
+    if len(failed):
+        report.say(f"{len(failed):,} of {len(points):,} points failed or miss the tolerance.")
+        for _, row in failed.head(MOST_FAILURES_SHOWN).iterrows():
+            point = ", ".join(f"{name} = {value:g}" for name, value in zip(grid, row, strict=False))
+            report.say(f"At {point}: {row['failure']}")
+    if report.ending:
+        report.say(f"Interrupted: these are the {len(points):,} points that were finished.")
+    elif not table["states"].any():
+        report.ending = dcme.DcmeError(f"No point could be solved. {table['failure'].iloc[0]}")
+    report.data.update(
+        failures=len(failed), interrupted=isinstance(report.ending, KeyboardInterrupt)
+    )
+    report.keep("sweep", table)
+    report.details = table.attrs
+    if table["states"].any() and _can_be_drawn(options):
+        report.draw = lambda ax: dcme.plot_sweep(table, ax=ax, log=options.log)
+    return report
+
+
+def _can_be_drawn(options: Namespace) -> bool:
+    swept = sum(len(set(values)) > 1 for _, values in options.sweep)
+    return not options.marginal or (swept <= 1 and len(options.marginal[0]) == 1)
+
+
+def _observed(model: dcme.Model, options: Namespace) -> dict[str, str] | None:
+    if not (options.observe or options.probability):
+        return None
+    check_questions(model, options)
+    pairs = options.observe or [(name, name) for name in model.species.index]
+    return once_each(pairs, "--observe") | {
+        f"P({text})": text for text in options.probability or ()
+    }
 
 
 def _bounds(result: dcme.Distribution, condition: str, rtol: float) -> tuple[float, float]:

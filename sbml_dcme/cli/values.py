@@ -6,6 +6,9 @@ from argparse import ArgumentTypeError
 from collections.abc import Container
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
+_MOST_POINTS = 1_000_000
+_LABELLED = re.compile(r"\s*([^\W\d][\w.]*)\s*=(?!=)(.*)", re.DOTALL)
+_PRIOR = re.compile(r"\s*(.+?)\s*=\s*(\w+)\(([^()]*)\)\s*")
 _KINETICS = ("as_written", "combinatorial", "counts")
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -108,3 +111,80 @@ def time_span(text: str) -> tuple[float, float, int | float]:
         raise ArgumentTypeError("give END, START END, or START END POINTS, as in --time 0 50 51")
     start, end = ("0", *parts) if len(parts) == 1 else parts[:2]
     return number(start), number(end), count(parts[2]) if len(parts) == 3 else 51
+
+
+def axes(text: str) -> list[tuple[str, list[float]]]:
+    """The parameters and values of `k=1,2,4`, `k=0:1:11` or `k=0.1:10:9:log`."""
+    return [(name, _axis(values)) for name, values in assignments(text)]
+
+
+def _axis(text: str) -> list[float]:
+    if ":" not in text:
+        return [number(part) for part in re.split(r"[,;\s]+", text)]
+    parts = text.removesuffix(":log").split(":")
+    points = count(parts[2]) if len(parts) == 3 else None
+    if not isinstance(points, int) or not 2 <= points <= _MOST_POINTS:
+        raise ArgumentTypeError(
+            f"{text!r} is not START:END:POINTS or START:END:POINTS:log, with 2 points or more"
+        )
+    start, end = number(parts[0]), number(parts[1])
+    shares = [point / (points - 1) for point in range(points)]
+    if not text.endswith(":log"):
+        spaced = [start * (1 - share) + end * share for share in shares]
+    elif start > 0 and end > 0:
+        spaced = [start ** (1 - share) * end**share for share in shares]
+    else:
+        raise ArgumentTypeError(f"{text!r} is on a logarithmic scale, so its ends must be positive")
+    return [float(f"{value:.14g}") for value in spaced]
+
+
+def observations(text: str) -> list[tuple[str, str]]:
+    """The labels and expressions of `A,B*C,most=max(A, B)`."""
+    parts, depth = [""], 0
+    for char in text:
+        depth += (char == "(") - (char == ")")
+        if char == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += char
+    matches = [(_LABELLED.fullmatch(part), part.strip()) for part in parts]
+    return [(match[1], match[2].strip()) if match else (part, part) for match, part in matches]
+
+
+def captures(text: str) -> float | str | dict[str, float | str]:
+    """`0.3`, a name, or `M=0.3,P=eff`."""
+    return resting_values(text) if "=" in text else _number_or_name(text)  # type: ignore[return-value]
+
+
+def resting_values(text: str) -> bool | dict[str, float | str]:
+    """True, or the values of `k=k0,dose=0`."""
+    if not text.strip():
+        return True
+    pairs = assignments(text)
+    if len(dict(pairs)) < len(pairs):
+        raise ArgumentTypeError("a name is given two values")
+    return {name: _number_or_name(value) for name, value in pairs}
+
+
+def _number_or_name(text: str) -> float | str:
+    return number(text) if re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", text) else text
+
+
+def bounds(text: str) -> list[tuple[str, tuple[float | None, ...]]]:
+    """The limits of `a=0.1:10,b=:5`."""
+    pairs = []
+    for name, value in assignments(text):
+        if value.count(":") != 1:
+            raise ArgumentTypeError(f"{value!r} is not of the form LOW:HIGH")
+        ends = (None if end in ("", "inf") else number(end) for end in value.split(":"))
+        pairs.append((name, tuple(ends)))
+    return pairs
+
+
+def prior(text: str) -> tuple[str, str, list[float], dict[str, float]]:
+    """The parameter, the distribution's name and its arguments in `k=gamma(2,scale=3)`."""
+    if not (match := _PRIOR.fullmatch(text)):
+        raise ArgumentTypeError(f"{text!r} is not of the form k=lognorm(1,scale=10)")
+    parts = [part.rpartition("=") for part in match[3].split(",") if part.strip()]
+    plain = [number(value) for name, _, value in parts if not name]
+    return match[1], match[2], plain, {k.strip(): number(v) for k, _, v in parts if k}

@@ -163,7 +163,7 @@ def ordinary_rates(
     length = min(len(sources) + 1, max(BLOCK, _FIRINGS_AT_ONCE // max(1, jumps)))
     room = expected + length * jumps
     columns, rates, used = np.empty(room, np.int32), np.empty(room), 0
-    laws: Any = program.instructions, program.outputs, rules.packing.fields, rules.steps
+    laws = program.instructions, program.outputs, rules.packing.fields, rules.steps
     registers, cursors = program.registers(), np.full(jumps, -1, np.int64)
     with stage("Computing rates", len(sources), "states") as computing:
         for start in range(0, len(sources), length):

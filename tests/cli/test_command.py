@@ -261,11 +261,10 @@ def test_a_refusal_keeps_its_best_result_and_its_advice_works(run, tmp_path):
 
 @pytest.mark.parametrize("method", ["auto", "tensor"])
 def test_probabilities_over_time_are_called_proved_only_if_they_are(run, method):
-    out = run(BIRTH_DEATH, "--time", 0, 1, 2, "--probability", "X > 20", "--method", method)[1]
+    out = run(BIRTH_DEATH, "--time", 0, 1, 2, "--probability", "X > 0", "--method", method)[1]
     assert ("proved" in out, "no proof" in out) == (method == "auto", method == "tensor")
-    assert float(out.splitlines()[-1].split()[4]) == pytest.approx(
-        poisson.sf(20, 40 * (1 - math.exp(-1)))
-    )
+    expected = poisson.sf(0, -40 * math.expm1(-1 / 40))
+    assert float(out.splitlines()[-1].split()[4]) == pytest.approx(expected)
 
 
 def test_bounds_stand_beside_each_probability(run):
