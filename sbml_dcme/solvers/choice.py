@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.machine import thread_count, usable_memory
-from sbml_dcme.solvers.direct.forecast import least_cost
+from sbml_dcme.solvers.direct.cost import least_cost
 from sbml_dcme.solvers.direct.plan import Plan, make_plan
 
 # Seconds on one core. Only their ratio and their order of magnitude matter.

@@ -1,10 +1,10 @@
 """The firings of a channel with random bursts.
 
-From each state they end on a *ray*: the state after a burst of size 0, plus any number of units.
-Rays lie on *lines*, each named by its lowest state, and a state's *position* is the number of units
-above that. The sizes that end in the space give rates. The others are lumped into at most two
-exits per state: those that pass a MEG's size, and those that do not. Such an exit's destination is
-that of the smallest of its sizes.
+From each state they end at the state after a burst of size 0, plus any number of units. So they
+lie on a *line*, named by its lowest state, and a state's *position* is the number of units above
+that. The sizes that end in the space give rates. The others are lumped into at most two exits per
+state: those that pass a MEG's size, and those that do not. Such an exit's destination is that of
+the smallest of its sizes.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ _BYTES_PER_RATE = 60
 _LEAST_CHANCE = 1e-300
 
 
-class Rays:
+class Bursts:
     """Where one channel's bursts lead from those of the `states` at which it `fires`.
 
     `sources` numbers those that have the molecules, `first` has their counts after a burst of size
@@ -52,7 +52,7 @@ class Rays:
         self.room = np.where((spare >= 0).all(axis=1), room, -1)
 
     def within_sizes(self) -> Integers:
-        """The states on the rays that pass no size, each once."""
+        """The states at which the bursts end without passing a size, each once."""
         fits = np.flatnonzero(self.room >= 0)
         fits = fits[np.argsort(-self.room[fits], kind="stable")]
         longest = fits[np.unique(self._lines(self.first[fits])[0], return_index=True)[1]]
@@ -117,8 +117,8 @@ class Rays:
         starts, columns = np.zeros(count + 1, np.int32), np.empty(most, np.int32)
         values, missed = np.empty(most), np.zeros(len(rates))
         smallest = np.full(len(rates), -1)
-        rays = (self.sources, firsts, lows, lengths, kinds)
-        _fill(rays, rates, table, listed, order, (starts, columns, values, missed, smallest))
+        walks = (self.sources, firsts, lows, lengths, kinds)
+        _fill(walks, rates, table, listed, order, (starts, columns, values, missed, smallest))
         starts = np.maximum.accumulate(starts)
         matrix = sparse.csr_array(
             (values[: starts[-1]], columns[: starts[-1]], starts), (count,) * 2
@@ -140,7 +140,7 @@ def burst_destinations(rules: Rules, laws: Sequence[Expr], keys: Integers) -> In
     for channel in network.bursts:
         fires = evaluate_on_states(laws[channel], network.species, counts) > 0
         found.append(
-            rules.packing.pack(Rays(rules, network, channel, counts, fires).within_sizes())
+            rules.packing.pack(Bursts(rules, network, channel, counts, fires).within_sizes())
         )
     return np.concatenate(found)
 
@@ -158,28 +158,28 @@ def _check_memory(rates: int, network: Network, channel: int, states: int) -> No
 
 @kernel
 def _fill(
-    rays: tuple[NDArray[Any], ...],
+    walks: tuple[NDArray[Any], ...],
     rates: Floats,
     table: Floats,
     listed: Integers,
     order: NDArray[np.intp],
     results: tuple[NDArray[Any], ...],
 ) -> None:
-    """Walk along each ray and the sorted places `listed` together, and end its row."""
-    sources, firsts, lows, lengths, kinds = rays
+    """Walk along each source's line and the sorted places `listed` together, and end its row."""
+    sources, firsts, lows, lengths, kinds = walks
     starts, columns, values, missed, smallest = results
     used = 0
-    for ray in range(len(sources)):
-        cursor, chances = lows[ray], table[kinds[ray]]
-        for size in range(lengths[ray]):
-            rate = rates[ray] * chances[size]
-            if cursor < len(listed) and listed[cursor] == firsts[ray] + size:
-                if rate != 0 and order[cursor] != sources[ray]:
+    for row in range(len(sources)):
+        cursor, chances = lows[row], table[kinds[row]]
+        for size in range(lengths[row]):
+            rate = rates[row] * chances[size]
+            if cursor < len(listed) and listed[cursor] == firsts[row] + size:
+                if rate != 0 and order[cursor] != sources[row]:
                     columns[used], values[used] = order[cursor], rate
                     used += 1
                 cursor += 1
             elif rate != 0:
-                missed[ray] += rate
-                if smallest[ray] < 0:
-                    smallest[ray] = size
-        starts[sources[ray] + 1] = used
+                missed[row] += rate
+                if smallest[row] < 0:
+                    smallest[row] = size
+        starts[sources[row] + 1] = used

@@ -160,7 +160,7 @@ def insert(table: Indices, keys: Integers, count: int, found: Integers, size: in
 
 
 @lean_kernel
-def explore(
+def follow_jumps(
     instructions: Integers,
     outputs: Integers,
     fields: Integers,

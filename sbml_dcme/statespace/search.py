@@ -35,16 +35,16 @@ class Search:
     def advance(self) -> None:
         """Do a short round of the search."""
         self._reserve(BLOCK * self._jumps)
-        self._explore(self._keys[:0], growing=True)
+        self._follow(self._keys[:0], growing=True)
 
     def successors(self) -> Integers:
         """Follow the jumps from some waiting keys; the unlisted keys they reach, with repeats."""
         rows = min(self.count - self.head, self._states_per_round) * self._jumps
         found = np.empty((rows, self._keys.shape[1]), np.int64)
-        return found[: self._explore(found, growing=False)]
+        return found[: self._follow(found, growing=False)]
 
-    def _explore(self, found: Integers, growing: bool) -> int:
-        self.head, self.count, used, followed = kernels.explore(
+    def _follow(self, found: Integers, growing: bool) -> int:
+        self.head, self.count, used, followed = kernels.follow_jumps(
             self._program.instructions,
             self._program.outputs,
             self._rules.packing.fields,

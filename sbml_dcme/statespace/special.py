@@ -63,7 +63,7 @@ def special_firings(
     starved = {}
     for index, (law, change) in enumerate(zip(laws, network.changes, strict=True)):
         rate = evaluate_on_states(law, network.species, counts)
-        _check_rates(network, index, rate, counts)
+        check_rates(network, index, rate, counts)
         used = np.flatnonzero(change < 0)
         short = (rate > 0) & (counts[:, used] < -change[used]).any(axis=1)
         if short.any():
@@ -82,7 +82,8 @@ def special_firings(
     return Firings(origins, channel[each], rate, ends, rules.passed(ends)), starved
 
 
-def _check_rates(network: Network, channel: int, rate: Floats, counts: NDArray[Any]) -> None:
+def check_rates(network: Network, channel: int, rate: Floats, counts: NDArray[Any]) -> None:
+    """Raise `ModelError` if a channel's rate at some row of counts is negative or not finite."""
     wrong = ~((rate >= 0) & (rate < 1e300))
     if not wrong.any():
         return

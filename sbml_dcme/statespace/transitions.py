@@ -19,7 +19,7 @@ from sbml_dcme.network.expression import Expr, substitute
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import stage
 from sbml_dcme.statespace import kernels
-from sbml_dcme.statespace.bursts import Rays
+from sbml_dcme.statespace.bursts import Bursts
 from sbml_dcme.statespace.program import BLOCK, Program
 from sbml_dcme.statespace.rules import Rules
 from sbml_dcme.statespace.space import StateSpace
@@ -135,7 +135,7 @@ def assemble(space: StateSpace, network: Network | None = None, time: float = 0.
         firings = firings.select(leaves if space.is_box else ends < 0)
     for channel in network.bursts:
         law = evaluate_on_states(laws[channel], network.species, space.states)
-        inside, exits = Rays(space.rules, network, channel, space.states, law > 0).firings(law)
+        inside, exits = Bursts(space.rules, network, channel, space.states, law > 0).firings(law)
         passes = np.asarray(exits.passed.any(axis=1))
         complete &= bool(passes.all())
         firings = Firings.joined([firings, exits.select(passes) if space.is_box else exits])

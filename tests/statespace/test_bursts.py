@@ -7,7 +7,7 @@ from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.solvers.direct.skyline import SkylineLandscape
 from sbml_dcme.solvers.stationary import stationary
-from sbml_dcme.statespace.bursts import Rays
+from sbml_dcme.statespace.bursts import Bursts
 from sbml_dcme.statespace.space import enumerate_states, space_of
 from sbml_dcme.statespace.transitions import assemble
 
@@ -65,8 +65,8 @@ def test_slopes_are_the_derivatives_of_the_rates(size, scale):
     network = network_of(GENE.format(size))
     space, (channel,) = spaces(network)[1], network.bursts
     law = space.evaluate(network.laws[channel])
-    rays = Rays(space.rules, network, channel, space.states, law > 0)
-    inside, exits = rays.firings(law * scale, slopes=True)
+    bursts = Bursts(space.rules, network, channel, space.states, law > 0)
+    inside, exits = bursts.firings(law * scale, slopes=True)
     high, low = by_hand(space, size, 1.5 + 1e-5), by_hand(space, size, 1.5 - 1e-5)
     np.testing.assert_allclose(inside.toarray(), (high[0] - low[0]) / 2e-5, atol=1e-8)
     np.testing.assert_allclose(exits.total(len(space)), (high[1] - low[1]) / 2e-5, atol=1e-8)

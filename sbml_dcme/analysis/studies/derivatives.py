@@ -16,7 +16,7 @@ from sbml_dcme.analysis.steady.solved import Landscape
 from sbml_dcme.analysis.studies.slopes import NoDerivativeError, Slopes
 from sbml_dcme.arrays import Floats
 from sbml_dcme.network.expression import ZERO
-from sbml_dcme.statespace.bursts import Rays
+from sbml_dcme.statespace.bursts import Bursts
 from sbml_dcme.statespace.space import NEGATIVE, StateSpace
 from sbml_dcme.statespace.special import Firings
 
@@ -74,8 +74,8 @@ class ChangingFirings:
                 )
             for rates, by_size in ((often, False), (law * larger, True)):
                 if rates.any():
-                    rays = Rays(space.rules, network, channel, space.states, rates != 0)
-                    yield rays.firings(rates, slopes=by_size)
+                    bursts = Bursts(space.rules, network, channel, space.states, rates != 0)
+                    yield bursts.firings(rates, slopes=by_size)
 
 
 class Response(NamedTuple):

@@ -15,9 +15,8 @@ from sbml_dcme.compiling import lean_kernel, subroutine
 from sbml_dcme.machine import in_threads, thread_count
 from sbml_dcme.pointers import Pointer, at, pointers
 from sbml_dcme.progress import stage
-from sbml_dcme.solvers.direct.directions import MOST_DIRECTIONS, lattice_directions
-from sbml_dcme.solvers.direct.graph import Graph, find_hubs, spread
-from sbml_dcme.solvers.direct.memory import require_memory
+from sbml_dcme.solvers.direct.cost import require_memory
+from sbml_dcme.solvers.direct.graph import MOST_DIRECTIONS, Graph, find_hubs, lattice_directions
 
 _LEAF = 16
 _POOR_SHARE = 0.25
@@ -113,6 +112,26 @@ def _best_cut(states: Pointer, size: int, heights: Pointer, counts: Pointer) -> 
 
 
 @subroutine
+def _breadth_first(graph: Graph, levels: Pointer, queue: Pointer, head: int) -> int:
+    """Search from `queue[head]` through the states of level -1, giving each its distance.
+
+    The states are appended to the queue in the order found. Returns the queue's new end.
+    """
+    starts, neighbours = graph
+    end = head + 1
+    while head < end:
+        state = queue[head]
+        head += 1
+        for link in range(starts[state], starts[state + 1]):
+            other = neighbours[link]
+            if levels[other] == -1:
+                levels[other] = levels[state] + 1
+                queue[end] = other
+                end += 1
+    return end
+
+
+@subroutine
 def _measure_distances(graph: Graph, work: _Work, start: int, size: int, heights: Pointer) -> None:
     """Give a region's states their distances from a far one, leaving a gap between components.
 
@@ -128,7 +147,7 @@ def _measure_distances(graph: Graph, work: _Work, start: int, size: int, heights
             seed = origin if index < 0 else states[index]
             if levels[seed] == -1:
                 levels[seed], queue[end] = level, seed
-                end = spread(graph, levels, queue, end)
+                end = _breadth_first(graph, levels, queue, end)
                 level = levels[queue[end - 1]] + 2
                 if index < 0:
                     origin = queue[end - 1]

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sbml_dcme.machine import thread_count
+from sbml_dcme.solvers.direct.cost import require_memory
 from sbml_dcme.solvers.direct.dissection import dissect
 from sbml_dcme.solvers.direct.fronts import Fronts, Outline
 from sbml_dcme.solvers.direct.graph import undirected
-from sbml_dcme.solvers.direct.memory import require_memory
 
 # Work is counted in flops of a large matrix product. These are the equivalents of the rest.
 _WORK_PER_FRONT = 2e4

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.solvers.direct.arithmetic import UNDERFLOW, from_extended, to_extended
+from sbml_dcme.solvers.direct.cost import require_memory
 from sbml_dcme.solvers.direct.factorization import Jumps, factorize
-from sbml_dcme.solvers.direct.memory import require_memory
 from sbml_dcme.solvers.direct.plan import Plan, make_plan
 from sbml_dcme.solvers.direct.substitution import substitute
 

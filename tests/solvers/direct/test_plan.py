@@ -5,8 +5,8 @@ import pytest
 from scipy.sparse import csr_array
 
 from sbml_dcme.errors import StateSpaceTooLargeError
-from sbml_dcme.solvers.direct import memory
-from sbml_dcme.solvers.direct.forecast import least_cost
+from sbml_dcme.solvers.direct import cost
+from sbml_dcme.solvers.direct.cost import least_cost
 from sbml_dcme.solvers.direct.plan import make_plan
 from sbml_dcme.solvers.direct.system import DirectSystem
 from tests.solvers.lattices import birth_death, diffusion, random_lattice, switch
@@ -67,12 +67,12 @@ def test_the_quick_estimate_is_low_but_of_the_right_order():
 def test_factors_that_do_not_fit_are_refused(monkeypatch):
     rates, coordinates = diffusion((30, 30, 30))
     system = DirectSystem(rates, np.ones(30**3), coordinates)
-    monkeypatch.setattr(memory, "usable_memory", lambda: system.plan.bytes - 1)
+    monkeypatch.setattr(cost, "usable_memory", lambda: system.plan.bytes - 1)
     with pytest.raises(StateSpaceTooLargeError, match=r"27,000 states.*multilevel"):
         system.accumulated(np.ones(30**3))
 
 
 def test_the_analysis_stops_at_separators_that_do_not_fit(monkeypatch):
-    monkeypatch.setattr(memory, "usable_memory", lambda: 4e7)
+    monkeypatch.setattr(cost, "usable_memory", lambda: 4e7)
     with pytest.raises(StateSpaceTooLargeError):
         make_plan(*diffusion((16, 16, 16, 16)))

@@ -21,10 +21,10 @@ from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.network import Network, TimedEvent
 from sbml_dcme.network.schedule import events_until
 from sbml_dcme.progress import stage
-from sbml_dcme.statespace import gillespie
 from sbml_dcme.statespace.events import cascade, counts_after, parameters_after
-from sbml_dcme.statespace.gillespie import Ensemble
-from sbml_dcme.statespace.paths import (
+from sbml_dcme.statespace.simulation import gillespie
+from sbml_dcme.statespace.simulation.gillespie import Ensemble
+from sbml_dcme.statespace.simulation.paths import (
     STEPS_PER_CALL,
     ensemble,
     generator,
@@ -32,8 +32,8 @@ from sbml_dcme.statespace.paths import (
     streams,
     workspace,
 )
-from sbml_dcme.statespace.propensities import Propensities, tabulate
-from sbml_dcme.statespace.special import _check_rates
+from sbml_dcme.statespace.simulation.propensities import Propensities, tabulate
+from sbml_dcme.statespace.special import check_rates
 from sbml_dcme.statespace.transitions import warn_of_starved_channel
 
 _LARGEST_COUNT = 2.0**52
@@ -174,7 +174,7 @@ class _Batch:
             try:
                 for channel, law in enumerate(network.laws):
                     rate = evaluate_on_states(law, network.species, counts, time)
-                    _check_rates(network, channel, rate, counts)
+                    check_rates(network, channel, rate, counts)
                     if rate[0] > 0 and channel in network.bursts:
                         _check_burst(network, channel, counts, time)
             except ModelError as error:
