@@ -48,6 +48,7 @@ class Cells:
     """The `counts` in each cell (rows) of what is `measured` (columns): labels to expressions.
 
     `values` has the columns that give a parameter or a capture, and `unused` names the others.
+    Cells that are `indexed` have their `labels` from a DataFrame's index, not from a file's lines.
     """
 
     measured: dict[str, str]
@@ -56,6 +57,24 @@ class Cells:
     labels: list[str]
     values: dict[str, Floats] = field(default_factory=dict)
     unused: tuple[str, ...] = ()
+    indexed: bool = False
+
+    def in_order(self, values: pd.Series, option: str) -> pd.Series:
+        """A value for each cell: by the index where that names the cells, or else by position."""
+        labels, is_plain = pd.Index(_labels(values.index)), isinstance(values.index, pd.RangeIndex)
+        if self.indexed and labels.tolist() == self.labels:
+            return values
+        repeated = len(set(self.labels)) < len(self.labels)
+        if self.indexed and labels.is_unique and not (is_plain and repeated):
+            places = labels.get_indexer(pd.Index(self.labels))
+            if (places >= 0).all():
+                return values.iloc[places]
+        if not is_plain:
+            raise ModelError(
+                f"The index of `{option}` does not name the cells. Give it theirs, or give an "
+                "array in their order."
+            )
+        return values
 
     def describe(self, cell: int) -> str:
         """A cell for a message, as in `row 7 (M = 12)`."""
@@ -98,9 +117,8 @@ def read_cells(
     found = listing((repr(heading[:30]) for heading in table.header), 20) or "nothing"
     for label in observe.keys() - places.keys():
         raise ModelError(f"`observe` names the column {label!r}, but {table.name} has {found}.")
-    measured = {known[label] if label not in observe else label: label for label in known}
-    measured = {name: label for name, label in measured.items() if label in places}
-    if not measured:
+    counted = [label for label in known if label in places]
+    if not counted:
         raise ModelError(
             f"{table.name} has no column named after a species: it begins with {found}. "
             f"Head each column of counts with one of {listing(known, 20)}, or say what it "
@@ -108,8 +126,13 @@ def read_cells(
         )
     table = table._replace(rows=[row for row in table.rows if not is_comment(row.cells)])
     _check_rows(table)
-    _drop_labels(table, places, settable)
     columns = {name: Column(table, place) for name, place in places.items()}
+    derived = [x for x in counted if x not in observe and known[x] not in network_of(model).species]
+    misnamed = _misnamed(columns, [name for name in settable if name not in asked], derived)
+    if set(counted) <= misnamed.keys():
+        misnamed = {}
+    reasons = {places.pop(name): reason for name, reason in misnamed.items()}
+    measured = {x if x in observe else known[x]: x for x in counted if x in places}
     cells = Cells(
         {name: known[label] for name, label in measured.items()},
         np.column_stack([columns[label].counts() for label in measured.values()]),
@@ -117,13 +140,14 @@ def read_cells(
         [row.label for row in table.rows],
         {name: columns[name].values() for name in (*settable, *extra) if name in places},
         tuple(name for at, name in enumerate(table.header) if name and at not in places.values()),
+        not is_file,
     )
     if (empty := (cells.counts == MISSING).all(axis=0)).any():
         message = f"{table.name}: every count of {listing(np.array(list(measured))[empty])} is"
         if empty.all():
             raise ModelError(f"{message} missing. Fill them in.")
         warn(f"{message} missing.", ModelWarning)
-    _warn_of_unused(table, places, headings, cells, model)
+    _warn_of_unused(table, places, headings, cells, model, reasons)
     _warn_of_chance_matches(table, places, known)
     return cells
 
@@ -155,8 +179,12 @@ def from_frame(data: Any) -> RawTable:
     if frame.shape[1] > 1:
         frame = frame.dropna(how="all")
     entries = zip(*(column.tolist() for _, column in frame.items()), strict=True)
-    rows = list(map(Row, [f"row {label}" for label in frame.index.tolist()], entries))
+    rows = list(map(Row, _labels(frame.index), entries))
     return RawTable("The data", [str(heading) for heading in frame.columns], rows)
+
+
+def _labels(index: pd.Index) -> list[str]:
+    return [f"row {label}" for label in index.tolist()]
 
 
 def plain(heading: str) -> str:
@@ -214,23 +242,40 @@ def _check_rows(table: RawTable) -> None:
             )
 
 
-def _drop_labels(table: RawTable, places: dict[str, int], settable: list[str]) -> None:
-    """A compartment is often called `cell`, and so is the column that numbers the cells."""
-    for name in settable:
-        if name in places and _LIKE_LABEL.fullmatch(name.lower()):
-            texts = Column(table, places[name]).texts()
-            sizes = all(re.fullmatch(r"[\d.,eE+-]+", text) for text in texts)
-            if not sizes or (all(map(str.isdigit, texts)) and 8 * len(set(texts)) > len(texts)):
-                warn(
-                    f"{table.name}: the column {table.header[places.pop(name)]!r} is taken for "
-                    f"labels, not for values of the model's {name}. Give it another name, or "
-                    "write the values with a decimal point.",
-                    ModelWarning,
+def _misnamed(
+    columns: dict[str, Column], settable: list[str], derived: list[str]
+) -> dict[str, str]:
+    """The columns that cannot hold the parameter or the rule-defined value of their name, and why.
+
+    A compartment is often called `cell`, and so is the column that numbers the cells.
+    """
+    reasons = {}
+    for name in (name for name in settable if name in columns):
+        numbers = columns[name].readable()
+        if not len(numbers):
+            reasons[name] = f"It holds no numbers, so all cells have the model's {name}."
+        elif _LIKE_LABEL.fullmatch(name.lower()):
+            texts = columns[name].texts()
+            numbered = all(map(str.isdigit, texts)) and 8 * len(set(texts)) > len(texts)
+            if numbered or len(numbers) < len(texts):
+                reasons[name] = (
+                    f"It is taken for labels. If it holds values of {name}, write them with a "
+                    "decimal point."
                 )
+    for name in derived:
+        numbers = columns[name].readable()
+        if ((numbers % 1 != 0) | (numbers < 0)).any():
+            reasons[name] = "Only counts can be measured, and it has fractions or negative numbers."
+    return reasons
 
 
 def _warn_of_unused(
-    table: RawTable, places: dict[str, int], headings: list[str], cells: Cells, model: Model
+    table: RawTable,
+    places: dict[str, int],
+    headings: list[str],
+    cells: Cells,
+    model: Model,
+    reasons: dict[int, str],
 ) -> None:
     """Extra columns are normal. Warn of those that look, or act, as if they were meant to count."""
     network, parameters = network_of(model), set(model.parameters.index)
@@ -245,7 +290,9 @@ def _warn_of_unused(
         close = words or difflib.get_close_matches(name, absent, n=1, cutoff=0.8)
         levels = Column(table, place).levels(_MOST_LEVELS)
         varies = levels is None or levels.any()
-        if TIME in absent and _LIKE_TIME.fullmatch(name):
+        if place in reasons:
+            advice = reasons[place]
+        elif TIME in absent and _LIKE_TIME.fullmatch(name):
             advice = "If the cells are snapshots of a time course, name it time."
         elif twins := [one for one in _matches(heading, list(places))[1] if len(one) > 1]:
             advice = f"The column {table.header[places[twins[0]]]!r} gives {twins[0]}."

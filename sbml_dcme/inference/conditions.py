@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbml_dcme.analysis.evolution.rest import resting
-from sbml_dcme.errors import ModelError, NoSteadyStateError, collecting, listing
+from sbml_dcme.errors import ModelError, NoSteadyStateError, collecting, listing, warn
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.draws import parameters_of
@@ -42,6 +42,8 @@ SIZE, OR_MORE = "burst size", "or more"
 
 _PHASE = "timed changes"
 _PROBE = 1.0625
+_STUCK = "The model has only one state"
+"""No fault in a condition: under a dose of 0, nothing need happen in the initial state."""
 
 
 class Epoch(NamedTuple):
@@ -100,7 +102,11 @@ class Condition:
     ) -> None:
         own = {name: value for name, value in settings.items() if name in model.parameters}
         self.settings, self.end = dict(settings), end
-        self._model, self._before = load(model, parameters=own), before
+        with collecting() as caught:
+            self._model, self._before = load(model, parameters=own), before
+        for warning in caught:
+            if not str(warning).startswith(_STUCK):
+                warn(str(warning), type(warning))
         self._schedule = self._read(free)
         self._fixed = {**self._schedule.network.parameters, **settings}
         self.opaque = [name for name in free if self._hides(free, [name])] if (

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sbml_dcme.analysis.evolution.rest import constant_formula, values_before
 from sbml_dcme.analysis.options import is_number
@@ -83,7 +84,9 @@ class Experiment:
 
     def __init__(self, model: Model, cells: Cells, design: Design, parameters: Any = ()) -> None:
         self.model, self.start = _started(model, parameters, design, cells)
-        self.names, self.cells = list(self.start), cells
+        given = {name: column for name, column in cells.values.items() if name not in self.start}
+        unused = (*cells.unused, *(name for name in cells.values if name in self.start))
+        self.names, self.cells = list(self.start), replace(cells, values=given, unused=unused)
         before = values_before(self.model, design.preequilibrate, self._scope)
         if before is not None and cells.times is None:
             raise ModelError(
@@ -196,6 +199,8 @@ class Experiment:
             return ONE
         if np.ndim(given) != 1:
             return self.formula(given, "capture")
+        if isinstance(given, pd.Series):
+            given = self.cells.in_order(given, "capture")
         column = np.asarray(given)
         if column.dtype.kind not in "iuf" or len(column) != len(self.cells.counts):
             raise ModelError(
@@ -268,7 +273,9 @@ def _started(
     values = {**network_of(model).parameters, **own}
     start = {str(name): values[name] for name, _ in pairs}
     for name, value in start.items():
-        if name in cells.values:
+        if name in cells.values and np.ptp(cells.values[name]) == 0:
+            warn(f"The column {name!r} is not used, since {name} is fitted.", ModelWarning)
+        elif name in cells.values:
             raise ModelError(
                 f"{name} cannot be fitted: the table has a column that gives its value in each "
                 "cell. Drop or rename the column, or fit other parameters."

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -35,6 +35,7 @@ _SHARP = 0.1
 """Below this multiple it is trusted without a look at the profile."""
 
 _FAR, _LEAST_DEPTH, _CHECKING_STEPS = 5, 3.0, 6
+_SAME_PLACE = 0.02
 
 
 def fit(
@@ -69,8 +70,8 @@ def fit(
         observe, capture, preequilibrate, tol, progress: as for `log_likelihood`.
         max_states: by default 20 times the states of the start, and at least 200,000.
 
-    Warnings name what the data do not determine, standard errors that mislead, and a search that
-    does not converge.
+    Warnings name what the data do not determine, standard errors that mislead, a second maximum
+    that is as good, and a search that does not converge.
     """
     model, design = load(source), Design(observe, capture, preequilibrate)
     tol, max_states = check_tol(tol), check_max_states(max_states)
@@ -91,6 +92,8 @@ def fit(
         summit = summit._replace(value=found.value)
         inquiry = _Inquiry(likelihood, limits, summit, information, comparison, progress)
         doubts = inquiry.doubts(found.curvature)
+        if not information.undetermined.any():
+            doubts += [(one, ModelWarning) for one in rivalry(likelihood, summit, climbs)]
     for message, category in doubts:
         warn(message, category)
     estimates = likelihood.values_at(summit.position)
@@ -149,6 +152,27 @@ def best_of(climbs: list[Summit | Exception]) -> Summit:
     if not summits:
         raise next(one for one in climbs if isinstance(one, Exception))
     return max(summits, key=lambda summit: summit.value + 1e-3 * summit.converged)
+
+
+def rivalry(likelihood: Likelihood, best: Summit, climbs: list[Summit | Exception]) -> list[str]:
+    """Sentences on another summit that is nearly as high as the best, beyond a valley."""
+    for other in climbs:
+        if not isinstance(other, Summit) or other.value < best.value - _LEAST_DEPTH:
+            continue
+        ridges = best.ridge.any() and other.ridge.any()
+        if ridges or np.abs(other.position - best.position).max() < _SAME_PLACE:
+            continue
+        with suppress(DcmeError):
+            between = likelihood.evaluate((best.position + other.position) / 2, 0.1)
+            if between.value < min(other.value, best.value - _LEAST_DEPTH / 2) - 0.2:
+                values = likelihood.values_at(other.position).items()
+                return [
+                    "Another start reached a separate maximum that the data do not rule out: "
+                    f"{listing((f'{name} = {value:.3g}' for name, value in values), 50)}. "
+                    "Intervals and the posterior may cover only the one that is reported. Fit "
+                    "each within `bounds` of its own."
+                ]
+    return []
 
 
 def ridge_of(names: list[str], summit: Summit) -> str | None:

@@ -22,7 +22,7 @@ from sbml_dcme.errors import DcmeError, ModelError, ModelWarning, collecting, wa
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.inference.cells import Cells
 from sbml_dcme.inference.experiment import Design, Experiment
-from sbml_dcme.inference.fit import best_of, climb, flatness, ridge_of, shortfall
+from sbml_dcme.inference.fit import best_of, climb, flatness, ridge_of, rivalry, shortfall
 from sbml_dcme.inference.information import Information
 from sbml_dcme.inference.likelihood import Likelihood
 from sbml_dcme.inference.matrices import Matrix, read_matrix
@@ -94,8 +94,6 @@ def fit_each(
     model, design = load(source), Design(observe, capture, preequilibrate)
     tol, max_states = check_tol(tol), check_max_states(max_states)
     table = read_matrix(matrix, genes, {*design.names, *model.parameters.index})
-    if isinstance(capture, pd.Series):
-        design = replace(design, capture=_aligned(capture, table))
     experiment = Experiment(model, _cells(table, model, species, design), design, parameters)
     names = experiment.require_names()
     limits, start = limits_of(experiment, bounds, given=hasattr(parameters, "items"))
@@ -157,7 +155,8 @@ class _Job:
         if not experiment.size:
             raise ModelError("Every count is missing.")
         likelihood, ends = Likelihood(experiment, self.tol, chains), []
-        summit = best_of([climb(likelihood, self.limits, origin) for origin in self.origins])
+        climbs = [climb(likelihood, self.limits, origin) for origin in self.origins]
+        summit = best_of(climbs)
         with collecting() as caught:
             if self.intervals:
                 found = likelihood.best_at(summit.position)
@@ -167,18 +166,10 @@ class _Job:
                 table = profiler.intervals(quantities(experiment, None), _LEVEL)
                 ends = table[["lower", "upper"]].to_numpy().ravel().tolist()
         doubts = [shortfall(summit)] * (not summit.converged) + [str(one) for one in caught]
+        doubts += rivalry(likelihood, summit, climbs)
         ridge, estimates = ridge_of(experiment.names, summit), np.exp(summit.position).tolist()
         verdict = (summit.converged, ridge, " ".join(doubts) or None)
         return (*estimates, *ends, summit.value, experiment.size, *verdict)
-
-
-def _aligned(capture: pd.Series, table: Matrix) -> pd.Series:
-    """Captures in the order of the cells, if their index names those."""
-    if capture.index.is_unique and table.cells.isin(capture.index).all():
-        return capture.loc[table.cells]
-    if not isinstance(capture.index, pd.RangeIndex):
-        raise ModelError("The index of `capture` must name the cells of the matrix.")
-    return capture
 
 
 def _cells(table: Matrix, model: Model, species: Any, design: Design) -> Cells:

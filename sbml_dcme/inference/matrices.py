@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sbml_dcme.arrays import Integers
+from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, ModelWarning, warn
 from sbml_dcme.inference.cells import SUMMARIES, TIME, plain
 from sbml_dcme.inference.table_numbers import Column
@@ -28,7 +28,8 @@ _LIKE_GENE = re.compile(
     r"(gene|feature|symbol)s?([\W_]*(id|name|symbol|\d+))?|ens[a-z]*\d+.*", re.I
 )
 _UNNAMED = re.compile(r"|unnamed: 0|index|id|name|#", re.I)
-_SAMPLED = 200
+_LIKE_TIME = re.compile(r"time([\W_].*|points?)|(hour|minute|day)s?")
+_SAMPLED, _MOST_LEVELS = 200, 12
 
 
 @dataclass
@@ -154,14 +155,35 @@ def _holds_labels(heading: str, entries: NDArray[Any]) -> bool:
 
 
 def _take_covariates(matrix: Matrix, names: Collection[str]) -> None:
+    """Genes have all sorts of names, so only an exact one makes a covariate."""
     kept, column = [], matrix.column
+    alike = {name.casefold(): name for name in names if len(name) > 1}
     for place, label in enumerate(map(str, matrix.genes)):
-        if label in names or plain(label) in names or plain(label).casefold() == TIME:
+        name = plain(label).casefold()
+        if label in names or plain(label) in names or name == TIME:
             values = matrix.entries(place).values()
             matrix.covariates.insert(matrix.covariates.shape[1], label, values, True)
-        else:
-            kept.append(place)
+            if name != TIME and _seem_counts(values):
+                warn(
+                    f"{matrix.name}: {label!r} is taken for the parameter's value in each cell, "
+                    "though it looks like counts. If it is a gene, give it another name.",
+                    ModelWarning,
+                )
+            continue
+        kept.append(place)
+        if meant := alike.get(name, TIME if _LIKE_TIME.fullmatch(name) else None):
+            warn(
+                f"{matrix.name}: {label!r} is taken for a gene. If it gives each cell's {meant}, "
+                f"name it {meant}.",
+                ModelWarning,
+            )
     matrix.genes, matrix.column = matrix.genes[kept], lambda gene: column(kept[gene])
+
+
+def _seem_counts(values: Floats) -> bool:
+    """Whether they are whole numbers, without the few levels of like size that a design has."""
+    cells = np.unique(values, return_counts=True)[1]
+    return not (values % 1).any() and (len(cells) > _MOST_LEVELS or 10 * cells.min() < cells.max())
 
 
 def _seems_transposed(matrix: Matrix) -> str | None:

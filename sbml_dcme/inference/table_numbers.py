@@ -54,6 +54,13 @@ class Column:
         """The cells as numbers of which none may be missing: times, or values of a parameter."""
         return self._numbers(kind, point_is_decimal=self._table.separator != ";")
 
+    def readable(self) -> Floats:
+        """Those of the cells that can be read as a number in some way."""
+        cells = self._raw if set(map(type, self._raw)) <= {int, float} else self._cells
+        numbers = [_parse(x) if isinstance(x, str) else x for x in cells]
+        values = pd.to_numeric(pd.Series(numbers), errors="coerce").to_numpy(float)
+        return values[np.isfinite(values)]
+
     def texts(self) -> list[str]:
         """The cells as they are written."""
         return list(map(str, self._raw))

@@ -101,3 +101,20 @@ def test_species_that_differ_only_in_case_need_their_own_spelling():
 def test_an_unused_column_that_looks_meant_is_named(heading, advice):
     with pytest.warns(dcme.ModelWarning, match=f"'{heading}' is not used.*{advice}"):
         read_cells(f"M,{heading}\n1,2\n3,4\n", MODEL)
+
+
+@pytest.mark.parametrize(
+    ("heading", "entries", "reason"),
+    [
+        ("cell", [1, 2], "taken for labels"),
+        ("g", ["left", "right"], "no numbers"),
+        ("half", [1.5, 2], "Only counts"),
+    ],
+)
+def test_a_column_that_only_has_a_name_of_the_model_is_set_aside(heading, entries, reason):
+    model = dcme.load("=> M; cell; M => ; g*M; M = 0; cell = 1; g = 1; half := M/2")
+    frame = pd.DataFrame({"M": [3, 4], heading: entries})
+    for data in (frame, io.StringIO(frame.to_csv(index=False))):
+        with pytest.warns(dcme.ModelWarning, match=f"'{heading}' is not used.*{reason}") as caught:
+            cells = read_cells(data, model)
+        assert len(caught) == 1 and cells.unused == (heading,) and list(cells.measured) == ["M"]

@@ -270,3 +270,25 @@ def test_no_column_that_could_mean_something_is_dropped_in_silence(column, value
 def test_a_wrong_option_is_named(options, message):
     with pytest.raises(dcme.ModelError, match=message):
         dcme.fit(DOSED, {"X": [3, 9], "dose": [1, 4]}, **{"parameters": "k", **options})
+
+
+def test_a_series_of_captures_goes_by_its_index():
+    shares = pd.Series([0.1, 0.9, 0.4, 0.7, 1.0])
+    cells, exact = pd.DataFrame({"X": COUNTS}), poisson(COUNTS, 3 * shares)
+    assert dcme.log_likelihood(DOSED, cells.sort_values("X"), capture=shares) == exact
+    assert dcme.log_likelihood(DOSED, cells, capture={"X": shares[::-1]}) == exact
+    assert dcme.log_likelihood(DOSED, cells.set_axis([0, 1, 2, 0, 1]), capture=shares) == exact
+    assert dcme.log_likelihood(DOSED, cells.to_csv(index=False), capture=shares) == exact
+    with pytest.raises(dcme.ModelError, match="index of `capture`"):
+        dcme.log_likelihood(DOSED, cells, capture=shares.set_axis(list("abcde")))
+
+
+def test_a_dose_of_zero_gives_no_warning():
+    cells = {"X": COUNTS, "time": TIMES, "dose": [0] * 5}
+    value = dcme.log_likelihood(DOSED, cells, preequilibrate={"dose": 4})
+    assert value == poisson(COUNTS, 12 * np.exp(-TIMES))
+
+
+def test_a_constant_column_does_not_hinder_the_fit_of_its_parameter():
+    with pytest.warns(dcme.ModelWarning, match="'k' is not used"):
+        assert estimates(DOSED, {"X": [9, 11], "k": [7, 7]}, "k") == pytest.approx([10], rel=1e-3)

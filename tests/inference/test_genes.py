@@ -89,3 +89,12 @@ def test_what_no_gene_can_tell_is_said_once():
     with pytest.warns(dcme.ModelWarning, match="cannot tell k, g apart") as caught:
         dcme.fit_each("=> X; k; X => ; g*X; X = 0; k = 1; g = 1", COUNTS, "X", ["k", "g"])
     assert len(caught) == 1
+
+
+def test_a_gene_or_a_covariate_that_may_be_the_other_is_named():
+    dosed = "=> X; k*dose; X => ; X; X = 0; k = 1; dose = 1"
+    for heading, meant in (("Dose", "dose"), ("time_h", "time")):
+        with pytest.warns(dcme.ModelWarning, match=f"'{heading}' is taken for a gene.*it {meant}"):
+            dcme.fit_each(dosed, COUNTS.assign(**{heading: [1, 1, 2]}), "X", "k")
+    with pytest.warns(dcme.ModelWarning, match="'dose' is taken for the parameter"):
+        dcme.fit_each(dosed, {"Actb": [5] * 12, "dose": [1] * 11 + [2]}, "X", "k")

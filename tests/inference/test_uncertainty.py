@@ -187,3 +187,13 @@ def test_a_saved_fit_opens_with_its_tables_and_picture(tmp_path):
     assert result.aic == induction_fit().aic and len(result.plot(figure=Figure())) == 4
     with pytest.raises(dcme.ModelError, match="Fit again"):
         result.intervals()
+
+
+def test_a_second_maximum_that_is_as_good_is_named():
+    model, cells = "=> X; 5 + 20*ln(k)^2; X => ; X; X = 0; k = 2", {"X": [22, 28, 24, 26]}
+    options = {"starts": 5, "seed": 1, "bounds": {"k": (0.1, 10)}}
+    with pytest.warns(dcme.ModelWarning, match=r"separate maximum.*k = (2\.7|0\.36)"):
+        dcme.fit(model, cells, "k", **options)
+    assert "separate maximum" in dcme.fit_each(model, cells, "X", "k", **options)["failure"]["X"]
+    options["bounds"] = {"k": (1, 10)}
+    assert dcme.fit_each(model, cells, "X", "k", **options)["failure"]["X"] is None
