@@ -8,6 +8,7 @@ import threading
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.analysis.options import check_max_states, check_tol
-from sbml_dcme.analysis.studies.executors import as_executor, completed
+from sbml_dcme.analysis.studies.executors import as_executor, completed, gathered
 from sbml_dcme.analysis.studies.observables import distinct
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import DcmeError, ModelError, ModelWarning, collecting, warn
@@ -44,12 +45,6 @@ _this_thread = threading.local()
 
 Row = tuple[Any, ...]
 """The estimates, the ends of their intervals, and then our own columns."""
-
-
-class FitInterrupt(KeyboardInterrupt):
-    """Ctrl-C during `fit_each`. `rows` is the table of the genes that were finished."""
-
-    rows: pd.DataFrame
 
 
 def fit_each(
@@ -103,21 +98,10 @@ def fit_each(
     _warn_of_model(job, start)
     columns = distinct(names, _OUR_COLUMNS)
     columns += [f"{name}_{end}" for name in names for end in ("lower", "upper") if intervals]
-    finished: dict[int, Row] = {}
-    try:
-        with (
-            showing(progress),
-            stage("Fitting", len(table.genes), "genes") as fitting,
-            closing(_fitted(job, table, executor)) as rows,
-        ):
-            for gene, row in rows:
-                finished[gene] = row
-                fitting.advance()
-    except KeyboardInterrupt:
-        interrupt = FitInterrupt()
-        interrupt.rows = _table(table, columns, finished)
-        raise interrupt from None
-    return _table(table, columns, finished)
+    tabulated = partial(_table, table, columns)
+    with showing(progress):
+        fitting = stage("Fitting", len(table.genes), "genes")
+        return tabulated(gathered(_fitted(job, table, executor), fitting, tabulated))
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,8 @@ def sample(
             if len(kept) >= needed or sampler.iteration >= most:
                 break
     positions = kept.reshape(-1, len(top))
-    _warn_of_doubts(np.array(likelihood.names), density, positions, len(kept) / lags)
+    paid = sampler.iteration * walkers / _EVALUATIONS_PER_DRAW
+    _warn_of_doubts(np.array(likelihood.names), density, positions, len(kept) / lags, paid)
     chosen = random.choice(len(positions), int(draws), replace=False)
     return pd.DataFrame(np.exp(positions[chosen]), columns=likelihood.names)
 
@@ -124,12 +125,16 @@ def _first_positions(
     raise ModelError("The `priors` give no probability to positive values within the `bounds`.")
 
 
-def _warn_of_doubts(names: Any, density: _Density, positions: Floats, lengths: Floats) -> None:
+def _warn_of_doubts(
+    names: Any, density: _Density, positions: Floats, lengths: Floats, draws: float
+) -> None:
+    """`lengths` are in autocorrelation times, and chains of that length go with so many `draws`."""
     if (slow := lengths < _MIXED).any():
+        more = round(2 * draws * _MIXED / max(1.0, lengths.min()), -2)
         warn(
             f"The chains of {listing(names[slow], 20)} have not mixed: they are "
-            f"{lengths.min():.0f} autocorrelation times long, not {_MIXED}. Ask for more draws, "
-            "or narrow the `priors` or `bounds`.",
+            f"{lengths.min():.0f} autocorrelation times long, not {_MIXED}. Narrow the `priors` "
+            f"or `bounds`, fit fewer parameters, or ask for {more:,.0f} draws or more.",
             AccuracyWarning,
         )
     gaps = np.abs([positions.min(axis=0), positions.max(axis=0)] - np.array(density.limits))

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import sbml_dcme as dcme
+from sbml_dcme.inference import posterior
 from tests.cases import case
 
 pytestmark = pytest.mark.filterwarnings("error::sbml_dcme.errors.ModelWarning")
@@ -197,3 +198,9 @@ def test_a_second_maximum_that_is_as_good_is_named():
     assert "separate maximum" in dcme.fit_each(model, cells, "X", "k", **options)["failure"]["X"]
     options["bounds"] = {"k": (1, 10)}
     assert dcme.fit_each(model, cells, "X", "k", **options)["failure"]["X"] is None
+
+
+def test_chains_that_are_too_short_say_so(monkeypatch):
+    monkeypatch.setattr(posterior, "_FEWEST_STEPS", 100)
+    with pytest.warns(dcme.AccuracyWarning, match=r"of k have not mixed.*ask for \d+ draws"):
+        rate_fit().posterior(10, seed=1)

@@ -8,10 +8,12 @@ Dask workers that have all paused for lack of memory would never finish, so thei
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
-from contextlib import ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing
 from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
+
+import pandas as pd
 
 from sbml_dcme.analysis.studies.grid import Point
 from sbml_dcme.analysis.studies.points import Job, Outcome, failed, solve_point
@@ -23,6 +25,31 @@ Result = TypeVar("Result")
 
 _MOST_WAITING = 1024
 _PATIENCE_SECONDS = 15.0
+
+
+class TableInterrupt(KeyboardInterrupt):
+    """Ctrl-C while a table is filled. `rows` is the table of the items that were finished."""
+
+    rows: pd.DataFrame
+
+
+def gathered(
+    results: Generator[tuple[int, Result], None, None],
+    progress: AbstractContextManager[Any],
+    table: Callable[[dict[int, Result]], pd.DataFrame],
+) -> dict[int, Result]:
+    """The results by their places. Ctrl-C raises with the `table` of those that are finished."""
+    finished: dict[int, Result] = {}
+    try:
+        with progress as bar, closing(results):
+            for place, result in results:
+                finished[place] = result
+                bar.advance()
+    except KeyboardInterrupt:
+        interrupt = TableInterrupt()
+        interrupt.rows = table(finished)
+        raise interrupt from None
+    return finished
 
 
 def as_executor(given: Any) -> Executor:

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Generator
-from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from sbml_dcme.analysis.options import Sizes, check_max_states, check_method, check_tol, given_sizes
 from sbml_dcme.analysis.steady.reuse import Reuse
-from sbml_dcme.analysis.studies.executors import as_executor, outcomes
+from sbml_dcme.analysis.studies.executors import as_executor, gathered, outcomes
 from sbml_dcme.analysis.studies.grid import Grid, planned, read_grid
 from sbml_dcme.analysis.studies.observables import distinct, observables
 from sbml_dcme.analysis.studies.points import Job, Outcome
@@ -26,12 +25,6 @@ from sbml_dcme.results.names import axis_label, ids_asked
 _OUR_COLUMNS = ("error_estimate", "error_bound", "states", "failure")
 
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(e[-+]?\d+)?")
-
-
-class SweepInterrupt(KeyboardInterrupt):
-    """Ctrl-C during a sweep. `rows` is the table of the points that were finished."""
-
-    rows: pd.DataFrame
 
 
 def sweep(
@@ -84,20 +77,9 @@ def sweep(
         raise ModelError('A sweep cannot use the method "petsc". Share its points with `executor`.')
     job = Job(model, tuple(texts.values()), options, tuple(species))
     table = partial(_table, points, list(texts), species, network)
-    finished: dict[int, Outcome] = {}
-    try:
-        with (
-            showing(progress),
-            stage("Sweeping", len(points.order), "points") as sweeping,
-            closing(_solved(job, points, executor)) as solved,
-        ):
-            for row, outcome in solved:
-                finished[row] = outcome
-                sweeping.advance()
-    except KeyboardInterrupt:
-        interrupt = SweepInterrupt()
-        interrupt.rows = table(finished)
-        raise interrupt from None
+    with showing(progress):
+        sweeping = stage("Sweeping", len(points.order), "points")
+        finished = gathered(_solved(job, points, executor), sweeping, table)
     _warn_once([finished[row] for row in sorted(finished)])
     return table(finished)
 
