@@ -28,12 +28,16 @@ _ACCURACY, _ASSESSED = 0.005, 0.003
 
 
 class Answer(NamedTuple):
-    """A mean, that of the absolute values, and their largest, with the landscape's `error`."""
+    """A mean, that of the absolute values, and their largest, with the landscape's `error`.
+
+    `cause` explains an error that more states would not lower.
+    """
 
     value: float
     size: float
     height: float
     error: float
+    cause: str = ""
 
     @classmethod
     def of(cls, values: Floats, probabilities: Floats, error: float) -> Answer:
@@ -104,7 +108,8 @@ class RareChecker(ABC):
             found = f"comes to {better.value:.3g}, but its own error may be above 1%"
             if not better.size:
                 found = "is 0 on all the states within reach, but may not be beyond them"
-            warn(f"{text} {found}. Allow more states with `max_states`.", AccuracyWarning)
+            remedy = better.cause or "Allow more states with `max_states`."
+            warn(f"{text} {found}. {remedy}", AccuracyWarning)
         elif self.is_given and abs(better.value - value) > _ACCURACY * better.size:
             warn(
                 f"{text} comes to {value:.3g} within the given `sizes`, but to {better.value:.3g} "
@@ -139,11 +144,13 @@ def _support(question: Question) -> Expr:
 
 
 def _height_beyond(result: Distribution, question: Question) -> float:
-    """How large an expression gets at twice the highest counts, where that is finite."""
+    """How large an expression gets anywhere, or else at twice the highest counts, if finite."""
     if question.is_condition:
         return 1.0
-    network, tops = result._network, 2.0 * result._states.max(axis=0) + 10
-    box = {name: (0.0, top) for name, top in zip(network.species, tops, strict=True)}
-    time = result._time or 0.0
-    height = np.abs(enclose(network.bind(question.expression), box, (time, time))).max()
-    return float(height) if height < math.inf else 0.0
+    network, tops, time = result._network, 2.0 * result._states.max(axis=0) + 10, result._time or 0
+    for ends in (tops * math.inf, tops):
+        box = {name: (0.0, end) for name, end in zip(network.species, ends, strict=True)}
+        height = np.abs(enclose(network.bind(question.expression), box, (time, time))).max()
+        if height < math.inf:
+            return float(height)
+    return 0.0

@@ -6,9 +6,12 @@ of e. And a rate that is off by q at x does no more harm than an exit of that ra
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats
+from sbml_dcme.bounds.exactness import is_right
 from sbml_dcme.network.cancellation import may_lose_digits, rounding_of
+from sbml_dcme.network.expression import Expr, symbols
 from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import NEGATIVE, StateSpace
 from sbml_dcme.statespace.transitions import Transitions
@@ -18,6 +21,9 @@ _ORDINARY = 2.0**-45
 """A relative error up to this is the rounding that any law has."""
 _DOUBTFUL = 0.5
 """With a relative error of this much, a firing may be impossible or only seem so."""
+_SUSPECT = 1e-11
+"""A larger relative error is checked in decimal arithmetic, at the lowest counts first."""
+_MOST_CHECKED, _MOST_CONFIRMED = 3000, 8
 
 
 def rounding_error(
@@ -43,9 +49,35 @@ def rounding_error(
         # The proof checks that the rate times the time back is at most 1.
         harms[channel][sources] += chances[sources]
         error = min(error + float(chances[sources].sum()), 1.0)
+    return error, _blame(space, harms, error)
+
+
+def passage_rounding(
+    space: StateSpace, times: Floats, stranded: Flags, arrives: float
+) -> tuple[float, str]:
+    """The same for a passage, as an estimate of the relative error.
+
+    `times` has the mean time in each state, and `arrives` the chance of arriving. A rate that is
+    lost in a `stranded` state may be what strands the process.
+    """
+    lost = _lost(space)
+    if not lost:
+        return 0.0, ""
+    with np.errstate(all="ignore"):
+        harms = {
+            channel: np.where(own > 0, times * own, 0.0)
+            + stranded * ~(shares < _DOUBTFUL) * max(1 - arrives, 0.0)
+            for channel, (own, shares) in lost.items()
+        }
+        slips = np.sum([harm.sum() for harm in harms.values()]) / max(arrives, _UNDERFLOW)
+    error = float(np.fmin(_by_trees(lost), slips))
+    return error, _blame(space, harms, error)
+
+
+def _blame(space: StateSpace, harms: dict[int, Floats], error: float) -> str:
     channel = max(harms, key=lambda channel: harms[channel].sum())
     network, state = space.network, space.states[harms[channel].argmax()]
-    return error, (
+    return (
         f"The law of reaction {network.channels[channel].reaction} subtracts nearly equal numbers, "
         f"as at {network.describe_state(state)}, and the digits lost may change the result by "
         f"{error:.1g}. Write it without the subtraction."
@@ -58,7 +90,8 @@ def hidden_firings(space: StateSpace, solution: Stationary) -> dict[int, tuple[F
     for channel, (errors, shares) in _lost(space).items():
         if (vanished := ~(shares < _DOUBTFUL) & (classes >= 0)).any():
             targets = space.targets(channel)
-            vanished &= (targets != NEGATIVE) & ((targets < 0) | (classes[targets] != classes))
+            stays = (targets >= 0) & (classes[targets.clip(min=0)] == classes)
+            vanished &= (targets != NEGATIVE) & ~stays
             if vanished.any():
                 hidden[channel] = vanished, errors[vanished]
     return hidden
@@ -76,10 +109,26 @@ def _lost(space: StateSpace) -> dict[int, tuple[Floats, Floats]]:
         if may_lose_digits(law):
             rates, errors = rounding_of(law, network.species, space.states)
             errors = np.where(errors > _ORDINARY * rates, errors, 0.0)
+            if len(suspects := np.flatnonzero(errors > _SUSPECT * rates)):
+                errors[suspects[_are_right(law, space, suspects, rates[suspects])]] = 0
             if errors.any():
                 with np.errstate(all="ignore"):
                     lost[channel] = errors, np.where(errors > 0, errors / rates, 0.0)
     return lost
+
+
+def _are_right(law: Expr, space: StateSpace, places: NDArray[np.intp], rates: Floats) -> Flags:
+    """Whether the rates at some states are shown to have only ordinary rounding."""
+    names = sorted(symbols(law))
+    counts = space.states[places][:, [space.network.species.index(name) for name in names]]
+    rows, firsts, kinds = np.unique(counts, axis=0, return_index=True, return_inverse=True)
+    right, wrong = np.zeros(len(rows), bool), 0
+    for kind in np.argsort(rows.sum(axis=1), kind="stable")[:_MOST_CHECKED]:
+        values = dict(zip(names, rows[kind].tolist(), strict=True))
+        right[kind] = is_right(law, values, float(rates[firsts[kind]]), _ORDINARY)
+        if (wrong := wrong + (not right[kind])) >= _MOST_CONFIRMED:
+            break
+    return right[kinds.ravel()]
 
 
 def _by_trees(lost: dict[int, tuple[Floats, Floats]], most: float = 1.0) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sbml_dcme import load
+from sbml_dcme import first_passage, load, steady_state
 from sbml_dcme.bounds.passage import passage_bound
 from sbml_dcme.bounds.questions import interval
 from sbml_dcme.importer.model import network_of
@@ -122,3 +122,23 @@ def test_a_trap_beyond_the_states_leaves_the_mean_unproved():
     found = passage(source, apply("eq", X, 0), [20])
     assert math.isnan(found.mean[1])
     assert found.probability[0] < 1
+
+
+def test_an_outcome_that_only_an_exit_leads_to_is_not_ruled_out():
+    source = "X => 2 X; 0.5*X*G; X => ; X; G => H; G*X*(X >= 60); X = 1; G = 1; H = 0"
+    result, chance = steady_state(source), first_passage(source, "H == 1").probability
+    low, high = result.bounds("H == 1")
+    assert 0 < low <= chance <= high
+    assert result.probability("H == 1") == pytest.approx(chance, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("question", "expected"),
+    [
+        ("X + 1e40*(X == 45)", 3 + 1e40 * stats.poisson.pmf(45, 3)),
+        ("1 + 1e90*(X >= 80)", 1 + 1e90 * stats.poisson.sf(79, 3)),
+    ],
+)
+def test_a_mean_feels_a_jump_beyond_the_states(question, expected):
+    result = steady_state("=> X; 3; X => ; X; X = 0")
+    assert result.expectation(question) == pytest.approx(expected, rel=0.01)

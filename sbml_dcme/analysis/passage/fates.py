@@ -138,7 +138,7 @@ class Passage(Solved):
             self.truncation.transitions,
             bool((self.live == self.hopeful).all()),
         )
-        times, is_exact = self.fates.times * self.hopeful, self.fates.method == "direct"
+        times, is_exact = np.where(self.hopeful, self.fates.times, 0), self.fates.method == "direct"
         chain = self._network, self.space, transitions, self.target, times
         return passage_bound(*chain, is_exact=is_exact, strands_for_good=is_settled)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from sbml_dcme.analysis.passage.fates import MARGIN, Passage
 from sbml_dcme.analysis.passage.target import stopped_at
+from sbml_dcme.bounds.rounding import passage_rounding
 from sbml_dcme.errors import listing
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
@@ -120,6 +121,10 @@ def settle_passage(
         )
     elif error > tol:
         doubt = f"The relative error may be {error:.1e}, as more states do not fit."
+    stranded = ~passage.live & ~passage.inside
+    lost, cause = passage_rounding(passage.space, fates.times, stranded, fates.arrives)
+    if lost > tol:
+        error, doubt = max(error, lost), f"{doubt} {cause}".strip()
     if is_infinite:
         verdict = Verdict(passage, min(1.0, fates.arrives), math.inf, math.inf, error, doubt)
         return verdict, outcome

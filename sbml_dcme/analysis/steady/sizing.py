@@ -128,7 +128,11 @@ def solve_further(
             refinement.limits = replace(
                 limits, max_states=min(most, max(_SEARCHED, len(landscape)))
             )
-            continue
+            if landscape.solution.classes[landscape.space.start] < 0:  # it may be another outcome
+                start = starting_state(problem.network)
+                bridge = path_to(problem.network, start, problem.network.bind(condition))
+            if bridge is None:
+                continue
         if not limits.allow(bridge):
             return assess(landscape)
         try:

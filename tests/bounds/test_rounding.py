@@ -1,0 +1,79 @@
+"""Laws that lose digits in a subtraction, and laws that only seem to."""
+
+import math
+
+import pytest
+
+from sbml_dcme import AccuracyWarning, first_passage, steady_state
+
+pytestmark = [
+    pytest.mark.filterwarnings("error::sbml_dcme.errors.AccuracyWarning"),
+    pytest.mark.filterwarnings("ignore::sbml_dcme.errors.ModelWarning"),
+]
+
+LOSSY = [("exp(3e-15*G) - 1", 3e-15), ("ln(1 + 3e-16*G)", 3e-16), ("exp(1e-20*G) - 1", 1e-20)]
+
+
+def switch(on, off):
+    return f"G => H; G*({on}); H => G; {off}*H; G = 1; H = 0"
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "S => I; S*(1 - 0.95^I); I => ; I; S = 30; I = 2",
+        "=> X; exp(X/(5 + X)) - 1; X => ; 0.1*X; X = 3",
+        "=> X; X*ln(30/X); X => ; 0.5*(X - 1); X = 3",
+        "=> X; X*(ln(30) - ln(X)); X => ; 0.5*(X - 1); X = 3",
+        "=> X; max(0, 1/3 - X/(20 + X)); X => ; 0.01*X; X = 0",
+        "=> X; 3*(sqrt(20) - sqrt(X)); X => ; 0.1*X; X = 0",
+        "S => ; S; => P; S + 5.3 - sqrt((S + 5.3)^2 - 20*S); P => ; P; S = 10; P = 0",
+    ],
+)
+def test_a_difference_that_is_truly_zero_keeps_the_proof(source):
+    assert steady_state(source).error_bound < 1e-9
+
+
+def test_a_passage_through_a_true_zero_is_proved():
+    source = "S => I; S*(1 - 0.95^I); I => ; I; S = 30; I = 2"
+    assert first_passage(source, "S <= 10").error_bound < 1e-9
+
+
+@pytest.mark.parametrize(("law", "rate"), LOSSY)
+def test_lost_digits_give_a_warning_and_no_false_proof(law, rate):
+    with pytest.warns(AccuracyWarning, match="subtracts"):
+        result = steady_state(switch(law, rate))
+    with pytest.warns(AccuracyWarning):
+        low, high = result.bounds("H == 1")
+    share = result.moments["mean"]["H"]
+    assert not result.error_bound < abs(share - 0.5)
+    assert not (low > 0.5 or high < 0.5)
+
+
+@pytest.mark.parametrize(("law", "rate"), LOSSY)
+def test_a_passage_warns_of_lost_digits(law, rate):
+    with pytest.warns(AccuracyWarning, match="subtracts"):
+        passage = first_passage(switch(law, 1), "H == 1")
+    assert not passage.error_bound < abs(passage.mean * rate - 1)
+
+
+def test_digits_lost_where_a_passage_hardly_goes_give_no_warning():
+    source = "=> X; 1; X => ; X; G => H; G*(1 + ln(1 + exp(-3*X))); => X; ln(1 + exp(-3*X))"
+    assert first_passage(f"{source}; X = 0; G = 1; H = 0", "H == 1").probability == 1
+
+
+def test_a_rare_probability_warns_of_digits_that_the_landscape_can_spare():
+    result = steady_state(switch("ln(1 + 3e-16*G)", 1))
+    assert result.error_bound < 1e-14
+    with pytest.warns(AccuracyWarning, match="subtracts"):
+        result.probability("H == 1")
+
+
+def test_a_lost_firing_that_soon_comes_back_costs_only_its_source():
+    source = "=> X; 30; X => ; X; => Y; ln(1 + 1e-20*exp(-X))*(X == 0); Y => ; Y; X = 30; Y = 0"
+    assert math.exp(-30) <= steady_state(source).error_bound < 1e-9
+
+
+def test_a_lost_firing_that_never_comes_back_leaves_no_proof():
+    source = "=> X; 30; X => ; X; G => H; G*ln(1 + 1e-20*exp(-X))*(X == 0); X = 30; G = 1; H = 0"
+    assert math.isnan(steady_state(source).error_bound)
