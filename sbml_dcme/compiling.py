@@ -5,8 +5,8 @@ change only in the kernel's own. So each cached kernel is sealed with a digest o
 whole package, and one whose seal does not fit is compiled again. `SBML_DCME_CACHE=numba` selects
 Numba's own cache, which spares a developer the compilation after each edit.
 
-Two variants of Numba's compiler shorten the first run. Both override private methods, and where a
-version of Numba has no such method, they compile as it does.
+Variants of Numba's compiler shorten the first run by leaving out work. They name private passes and
+methods of Numba; in a version that has none of that name, the work is done after all.
 """
 
 import hashlib
@@ -111,14 +111,25 @@ class _SubroutineLibrary(codegen.JITCodeLibrary):
         return super()._get_module_for_linking()
 
 
-class _SubroutineCompiler(compiler.Compiler):
+class _Compiler(compiler.Compiler):
+    """Seeks no comprehensions or array expressions in code that may not allocate."""
+
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        needless = () if self.state.flags.nrt else ("InlineClosureLikes", "NopythonRewrites")
+        for pipeline in pipelines:
+            pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in needless]
+        return pipelines
+
+
+class _SubroutineCompiler(_Compiler):
     def define_pipelines(self) -> Any:
         state = self.state
         state.library = _SubroutineLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
         return super().define_pipelines()
 
 
-class _LeanCompiler(compiler.Compiler):
+class _LeanCompiler(_Compiler):
     """Unrolls no loops, which halves LLVM's time and costs loops over short rows nothing."""
 
     def define_pipelines(self) -> Any:
@@ -147,7 +158,10 @@ def kernel(function: Function, **options: Any) -> Function:
 
 
 def lean_kernel(function: Function) -> Function:
-    """A kernel that allocates nothing, so counts no references, and whose loops are short."""
+    """A kernel that compiles quickly and counts no references to its arrays.
+
+    It may not allocate or define functions, and its loops are not unrolled.
+    """
     return kernel(function, _nrt=False, pipeline_class=_LeanCompiler)
 
 
