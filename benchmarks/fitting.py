@@ -116,11 +116,14 @@ def stl1() -> Values:
 
 
 def nuclear_export() -> Values:
-    """The likelihood of 1,800 simulated cells, beside `solve_ivp` on a box of 3 x 25 x 80."""
-    times, model = np.array([2, 4, 8, 15, 25, 40]), dcme.load(case("nuclear_export"))
-    k, shape = model.parameters.to_dict(), (3, 25, 80)
+    """The likelihood of 1,800 simulated cells, beside `solve_ivp` on a box of 3 x 25 x 80.
 
-    def course() -> np.ndarray:
+    That box is too small for the rarest cells, so one that is right to 1e-3 is timed too: `exact`.
+    """
+    times, model = np.array([2, 4, 8, 15, 25, 40]), dcme.load(case("nuclear_export"))
+    k, box, ample = model.parameters.to_dict(), (3, 25, 80), (3, 33, 80)
+
+    def course(shape: tuple[int, ...]) -> np.ndarray:
         gene, nuclear, free = np.indices(shape)
         fixed = _generator(
             shape,
@@ -140,13 +143,16 @@ def nuclear_export() -> Values:
         solved = integrate.solve_ivp(slope, (0, 40), start, t_eval=times, rtol=1e-6, atol=1e-12)
         return solved.y.reshape(*shape, -1).sum(axis=0)
 
-    random, chances = np.random.default_rng(1), course().reshape(-1, len(times)).clip(0)
+    random, chances = np.random.default_rng(1), course(box).reshape(-1, len(times)).clip(0)
     drawn = np.concatenate([random.choice(len(one), 300, p=one / one.sum()) for one in chances.T])
     moments = np.repeat(np.arange(len(times)), 300)
     cells = pd.DataFrame({"time": times[moments], "N": drawn // 80, "C": drawn % 80})
-    return _beside(
-        lambda: np.log(course()[cells["N"], cells["C"], moments]).sum(), model, cells, {}
-    )
+
+    def peer(shape: tuple[int, ...]) -> float:
+        return np.log(course(shape)[cells["N"], cells["C"], moments]).sum()
+
+    seconds, value = fastest(lambda: peer(ample))
+    return _beside(lambda: peer(box), model, cells, {}) | {"exact": seconds, "exact_value": value}
 
 
 def stl1_fit() -> Values:

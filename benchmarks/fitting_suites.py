@@ -22,6 +22,11 @@ def likelihoods(report: Report, quick: bool) -> None:
     for name, run in runs.items():
         report.aim(f"`{name}`, first call, times as fast", run["peer"] / run["seconds"], least=3)
         report.aim(f"`{name}`, later call, times as fast", run["peer"] / run["again"], least=3)
+    export = runs["nuclear_export"]
+    print(
+        f"- `nuclear_export`: on a larger box, SciPy gives {export['exact_value']:.4f} in "
+        f"{export['exact']:.3g} s."
+    )
     if "stl1" not in runs:
         print(f"- `stl1` is skipped: there is no {STL1_TABLE.name} in SBML_DCME_PUBLIC/ssit.")
         return

@@ -21,7 +21,7 @@ from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
 from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.inference.chain import distinct_rows
 from sbml_dcme.inference.table_numbers import MISSING, Column
-from sbml_dcme.inference.table_text import RawTable, Row, is_comment, read_table
+from sbml_dcme.inference.table_text import RawTable, is_comment, read_table
 from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.names import find_id
 from sbml_dcme.results.names import column_name
@@ -124,7 +124,6 @@ def read_cells(
             f"Head each column of counts with one of {listing(known, 20)}, or say what it "
             "measures with `observe`."
         )
-    table = table._replace(rows=[row for row in table.rows if not is_comment(row.cells)])
     _check_rows(table)
     columns = {name: Column(table, place) for name, place in places.items()}
     derived = [x for x in counted if x not in observe and known[x] not in network_of(model).species]
@@ -137,7 +136,7 @@ def read_cells(
         {name: known[label] for name, label in measured.items()},
         np.column_stack([columns[label].counts() for label in measured.values()]),
         columns[TIME].values("time") if TIME in places else None,
-        [row.label for row in table.rows],
+        table.labels,
         {name: columns[name].values() for name in (*settable, *extra) if name in places},
         tuple(name for at, name in enumerate(table.header) if name and at not in places.values()),
         not is_file,
@@ -178,9 +177,10 @@ def from_frame(data: Any) -> RawTable:
             frame = frame.assign(**{name: frame.index.get_level_values(level)})
     if frame.shape[1] > 1:
         frame = frame.dropna(how="all")
-    entries = zip(*(column.tolist() for _, column in frame.items()), strict=True)
-    rows = list(map(Row, _labels(frame.index), entries))
-    return RawTable("The data", [str(heading) for heading in frame.columns], rows)
+    if frame.shape[1] and not pd.api.types.is_numeric_dtype(frame.dtypes.iloc[0]):
+        frame = frame.loc[[not is_comment(first) for first in frame.iloc[:, 0].tolist()]]
+    columns = [column.tolist() for _, column in frame.items()]
+    return RawTable("The data", list(map(str, frame.columns)), _labels(frame.index), columns)
 
 
 def _labels(index: pd.Index) -> list[str]:
@@ -231,13 +231,14 @@ def _places(table: RawTable, headings: list[str], optional: list[str]) -> dict[s
 
 
 def _check_rows(table: RawTable) -> None:
-    if not table.rows:
+    if not table.labels:
         raise ModelError(f"{table.name} has no cells. Give one row per cell below the header.")
-    for row in table.rows[-len(SUMMARIES) :]:
-        first = str(row.cells[0]).strip(" :")
-        if first.lower() in SUMMARIES and first != str(table.rows[0].cells[0]):
+    last, firsts = slice(-len(SUMMARIES), None), table.columns[0]
+    for label, cell in zip(table.labels[last], firsts[last], strict=True):
+        first = str(cell).strip(" :")
+        if first.lower() in SUMMARIES and first != str(firsts[0]):
             raise ModelError(
-                f"{table.name}, {row.label}, column 1: {first!r} marks a summary, not a cell. "
+                f"{table.name}, {label}, column 1: {first!r} marks a summary, not a cell. "
                 "Remove the row."
             )
 

@@ -132,7 +132,9 @@ class Detector:
         else:
             weights = np.bincount(self._places + 1, pulls, len(totals) + 1)[1:].astype(float)
         logs = np.where(sizes < np.inf, np.log(sizes), -np.inf)
-        return Sight(logs, chances, weights[self.outcomes.of_states], float(pulls.sum()))
+        # Under one capture the distinct cells exclude each other: their chances sum to 1 at most.
+        leverage = pulls.sum() if group.values else pulls.max()
+        return Sight(logs, chances, weights[self.outcomes.of_states], float(leverage))
 
     def _survey(self, totals: Floats) -> Sight:
         """Without cells, what has to be right is the mean and the variance of each count."""

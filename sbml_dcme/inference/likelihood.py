@@ -299,8 +299,8 @@ class _Part:
                         self._is_ample = solution.truncation < _AMPLE * aim
                         return solution
 
-        def on(chain: Chain) -> Solution:
-            found = self._on(chain, free, keep=False)
+        def on(chain: Chain, is_last: bool) -> Solution:
+            found = self._on(chain, free, keep=check and (is_last or len(chain) < _FEW))
             # Coarse implicit steps make the tails too heavy, which would ask for too many states.
             is_rough = check and found.course and found.course.plan.implicit
             return self._checked_steps(found, aim, names) if is_rough else found
@@ -330,7 +330,7 @@ class _Part:
         setup = self._setup
         if not (setup and setup.chain is chain and setup.condition is self._condition):
             setup = self._setup = Setup.of(self._condition, self._groups, chain, self._mesh, free)
-        solution = Solution(setup, free, keep or (self._checked is None and len(chain) < _FEW))
+        solution = Solution(setup, free, keep)
         if (
             solution.course
             and min(solution.unseen, default=0)
@@ -361,12 +361,14 @@ class _Part:
         for remaining in reversed(range(_MOST_PASSES)):
             assert solution.course
             solution.step_back(names)
-            if solution.stepping > aim or (names and 0 < solution.stepping < aim / 50):
+            # Too fine a mesh slows a search; one that barely serves has to be checked at each call.
+            is_unfit = 0 < solution.stepping < aim / 50 if names else 2 * solution.stepping > aim
+            if is_unfit or solution.stepping > aim:
                 solution.course.adapt(aim / (4 if solution.stepping < 30 * aim else 10))
             if solution.stepping <= aim or not remaining:
                 break
             solution = Solution(solution.setup, solution.free, keep=True)
-        self._checked = None if names and solution.stepping < aim / 50 else solution
+        self._checked = None if is_unfit and solution.stepping <= aim else solution
         return solution
 
 

@@ -19,7 +19,7 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, ModelWarning, warn
 from sbml_dcme.inference.cells import SUMMARIES, TIME, plain
 from sbml_dcme.inference.table_numbers import Column
-from sbml_dcme.inference.table_text import RawTable, Row, read_wide_table
+from sbml_dcme.inference.table_text import RawTable, read_wide_table
 
 _LIKE_CELL = re.compile(
     r"(cell|barcode|sample|well)s?([\W_]*(id|name|no|\d+))?|.*[acgt]{10}.*", re.I
@@ -54,9 +54,9 @@ class Matrix:
 
     def entries(self, gene: int) -> Column:
         """A gene's entries, yet to be read as numbers."""
-        pairs = zip(self.cells, self.column(gene).tolist(), strict=True)
-        rows = [Row(f"cell {label}", [entry]) for label, entry in pairs]
-        return Column(RawTable(self.name, [str(self.genes[gene])], rows, self.separator), 0)
+        labels, entries = [f"cell {label}" for label in self.cells], self.column(gene).tolist()
+        header = [str(self.genes[gene])]
+        return Column(RawTable(self.name, header, labels, [entries], self.separator), 0)
 
 
 def read_matrix(source: Any, genes: Any, covariates: Collection[str]) -> Matrix:
@@ -109,7 +109,7 @@ def _from_table(source: Any, transposed: bool) -> Matrix:
     """Text is held as the number of each entry among the different ones, which are few."""
     name, separator = "The matrix", ""
     if isinstance(source, str | os.PathLike) or hasattr(type(source), "read"):
-        (name, header, _, separator), rows = read_wide_table(source)
+        (name, header, *_, separator), rows = read_wide_table(source)
         known: dict[str, int] = {}
         codes = [
             np.array([known.setdefault(x, len(known)) for x in row.cells], np.int32) for row in rows

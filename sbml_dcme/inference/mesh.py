@@ -35,10 +35,10 @@ _ABRUPT = 50
 _FLAT = 1e-9
 """A rate that moves by less than this share of its highest value counts as constant."""
 
-_STEPS_PER_SWING, _SAME_SWING = 4, 0.05
+_STEPS_PER_SWING, _SAME_SWING, _SAME_TURN = 4, 0.05, 1e-3
 _FIRST_STEPS = 24
 _MOST_STEPS = 3e6
-_COARSER, _FINER = 0.3, 8.0
+_COARSER, _FINER = 0.3, 16.0
 
 
 class Survey(NamedTuple):
@@ -57,8 +57,14 @@ class Survey(NamedTuple):
     def is_like(self, other: "Survey") -> bool:
         """Whether the rates switch, turn and swing at the same times, so the same steps serve."""
         theirs = np.interp(self.times, other.times, _running(other.swings))
-        same = all(map(np.array_equal, self[:2], other[:2]))
-        return same and bool(np.abs(_running(self.swings) - theirs).max() < _SAME_SWING)
+        if not np.array_equal(self.switches, other.switches) or len(self.turns) != len(other.turns):
+            return False
+        # A turn is found on a grid, so it may move a little, but far less than the next is away.
+        turns, end = np.sort(self.turns), self.switches[-1]
+        gaps = np.diff([0, *turns, end])
+        room = np.minimum(np.minimum(gaps[1:], gaps[:-1]) / 10, _SAME_TURN * end)
+        same = (np.abs(turns - np.sort(other.turns)) <= room).all()
+        return bool(same and np.abs(_running(self.swings) - theirs).max() < _SAME_SWING)
 
 
 def survey(

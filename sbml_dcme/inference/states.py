@@ -38,7 +38,7 @@ _FEW_STATES, _MOST_GROWTH = 200_000, 20
 _MOST_KEPT, _MOST_KEPT_FIRINGS = 24, 4_000_000
 _MOST_SEARCHES, _MOST_SEARCHED_STATES = 4, 100_000
 _MOST_RESTARTS, _MOST_BRIDGES = 30, 16
-_SMALL_BOX = 3000
+_SMALL_BOX, _NARROW = 3000, 4
 _AT_REST = 1e-8
 _SAMPLED = (0.01, 0.1, 0.3, 0.7)
 
@@ -107,10 +107,13 @@ class Chains:
         schedule: Schedule,
         values: Values,
         groups: list[Group],
-        solve: Callable[[Chain], Solution],
+        solve: Callable[[Chain, bool], Solution],
         aim: float,
     ) -> Solution:
-        """A solution on a new chain, in which the states left out cause at most the error `aim`."""
+        """A solution on a new chain, in which the states left out cause at most the error `aim`.
+
+        `solve` is told whether its chain is expected to be the last.
+        """
         end = max(group.time for group in groups)
         network = _covering(schedule, values, schedule.by_channel, end)
         limits = Limits(found := find_groups(network), (None,) * len(found.open), self._limit)
@@ -173,7 +176,7 @@ class _Search(Refinement):
         schedule: Schedule,
         values: Values,
         groups: list[Group],
-        solve: Callable[[Chain], Solution],
+        solve: Callable[[Chain, bool], Solution],
     ) -> None:
         super().__init__(network, limits, aim)
         self._aim = aim
@@ -198,13 +201,21 @@ class _Search(Refinement):
         levels = (weights * counts).max(axis=1, initial=0)
         return (levels + 3 * np.sqrt(levels) + 6).astype(np.int64).tolist()
 
+    def _forecast(self, solved: Solved, excess: float) -> float:
+        """The first forecast is for three wide counts, and a course pays dearly for too many."""
+        needed = super()._forecast(solved, excess)
+        if self._schedule.epochs and len(self._history) < 2:
+            wide = (np.ptp(solved.truncation.space.coordinates, axis=0) > _NARROW).sum()
+            return len(solved) * (needed / len(solved)) ** (np.clip(wide, 2, 3) / 3)
+        return needed
+
     def covers(self, solution: Solution) -> bool:
         """Whether the states reach as high as the counts of the cells."""
         return all(one.outcomes.reach(one.group) for one in solution.setup.detectors)
 
     def solve(self, truncation: Truncation) -> _Found:
         """The solution on a truncation, with its error."""
-        solution = self._solve(_chain_on(truncation, self._schedule))
+        solution = self._solve(_chain_on(truncation, self._schedule), False)
         losses, can_grow = solution.losses, not self._schedule.epochs
         scale = max(1.0, solution.leverage)
         error, self.tol = losses.exits, self._aim / scale
@@ -230,7 +241,7 @@ class _Search(Refinement):
             return None
         states = space.states[np.append(space.start, kept)]
         fewer = space_of(self.network, self.limits.groups, states, self.limits.given)
-        return self._solve(Chain(fewer, self._schedule))
+        return self._solve(Chain(fewer, self._schedule), True)
 
     def widened(self, outcome: Outcome[_Found]) -> Truncation | None:
         """A truncation with states that no flow leads to: after events, or where a cell lies."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
-from sbml_dcme.inference.table_text import RawTable, Row
+from sbml_dcme.inference.table_text import RawTable
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _TWO_READINGS = re.compile(r"\+?[1-9][0-9]{0,2}([.,])[0-9]{3}")
@@ -27,15 +27,7 @@ class Column:
     """One column of a table. Its errors name the row and the column."""
 
     def __init__(self, table: RawTable, place: int) -> None:
-        self._table, self._heading, self._place = table, table.header[place], place
-
-    def _of(self, rows: list[Row]) -> list[Any]:
-        place = self._place
-        return [cells[place] if place < len(cells) else "" for _, cells in rows]
-
-    @cached_property
-    def _raw(self) -> list[Any]:
-        return self._of(self._table.rows)
+        self._table, self._heading, self._raw = table, table.header[place], table.columns[place]
 
     @cached_property
     def _cells(self) -> list[Any]:
@@ -67,10 +59,7 @@ class Column:
 
     def levels(self, most: int) -> Integers | None:
         """The number of each cell among the different ones, if there are no more than `most`."""
-        if (
-            len(set(map(str, self._of(self._table.rows[:: 1 + len(self._table.rows) // 200]))))
-            > most
-        ):
+        if len(set(map(str, self._raw[:: 1 + len(self._raw) // 200]))) > most:
             return None
         levels = pd.factorize(
             np.array(self._raw if set(map(type, self._raw)) <= {int, str} else self.texts(), object)
@@ -118,7 +107,7 @@ class Column:
         return value
 
     def _where(self, row: int) -> str:
-        return f"{self._table.name}, {self._table.rows[row].label}, column {self._heading[:60]}"
+        return f"{self._table.name}, {self._table.labels[row]}, column {self._heading[:60]}"
 
     def _refuse(self, row: Any, fault: str) -> NoReturn:
         raise ModelError(f"{self._where(row)}: {str(self._cells[row])[:40]!r} {fault}.")

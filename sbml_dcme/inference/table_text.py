@@ -26,11 +26,15 @@ class Row(NamedTuple):
 
 
 class RawTable(NamedTuple):
-    """A table whose cells are not yet read as numbers. `separator` is empty if it had none."""
+    """A table whose cells are not yet read as numbers. `separator` is empty if it had none.
+
+    `labels` are the words by which a message names each row.
+    """
 
     name: str
     header: list[str]
-    rows: list[Row]
+    labels: list[str]
+    columns: list[list[Any]]
     separator: str = ""
 
 
@@ -41,7 +45,7 @@ def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
         _, separator, place = max(_candidates(text, recognised), default=((), "", -1))
         if place < 0:
             first = next(_rows(text, ","), Row("", []))
-            return RawTable(name, first.cells, [])
+            return RawTable(name, first.cells, [], [[] for _ in first.cells])
         header, *rows = islice(_rows(text, separator), place, None)
         if len(header.cells) == 1:
             separator, label = "", header.label
@@ -50,10 +54,15 @@ def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
         raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
     if separator == " " and header.cells[0] == "#" and rows:  # as numpy.savetxt writes it
         del header.cells[: len(header.cells) > len(rows[0].cells)]
+    rows = [row for row in rows if not is_comment(row.cells[0])]
     for row in rows:
         _check_width(name, header.cells, row, separator)
     _warn_of_short_rows(name, header.cells, rows)
-    return RawTable(name, header.cells, rows, separator)
+    columns = [
+        [cells[place] if place < len(cells) else "" for _, cells in rows]
+        for place in range(len(header.cells))
+    ]
+    return RawTable(name, header.cells, [row.label for row in rows], columns, separator)
 
 
 def read_wide_table(source: Any) -> tuple[RawTable, Iterator[Row]]:
@@ -65,7 +74,7 @@ def read_wide_table(source: Any) -> tuple[RawTable, Iterator[Row]]:
     try:
         shapes = []
         for separator in _SEPARATORS:
-            rows = (row for row in _rows(text, separator) if not is_comment(row.cells))
+            rows = (row for row in _rows(text, separator) if not is_comment(row.cells[0]))
             first = list(islice(rows, _MOST_TITLE_ROWS // 4))
             widths = [len(row.cells) for row in first if _has_number(row.cells)] or [1]
             shapes.append((mode(widths), separator, first, rows))
@@ -92,7 +101,7 @@ def read_wide_table(source: Any) -> tuple[RawTable, Iterator[Row]]:
         except csv.Error as error:
             raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
 
-    return RawTable(name, header, [], separator), checked()
+    return RawTable(name, header, [], [], separator), checked()
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -160,16 +169,15 @@ def _has_number(cells: list[str]) -> bool:
     return any(re.fullmatch(r"[-+]?\d[\d.,]*([eE][-+]?\d+)?", cell) for cell in cells)
 
 
-def is_comment(cells: list[Any]) -> bool:
-    """Whether a row is a remark, as in `# second plate`, and no cell such as `#12` or `#N/A`."""
-    first = cells[0]
+def is_comment(first: Any) -> bool:
+    """Whether a row's first cell opens a remark, as `# second plate` does and `#12` does not."""
     return isinstance(first, str) and bool(re.match(r"#+(\s|$)", first))
 
 
 def _check_width(name: str, header: list[str], row: Row, separator: str) -> None:
     too_long = any(row.cells[len(header) :])
     too_short = separator == " " and len(row.cells) < len(header)
-    if (too_long or too_short) and not is_comment(row.cells):
+    if too_long or too_short:
         raise ModelError(
             f"{name}, {row.label}: it has {len(row.cells)} values, but the header has "
             f"{len(header)} columns, so it is unclear which is which. Give each column a heading "
@@ -179,7 +187,6 @@ def _check_width(name: str, header: list[str], row: Row, separator: str) -> None
 
 def _warn_of_short_rows(name: str, header: list[str], rows: list[Row]) -> None:
     """A row may leave off a last column of remarks. Where that has numbers, any may be lost."""
-    rows = [row for row in rows if not is_comment(row.cells)]
     widest = max((len(row.cells) for row in rows if _has_number(row.cells[-1:])), default=0)
     if short := [row for row in rows if len(row.cells) < widest]:
         warn(

@@ -10,6 +10,7 @@ from scipy import stats
 import sbml_dcme as dcme
 from sbml_dcme.inference.experiment import Design, Experiment
 from sbml_dcme.inference.likelihood import Likelihood
+from sbml_dcme.inference.solution import Solution
 from sbml_dcme.inference.states import Chains
 from tests.cases import case
 
@@ -292,3 +293,14 @@ def test_a_dose_of_zero_gives_no_warning():
 def test_a_constant_column_does_not_hinder_the_fit_of_its_parameter():
     with pytest.warns(dcme.ModelWarning, match="'k' is not used"):
         assert estimates(DOSED, {"X": [9, 11], "k": [7, 7]}, "k") == pytest.approx([10], rel=1e-3)
+
+
+def test_a_call_with_nearby_parameters_needs_no_way_back(monkeypatch):
+    text = "=> X; k/(1 + a*(1 - exp(-time/1.5))*exp(-time/8)); X => ; X; X = 0; k = 9; a = 50"
+    cells, nearby = {"time": [8, 40], "X": [1, 7]}, dcme.load(text, parameters={"a": 51})
+    exact = dcme.log_likelihood(nearby, cells, tol=1e-12)
+    for _ in range(2):
+        dcme.log_likelihood(text, cells)
+    monkeypatch.delattr(Solution, "step_back")
+    found = dcme.log_likelihood(nearby, cells)
+    assert abs(found - exact) <= found.error < 2e-7

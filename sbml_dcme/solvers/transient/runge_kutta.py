@@ -59,7 +59,8 @@ class Explicit:
         source, case = firings.source, firings.case
         moves, varies = firings.target >= 0, case < varying
         departures = firings._replace(target=source).select(varies)
-        self._runs = np.vstack([_runs(firings.select(moves), 1), _runs(departures, -1)])
+        runs = np.vstack([_runs(firings.select(moves), 1), _runs(departures, -1)])
+        self._runs = runs[np.argsort(runs[:, 1], kind="stable")]  # neighbours share the cache
         self._constant = source[~varies], case[~varies]
         self._exits = source[~moves], case[~moves]
 
@@ -380,10 +381,12 @@ def _implicit_backward(
     by_known, solved = np.empty((5, states)), np.zeros(states + 1)  # the last is for target -1
     for step in range(len(steps.lengths) - 1, -1, -1):
         errors[step] = _dot(weights, 0, record[step, 1], 0, states)
-        shift = 2 / (_GAMMA * steps.lengths[step])
-        for node in range(9, -1, -1):
+        # Weights that only weigh errors may be rough, so they take the whole step.
+        first, last = (0, 9) if wanted else (10, 14)
+        shift = (2 if wanted else 1) / (_GAMMA * steps.lengths[step])
+        for node in range(last, first - 1, -1):
             stage = node % 5
-            if _set_rates(rates, steps.table[step, node]) or node == 9:
+            if _set_rates(rates, steps.table[step, node]) or node == last:
                 factor(firings, rates, shift, -1, lower, band)
             by_change = by_known[stage]
             by_change[:] = 0.0
