@@ -217,7 +217,10 @@ class Listing:
         space = space_of(
             self.network, self.limits.groups, np.vstack([first, rows]), self.limits.given
         )
-        Capacity(space.rules, self.limits.max_states).check(len(space), len(space.rules.steps) / 2)
+        if len(space) > Capacity(space.rules, self.limits.max_states).most(
+            len(space.rules.steps) / 2
+        ):
+            raise self.shortage(space.sizes)
         return Truncation(space, self.limits, hubs, bridges)
 
     def capacity(self, sizes: Sequence[int]) -> int:

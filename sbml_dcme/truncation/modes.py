@@ -29,7 +29,7 @@ from sbml_dcme.truncation.states import Solved
 _STAGES = (1 << 10, 1 << 13, 1 << 16)
 _SAMPLE = 1024
 _FAR, _FARTHEST = 4096, 1 << 20
-_MOST_GOALS = 48
+_MOST_GOALS, _MOST_RECORDED = 48, 1 << 25
 _RANDOM_GOALS = 8
 _MARGINS = {"lt": -1, "le": 0, "eq": 0, "ge": 0, "gt": 1}
 _MEETING_PATHS, _MEETING_FIRINGS = 2000, 5000
@@ -56,6 +56,7 @@ def steer(network: Network, origin: Integers, goals: Integers, stop: bool) -> li
     distance = int(np.abs(goals - origin).max(axis=1).max())
     firings = min((6 if distance <= _FAR else 2) * distance + 200, 2 * _FARTHEST)
     starts = np.hstack([np.broadcast_to(origin, goals.shape), goals])
+    firings = min(firings, _MOST_RECORDED // starts.size + 200)
     paths = explore(_steered(network, stop), starts, firings, record=firings)
     count = len(origin)
     return [

@@ -115,7 +115,8 @@ class Refinement(Listing):
         error = float(error) if error < 1e300 * self.tol else 1e300 * self.tol
         fixed = error * solved.blocked_share
         excess = (error - fixed) / (self.tol - fixed if fixed < self.tol else self.tol)
-        if excess > 1 and self._pursuing and error == solved.estimate != solved.stricter:
+        is_bound = solved.is_box and error == solved.stricter
+        if excess > 1 and self._pursuing and error == solved.estimate and not is_bound:
             self._pursuing, self._history = False, []
         return min(excess, 1e300)
 
