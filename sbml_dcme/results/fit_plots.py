@@ -122,7 +122,7 @@ def plot_corner(draws: Any, estimates: pd.Series, figure: Figure | None) -> Any:
     if numbers.empty or not np.isfinite(numbers.to_numpy(float)).all():
         raise ModelError("`draws` must be a table of finite numbers, as `posterior` returns it.")
     figure, count = figure or _new_figure(), numbers.shape[1]
-    figure.set_size_inches(1.6 + 1.9 * count, 1.2 + 1.9 * count)
+    _resize(figure, 1.6 + 1.9 * count, 1.2 + 1.9 * count)
     axes = figure.subplots(count, count, squeeze=False, sharex="col")
     for (row, column), ax in np.ndenumerate(axes):
         (x_name, x), (y_name, y) = ((numbers.columns[k], numbers.iloc[:, k]) for k in (column, row))
@@ -169,8 +169,13 @@ def _grid(figure: Figure | None, count: int, columns: int = 0) -> list[Axes]:
         columns = count if count <= 4 else min(6, math.ceil(math.sqrt(count)))
     figure, rows = figure or _new_figure(), math.ceil(count / columns)
     if count > 1:
-        figure.set_size_inches(_PANEL[0] * columns, _PANEL[1] * rows + 0.3)
+        _resize(figure, _PANEL[0] * columns, _PANEL[1] * rows + 0.3)
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _resize(figure: Figure, width: float, height: float) -> None:
+    if hasattr(figure, "set_size_inches"):  # a subfigure has no size of its own
+        figure.set_size_inches(width, height)
 
 
 def _new_figure() -> Figure:

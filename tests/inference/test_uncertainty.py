@@ -204,3 +204,8 @@ def test_chains_that_are_too_short_say_so(monkeypatch):
     monkeypatch.setattr(posterior, "_FEWEST_STEPS", 100)
     with pytest.warns(dcme.AccuracyWarning, match=r"of k have not mixed.*ask for \d+ draws"):
         rate_fit().posterior(10, seed=1)
+
+
+def test_panels_may_fill_a_subfigure():
+    left = Figure().subfigures(1, 2)[0]
+    assert list(induction_fit().plot(figure=left)) == left.axes
