@@ -128,7 +128,7 @@ class Refinement(Listing):
 
     def _is_worth_pursuing(self, solved: Solved, excess: float) -> bool:
         if solved.stricter >= 1:
-            return len(solved) < FEW_STATES / 2
+            return len(solved) < min(FEW_STATES / 2, self.capacity(solved.sizes))
         allowed = self.limits.max_states or _STATES_FOR_PROOF
         return solved.is_box or self._forecast(solved, excess) <= allowed
 

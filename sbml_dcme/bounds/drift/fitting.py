@@ -5,6 +5,7 @@ negative drift at samples outside a region, some of them very far, and for a pos
 It only proposes: see `verification`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ _SMALL_SHARES = (0.03, 3e-3, 1e-4, 1e-7)
 _THRIFT = 0.6
 """The share of the margin that must be left when small weights are set to 0."""
 
+_Spend = Callable[[float], None]
+
 
 class Region(NamedTuple):
     """Where the core may lie: within `scales`, or in a part of that with these points outside it.
@@ -54,10 +57,10 @@ class Region(NamedTuple):
 
 
 class Proposer:
-    """The program for one basis and one region."""
+    """The program for one basis and one region. `spend` is told of the simplex method's work."""
 
-    def __init__(self, basis: Basis, region: Region, demand: Demand) -> None:
-        self._basis, self._scales, self._demand = basis, region.scales, demand
+    def __init__(self, basis: Basis, region: Region, demand: Demand, spend: _Spend) -> None:
+        self._basis, self._scales, self._demand, self._spend = basis, region.scales, demand, spend
         domain, self._rng = basis.domain, np.random.default_rng(0)
         count = min(_SAMPLES[0] + _SAMPLES[1] * len(basis), _SAMPLES[2])
         samples = _samples(domain, region.scales, int(basis.table_lengths().max(initial=0)), count)
@@ -107,9 +110,9 @@ class Proposer:
             counts = [*self._basis.functions[: len(domain.free)], ((), Gate())]
             return DriftFunction(Basis(domain, counts), np.ones(len(counts))), 1.0
         for _ in range(_MOST_NARROWINGS):
-            best = _best_weights(
-                drifts[:, used] / self._spans[used], loads, slacks[:, used] / self._spans[used]
-            )
+            spans = self._spans[used]
+            rows = _Rows(drifts[:, used] / spans, loads, slacks[:, used] / spans)
+            best = _best_weights(*rows, self._spend)
             if best is None:
                 return None
             kept, margin = np.abs(best[0]) > _LEAST_WEIGHT, best[1]
@@ -201,7 +204,9 @@ def _samples(domain: Domain, scales: Floats, table: int, count: int) -> Points:
     return points.select((points.free > scales).any(axis=1))
 
 
-def _best_weights(rows: Floats, loads: Floats, slacks: Floats) -> tuple[Floats, float] | None:
+def _best_weights(
+    rows: Floats, loads: Floats, slacks: Floats, spend: _Spend
+) -> tuple[Floats, float] | None:
     """Weights whose sizes add up to at most 1, few of them not 0, and the margin that they give.
 
     The widest margin takes in any function that helps at the samples, however little, and such a
@@ -212,7 +217,7 @@ def _best_weights(rows: Floats, loads: Floats, slacks: Floats) -> tuple[Floats, 
         return None
     rows, loads, slacks, norms = (part[norms > 0] for part in (rows, loads, slacks, norms))
     unit, rows = (norms[loads > 0] / loads[loads > 0]).min(), rows / norms[:, None]
-    program = _Program(rows, slacks / norms[:, None], unit * loads / norms)
+    program = _Program(rows, slacks / norms[:, None], unit * loads / norms, spend)
     best = program.solve(np.ones(rows.shape[1], bool))
     if best is None:
         return None
@@ -235,9 +240,10 @@ class _Program:
     answer breaks it.
     """
 
-    def __init__(self, rows: Floats, padding: Floats, loads: Floats) -> None:
+    def __init__(self, rows: Floats, padding: Floats, loads: Floats, spend: _Spend) -> None:
         import highspy
 
+        self._spend = spend
         self._matrix = np.column_stack([padding + rows, padding - rows, loads])
         self._waiting = np.ones(len(rows), bool)
         self._parts = parts = np.arange(2 * rows.shape[1], dtype=np.int32)
@@ -263,6 +269,7 @@ class _Program:
         solver.changeColsBounds(len(parts), parts, 0.0 * parts, 1.0 * np.tile(allowed, 2))
         while True:
             solver.run()
+            self._spend((solver.getInfo().simplex_iteration_count + 1) * solver.getNumNz())
             solution = np.array(solver.getSolution().col_value)
             if solver.getModelStatus() != self._optimal or solution[-1] < _TOLERANCE:
                 return None

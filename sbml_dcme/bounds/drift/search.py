@@ -27,6 +27,8 @@ FEW_CONFIGURATIONS = 100
 _MOST_LISTED = 4_000_000
 _MOST_WORK = 4e6
 """On the boxes of one function: a fraction of a second."""
+_FITTING_WORK = 1e9
+"""Simplex steps times entries, some seconds' worth. A success seldom takes a tenth of it."""
 _MOST_REFITS = 4
 _MOST_FAILURES = 5
 """Candidates that may fail their proof in one search, and half of those in all."""
@@ -63,7 +65,7 @@ class Search:
         self._found: list[tuple[Certificate, Floats]] = []
         self._failed: dict[int, list[Floats]] = {}  # by basis, the scales at which it failed
         self._hopeless: dict[int, bool] = {}
-        self._failures = 0
+        self._failures, self._spent, self._allowance = 0, 0.0, 0.0
 
     def certificate(
         self,
@@ -106,6 +108,7 @@ class Search:
         plan = [(rank, region) for rank in range(len(self._bases)) for region in regions]
         plan.sort(key=lambda pair: (pair[1].cost + FEW_STATES) * 1.7 ** pair[0])
         before, needs_room = self._failures, False
+        self._allowance = max(_FITTING_WORK + 2000 * listed, self._spent + _FITTING_WORK / 10)
         tried = {rank for rank, failed in self._failed.items() if failed}
         for rank, region in plan:
             failed = self._failed.setdefault(rank, [])
@@ -124,11 +127,19 @@ class Search:
             raise TooTightError("The counts may still tend to rise far beyond the listed states.")
         raise NoProofError(_NONE_FOUND)
 
+    def _proposer(self, rank: int, region: Region) -> Proposer:
+        return Proposer(self._bases[rank], region, self._demand, self._spend)
+
+    def _spend(self, work: float) -> None:
+        self._spent += work
+        if self._spent > self._allowance:
+            raise NoProofError(_NONE_FOUND)
+
     def _is_hopeless(self, rank: int, far: Region) -> bool:
         """Whether a basis fails even with all the room in the world, or has failed its proofs."""
         if rank not in self._hopeless:
             regions = [far, Region(np.ceil(far.scales / 100), 0.0)]
-            proposers = (Proposer(self._bases[rank], region, self._demand) for region in regions)
+            proposers = (self._proposer(rank, region) for region in regions)
             self._hopeless[rank] = not any(proposer.solve() for proposer in proposers)
         return self._hopeless[rank]
 
@@ -136,7 +147,7 @@ class Search:
         """A region that is wider than `least` only in the counts that need it, if it is large."""
 
         def margin(scales: Floats) -> float:
-            candidate = Proposer(self._bases[rank], Region(scales, 0.0), self._demand).solve()
+            candidate = self._proposer(rank, Region(scales, 0.0)).solve()
             return candidate[1] if candidate else 0.0
 
         scales, wider = region.scales, np.flatnonzero(region.scales > least)
@@ -148,7 +159,7 @@ class Search:
 
     def _fitted(self, rank: int, region: Region, most_states: int) -> Certificate | None:
         """Propose and verify in turn. The states at which a proof fails become samples."""
-        proposer = Proposer(self._bases[rank], region, self._demand)
+        proposer = self._proposer(rank, region)
         weights = np.zeros(0)
         for _ in range(_MOST_REFITS):
             candidate = proposer.propose()
