@@ -264,8 +264,9 @@ class ReturnTimes:
         ]
         beyond_bulk = np.vstack([outside, *(space.states[some(rows)] for rows in rare)])
         bulk = space.states[shares >= _BULK]
-        price = 0.1 if solution is not None and solution.method == "direct" else 1.0
-        return [
+        is_direct = solution is not None and solution.method == "direct"
+        price = 0.1 if is_direct else 1.0
+        regions = [
             Region(
                 states.max(axis=0)[domain.free].clip(1).astype(np.float64),
                 price * len(states),
@@ -273,6 +274,7 @@ class ReturnTimes:
             )
             for states, others in ((bulk, beyond_bulk), (space.states, outside))
         ]
+        return regions[1:] if is_direct and space.is_box else regions  # the factors serve for all
 
     def _check_laws(self) -> None:
         """Refuse a law that is negative in the core or at an exit's end, if that is reached."""

@@ -72,11 +72,13 @@ def _is_difference(node: Expr) -> bool:
 def _has_minus(node: Expr) -> bool:
     while node.op in ("mul", "div"):
         node = node.args[0]
-    return node.op == "neg" or node.value < 0
+    return node.op in ("neg", "tanh") or node.value < 0
 
 
 def _by_identity(node: Expr) -> Expr | None:
-    """`c - c*exp(-x)` for x >= 0 and `c - c*tanh(x)`, in forms that do not subtract."""
+    """`c - c*exp(-x)` for x >= 0, `c - c*tanh(x)` and `1 + tanh(x)`, without subtraction."""
+    if node.op == "add" and (steps := [part for part in node.args if part.op == "tanh"]):
+        node = apply("sub", node.args[node.args[0] is steps[0]], apply("tanh", -steps[0].args[0]))
     if node.op != "sub":
         return None
     scale, rest = node.args

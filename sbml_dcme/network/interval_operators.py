@@ -108,6 +108,18 @@ def _at_points(op: str, otherwise: Interval, *args: Interval) -> Interval:
     return _choose(single, Interval(value, value), otherwise)
 
 
+def _wave(op: str, crest: float, x: Interval) -> Interval:
+    """The range of sin or cos: that of the ends, and any crest or trough that may lie between."""
+    ends = _span([OPERATORS[op].function(end) for end in x])
+    slack = 1e-15 * (np.abs(x.low) + np.abs(x.high) + 8)
+    trough, top = (
+        ~(np.ceil((x.low - slack - at) / (2 * np.pi)) > (x.high + slack - at) / (2 * np.pi))
+        for at in (crest + np.pi, crest)
+    )
+    whole = Interval(np.where(trough, -1.0, ends.low), np.where(top, 1.0, ends.high))
+    return _at_points(op, whole, x)
+
+
 def _remainder(x: Interval, y: Interval) -> Interval:
     reach = _absolute(y).high
     either = Interval(np.clip(x.low, -reach, 0.0), np.clip(x.high, 0.0, reach))
@@ -170,7 +182,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "abs": _absolute,
     "factorial": _factorial,
     "cosh": lambda x: Interval(*map(np.cosh, _absolute(x))),
-    "sin": partial(_at_points, "sin", Interval(-1.0, 1.0)),
-    "cos": partial(_at_points, "cos", Interval(-1.0, 1.0)),
+    "sin": partial(_wave, "sin", np.pi / 2),
+    "cos": partial(_wave, "cos", 0.0),
     "tan": partial(_at_points, "tan", _ANYTHING),
 }

@@ -52,6 +52,8 @@ def exactly(law, parameters):
         "1 - X/(X + 5 + tiny) - 5/(X + 5 + tiny)",
         "1 - exp(-tiny*X)",
         "K - K*tanh(X/50)",
+        "K*(1 + tanh(X/50 - 20))",
+        "tanh(-X/50) + 1",
         "1 - 1/(1 + exp(-X/30))",
     ],
 )

@@ -5,7 +5,7 @@ A *drift function* grows without limit as the counts do, and has a drift of at m
 are tried in the order of their cost, and what is found is kept for the network's later solves.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, lru_cache
 
@@ -65,6 +65,8 @@ class Search:
         self._found: list[tuple[Certificate, Floats]] = []
         self._failed: dict[int, list[Floats]] = {}  # by basis, the scales at which it failed
         self._hopeless: dict[int, bool] = {}
+        degrees = [sum(key) for term in domain.expand(demand.load) for key in term.polynomial]
+        self._degree = max(degrees)
         self._failures, self._spent, self._allowance = 0, 0.0, 0.0
 
     def certificate(
@@ -95,8 +97,13 @@ class Search:
 
     @cached_property
     def _bases(self) -> list[Basis]:
-        terms = self.domain.expand(self._demand.load)
-        return list(bases(self.domain, max(sum(key) for term in terms for key in term.polynomial)))
+        return list(bases(self.domain, self._degree))
+
+    def _plan(self, regions: list[Region]) -> Iterator[tuple[int, Region]]:
+        """Each basis by rank in each region, the cheapest first. That one mostly serves."""
+        yield 0, min(regions, key=lambda region: region.cost)
+        plan = [(rank, region) for rank in range(len(self._bases)) for region in regions]
+        yield from sorted(plan, key=lambda pair: (pair[1].cost + FEW_STATES) * 1.7 ** pair[0])[1:]
 
     def _cheapest(self, scales: Floats, listed: int, inner: list[Region]) -> Certificate:
         domain, regions = self.domain, list(inner)
@@ -105,12 +112,10 @@ class Search:
             cells = _SHARE_OF_BOX * len(domain.configurations) * np.prod(wider + 1)
             regions.append(Region(wider, cells * 0.5 ** max(len(wider) - 3, 0)))
         most, far = _MOST_LISTED + 10 * listed, regions[-1]
-        plan = [(rank, region) for rank in range(len(self._bases)) for region in regions]
-        plan.sort(key=lambda pair: (pair[1].cost + FEW_STATES) * 1.7 ** pair[0])
         before, needs_room = self._failures, False
         self._allowance = max(_FITTING_WORK + 2000 * listed, self._spent + _FITTING_WORK / 10)
         tried = {rank for rank, failed in self._failed.items() if failed}
-        for rank, region in plan:
+        for rank, region in self._plan(regions):
             failed = self._failed.setdefault(rank, [])
             if self._failures >= min(before + _MOST_FAILURES, 2 * _MOST_FAILURES):
                 break
@@ -128,7 +133,8 @@ class Search:
         raise NoProofError(_NONE_FOUND)
 
     def _proposer(self, rank: int, region: Region) -> Proposer:
-        return Proposer(self._bases[rank], region, self._demand, self._spend)
+        basis = self._bases[rank] if rank else next(bases(self.domain, self._degree))
+        return Proposer(basis, region, self._demand, self._spend)
 
     def _spend(self, work: float) -> None:
         self._spent += work
