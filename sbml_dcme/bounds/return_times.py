@@ -265,16 +265,15 @@ class ReturnTimes:
         beyond_bulk = np.vstack([outside, *(space.states[some(rows)] for rows in rare)])
         bulk = space.states[shares >= _BULK]
         is_direct = solution is not None and solution.method == "direct"
-        price = 0.1 if is_direct else 1.0
-        regions = [
-            Region(
-                states.max(axis=0)[domain.free].clip(1).astype(np.float64),
-                price * len(states),
-                domain.locate(others),
-            )
-            for states, others in ((bulk, beyond_bulk), (space.states, outside))
+        parts = [(bulk, beyond_bulk), (space.states, outside)]
+        if is_direct and space.is_box:  # the factors serve for any core that is listed
+            costs = [0.11 * len(space), 0.1 * len(space)]
+        else:
+            costs = [(0.1 if is_direct else 1.0) * len(states) for states, _ in parts]
+        return [
+            Region(states.max(axis=0)[domain.free].clip(1) * 1.0, cost, domain.locate(others))
+            for (states, others), cost in zip(parts, costs, strict=True)
         ]
-        return regions[1:] if is_direct and space.is_box else regions  # the factors serve for all
 
     def _check_laws(self) -> None:
         """Refuse a law that is negative in the core or at an exit's end, if that is reached."""

@@ -1,4 +1,4 @@
-"""Under a cap on states, each model that loads is solved or refused with a reason."""
+"""Under a cap on states, each model that loads is solved, flagged, or refused with a reason."""
 
 import numpy as np
 import pytest
@@ -15,6 +15,9 @@ def test_a_model_is_solved_or_refused(file):
     model = load_or_skip(file)
     try:
         result = dcme.steady_state(model, max_states=MAX_STATES)
+    except dcme.AccuracyWarning as flag:
+        assert "`max_states`" in str(flag)
+        return
     except (dcme.ModelError, dcme.NoSteadyStateError, dcme.StateSpaceTooLargeError) as refusal:
         assert 40 < len(str(refusal)) < 900
         return

@@ -1,10 +1,12 @@
+import numpy as np
 import pytest
 
 import sbml_dcme as dcme
 from sbml_dcme.analysis.steady.problem import pose
 from sbml_dcme.analysis.steady.sizing import SteadyRefinement
+from sbml_dcme.importer.model import network_of
 from sbml_dcme.truncation.limits import Limits
-from sbml_dcme.truncation.modes import hidden_modes
+from sbml_dcme.truncation.modes import hidden_modes, steer
 from tests.cases import case
 
 GENE = "On => On + X; 400*On; => X; 4; X => ; X; X = 0; Off = 1; On = 0; "
@@ -87,3 +89,10 @@ def test_outward_drift_is_found():
 )
 def test_nothing_is_seen_beyond_sizes_that_hold_every_mode(source, sizes):
     assert beyond(source, sizes) == []
+
+
+def test_steered_paths_among_many_species_fit_in_memory(monkeypatch):
+    monkeypatch.setattr("sbml_dcme.truncation.modes._MOST_RECORDED", 40_000)
+    network = network_of("\n".join(f"=> X{i}; 1; X{i} => ; X{i}; X{i} = 0" for i in range(10)))
+    paths = steer(network, np.zeros(10, np.int64), 10**6 * np.eye(10, dtype=np.int64), False)
+    assert 2_000 < sum(map(len, paths)) < 5_000

@@ -35,12 +35,13 @@ def solve(problem: Problem, least: Sequence[int] = ()) -> SteadyState:
     with advising(problem.network, _TENSOR_TOL):
         outcome = search(problem, least)
     solved = outcome.solved
-    if outcome.shortage:
+    if outcome.shortage and (
+        outcome.doubt or np.fmin(solved.likely_error, solved.cut_bound) > problem.tol
+    ):
         with collecting():
             best = result_of(problem, solved, outcome.doubt)
-        if outcome.doubt or best.error_estimate > problem.tol:
-            advice = _high_start(problem, solved) or ways_on(problem.network, _TENSOR_TOL)
-            raise refusal(outcome, problem.tol, best, advice)
+        advice = _high_start(problem, solved) or ways_on(problem.network, _TENSOR_TOL)
+        raise refusal(outcome, problem.tol, best, advice)
     return result_of(problem, solved, outcome.doubt)
 
 
