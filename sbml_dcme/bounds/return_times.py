@@ -39,12 +39,14 @@ from sbml_dcme.statespace.transitions import Transitions, assemble
 
 _ALWAYS_AFFORDED = 600_000
 """The proof's own set may have this many states, or twice as many as are listed."""
+_WORTH_IMPROVING = 500_000
+"""Iterating on this many states costs more than a second drift function, which may spare some."""
 _FAIR_CHANCE = 0.2
 _FAIR_RATIO = 10
 _RIMS = (3, 6, 12, 24, 48, 96, 192)
 """The layers of states added in turn where attempts fail too often."""
 _BULK = 1e-5
-_INNER_SAMPLES = 500
+_INNER_SAMPLES, _EXITS_SAMPLED = 500, 100_000
 _ROUNDING = 1e-6
 
 
@@ -79,6 +81,10 @@ class ReturnTimes:
             raise NoProofError("The states were listed for other parameter values or counts.")
         scales = space.states.max(axis=0)[self.domain.free].astype(np.float64)
         self._certificate = search.certificate(scales, len(space), self._inner_regions, self._cost)
+        tol = listed.solution.tol if listed.solution else 0.0
+        if len(space) > _WORTH_IMPROVING and 0 < tol < self._looseness(self._certificate):
+            for region in self._inner_regions()[:1]:
+                self._certificate = search.improved(self._certificate, region, self._looseness)
         self._core = np.vstack([self._ends, self._certificate.core])
         if self.domain.network is not network:
             self._check_laws()
@@ -243,6 +249,17 @@ class ReturnTimes:
 
     def _cost(self, certificate: Certificate) -> float:
         return float((self._space.locate(certificate.core) < 0).sum())
+
+    def _looseness(self, certificate: Certificate) -> float:
+        """About the flow through the exits times W at their ends; infinite with a costly core."""
+        (function, margin, core, _), exits = certificate, self._listed.transitions.exits
+        if certificate is not self._certificate and self._cost(certificate) > len(self._space) / 10:
+            return np.inf
+        step = len(exits) // _EXITS_SAMPLED + 1
+        some = exits.select(np.arange(len(exits)) % step == 0)
+        base = function.range_at(np.vstack([self._ends, core]))[0].min()
+        ways = np.maximum(function.range_at(some.destination)[1] - base, 0) / margin
+        return float(self._listed.weights[some.source] * some.rate @ ways) * step
 
     def _inner_regions(self) -> list[Region]:
         """The bulk of a large landscape, and all its listed states, as places for the core."""

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from sbml_dcme import ModelError, load
+from sbml_dcme.bounds import return_times
 from sbml_dcme.bounds.rounding import rounding_error
 from sbml_dcme.bounds.steady_state import error_bound
 from sbml_dcme.importer.model import network_of
@@ -365,3 +366,11 @@ def test_the_multilevel_solver_gives_a_bound_as_good():
     truth = stats.poisson.pmf(counts, [6, 4, 3]).prod(axis=1)
     true = (iterated.solution.probabilities - truth).clip(min=0).sum()
     assert true <= bound.total <= 2 * exact.total
+
+
+def test_a_large_iteration_takes_the_better_of_two_drift_functions(monkeypatch):
+    source = "=> M; 1; M => ; 0.3*M; => P; 11*M; P => ; 15*P; => Q; P; Q => ; 2*Q; M=0; P=0; Q=0"
+    small, large = solve(source, [18, 24, 18], "multilevel"), solve(source, [32, 44, 32])
+    first = error_bound(*small).total
+    monkeypatch.setattr(return_times, "_WORTH_IMPROVING", 0)
+    assert distance(small, large) <= error_bound(*small).total < first

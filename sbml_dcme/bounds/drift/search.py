@@ -68,6 +68,7 @@ class Search:
         degrees = [sum(key) for term in domain.expand(demand.load) for key in term.polynomial]
         self._degree = max(degrees)
         self._failures, self._spent, self._allowance = 0, 0.0, 0.0
+        self._untried: int | None = None  # the basis after the one that last served
 
     def certificate(
         self,
@@ -93,6 +94,21 @@ class Search:
                     raise
                 found = self._found[-1][0]
         self._found.append((found, scales))
+        return found
+
+    def improved(
+        self, found: Certificate, region: Region, cost: Callable[[Certificate], float]
+    ) -> Certificate:
+        """That of the next basis in place of a drift function, if it has a lower `cost`."""
+        rank, self._untried = self._untried, None
+        if rank is None or rank == len(self._bases):
+            return found
+        self._failed.setdefault(rank, [])
+        with np.errstate(all="ignore"), suppress(NoProofError):
+            other = self._fitted(rank, region, _MOST_LISTED)
+            if other and cost(other) < cost(found):
+                self._found = [(other if one is found else one, at) for one, at in self._found]
+                return other
         return found
 
     @cached_property
@@ -125,6 +141,7 @@ class Search:
                 needs_room = needs_room or not self._is_hopeless(rank, far)
             elif not any((region.scales <= other).all() for other in failed):
                 if found := self._fitted(rank, self._narrowed(rank, region, scales), most):
+                    self._untried = rank + 1
                     return found
                 tried.add(rank)
                 failed += [region.scales] * (region.outside is None)
