@@ -17,6 +17,7 @@ from sbml_dcme.analysis.rare import AFFORDABLE, Answer, Proved, RareChecker
 from sbml_dcme.analysis.refusal import refusal
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.reachability import cases, is_impossible
+from sbml_dcme.bounds.rounding import passage_rounding
 from sbml_dcme.errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -29,6 +30,7 @@ from sbml_dcme.errors import (
 )
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.network.expression import Expr, apply
+from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import showing
 from sbml_dcme.results.distribution import Distribution
@@ -138,7 +140,11 @@ def _result(model: Model, outcome: "Outcome[_Mode]", tol: float) -> QuasiStation
             or f"The size given for MEG {listing(names)} is too small: raise it, or give none."
         )
         warn(f"The error is about {cut:.1e}, above tol={tol:g}. {doubt}", AccuracyWarning)
-    error = min(1.0, cut + mode.iteration_error)
+    lifetimes = mode.probabilities / max(mode.rate, 1e-280)
+    lost, cause = passage_rounding(space, lifetimes, np.zeros(len(space), bool), 1.0)
+    if lost > tol:
+        warn(cause, AccuracyWarning)
+    error = min(1.0, cut + mode.iteration_error + lost)
     states, chances = space.states[mode.alive], mode.probabilities[mode.alive]
     checker = _Checker(space, mode.truncation.limits, cut)
     result = QuasiStationary(space.network, states, chances, mode.rate, error, checker=checker)
@@ -156,13 +162,17 @@ class _Checker(RareChecker):
         return Answer.of(result._values(expression), result._probabilities, self._cut / _MARGIN)
 
     def is_ruled_out(self, result: Distribution, condition: Expr, proved: bool) -> bool:
-        """So is a condition that holds at absorbed states and at no other that is listed."""
-        is_final = all(
-            self._space.evaluate(reduce(partial(apply, "and"), case)).any()
-            for case in cases(self._network.bind(condition))
-        )
+        """So is a condition that needs an extinction, and holds only at absorbed states."""
+        is_final = all(map(self._is_extinction, cases(self._network.bind(condition))))
         is_final &= not result._values(condition).any()
         return bool(is_final and not proved) or is_impossible(self._network, condition)
+
+    def _is_extinction(self, case: list[Expr]) -> bool:
+        condition, species = reduce(partial(apply, "and"), case), self._network.species
+        anything = dict.fromkeys(species, (0.0, math.inf))
+        return bool(self._space.evaluate(condition).any()) and any(
+            enclose(condition, anything | {name: (1.0, math.inf)}).high == 0 for name in species
+        )
 
     def further(self, result: Distribution, expression: Expr, answer: Answer, aim: float) -> Answer:
         given, tol = (None,) * len(self._limits.given), max(self._cut, SMALLEST_TOL)

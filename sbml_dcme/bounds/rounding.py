@@ -1,9 +1,11 @@
-"""What the digits that a law loses in a subtraction can do to a steady state.
+"""What the digits that a law loses in a subtraction can do to a result.
 
 Two arguments apply, and the better counts. By the Markov chain tree theorem, errors of a relative
 size e(x) in the rates out of each state x change no probability by more than about twice the sum
 of e. And a rate that is off by q at x does no more harm than an exit of that rate.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +13,8 @@ from numpy.typing import NDArray
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.bounds.exactness import is_right
 from sbml_dcme.network.cancellation import may_lose_digits, rounding_of
-from sbml_dcme.network.expression import Expr, symbols
+from sbml_dcme.network.expression import Expr, depends_on_time, symbols
+from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import NEGATIVE, StateSpace
 from sbml_dcme.statespace.transitions import Transitions
@@ -23,6 +26,8 @@ _DOUBTFUL = 0.5
 """With a relative error of this much, a firing may be impossible or only seem so."""
 _SUSPECT = 1e-11
 """A larger relative error is checked in decimal arithmetic, at the lowest counts first."""
+_GRAVE = 1e-5
+"""From this relative error on, a rate can spoil the first digits of a rare probability."""
 _MOST_CHECKED, _MOST_CONFIRMED = 3000, 8
 
 
@@ -30,7 +35,7 @@ def rounding_error(
     space: StateSpace, transitions: Transitions, solution: Stationary
 ) -> tuple[float, str]:
     """The total variation error that lost digits may cause, and a sentence on the worst law."""
-    lost = _lost(space)
+    lost = _lost(space.network, space.states)
     if not lost:
         return 0.0, ""
     chances, lasts = solution.probabilities, solution.classes >= 0
@@ -49,7 +54,7 @@ def rounding_error(
         # The proof checks that the rate times the time back is at most 1.
         harms[channel][sources] += chances[sources]
         error = min(error + float(chances[sources].sum()), 1.0)
-    return error, _blame(space, harms, error)
+    return error, _blame(space.network, space.states, harms, error)
 
 
 def passage_rounding(
@@ -60,7 +65,7 @@ def passage_rounding(
     `times` has the mean time in each state, and `arrives` the chance of arriving. A rate that is
     lost in a `stranded` state may be what strands the process.
     """
-    lost = _lost(space)
+    lost = _lost(space.network, space.states)
     if not lost:
         return 0.0, ""
     with np.errstate(all="ignore"):
@@ -71,12 +76,30 @@ def passage_rounding(
         }
         slips = np.sum([harm.sum() for harm in harms.values()]) / max(arrives, _UNDERFLOW)
     error = float(np.fmin(_by_trees(lost), slips))
-    return error, _blame(space, harms, error)
+    return error, _blame(space.network, space.states, harms, error)
 
 
-def _blame(space: StateSpace, harms: dict[int, Floats], error: float) -> str:
+class Slips(NamedTuple):
+    """The most that any state's rates are off in all, and where they are off by a grave share."""
+
+    rate: float = 0.0
+    grave: float = 0.0
+    cause: str = ""
+
+
+def slips_among(network: Network, states: NDArray[Any], duration: float) -> Slips:
+    """The rate at which lost digits may lead a path astray. `cause` speaks of this duration."""
+    if not (lost := _lost(network, states)):
+        return Slips()
+    harms = {channel: errors for channel, (errors, _) in lost.items()}
+    rate = float(np.sum(list(harms.values()), axis=0).max())
+    grave = np.sum([errors * ~(shares < _GRAVE) for errors, shares in lost.values()], axis=0).max()
+    return Slips(rate, float(grave), _blame(network, states, harms, min(1.0, rate * duration)))
+
+
+def _blame(network: Network, states: NDArray[Any], harms: dict[int, Floats], error: float) -> str:
     channel = max(harms, key=lambda channel: harms[channel].sum())
-    network, state = space.network, space.states[harms[channel].argmax()]
+    state = states[harms[channel].argmax()]
     return (
         f"The law of reaction {network.channels[channel].reaction} subtracts nearly equal numbers, "
         f"as at {network.describe_state(state)}, and the digits lost may change the result by "
@@ -87,7 +110,7 @@ def _blame(space: StateSpace, harms: dict[int, Floats], error: float) -> str:
 def hidden_firings(space: StateSpace, solution: Stationary) -> dict[int, tuple[Flags, Floats]]:
     """By channel: where a rate lost altogether may lead out of a closed class, and its errors."""
     classes, hidden = solution.classes, {}
-    for channel, (errors, shares) in _lost(space).items():
+    for channel, (errors, shares) in _lost(space.network, space.states).items():
         if (vanished := ~(shares < _DOUBTFUL) & (classes >= 0)).any():
             targets = space.targets(channel)
             stays = (targets >= 0) & (classes[targets.clip(min=0)] == classes)
@@ -99,28 +122,28 @@ def hidden_firings(space: StateSpace, solution: Stationary) -> dict[int, tuple[F
 
 def relative_rounding(space: StateSpace) -> float:
     """By what share lost digits may change any probability or mean time, however small."""
-    return _by_trees(_lost(space), np.inf)
+    return _by_trees(_lost(space.network, space.states), np.inf)
 
 
-def _lost(space: StateSpace) -> dict[int, tuple[Floats, Floats]]:
+def _lost(network: Network, states: NDArray[Any]) -> dict[int, tuple[Floats, Floats]]:
     """By channel that loses digits: its error at each state, and that as a share of its rate."""
-    network, lost = space.network, {}
+    lost = {}
     for channel, law in enumerate(network.laws):
-        if may_lose_digits(law):
-            rates, errors = rounding_of(law, network.species, space.states)
+        if may_lose_digits(law) and not depends_on_time(law):
+            rates, errors = rounding_of(law, network.species, states)
             errors = np.where(errors > _ORDINARY * rates, errors, 0.0)
             if len(suspects := np.flatnonzero(errors > _SUSPECT * rates)):
-                errors[suspects[_are_right(law, space, suspects, rates[suspects])]] = 0
+                errors[suspects[_are_right(law, network, states[suspects], rates[suspects])]] = 0
             if errors.any():
                 with np.errstate(all="ignore"):
                     lost[channel] = errors, np.where(errors > 0, errors / rates, 0.0)
     return lost
 
 
-def _are_right(law: Expr, space: StateSpace, places: NDArray[np.intp], rates: Floats) -> Flags:
+def _are_right(law: Expr, network: Network, states: NDArray[Any], rates: Floats) -> Flags:
     """Whether the rates at some states are shown to have only ordinary rounding."""
     names = sorted(symbols(law))
-    counts = space.states[places][:, [space.network.species.index(name) for name in names]]
+    counts = states[:, [network.species.index(name) for name in names]]
     rows, firsts, kinds = np.unique(counts, axis=0, return_index=True, return_inverse=True)
     right, wrong = np.zeros(len(rows), bool), 0
     for kind in np.argsort(rows.sum(axis=1), kind="stable")[:_MOST_CHECKED]:

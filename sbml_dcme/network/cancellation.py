@@ -191,13 +191,21 @@ def may_lose_digits(law: Expr) -> bool:
     is_whole: dict[Expr, bool] = {}
     for node in walk(law):
         exact = all(is_whole[arg] for arg in node.args)
-        if not exact and (_is_difference(node) or node.op in ("ln", "log10")):
+        if not exact and (node.op in ("sub", "ln", "log10") or _adds_a_negative(node)):
             return True
         keeps = node.op in ("symbol", "add", "sub", "mul", "neg", "min", "max", "abs", "if")
         is_whole[node] = (
             (exact and keeps) or node.op in LOGICAL or (node.op == "number" and node.value % 1 == 0)
         )
     return False
+
+
+def _adds_a_negative(node: Expr) -> bool:
+    """Whether a node is a sum with a term that may be negative, as in `1 + cos(X)`."""
+    if node.op != "add":
+        return False
+    counts = dict.fromkeys(symbols(node), (0.0, np.inf))
+    return not all(enclose(term, counts).low >= 0 for term in node.args)
 
 
 def rounding_of(law: Expr, species: Sequence[str], states: NDArray[Any]) -> tuple[Floats, Floats]:
@@ -245,6 +253,7 @@ def rounding_of(law: Expr, species: Sequence[str], states: NDArray[Any]) -> tupl
 def _is_polynomial(root: Expr) -> bool:
     return all(
         node.op in ("number", "symbol", "add", "sub", "mul", "neg")
-        or (node.op in ("div", "pow") and node.args[1].op == "number")
+        or (node.op == "div" and node.args[1].op == "number")
+        or (node.op == "pow" and node.args[1].op == "number" and node.args[1].value % 1 == 0)
         for node in walk(root)
     )

@@ -142,3 +142,30 @@ def test_a_tail_of_a_quasi_stationary_distribution():
     result = dcme.quasi_stationary("X => 2 X; X; X => ; 2*X; X = 1")
     assert result.probability("X > 150") == close(0.5**150)
     assert result.probability("X == 0") == 0
+
+
+def test_what_a_time_course_cuts_off_is_not_lost_beside_its_rounding():
+    snapshot = dcme.time_course(PAIR, times=[0.01]).at(0.01)
+    exact = poisson.pmf(70, -3 * math.expm1(-0.01) + 6 * math.expm1(-0.005) ** 2)
+    low, high = snapshot.bounds("A + B == 70")
+    assert low <= exact <= high
+    assert snapshot.probability("A + B == 70") == close(exact)
+
+
+def test_a_condition_that_holds_at_absorption_and_far_away_is_not_taken_for_impossible():
+    result = dcme.quasi_stationary("X => 2 X; X; X => ; 2*X; X = 1")
+    assert result.probability("abs(X - 100) >= 100") == close(0.5**199)
+
+
+LOSSY = "sqrt(1 + 1e-15*X) - 1"
+
+
+def test_a_time_course_counts_the_digits_that_a_law_loses():
+    with pytest.warns(dcme.AccuracyWarning, match="subtracts nearly equal"):
+        course = dcme.time_course(f"=> Y; 2e15*({LOSSY}); X => ; 0; X = 1; Y = 0", times=[1])
+    assert course.at(1).error_bound > 0.05
+
+
+def test_a_quasi_stationary_distribution_warns_of_lost_digits():
+    with pytest.warns(dcme.AccuracyWarning, match="subtracts nearly equal"):
+        dcme.quasi_stationary(f"X => 2 X; X; X => ; 4e15*({LOSSY}); X = 1")

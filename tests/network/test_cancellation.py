@@ -65,7 +65,16 @@ def test_a_rewritten_difference_keeps_its_digits(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["1 - (X/(1e-12 + X))^2.5", "ln(1 + 1e-15*X)", "X*(exp(1e-9*X) - 1)^2", "1 - X/5000.1"]
+    "text",
+    [
+        "1 - (X/(1e-12 + X))^2.5",
+        "ln(1 + 1e-15*X)",
+        "X*(exp(1e-9*X) - 1)^2",
+        "1 - X/5000.1",
+        "sqrt(1 + tiny*X) - 1",
+        "0.5 + 0.5*tanh(X/50 - 20)",
+        "1 + (X - 1e7)/sqrt(1 + (X - 1e7)^2)",
+    ],
 )
 def test_digits_that_are_still_lost_are_measured(text):
     law, parameters = read(text)

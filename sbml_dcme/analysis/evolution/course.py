@@ -13,6 +13,7 @@ from sbml_dcme.analysis.options import SMALLEST_TOL
 from sbml_dcme.analysis.rare import AFFORDABLE, Answer, Proved, RareChecker
 from sbml_dcme.arrays import Floats
 from sbml_dcme.bounds.reachability import is_impossible, is_ruled_out
+from sbml_dcme.bounds.rounding import Slips, slips_among
 from sbml_dcme.errors import (
     AccuracyWarning,
     DcmeError,
@@ -86,7 +87,7 @@ class Course:
 
     def _result(self, follower: Follower, moments: list[Moment], began: float) -> TimeCourse:
         origin, limits, tol = self.origin, self.limits, self.tol
-        times, bounds = np.transpose([(moment.time, moment.bound) for moment in moments])
+        times, bounds, cuts = np.transpose([(one.time, one.bound, one.cut) for one in moments])
         blocked = moments[-1].sinks[:-1] * ~limits.free
         if blocked.sum() > tol:
             # The sinks prove the bound, but what is left beside them may be next to nothing. A
@@ -94,13 +95,20 @@ class Course:
             moments.clear()
             self._collect(Follower(self.network, limits, self._own_tol, True), times, moments)
             bounds += [moment.bound for moment in moments]
-        bounds = np.minimum(bounds + origin.bound, 1.0)
+            cuts += [moment.cut for moment in moments]
+        slips = _worst_slips(moments)
+        lost = np.outer([slips.rate, slips.grave], times)
+        bounds, cuts = np.minimum(np.array([bounds, cuts]) + origin.bound + lost, 1.0)
         harmless = np.minimum([moment.rounding for moment in moments], _HARMLESS_ROUNDING)
         if (bounds + origin.estimate > (tol + harmless) * (1 + 1e-12)).any():
-            _warn_of_error(bounds, times, tol, origin, limits, blocked)
+            if lost.max() > bounds.max() / 10:
+                warn(slips.cause, AccuracyWarning)
+            else:
+                _warn_of_error(bounds, times, tol, origin, limits, blocked)
         is_positive = set(follower.record.steps) <= {"uniformization"}
         snapshots = [
-            self._snapshot(*pair, is_positive) for pair in zip(moments, bounds, strict=True)
+            self._snapshot(*each, is_positive, slips)
+            for each in zip(moments, bounds, cuts, strict=True)
         ]
         record = follower.record
         info = {
@@ -113,13 +121,15 @@ class Course:
         }
         return made_from(TimeCourse(self.network, snapshots, info), self.model, tol)
 
-    def _snapshot(self, moment: Moment, bound: float, is_positive: bool) -> Snapshot:
+    def _snapshot(
+        self, moment: Moment, bound: float, cut: float, is_positive: bool, slips: Slips
+    ) -> Snapshot:
         chances = moment.probabilities
         chances /= chances.sum()
         estimate = min(1.0, bound + self.origin.estimate)
         # Where only positive terms are added, each probability's rounding is relative to it.
-        figures = moment.time, max(0.0, bound - moment.rounding), moment.rounding, is_positive
-        checker = _SnapshotChecker(self, *figures)
+        figures = moment.time, cut, moment.rounding, is_positive
+        checker = _SnapshotChecker(self, *figures, slips)
         snapshot = Snapshot(
             moment.network, moment.states, chances, moment.time, bound, estimate, checker=checker
         )
@@ -138,6 +148,7 @@ class _SnapshotChecker(RareChecker):
     cut: float
     rounding: float
     is_positive: bool
+    slips: Slips
 
     def __post_init__(self) -> None:
         self.is_given = not self.course.limits.free.all() or self.course.limits.whole
@@ -158,7 +169,9 @@ class _SnapshotChecker(RareChecker):
 
     def assess(self, result: Distribution, expression: Expr) -> Answer:
         error = self.cut + self.course.origin.estimate + self.rounding * (not self.is_positive)
-        return Answer.of(result._values(expression), result._probabilities, error)
+        answer = Answer.of(result._values(expression), result._probabilities, error)
+        is_lost = 2 * self.slips.grave * self.time > error
+        return answer._replace(cause=self.slips.cause) if is_lost else answer
 
     def further(self, result: Distribution, expression: Expr, answer: Answer, aim: float) -> Answer:
         """Rounding that is not relative shows itself when two runs disagree."""
@@ -230,6 +243,13 @@ class _SnapshotChecker(RareChecker):
             if tol <= SMALLEST_TOL or snapshot._checker.cut > 10 * tol:
                 return
             answer = snapshot._checker.assess(snapshot, expression)
+
+
+def _worst_slips(moments: list[Moment]) -> Slips:
+    """What the laws lose on the states of any of the moments."""
+    sets = {(id(one.network), id(one.states)): one for one in moments}.values()
+    found = [slips_among(one.network, one.states, moments[-1].time) for one in sets]
+    return max(found)._replace(grave=max(one.grave for one in found))
 
 
 def _check_memory(states: int, times: int) -> None:

@@ -57,9 +57,14 @@ class Moment(NamedTuple):
     rounding: float
 
     @property
+    def cut(self) -> float:
+        """The bound without the rounding, beside which it may be too small to show."""
+        return float(np.abs(self.sinks).sum()) + self.error
+
+    @property
     def bound(self) -> float:
         """A bound on the total variation distance of the normalised probabilities."""
-        return float(np.abs(self.sinks).sum()) + self.error + self.rounding
+        return self.cut + self.rounding
 
 
 @dataclass
