@@ -70,6 +70,8 @@ def _timed_call(source: Any, sizes: Any) -> tuple[Values, dcme.SteadyState]:
         _forget()
         return dcme.steady_state(source, sizes=sizes, progress=False)
 
+    if sizes is None:
+        anew()  # ragged sets have kernels of their own
     seconds, result = fastest(anew)
     figures = {name: result.info[name] for name in ("states", "method", "solves")}
     return {"seconds": seconds, "bound": result.error_bound, **figures}, result

@@ -215,7 +215,8 @@ class Refinement(Listing):
         if count >= capacity and (self._stalls or count > FEW_STATES):
             raise self.shortage(solved.sizes)
         # A long last step would overshoot, and leave the set in a poor shape.
-        wanted = needed / 2 if count > _SMALL_SET and needed > 3 * count else needed
+        longest = 2.5 if count > FEW_STATES else 3 if count > _SMALL_SET else math.inf
+        wanted = needed / 2 if needed > longest * count else needed
         wanted = min(max(wanted, 1.2 * count), (4 if count > _SMALL_SET else 6) * count, capacity)
         truncation = self._grown(solved, 0.1 / excess, wanted)
         truncation.is_interim = wanted < min(needed, capacity)

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.arrays import Floats
+from sbml_dcme.solvers.direct.native import serial_blas
 from sbml_dcme.solvers.transient.chain import EPSILON, Chain
 from sbml_dcme.solvers.transient.double_double import Pairs, as_pairs, fill_residual, plus
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
@@ -81,12 +82,17 @@ class _Generator:
 
 
 def collocate(
-    chain: Chain, targets: NDArray[np.int32], rates: Polynomials, vector: Floats, length: float
+    chain: Chain,
+    targets: NDArray[np.int32],
+    rates: Polynomials,
+    vector: Floats,
+    length: float,
+    order: NDArray[Any],
 ) -> Collocated:
-    """One step of this length."""
+    """One step of this length. The states are eliminated in the given `order`."""
     generator = _Generator(chain, targets, rates, length)
     orders = rates.coefficients.shape[1]
-    changes = _solve(generator, vector, _collocation_basis(orders))
+    changes = _solve(generator, vector, _collocation_basis(orders), order)
     basis, weights, at_start = _quadrature(orders)
     with np.errstate(all="ignore"):
         residual = generator.residual(vector, changes, basis)
@@ -96,23 +102,27 @@ def collocate(
     return Collocated(vector + changes[:, -1].real + changes[:, -1].imag, float(error), floor)
 
 
-def _solve(generator: _Generator, vector: Floats, stages: _Basis) -> Pairs:
+def _solve(generator: _Generator, vector: Floats, stages: _Basis, order: NDArray[Any]) -> Pairs:
     """The change of the vector up to each Radau point, by corrections with the middle's matrix."""
     from scipy.sparse.linalg import splu
 
     shifts, basis = np.linalg.eig(stages.slopes.real)
     upper = shifts.imag > 0
     inverse = np.linalg.inv(basis)[upper]
-    middle, identity = generator.at(0.5), sparse.eye_array(len(vector))
-    factors = [
-        splu(sparse.csc_array(shift * identity - middle), "MMD_AT_PLUS_A")
-        for shift in shifts[upper]
-    ]
+    order = np.r_[order, len(order) : len(vector)]
+    middle, identity = generator.at(0.5).tocsr()[order][:, order], sparse.eye_array(len(vector))
+    with serial_blas():  # its threads only get in each other's way on SuperLU's small blocks
+        factors = [
+            splu(sparse.csc_array(shift * identity - middle), "NATURAL") for shift in shifts[upper]
+        ]
+    places = np.argsort(order)
     changes, previous = np.zeros((len(vector), STAGES), complex), np.inf
     for sweep in range(_MOST_SWEEPS):
         defect = -generator.residual(vector, changes, stages)
         parts = zip(factors, (defect @ basis[:, upper]).T, strict=True)
-        correction = 2 * (np.stack([lu.solve(part) for lu, part in parts], 1) @ inverse).real
+        correction = (
+            2 * (np.stack([lu.solve(part[order])[places] for lu, part in parts], 1) @ inverse).real
+        )
         changes = plus(changes, correction)
         size = np.abs(correction).sum()
         if size < _PRECISION or (sweep > 2 and not size < previous):

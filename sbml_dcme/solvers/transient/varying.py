@@ -149,7 +149,9 @@ class VaryingStepper:
         allowed = _IMPLICIT_SHARE * self._budget.share(length)
         rate_error = self._allowed_rate_error(length)
         polynomials = rates.polynomials(now, length, rate_error, _HIGHEST_DEGREE)
-        result = polynomials and collocate(chain, rates.targets, polynomials, vector, length)
+        assert self._pattern is not None
+        order = self._pattern[1].plan.fronts.order
+        result = polynomials and collocate(chain, rates.targets, polynomials, vector, length, order)
         if not polynomials or not result or not result.error <= max(allowed, 8 * result.floor):
             self._implicit_per_age = 0.5 * length / age
             return None
