@@ -26,3 +26,8 @@ def test_goutsias_at_time_100():
     means = course.mean.loc[100, ["M", "D", "RNA"]].tolist()
     assert means == pytest.approx([7.420114, 4.447661, 1.604845], abs=1e-6)
     assert course.errors.loc[100, "error_bound"] <= 1e-9
+
+
+def test_an_epidemic_with_latency_at_time_8():
+    means = dcme.time_course(case("seir"), times=[8]).mean.loc[8, ["S", "E", "I", "R"]]
+    assert means.tolist() == pytest.approx([11.8982, 27.6959, 13.3296, 0.588391], rel=1e-5)
