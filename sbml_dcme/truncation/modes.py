@@ -32,7 +32,7 @@ _FAR, _FARTHEST = 4096, 1 << 20
 _MOST_GOALS, _MOST_RECORDED = 48, 1 << 25
 _RANDOM_GOALS = 8
 _MARGINS = {"lt": -1, "le": 0, "eq": 0, "ge": 0, "gt": 1}
-_MEETING_PATHS, _MEETING_FIRINGS = 2000, 5000
+_MEETING_PATHS = 2000
 _DETOUR = 1e-6
 _FAR_STARTS = (1e3, 1e5, 1e8)
 _CLEAR_SIGNAL = 4.0
@@ -371,17 +371,23 @@ def _stopped(
 
 
 def states_needed(
-    network: Network, states: NDArray[Any], chances: Floats, left: float, tol: float
+    network: Network,
+    states: NDArray[Any],
+    chances: Floats,
+    left: float,
+    tol: float,
+    firings: int = 5000,
 ) -> float:
     """A low estimate of the states that `tol` takes within the time `left`, from these chances.
 
-    It follows from how seldom two simulated paths meet, and the shape of a normal law.
+    It follows from how seldom two paths meet after about so many `firings`, and from the shape of a
+    normal law.
     """
     rows = np.random.default_rng(0).choice(len(states), _MEETING_PATHS, p=chances / chances.sum())
     rates = _rates(network, states[rows]).sum(axis=0)
     with suppress(ZeroDivisionError):
-        left = min(left, _MEETING_FIRINGS / float(np.mean(rates)))
-    ends = explore(network, states[rows], 4 * _MEETING_FIRINGS, horizon=left).final
+        left = min(left, firings / float(np.mean(rates)))
+    ends = explore(network, states[rows], 4 * firings, horizon=left).final
     repeats = np.unique(ends, axis=0, return_counts=True)[1]
     typical = _MEETING_PATHS**2 / (6 + float(repeats @ (repeats - 1)))
     half = min(6, int((np.linalg.eigvalsh(np.atleast_2d(np.cov(ends.T))) > 0.5).sum())) / 2

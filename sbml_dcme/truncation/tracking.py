@@ -30,6 +30,8 @@ _HORIZONS = 8.0
 _LEAST_ROOM, _USUAL_ROOM, _WORTH_SHRINKING = 1.4, 1.8, 0.75
 _STILL_ROOM = 1.15
 _CAUTION = 3
+_MANY_MOVES = 30
+_SHORT_LOOK, _LONG_LOOK = 5000, 40_000
 
 
 class Tracking(Listing):
@@ -39,7 +41,7 @@ class Tracking(Listing):
 
     def __init__(self, network: Network, limits: Limits, tol: float) -> None:
         super().__init__(network, limits, tol)
-        self._is_ragged = self._has_sampled = False
+        self._is_ragged, self._moves, self._samples, self._needed = False, 0, 0, 0.0
         self._room = _USUAL_ROOM
 
     def around(
@@ -134,13 +136,16 @@ class Tracking(Listing):
             return
         if max(space.sizes, default=0) > _HIGH_COUNT:
             self._refuse_rise(space, chances, left)
-        if len(space) > FEW_STATES and not self._has_sampled:
-            self._has_sampled = True
-            needed = states_needed(network, space.states, chances, left, self.tol)
-            if needed > self.capacity(space.sizes):
-                error = self.shortage(space.sizes, needed)
-                error.args = (f"The landscape spreads too widely. {error}",)
-                raise error
+        self._moves += 1
+        is_creeping = len(space) > _SMALL and self._moves > _MANY_MOVES
+        if (alarms := is_creeping + (len(space) > FEW_STATES)) > self._samples:
+            self._samples = alarms
+            firings = _LONG_LOOK if is_creeping else _SHORT_LOOK
+            self._needed = states_needed(network, space.states, chances, left, self.tol, firings)
+        if self._needed and self._needed > self.capacity(space.sizes):
+            error = self.shortage(space.sizes, self._needed)
+            error.args = (f"The landscape spreads too widely. {error}",)
+            raise error
 
     def _refuse_rise(self, space: StateSpace, chances: Floats, left: float) -> None:
         """The rate equations are good at the high counts where this is asked."""

@@ -4,6 +4,7 @@ import pytest
 
 import sbml_dcme as dcme
 from tests.cases import case
+from tests.conformance.public import PUBLIC
 
 
 def cascade(copies):
@@ -31,3 +32,10 @@ def test_goutsias_at_time_100():
 def test_an_epidemic_with_latency_at_time_8():
     means = dcme.time_course(case("seir"), times=[8]).mean.loc[8, ["S", "E", "I", "R"]]
     assert means.tolist() == pytest.approx([11.8982, 27.6959, 13.3296, 0.588391], rel=1e-5)
+
+
+def test_a_set_that_creeps_towards_a_hopeless_size_is_refused_early():
+    file = PUBLIC / "stochastic-biomodels" / "BIOMD0000000091.xml"
+    model = dcme.load(file, molecules_per_unit=1)
+    with pytest.raises(dcme.StateSpaceTooLargeError, match="spreads too widely"):
+        dcme.time_course(model, end=100, max_states=200_000)
