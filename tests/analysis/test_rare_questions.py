@@ -169,3 +169,10 @@ def test_a_time_course_counts_the_digits_that_a_law_loses():
 def test_a_quasi_stationary_distribution_warns_of_lost_digits():
     with pytest.warns(dcme.AccuracyWarning, match="subtracts nearly equal"):
         dcme.quasi_stationary(f"X => 2 X; X; X => ; 4e15*({LOSSY}); X = 1")
+
+
+@pytest.mark.filterwarnings("ignore::sbml_dcme.ModelWarning")
+def test_digits_lost_between_the_times_of_a_course_count_too():
+    text = f"=> Y; 2e15*({LOSSY}); X => ; 0; X = 0; Y = 0; at time > 1: X = 1; at time > 2: X = 0"
+    with pytest.warns(dcme.AccuracyWarning, match="subtracts nearly equal"):
+        assert dcme.time_course(text, times=[3]).at(3).error_bound > 0.5

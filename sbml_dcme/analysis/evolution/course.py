@@ -13,7 +13,7 @@ from sbml_dcme.analysis.options import SMALLEST_TOL
 from sbml_dcme.analysis.rare import AFFORDABLE, Answer, Proved, RareChecker
 from sbml_dcme.arrays import Floats
 from sbml_dcme.bounds.reachability import is_impossible, is_ruled_out
-from sbml_dcme.bounds.rounding import Slips, slips_among
+from sbml_dcme.bounds.rounding import Slips
 from sbml_dcme.errors import (
     AccuracyWarning,
     DcmeError,
@@ -96,7 +96,7 @@ class Course:
             self._collect(Follower(self.network, limits, self._own_tol, True), times, moments)
             bounds += [moment.bound for moment in moments]
             cuts += [moment.cut for moment in moments]
-        slips = _worst_slips(moments)
+        slips = follower.record.slips
         lost = np.outer([slips.rate, slips.grave], times)
         bounds, cuts = np.minimum(np.array([bounds, cuts]) + origin.bound + lost, 1.0)
         harmless = np.minimum([moment.rounding for moment in moments], _HARMLESS_ROUNDING)
@@ -243,13 +243,6 @@ class _SnapshotChecker(RareChecker):
             if tol <= SMALLEST_TOL or snapshot._checker.cut > 10 * tol:
                 return
             answer = snapshot._checker.assess(snapshot, expression)
-
-
-def _worst_slips(moments: list[Moment]) -> Slips:
-    """What the laws lose on the states of any of the moments."""
-    sets = {(id(one.network), id(one.states)): one for one in moments}.values()
-    found = [slips_among(one.network, one.states, moments[-1].time) for one in sets]
-    return max(found)._replace(grave=max(one.grave for one in found))
 
 
 def _check_memory(states: int, times: int) -> None:

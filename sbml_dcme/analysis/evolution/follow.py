@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from sbml_dcme.analysis.evolution.pieces import Piece, pieces
 from sbml_dcme.analysis.evolution.varying_laws import VaryingLaws
 from sbml_dcme.arrays import Flags, Floats
+from sbml_dcme.bounds.rounding import Slips, slips_among
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.network.expression import ZERO, depends_on_time
 from sbml_dcme.network.network import Network
@@ -69,12 +70,13 @@ class Moment(NamedTuple):
 
 @dataclass
 class Record:
-    """What a run did."""
+    """What a run did. `slips` is the most that the laws lose on any states that it used."""
 
     sizes: tuple[int, ...] = ()
     states: int = 0
     growths: int = 0
     steps: Counter[str] = field(default_factory=Counter)
+    slips: Slips = field(default_factory=Slips)
 
 
 class Follower:
@@ -204,6 +206,8 @@ class Follower:
         self._states = space.states
         self.record.sizes = tuple(map(max, space.sizes, self.record.sizes or space.sizes))
         self.record.states = max(self.record.states, len(space))
+        both = self.record.slips, slips_among(space.network, space.states, self._budget.duration)
+        self.record.slips = max(both)._replace(grave=max(one.grave for one in both))
 
     def _listed(self, piece: Piece) -> "_Listed":
         """States that hold the present ones: recent ones with the same laws, or new ones."""
