@@ -8,6 +8,7 @@ All the laws are log-concave, so what a size exceeds a limit by, given that it r
 stochastically no larger than a fresh size. Their methods take arrays, which broadcast.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ from sbml_dcme.network.operators import DRAWS
 _LARGEST = 1e15
 
 
-class Law:
+class Law(ABC):
     """A law on 0, 1, 2 and so on. `demands` says in words which parameters are valid."""
 
     demands = "a mean that is finite and not negative"
@@ -29,29 +30,29 @@ class Law:
         """Whether the parameters are as it `demands`."""
         return np.asarray((parameters[0] >= 0) & (parameters[0] < _LARGEST))
 
+    @abstractmethod
     def chances(self, sizes: Any, *parameters: Any) -> Floats:
         """The probability of each of the whole `sizes`, which may be negative."""
-        raise NotImplementedError
 
+    @abstractmethod
     def tail(self, sizes: Any, *parameters: Any) -> Floats:
         """The probability of each size or more."""
-        raise NotImplementedError
 
+    @abstractmethod
     def tail_slopes(self, sizes: Any, *parameters: Any) -> Floats:
         """The derivative of `tail` by the last parameter. The others are whole numbers."""
-        raise NotImplementedError
 
     def slopes(self, sizes: Any, *parameters: Any) -> Floats:
         """That of `chances`."""
         return self.tail_slopes(sizes, *parameters) - self.tail_slopes(sizes + 1, *parameters)
 
+    @abstractmethod
     def moments(self, *parameters: Any) -> tuple[Any, Any]:
         """The mean and the variance. The parameters may be expressions."""
-        raise NotImplementedError
 
+    @abstractmethod
     def sample(self, generator: np.random.Generator, *parameters: Any) -> Any:
         """A draw for each entry of the parameters."""
-        raise NotImplementedError
 
 
 class _Geometric(Law):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 Picture = Callable[["Figure"], object]
 
 
-class Result:
+class Result(ABC):
     """The base of all results. Each kind gives `_record` and `_from_record`, and fills its page."""
 
     _model: Model | None = None
@@ -43,14 +44,14 @@ class Result:
         target = page_path(path)
         write_all({target: page_of(self).write})
 
+    @abstractmethod
     def _record(self) -> Record:
         """The result as plain data."""
-        raise NotImplementedError
 
     @classmethod
+    @abstractmethod
     def _from_record(cls, record: Record) -> Result:
         """The result again, from a record whose tables are all DataFrames."""
-        raise NotImplementedError
 
     def _findings(self) -> list[str]:
         """For the page: what was found and how wrong it can be, in plain sentences."""
