@@ -6,11 +6,40 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 
+@dataclass(frozen=True)
+class Remedy:
+    """One thing to try after an error.
+
+    `text` is the sentence in the message. `options` are the keywords that put it into effect when
+    they are added to the same call, or None where no keyword does.
+    """
+
+    text: str
+    options: dict[str, Any] | None = None
+
+
 class DcmeError(Exception):
-    """The base of every error that this package raises on purpose."""
+    """The base of every error that this package raises on purpose.
+
+    `reason` says what went wrong, and `remedies` what may help, best first. The message is the two
+    in a row.
+    """
+
+    def __init__(self, *args: object, remedies: Iterable[Remedy] = ()) -> None:
+        super().__init__(*args)
+        self.remedies = list(remedies)
+
+    @property
+    def reason(self) -> str:
+        """What went wrong, without the remedies."""
+        return super().__str__()
+
+    def __str__(self) -> str:
+        return " ".join([self.reason, *(remedy.text for remedy in self.remedies)])
 
 
 class ModelError(DcmeError, ValueError):
