@@ -19,8 +19,8 @@ from sbml_dcme.progress import showing
 from sbml_dcme.results.distribution import generator_for
 from sbml_dcme.results.result import made_from
 from sbml_dcme.results.simulation import Simulation
+from sbml_dcme.simulation.runs import run
 from sbml_dcme.statespace.events import starting_states
-from sbml_dcme.statespace.simulation.runs import run
 from sbml_dcme.version import __version__
 
 _ALWAYS_FITS = 1 << 26

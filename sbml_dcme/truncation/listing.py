@@ -17,10 +17,10 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.bounds.drift.search import provable_sizes
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.network.network import Network
+from sbml_dcme.simulation.paths import explore
 from sbml_dcme.statespace.capacity import Capacity, most_states, wide_dimensions
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.rules import Rules
-from sbml_dcme.statespace.simulation.paths import explore
 from sbml_dcme.statespace.space import enumerate_states, space_of
 from sbml_dcme.truncation.expansion import expanded
 from sbml_dcme.truncation.limits import Limits

@@ -21,7 +21,7 @@ from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, apply, symbol, symbols, walk
 from sbml_dcme.network.network import Network
-from sbml_dcme.statespace.simulation.paths import Paths, Status, explore
+from sbml_dcme.simulation.paths import Paths, Status, explore
 from sbml_dcme.truncation.first_sizes import Flow, flow_of, rough_numerics
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.states import Solved

@@ -18,8 +18,8 @@ from sbml_dcme.arrays import Integers
 from sbml_dcme.bounds.drift.search import provable_sizes
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.network.network import Network
+from sbml_dcme.simulation.paths import explore
 from sbml_dcme.statespace.capacity import wide_dimensions
-from sbml_dcme.statespace.simulation.paths import explore
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.listing import FEW_STATES, FIRINGS, PRICE_OF_PROOF, Listing
 from sbml_dcme.truncation.modes import Mode, escaping_species, hidden_modes, states_needed

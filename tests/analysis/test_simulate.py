@@ -14,7 +14,7 @@ from scipy import stats
 import sbml_dcme as dcme
 from sbml_dcme.errors import collecting
 from sbml_dcme.results.confidence import band
-from sbml_dcme.statespace.simulation import gillespie
+from sbml_dcme.simulation import gillespie
 from tests.cases import case, networks
 
 BIRTH_DEATH = "=> X; k; X => ; X; X = 0; k = 10"

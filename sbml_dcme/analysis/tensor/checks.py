@@ -24,8 +24,8 @@ from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import apply
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
+from sbml_dcme.simulation.paths import Paths, Status, explore
 from sbml_dcme.solvers.tensor.train import Train
-from sbml_dcme.statespace.simulation.paths import Paths, Status, explore
 from sbml_dcme.statespace.transitions import warn_of_starved_channel
 
 _PATHS = 256

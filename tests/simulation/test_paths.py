@@ -10,8 +10,8 @@ from sbml_dcme.importer.model import network_of
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import TIME, apply, number
 from sbml_dcme.network.operators import OPERATORS
-from sbml_dcme.statespace.simulation.envelope import WINDOW, envelope
-from sbml_dcme.statespace.simulation.paths import Status, explore
+from sbml_dcme.simulation.envelope import WINDOW, envelope
+from sbml_dcme.simulation.paths import Status, explore
 
 
 def network(text):

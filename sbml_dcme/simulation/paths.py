@@ -16,10 +16,10 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
 from sbml_dcme.machine import in_threads
 from sbml_dcme.network.network import Network
+from sbml_dcme.simulation import gillespie
+from sbml_dcme.simulation.gillespie import Ensemble, Visits, Workspace
+from sbml_dcme.simulation.propensities import Propensities, tabulate
 from sbml_dcme.statespace.events import cascade
-from sbml_dcme.statespace.simulation import gillespie
-from sbml_dcme.statespace.simulation.gillespie import Ensemble, Visits, Workspace
-from sbml_dcme.statespace.simulation.propensities import Propensities, tabulate
 
 _BATCH = 128
 STEPS_PER_CALL = 1 << 20

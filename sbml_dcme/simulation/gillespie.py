@@ -18,14 +18,14 @@ from numpy.typing import NDArray
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import inlined, lean_kernel, subroutine
 from sbml_dcme.network.operators import CANCELLATION
-from sbml_dcme.statespace.kernels import ADD, DIV, GE, IF, MUL, SUB, rare_operator
-from sbml_dcme.statespace.simulation.propensities import (
+from sbml_dcme.simulation.propensities import (
     BLOCKED,
     BURST_CODES,
     FAN,
     Places,
     Propensities,
 )
+from sbml_dcme.statespace.kernels import ADD, DIV, GE, IF, MUL, SUB, rare_operator
 
 RUNNING, FIRED, HORIZON, ABSORBED, INVALID, ESCAPED, TRIGGERED = range(7)
 

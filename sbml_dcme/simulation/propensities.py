@@ -25,8 +25,8 @@ from sbml_dcme.network.expression import (
     walk,
 )
 from sbml_dcme.network.network import Network
+from sbml_dcme.simulation.envelope import WINDOW, envelope
 from sbml_dcme.statespace.program import CODES, unroll_powers
-from sbml_dcme.statespace.simulation.envelope import WINDOW, envelope
 
 Places = NDArray[np.uint32]
 """Indices without a sign, which Numba follows without a test for negative ones."""

@@ -21,10 +21,9 @@ from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.network import Network, TimedEvent
 from sbml_dcme.network.schedule import events_until
 from sbml_dcme.progress import stage
-from sbml_dcme.statespace.events import cascade, counts_after, parameters_after
-from sbml_dcme.statespace.simulation import gillespie
-from sbml_dcme.statespace.simulation.gillespie import Ensemble
-from sbml_dcme.statespace.simulation.paths import (
+from sbml_dcme.simulation import gillespie
+from sbml_dcme.simulation.gillespie import Ensemble
+from sbml_dcme.simulation.paths import (
     STEPS_PER_CALL,
     ensemble,
     generator,
@@ -32,7 +31,8 @@ from sbml_dcme.statespace.simulation.paths import (
     streams,
     workspace,
 )
-from sbml_dcme.statespace.simulation.propensities import Propensities, tabulate
+from sbml_dcme.simulation.propensities import Propensities, tabulate
+from sbml_dcme.statespace.events import cascade, counts_after, parameters_after
 from sbml_dcme.statespace.special import check_rates
 from sbml_dcme.statespace.transitions import warn_of_starved_channel
 
