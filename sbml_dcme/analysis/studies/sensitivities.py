@@ -68,7 +68,7 @@ def sensitivities(
         except NoDerivativeError as refusal:
             if named:
                 raise
-            left_out.append(f"{refusal.name} ({refusal.reason})")
+            left_out.append(f"{refusal.name} ({refusal.cause})")
             chosen.remove(refusal.name)
     if left_out:
         warn(f"Left out, as there is no derivative: {listing(left_out)}.", ModelWarning)

@@ -1,11 +1,11 @@
 """The *slopes* of a network: the derivatives of its laws by a parameter, where they exist."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sbml_dcme.analysis.studies.corners import corner, has_switch
 from sbml_dcme.analysis.studies.parameters import made_independent
-from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
+from sbml_dcme.errors import ModelError, ModelWarning, Remedy, listing, warn
 from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.importer.roles import Roles
 from sbml_dcme.network.algebra import derivative
@@ -20,15 +20,13 @@ from sbml_dcme.statespace.space import StateSpace
 class NoDerivativeError(ModelError):
     """The steady state has no derivative by a parameter that can be computed."""
 
-    def __init__(self, name: str, reason: str) -> None:
-        super().__init__(name, reason)
-        self.name, self.reason = name, reason
+    def __init__(self, name: str, cause: str) -> None:
+        remedy = Remedy("Compare steady states at several of its values with sweep instead.")
+        super().__init__(f"There is no derivative by {name}: {cause}.", remedies=[remedy])
+        self.name, self.cause = name, cause
 
-    def __str__(self) -> str:
-        return (
-            f"There is no derivative by {self.name}: {self.reason}. Compare steady states at "
-            "several of its values with sweep instead."
-        )
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NoDerivativeError, (self.name, self.cause)
 
 
 class Slopes(NamedTuple):
