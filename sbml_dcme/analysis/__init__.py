@@ -1,1 +1,1 @@
-"""The analyses: each takes a model first and returns a result."""
+"""The public functions: each checks its options, poses a problem and hands it to a method."""

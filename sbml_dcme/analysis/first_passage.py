@@ -7,31 +7,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.analysis.evolution.times import check_times
-from sbml_dcme.analysis.options import Sizes, check_limits, check_tol
-from sbml_dcme.analysis.passage.cdf import (
+from sbml_dcme.arrays import Floats
+from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, collecting, warn
+from sbml_dcme.importer.model import load, network_of
+from sbml_dcme.methods.listed.passage.cdf import (
     cdf_table,
     constant_cdf,
     default_times,
     varying_cdf,
     warn_of_error,
 )
-from sbml_dcme.analysis.passage.target import read_target, stopped_at
-from sbml_dcme.analysis.passage.verdict import Verdict, settle_passage
-from sbml_dcme.analysis.refusal import refusal
-from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, collecting, warn
-from sbml_dcme.importer.model import load, network_of
+from sbml_dcme.methods.listed.passage.moments import Moments, settle_passage
+from sbml_dcme.methods.listed.refusal import refusal
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.reduction import bearing_on
+from sbml_dcme.network.target import read_target, stopped_at
+from sbml_dcme.options import Sizes, check_times, check_tol
 from sbml_dcme.progress import showing
 from sbml_dcme.results.first_passage import FirstPassage
 from sbml_dcme.results.result import made_from
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
-from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.limits import Limits, check_limits
 from sbml_dcme.version import __version__
 
 
@@ -72,36 +71,36 @@ def first_passage(
             return made_from(_at_once(network, target, times), model, tol)
         if network.depends_on_time:
             return made_from(_varying(network, limits, target, condition, times, tol), model, tol)
-        verdict, outcome = settle_passage(network, condition, limits, tol)
-        cdf = partial(_cdf, verdict, times, tol, progress)
+        moments, outcome = settle_passage(network, condition, limits, tol)
+        cdf = partial(_cdf, moments, times, tol, progress)
         if outcome.shortage:
             with collecting():
-                best = made_from(_result(network, target, verdict, cdf), model, tol)
+                best = made_from(_result(network, target, moments, cdf), model, tol)
             raise refusal(outcome, tol, best)
-        result = _result(network, target, verdict, cdf)
-        if times is not None and not verdict.doubt:
+        result = _result(network, target, moments, cdf)
+        if times is not None and not moments.doubt:
             warn_of_error(result.cdf, tol)
     return made_from(result, model, tol)
 
 
-def _result(network: Network, target: str, verdict: Verdict, cdf: Any) -> FirstPassage:
-    passage, error = verdict.passage, verdict.error
+def _result(network: Network, target: str, moments: Moments, cdf: Any) -> FirstPassage:
+    passage, error = moments.passage, moments.error
     space, reachable = passage.space, bool(passage.inside.any())
     warn_of_starved_channels(space, passage.truncation.transitions)
-    if verdict.doubt:
-        note, error = verdict.doubt, error if reachable else 1.0
+    if moments.doubt:
+        note, error = moments.doubt, error if reachable else 1.0
         warn(note, AccuracyWarning)
     elif not reachable:
         note = f"The target {target[:80]!r} can never be reached from the initial state."
         warn(f"{note} Check the condition, the initial counts and the rates.", ModelWarning)
-    elif math.isinf(verdict.mean):
+    elif math.isinf(moments.mean):
         note = "The target may never be reached, so the mean time is infinite."
     else:
         note = "The target is reached for certain."
     sizes = dict(zip(space.groups.names, space.sizes, strict=True))
-    values = (verdict.probability, verdict.mean, verdict.sd, error)
+    values = (moments.probability, moments.mean, moments.sd, error)
     info = _info(len(space), sizes, reachable)
-    bound = passage.bound.error(verdict.probability, verdict.mean)
+    bound = passage.bound.error(moments.probability, moments.mean)
     if math.isnan(bound):
         note = (
             f"{note} The error is an estimate, not a proved bound. {passage.bound.reason}".strip()
@@ -109,16 +108,16 @@ def _result(network: Network, target: str, verdict: Verdict, cdf: Any) -> FirstP
     return FirstPassage(network.name, target, values, note, cdf, info, bound)
 
 
-def _cdf(verdict: Verdict, times: Floats | None, tol: float, progress: bool | None) -> pd.DataFrame:
-    passage, chosen = verdict.passage, times is not None
+def _cdf(moments: Moments, times: Floats | None, tol: float, progress: bool | None) -> pd.DataFrame:
+    passage, chosen = moments.passage, times is not None
     with showing(progress):
-        if not passage.inside.any() and (times is None or not verdict.doubt):
+        if not passage.inside.any() and (times is None or not moments.doubt):
             times = default_times(0, 0) if times is None else times
-            return cdf_table(times, 0.0, 0.0, np.where(times > 0, float(bool(verdict.doubt)), 0.0))
+            return cdf_table(times, 0.0, 0.0, np.where(times > 0, float(bool(moments.doubt)), 0.0))
         if times is None:
-            finite = math.isfinite(verdict.mean)
-            times = default_times(*((verdict.mean, verdict.sd) if finite else passage.arrivals()))
-        return constant_cdf(verdict, times, tol, chosen)
+            finite = math.isfinite(moments.mean)
+            times = default_times(*((moments.mean, moments.sd) if finite else passage.arrivals()))
+        return constant_cdf(moments, times, tol, chosen)
 
 
 def _at_once(network: Network, target: str, times: Floats | None) -> FirstPassage:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.analysis.options import check_tol
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.a_priori import a_priori
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.meg.sizes import a_priori_sizes
+from sbml_dcme.options import check_tol
 from sbml_dcme.truncation.first_sizes import estimated_sizes
 
 

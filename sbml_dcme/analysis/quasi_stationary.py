@@ -12,9 +12,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from sbml_dcme.analysis.options import SMALLEST_TOL, Sizes, check_limits, check_tol
-from sbml_dcme.analysis.rare import AFFORDABLE, Answer, Proved, RareChecker
-from sbml_dcme.analysis.refusal import refusal
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.reachability import cases, is_impossible
 from sbml_dcme.bounds.rounding import passage_rounding
@@ -29,9 +26,12 @@ from sbml_dcme.errors import (
     warn,
 )
 from sbml_dcme.importer.model import Model, load, network_of
+from sbml_dcme.methods.listed.rare import AFFORDABLE, Answer, Proved, RareChecker
+from sbml_dcme.methods.listed.refusal import refusal
 from sbml_dcme.network.expression import Expr, apply
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
+from sbml_dcme.options import SMALLEST_TOL, Sizes, check_tol
 from sbml_dcme.progress import showing
 from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.quasi_stationary import QuasiStationary
@@ -41,7 +41,7 @@ from sbml_dcme.solvers.classes import among, closed_classes, reaching
 from sbml_dcme.solvers.transient.decay import slowest_mode
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import warn_of_starved_channels
-from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.limits import Limits, check_limits
 from sbml_dcme.truncation.refinement import Outcome, Refinement
 from sbml_dcme.truncation.states import Solved, Truncation
 
@@ -207,7 +207,7 @@ class _Solver:
 class _Mode(Solved):
     """The slowest mode of the states that are `alive`: those in no final class.
 
-    The exits are blocked or return to the hubs, as for a steady state.
+    The exits are blocked or redirected, as for a steady state.
     """
 
     def __init__(self, truncation: Truncation, tol: float, earlier: "_Mode | None") -> None:
@@ -227,8 +227,8 @@ class _Mode(Solved):
             return
         if not space.is_box:
             homes = truncation.homes
-            hub = np.append(homes[alive[homes]], space.start)[0]
-            homes = np.where(alive[homes], homes, hub).astype(np.int32)
+            return_state = np.append(homes[alive[homes]], space.start)[0]
+            homes = np.where(alive[homes], homes, return_state).astype(np.int32)
             rates = truncation.transitions.returning(homes, ~truncation.limits.free).rates
         absorbed, guess = rates @ (~alive).astype(np.float64), np.arange(len(space)) == space.start
         start = guess + (0.0 if earlier is None else 1e6 * earlier.carried_to(space))

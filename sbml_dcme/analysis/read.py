@@ -79,7 +79,7 @@ def _result(record: Record) -> Any:
     )
     result._warnings = tuple(map(str, record.figures.get("warnings", ())))
     if record.model and "solve" in record.details:
-        from sbml_dcme.analysis.steady.result import ReopenedSolve
+        from sbml_dcme.methods.listed.steady.result import ReopenedSolve
 
         result._solve = ReopenedSolve(
             result, record.model, record.number("tol"), record.details["solve"]

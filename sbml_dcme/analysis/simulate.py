@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from sbml_dcme.analysis.evolution.start import start_of
-from sbml_dcme.analysis.evolution.times import time_grid
-from sbml_dcme.analysis.options import is_number, kept_part
 from sbml_dcme.arrays import Integers
 from sbml_dcme.errors import AccuracyWarning, ModelError, StateSpaceTooLargeError, warn
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.machine import usable_memory
+from sbml_dcme.methods.listed.course.start import start_of
+from sbml_dcme.methods.problem import kept_part
 from sbml_dcme.network.network import Network
+from sbml_dcme.options import is_number, time_grid
 from sbml_dcme.progress import showing
 from sbml_dcme.results.distribution import generator_for
 from sbml_dcme.results.result import made_from

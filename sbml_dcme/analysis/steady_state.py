@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from sbml_dcme.analysis.options import LISTING_METHODS, Sizes, check_method
-from sbml_dcme.analysis.steady.problem import pose
-from sbml_dcme.analysis.steady.result import solve
 from sbml_dcme.importer.model import load
+from sbml_dcme.methods.listed.steady.problem import pose
+from sbml_dcme.methods.listed.steady.result import solve
+from sbml_dcme.options import LISTING_METHODS, Sizes, check_method
 from sbml_dcme.progress import showing
 from sbml_dcme.results.steady_state import SteadyState
 
@@ -38,11 +38,11 @@ def steady_state(
     """
     with showing(progress):
         if check_method(method, (*LISTING_METHODS, "tensor")) == "tensor":
-            from sbml_dcme.analysis.tensor.solve import tensor_steady_state
+            from sbml_dcme.methods.tensor.solve import tensor_steady_state
 
             return tensor_steady_state(load(source), tol, keep, sizes=sizes, max_states=max_states)
         if method == "petsc":
-            from sbml_dcme.analysis.cluster.steady_state import distributed_steady_state
+            from sbml_dcme.methods.cluster.steady_state import distributed_steady_state
 
             return distributed_steady_state(
                 lambda: pose(load(source), tol, sizes, method, max_states, keep)

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from sbml_dcme.analysis.evolution.course import Course
-from sbml_dcme.analysis.evolution.rest import network_at_rest
-from sbml_dcme.analysis.evolution.start import start_at_rest, start_of
-from sbml_dcme.analysis.evolution.times import time_grid
-from sbml_dcme.analysis.options import Sizes, check_limits, check_method, check_tol, kept_part
-from sbml_dcme.analysis.refusal import advising
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.model import load, network_of
+from sbml_dcme.importer.rest import network_at_rest
+from sbml_dcme.methods.listed.course.course import Course
+from sbml_dcme.methods.listed.course.start import start_at_rest, start_of
+from sbml_dcme.methods.listed.refusal import advising
+from sbml_dcme.methods.problem import kept_part
+from sbml_dcme.options import Sizes, check_method, check_tol, time_grid
 from sbml_dcme.progress import showing
 from sbml_dcme.results.time_course import TimeCourse
+from sbml_dcme.truncation.limits import check_limits
 
 
 def time_course(
@@ -53,7 +54,7 @@ def time_course(
     """
     times, tol, model = time_grid(start, end, points, times), check_tol(tol), load(source)
     if check_method(method, ("auto", "tensor")) == "tensor":
-        from sbml_dcme.analysis.tensor.solve import tensor_time_course
+        from sbml_dcme.methods.tensor.solve import tensor_time_course
 
         others = {"sizes": sizes, "max_states": max_states, "preequilibrate": preequilibrate}
         with showing(progress):

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 import sbml_dcme as dcme
-from sbml_dcme.analysis.options import kept_part
 from sbml_dcme.cli.report import MOST_ROWS, Report
 from sbml_dcme.importer.model import network_of
+from sbml_dcme.methods.problem import kept_part
 
 MOST_FAILURES_SHOWN = 10
 

@@ -60,7 +60,7 @@ def _ranks(values: NDArray[Any]) -> tuple[Integers, int]:
     return ranks, len(different)
 
 
-class Chain:
+class ParametricChain:
     """The `firings` of a schedule's channels in a `space`.
 
     At rest, the exits of a state return to its entry of `homes`. Without those they are blocked.

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbml_dcme.analysis.evolution.rest import resting
 from sbml_dcme.errors import ModelError, NoSteadyStateError, collecting, listing, warn
 from sbml_dcme.importer.model import Model, load, network_of
+from sbml_dcme.importer.rest import resting
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.draws import parameters_of
 from sbml_dcme.network.expression import (

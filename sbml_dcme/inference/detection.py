@@ -13,7 +13,7 @@ from scipy import sparse, special
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
-from sbml_dcme.inference.chain import Chain, distinct_rows, slope_of
+from sbml_dcme.inference.chain import ParametricChain, distinct_rows, slope_of
 from sbml_dcme.inference.conditions import Values
 from sbml_dcme.inference.experiment import Group
 from sbml_dcme.network.evaluation import evaluate, evaluate_on_states
@@ -55,7 +55,7 @@ class Tally(NamedTuple):
 class Outcomes:
     """The distinct outcomes that the states of a chain show, as rows of `counts`."""
 
-    def __init__(self, chain: Chain, formulas: tuple[Expr, ...]) -> None:
+    def __init__(self, chain: ParametricChain, formulas: tuple[Expr, ...]) -> None:
         species, states = chain.space.network.species, chain.space.states
         shown = np.column_stack([evaluate_on_states(one, species, states) for one in formulas])
         first, self.of_states = distinct_rows(shown.round(9))
@@ -65,7 +65,7 @@ class Outcomes:
         self._adder = sparse.csr_array(entries, shape=(len(first), len(shown)))
 
     @classmethod
-    def of(cls, chain: Chain, formulas: tuple[Expr, ...]) -> "Outcomes":
+    def of(cls, chain: ParametricChain, formulas: tuple[Expr, ...]) -> "Outcomes":
         """The outcomes of formulas in the species alone, kept with the chain."""
         if formulas not in chain.cache:
             chain.cache[formulas] = cls(chain, formulas)

@@ -14,12 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.analysis.evolution.rest import constant_formula, values_before
-from sbml_dcme.analysis.options import is_number
-from sbml_dcme.analysis.studies.parameters import made_independent, parameter_names
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
 from sbml_dcme.importer.model import Model, load, network_of
+from sbml_dcme.importer.parameters import made_independent, parameter_names
+from sbml_dcme.importer.rest import constant_formula, values_before
 from sbml_dcme.importer.roles import Roles
 from sbml_dcme.inference.cells import Cells, read_cells
 from sbml_dcme.inference.chain import distinct_rows
@@ -30,6 +29,7 @@ from sbml_dcme.network.expression import ONE, Expr, symbol, symbols
 from sbml_dcme.network.names import find_id
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.parser import parse
+from sbml_dcme.options import is_number
 
 _NAME = re.compile(r"[^\W\d][\w.]*")
 

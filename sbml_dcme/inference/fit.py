@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.analysis.options import check_max_states, check_tol
-from sbml_dcme.analysis.studies.executors import as_executor, completed
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, DcmeError, ModelWarning, listing, warn
+from sbml_dcme.executors import as_executor, completed
 from sbml_dcme.importer.model import load
 from sbml_dcme.inference import posterior
 from sbml_dcme.inference.experiment import Design, Experiment
@@ -24,6 +23,7 @@ from sbml_dcme.inference.optimiser import Limits, Search, Summit
 from sbml_dcme.inference.profiles import Profiler, Quantity, quantities
 from sbml_dcme.inference.start import first_evaluation, limits_of, scattered
 from sbml_dcme.inference.states import Chains
+from sbml_dcme.options import check_max_states, check_tol
 from sbml_dcme.progress import showing, stage
 from sbml_dcme.results.fit import Fit
 from sbml_dcme.results.result import made_from

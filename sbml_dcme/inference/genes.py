@@ -15,11 +15,9 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.analysis.options import check_max_states, check_tol
-from sbml_dcme.analysis.studies.executors import as_executor, completed, gathered
-from sbml_dcme.analysis.studies.observables import distinct
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import DcmeError, ModelError, ModelWarning, collecting, warn
+from sbml_dcme.executors import as_executor, completed, gathered
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.inference.cells import Cells
 from sbml_dcme.inference.experiment import Design, Experiment
@@ -31,7 +29,9 @@ from sbml_dcme.inference.optimiser import Limits
 from sbml_dcme.inference.profiles import Profiler, quantities
 from sbml_dcme.inference.start import limits_of, scattered
 from sbml_dcme.inference.states import Chains
+from sbml_dcme.options import check_max_states, check_tol
 from sbml_dcme.progress import showing, stage
+from sbml_dcme.results.names import distinct
 
 _OUR_COLUMNS = {
     "log_likelihood": float,

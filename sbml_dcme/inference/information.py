@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.analysis.options import check_max_states, check_tol
-from sbml_dcme.analysis.studies.observables import observables
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.model import load, network_of
@@ -21,6 +19,8 @@ from sbml_dcme.inference.detection import Tally
 from sbml_dcme.inference.experiment import Design, Experiment
 from sbml_dcme.inference.likelihood import Likelihood
 from sbml_dcme.inference.states import Chains
+from sbml_dcme.network.observables import observables
+from sbml_dcme.options import check_max_states, check_tol
 from sbml_dcme.progress import showing
 
 _FLAT = 1e-6

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from sbml_dcme.analysis.options import check_max_states, check_tol
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import (
     AccuracyWarning,
@@ -25,13 +24,14 @@ from sbml_dcme.errors import (
     warn,
 )
 from sbml_dcme.importer.model import load
-from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.chain import ParametricChain
 from sbml_dcme.inference.conditions import Condition, Schedule, Values
 from sbml_dcme.inference.detection import Outcomes
 from sbml_dcme.inference.experiment import Design, Experiment, Group
 from sbml_dcme.inference.mesh import Mesh, switching
 from sbml_dcme.inference.solution import Setup, Solution, formulas_of
 from sbml_dcme.inference.states import Chains
+from sbml_dcme.options import check_max_states, check_tol
 from sbml_dcme.progress import showing
 
 _STEPPING_SLACK, _MOST_SLACK = 100, 5e5
@@ -299,7 +299,7 @@ class _Part:
                         self._is_ample = solution.truncation < _AMPLE * aim
                         return solution
 
-        def on(chain: Chain, is_last: bool) -> Solution:
+        def on(chain: ParametricChain, is_last: bool) -> Solution:
             found = self._on(chain, free, keep=check and (is_last or len(chain) < _FEW))
             # Coarse implicit steps make the tails too heavy, which would ask for too many states.
             is_rough = check and found.course and found.course.plan.implicit
@@ -314,7 +314,7 @@ class _Part:
                 break
         return solution
 
-    def _candidates(self, schedule: Schedule, values: Values) -> Iterator[Chain]:
+    def _candidates(self, schedule: Schedule, values: Values) -> Iterator[ParametricChain]:
         """The known chains that hold the cells. A course does not stay on one that is too large."""
         ratios = [values.get(name, 0) / value for name, value in self._chosen_at.items() if value]
         if schedule.epochs and self._is_ample and not all(1 / _FAR < x < _FAR for x in ratios):
@@ -326,7 +326,7 @@ class _Part:
             if all(map(Outcomes.reach, outcomes, groups)):
                 yield chain
 
-    def _on(self, chain: Chain, free: Values, keep: bool) -> Solution:
+    def _on(self, chain: ParametricChain, free: Values, keep: bool) -> Solution:
         setup = self._setup
         if not (setup and setup.chain is chain and setup.condition is self._condition):
             setup = self._setup = Setup.of(self._condition, self._groups, chain, self._mesh, free)

@@ -15,15 +15,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbml_dcme.analysis.evolution.switches import switch_times
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ConvergenceError
-from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.chain import ParametricChain
 from sbml_dcme.inference.conditions import Laws, Schedule, Values, bound
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import Expr, depends_on_time, symbols, walk
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.operators import COMPARISONS
+from sbml_dcme.network.switches import switch_times
 
 _JUMPS = (*COMPARISONS, "floor", "ceil", "trunc", "rem")
 _BENDS = ("min", "max", "abs")
@@ -68,7 +68,7 @@ class Survey(NamedTuple):
 
 
 def survey(
-    chain: Chain, schedule: Schedule, values: Values, rates: list[Floats], end: float
+    chain: ParametricChain, schedule: Schedule, values: Values, rates: list[Floats], end: float
 ) -> Survey:
     """Sample the rates of each epoch up to `end`. `rates` has the constant ones."""
     starts = [min(epoch.start, end) for epoch in schedule.epochs]
@@ -164,7 +164,7 @@ def _halts(grid: Floats, moves: Floats, at_switch: Flags) -> Floats:
     return grid[1:-1][abrupt & (np.diff(speeds // 2) < 0) & ~at_switch[1:]]
 
 
-def _switches(chain: Chain, laws: Laws, values: Values, grid: Floats) -> Floats:
+def _switches(chain: ParametricChain, laws: Laws, values: Values, grid: Floats) -> Floats:
     """The switches within a grid. A bend between two of its times may be missed, but no jump."""
     species, found = chain.space.network.species, [grid[[0, -1]]]
     for choice in _choices(laws):

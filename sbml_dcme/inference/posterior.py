@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.analysis.options import is_number
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import (
     AccuracyWarning,
@@ -20,6 +19,7 @@ from sbml_dcme.errors import (
 from sbml_dcme.inference.likelihood import Likelihood
 from sbml_dcme.inference.optimiser import Limits
 from sbml_dcme.inference.start import are_set, generator
+from sbml_dcme.options import is_number
 from sbml_dcme.progress import stage
 
 _AIM = 1e-2

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbml_dcme.analysis.options import is_number
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, DcmeError, ModelError, listing, warn
 from sbml_dcme.importer.model import network_of
@@ -26,6 +25,7 @@ from sbml_dcme.inference.optimiser import Limits, Search, Summit
 from sbml_dcme.inference.start import are_set
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import symbol, symbols, walk
+from sbml_dcme.options import is_number
 from sbml_dcme.progress import stage
 
 _POSITIVE = ("symbol", "number", "add", "mul", "div", "pow", "exp", "min", "max")

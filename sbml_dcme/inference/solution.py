@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.chain import ParametricChain
 from sbml_dcme.inference.conditions import Condition, Schedule, Values, bound
 from sbml_dcme.inference.detection import Detector, Outcomes, Tally
 from sbml_dcme.inference.experiment import Group
@@ -38,13 +38,18 @@ class Setup:
     """A condition's groups on a chain, with what stays the same from one solution to the next."""
 
     condition: Condition
-    chain: Chain
+    chain: ParametricChain
     detectors: list[Detector]
     mesh: Mesh
 
     @classmethod
     def of(
-        cls, condition: Condition, groups: list[Group], chain: Chain, mesh: Mesh, free: Values
+        cls,
+        condition: Condition,
+        groups: list[Group],
+        chain: ParametricChain,
+        mesh: Mesh,
+        free: Values,
     ) -> "Setup":
         """The setup for some groups."""
         moment = condition.at(free)

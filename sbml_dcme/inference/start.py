@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from sbml_dcme.analysis.options import is_number
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import DcmeError, ModelError
 from sbml_dcme.inference.experiment import Experiment
 from sbml_dcme.inference.likelihood import Evaluation, Likelihood
 from sbml_dcme.inference.optimiser import Limits
 from sbml_dcme.network.expression import symbol
+from sbml_dcme.options import is_number
 
 _WIDEST = math.log(1e100)
 _FAR_OFF = 4.0

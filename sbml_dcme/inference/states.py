@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from sbml_dcme.analysis.steady.sizing import refuse_growth
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import AccuracyWarning, collecting
-from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.chain import ParametricChain
 from sbml_dcme.inference.conditions import OR_MORE, SIZE, Laws, Schedule, Values, bound
 from sbml_dcme.inference.experiment import Group
 from sbml_dcme.inference.solution import Solution, formulas_of
 from sbml_dcme.inference.steady_likelihood import Rest
 from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.methods.listed.steady.sizing import refuse_growth
 from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import ZERO, Expr, apply, depends_on_time, substitute
@@ -70,7 +70,7 @@ class Chains:
         self.max_states = self._limit = max_states
         self._spare, self.may_hide_modes = spare, False
         self.warnings: dict[str, type[Warning]] = {}
-        self._kept: list[tuple[Any, Chain]] = []
+        self._kept: list[tuple[Any, ParametricChain]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Chains, (self.max_states, self._spare)
@@ -89,12 +89,12 @@ class Chains:
         if self.max_states is None:
             self._limit = states and max(_FEW_STATES, _MOST_GROWTH * states)
 
-    def known(self, schedule: Schedule, last: Chain | None) -> list[Chain]:
+    def known(self, schedule: Schedule, last: ParametricChain | None) -> list[ParametricChain]:
         """The chains to try for a schedule: the `last` one, and then ever larger ones."""
         chains = sorted((one for layout, one in self._kept if layout == schedule.layout), key=len)
         return chains if last is None else [last, *(one for one in chains if len(one) > len(last))]
 
-    def keep(self, schedule: Schedule, chain: Chain) -> None:
+    def keep(self, schedule: Schedule, chain: ParametricChain) -> None:
         """Remember a chain, and forget the oldest if there are many."""
         self._kept.append((schedule.layout, chain))
         while len(self._kept) > _MOST_KEPT or (
@@ -107,7 +107,7 @@ class Chains:
         schedule: Schedule,
         values: Values,
         groups: list[Group],
-        solve: Callable[[Chain, bool], Solution],
+        solve: Callable[[ParametricChain, bool], Solution],
         aim: float,
     ) -> Solution:
         """A solution on a new chain, in which the states left out cause at most the error `aim`.
@@ -176,7 +176,7 @@ class _Search(Refinement):
         schedule: Schedule,
         values: Values,
         groups: list[Group],
-        solve: Callable[[Chain, bool], Solution],
+        solve: Callable[[ParametricChain, bool], Solution],
     ) -> None:
         super().__init__(network, limits, aim)
         self._aim = aim
@@ -241,7 +241,7 @@ class _Search(Refinement):
             return None
         states = space.states[np.append(space.start, kept)]
         fewer = space_of(self.network, self.limits.groups, states, self.limits.given)
-        return self._solve(Chain(fewer, self._schedule), True)
+        return self._solve(ParametricChain(fewer, self._schedule), True)
 
     def widened(self, outcome: Outcome[_Found]) -> Truncation | None:
         """A truncation with states that no flow leads to: after events, or where a cell lies."""
@@ -272,9 +272,9 @@ class _Search(Refinement):
         return conditions[-_MOST_BRIDGES:]
 
 
-def _chain_on(truncation: Truncation, schedule: Schedule) -> Chain:
+def _chain_on(truncation: Truncation, schedule: Schedule) -> ParametricChain:
     returning = schedule.rest is not None and not truncation.space.is_box
-    return Chain(truncation.space, schedule, truncation.homes if returning else None)
+    return ParametricChain(truncation.space, schedule, truncation.homes if returning else None)
 
 
 def _covering(schedule: Schedule, values: Values, laws: Sequence[Laws], end: float) -> Network:

@@ -1,8 +1,8 @@
 """The steady state of a chain, as a likelihood needs it: to a small relative error everywhere.
 
-Exits are blocked, or return to a hub. The *exposure* of a cell is the expected number of exits
-met since the chain was last at its reference state, given that it now shows that cell's counts.
-It estimates the relative error of the cell's probability, and each exit has a part in it.
+Exits are blocked, or redirected. The *exposure* of a cell is the expected number of exits met since
+the chain was last at its reference state, given that it now shows that cell's counts. It estimates
+the relative error of the cell's probability, and each exit has a part in it.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import StateSpaceTooLargeError
-from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.chain import ParametricChain
 from sbml_dcme.inference.conditions import Laws, Values
 from sbml_dcme.solvers.direct.system import DirectSystem
 from sbml_dcme.solvers.stationary import Stationary, stationary
@@ -36,7 +36,7 @@ class Hints:
 class Rest:
     """The steady `probabilities` under some laws."""
 
-    def __init__(self, chain: Chain, laws: Laws, values: Values) -> None:
+    def __init__(self, chain: ParametricChain, laws: Laws, values: Values) -> None:
         self._chain, self._laws, self._values = chain, laws, values
         self._rates = chain.rates(laws, values, at_rest=True)
         self._hints: Hints = chain.cache.setdefault(Hints, Hints())

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.inference.chain import Chain
+from sbml_dcme.inference.chain import ParametricChain
 from sbml_dcme.inference.conditions import Schedule, Values
 from sbml_dcme.inference.mesh import Mesh, Survey, inside, survey, switching
 from sbml_dcme.network.draws import draws_in
@@ -84,7 +84,7 @@ class Course:
 
     def __init__(
         self,
-        chain: Chain,
+        chain: ParametricChain,
         schedule: Schedule,
         values: Values,
         times: Sequence[float],

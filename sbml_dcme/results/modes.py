@@ -34,8 +34,8 @@ _STANDARD_ERRORS = 5
 _BINS = (64, 32, 16, 8)
 _MOST_AXES_AT_ONCE = 4
 _FEW_VALUES = 4
-_LONGEST_TOOTH = 10
-_MOST_TEETH = 2000
+_WIDEST_GAP = 10
+_MOST_PERIODIC_PEAKS = 2000
 
 
 class Noise(NamedTuple):
@@ -92,7 +92,7 @@ def _modes(
     chances = probabilities[lattice.rows]
     heights = np.rint(np.log(chances) / _LEVEL).astype(np.int64)
     tops = lattice.tops(heights)
-    if lattice.bridge_teeth(np.unique(tops[0]), heights, columns, jumps):
+    if lattice.join_periodic_peaks(np.unique(tops[0]), heights, columns, jumps):
         tops = lattice.tops(heights)
     peaks, basins = np.unique(tops[0], return_inverse=True)
     # Level ground is shared: half goes by each way of breaking ties.
@@ -115,7 +115,7 @@ def _positions(values: NDArray[Any], possible: Flags) -> Integers:
     distinct, ranks = np.unique(values, return_inverse=True)
     gaps = np.diff(distinct).astype(float)
     beside = np.fmax(np.append(np.nan, gaps)[:-1], np.append(gaps, np.nan)[1:])
-    steps = np.where(gaps > 2.5 * beside, _LONGEST_TOOTH + 1, 1)
+    steps = np.where(gaps > 2.5 * beside, _WIDEST_GAP + 1, 1)
     positions = np.append(0, np.cumsum(steps))
     filled = positions[np.flatnonzero(np.bincount(ranks[possible]))]
     spacing = np.gcd.reduce(np.diff(filled)) if len(filled) >= _FEW_VALUES else 1
@@ -157,7 +157,7 @@ class _Lattice:
         points = positions[possible]
         points = points[:, _independent(points)]
         self.spans = np.ptp(points, axis=0) + 1
-        widths = (self.spans + 2 * _LONGEST_TOOTH) | 1
+        widths = (self.spans + 2 * _WIDEST_GAP) | 1
         self._strides = np.cumprod(np.append(1, widths[:0:-1]))[::-1][: len(widths)]
         keys = points @ self._strides
         order = np.argsort(keys, kind="stable")
@@ -185,22 +185,22 @@ class _Lattice:
             ends.append(ahead)
         return ends
 
-    def bridge_teeth(
+    def join_periodic_peaks(
         self, peaks: Integers, heights: Integers, columns: Sequence[NDArray[Any]], jumps: Integers
     ) -> bool:
-        """Make neighbours of peaks that form a comb, with one reaction from tooth to tooth."""
-        peaks = peaks[np.argsort(-heights[peaks])[:_MOST_TEETH]]
+        """Make neighbours of peaks that repeat at the step of one reaction, such as even counts."""
+        peaks = peaks[np.argsort(-heights[peaks])[:_MOST_PERIODIC_PEAKS]]
         counts = np.column_stack([column[self.rows[peaks]] for column in columns])
         by_counts = dict(zip(map(tuple, counts.tolist()), peaks, strict=True))
         steps: Counter[tuple[int, ...]] = Counter()
-        short = jumps[np.abs(jumps).max(axis=1, initial=0) <= _LONGEST_TOOTH]
+        short = jumps[np.abs(jumps).max(axis=1, initial=0) <= _WIDEST_GAP]
         for jump in {max(tuple(jump), tuple(-jump)) for jump in short if jump.any()}:
             for peak, end in zip(peaks, map(tuple, (counts + jump).tolist()), strict=True):
                 if end in by_counts:
                     steps[tuple(self.points[by_counts[end]] - self.points[peak])] += 1
-        combs = [step for step, pairs in steps.items() if pairs > 1]
-        self.steps = np.vstack([self.steps, *combs])
-        return bool(combs)
+        periods = [step for step, pairs in steps.items() if pairs > 1]
+        self.steps = np.vstack([self.steps, *periods])
+        return bool(periods)
 
     def passes(self, basins: Integers, chances: Floats) -> tuple[Integers, Floats]:
         """Each pair of basins that touch and its highest pass, from the highest down."""

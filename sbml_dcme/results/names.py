@@ -1,6 +1,6 @@
 """What results call a network's species and rule-defined values, in tables and pictures."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sbml_dcme.errors import ModelError, listing
@@ -54,3 +54,14 @@ def species_in_brief(network: Network) -> str:
 def axis_label(name: str, network: Network) -> str:
     """The label of a species' axis. A rule-defined parameter has a unit of its own."""
     return network.label(name) + " (molecules)" * (name not in network.definitions)
+
+
+def distinct(names: Iterable[Any], taken: Iterable[Any]) -> list[Any]:
+    """Names for columns: one that is `taken` gets trailing underscores until it is free."""
+    names, taken = list(names), set(taken)
+    for place, name in enumerate(names):
+        if name in taken:
+            while name in taken or name in names:
+                name = f"{name}_"
+            names[place] = name
+    return names

@@ -1,13 +1,19 @@
 """The user's limits on a truncation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sbml_dcme.arrays import Flags, Integers
+from sbml_dcme.errors import ModelError, listing, unknown_name
 from sbml_dcme.meg.groups import Groups
+from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.network.names import find_id
+from sbml_dcme.network.network import Network
+from sbml_dcme.options import check_max_states, is_whole
 
 
 @dataclass(frozen=True)
@@ -36,3 +42,56 @@ class Limits:
         """Our sizes, but the user's wherever one is given."""
         pairs = zip(sizes, self.given, strict=True)
         return [int(ours if given is None else given) for ours, given in pairs]
+
+
+def check_limits(network: Network, sizes: Any, max_states: Any) -> Limits:
+    """The limits from the user's options. A size for every MEG asks for the whole box."""
+    groups = find_groups(network)
+    given = tuple(given_sizes(sizes, network, groups))
+    whole = sizes is not None and None not in given
+    return Limits(groups, given, check_max_states(max_states), whole)
+
+
+def given_sizes(sizes: Any, network: Network, groups: Groups) -> list[int | None]:
+    """The size that the user gave for each MEG, or None where it is ours to choose."""
+    names = groups.names
+    if sizes is None:
+        return [None] * len(names)
+    if hasattr(sizes, "items"):
+        by_name = {}
+        for word, size in sizes.items():
+            name = find_id(word, {*names, *network.species}, network.names) or word
+            if name not in names:
+                raise _not_a_meg(name, network, groups)
+            if name in by_name:
+                raise ModelError(f"`sizes` names MEG {name} twice. Give it one size.")
+            by_name[name] = size
+        values = [by_name.get(name) for name in names]
+    else:
+        several = isinstance(sizes, Iterable) and not isinstance(sizes, str | bytes | set)
+        values = list(sizes) if several else [sizes]
+    if len(values) != len(names):
+        which = f" ({listing(names)})" if names else ", since it is closed"
+        raise ModelError(
+            f"{len(values)} size(s) were given, but the model has {len(names)} MEG(s){which}. "
+            "Give one size for each MEG, or give them by name."
+        )
+    for name, value in zip(names, values, strict=True):
+        if value is not None and (not is_whole(value) or value < 0):
+            raise ModelError(
+                f"The size of MEG {name} must be a whole number and not negative, not {value!r}."
+            )
+    return [None if value is None else int(value) for value in values]
+
+
+def _not_a_meg(name: Any, network: Network, groups: Groups) -> ModelError:
+    if name in network.species:
+        column = network.species.index(name)
+        for moiety in groups.open:
+            if moiety.weights[column]:
+                return ModelError(
+                    f"{name} is not a MEG but a part of MEG {moiety.name} ({moiety.formula}). "
+                    f"Give the size of {moiety.name}."
+                )
+        return ModelError(f"{name} is not a MEG: a conservation law limits it. Give it no size.")
+    return unknown_name("MEG", name, groups.names)

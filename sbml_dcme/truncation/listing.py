@@ -31,7 +31,7 @@ PRICE_OF_PROOF = 6
 """A proof is worth a box of this many times the states, or of any few."""
 
 _PATHS, FIRINGS, _SAMPLE = 8, 1 << 16, 2048
-_MOST_HUBS = 12
+_MOST_RETURN_STATES = 12
 
 
 class Listing:
@@ -146,7 +146,7 @@ class Listing:
                 high = np.maximum(low, middle - 1)
         return found
 
-    def _seeded(self, hubs: list[Integers], bridges: list[Integers]) -> Truncation:
+    def _seeded(self, return_states: list[Integers], bridges: list[Integers]) -> Truncation:
         """A first ragged set, around the states that paths from the start visit."""
         most = self.capacity(self.limits.with_given(self._levels([self.seeds])))
         starts = np.resize(self.seeds, (_PATHS, len(self.network.species)))
@@ -157,17 +157,19 @@ class Listing:
             inside &= True if size is None else paths.states @ weights <= size
         states = np.vstack([self.seeds[:1], paths.states[inside][: most // 2]])
         times = np.nan_to_num(np.r_[0.0, paths.held[inside]][: len(states)], posinf=0.0)
-        hubs = hubs or [states[np.r_[True, paths.path[inside] == 0][: len(states)]][-1]]
+        return_states = return_states or [
+            states[np.r_[True, paths.path[inside] == 0][: len(states)]][-1]
+        ]
         distinct = len(np.unique(states, axis=0)) + sum(map(len, bridges))
         wanted = min(max(2 * distinct, 2000), most)
-        return self._listed(states, times, wanted, hubs, bridges)
+        return self._listed(states, times, wanted, return_states, bridges)
 
     def _grown(
         self,
         solved: Solved,
         negligible: float,
         wanted: float,
-        hubs: Sequence[Integers] = (),
+        return_states: Sequence[Integers] = (),
         bridges: Sequence[Integers] = (),
     ) -> Truncation:
         """A ragged set of `wanted` states, or of twice those that are kept.
@@ -190,13 +192,15 @@ class Listing:
         kept[likeliest] = True
         moved = [space.states[likeliest].astype(np.int64)]
         if not space.is_box:
-            places = space.locate(np.array(old.hubs))
+            places = space.locate(np.array(old.return_states))
             moved += [
-                hub for hub, at in zip(old.hubs, places, strict=True) if at != old.homes[likeliest]
+                return_state
+                for return_state, at in zip(old.return_states, places, strict=True)
+                if at != old.homes[likeliest]
             ]
-        hubs = [*moved, *hubs][:_MOST_HUBS]
+        return_states = [*moved, *return_states][:_MOST_RETURN_STATES]
         return self._listed(
-            space.states[kept], weights[kept], wanted, hubs, [*old.bridges, *bridges]
+            space.states[kept], weights[kept], wanted, return_states, [*old.bridges, *bridges]
         )
 
     def _listed(
@@ -204,12 +208,14 @@ class Listing:
         states: NDArray[Any],
         weights: Floats,
         wanted: float,
-        hubs: list[Integers],
+        return_states: list[Integers],
         bridges: list[Integers],
     ) -> Truncation:
-        """The ragged set that grows from weighted states. It holds the seeds, hubs and bridges."""
-        hubs = list({hub.tobytes(): hub for hub in hubs}.values())
-        parts = [states, self.seeds, np.array(hubs), *bridges, *self._kept]
+        """The ragged set that grows from weighted states. It holds all that must be kept."""
+        return_states = list(
+            {return_state.tobytes(): return_state for return_state in return_states}.values()
+        )
+        parts = [states, self.seeds, np.array(return_states), *bridges, *self._kept]
         if self._kept:
             wanted = max(wanted, min(1.25 * len(self._kept[0]), self.limits.max_states or math.inf))
         rows = expanded(self.network, self.limits, parts, weights, int(wanted))
@@ -221,7 +227,7 @@ class Listing:
             len(space.rules.steps) / 2
         ):
             raise self.shortage(space.sizes)
-        return Truncation(space, self.limits, hubs, bridges)
+        return Truncation(space, self.limits, return_states, bridges)
 
     def capacity(self, sizes: Sequence[int]) -> int:
         """The most states that are allowed and fit."""

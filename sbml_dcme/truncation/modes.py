@@ -46,7 +46,7 @@ class Mode(NamedTuple):
     The bridge is empty if the chain gets there already, and None if the mode is too far to list.
     """
 
-    hub: Integers
+    centre: Integers
     states: Integers
     bridge: Integers | None
 
@@ -233,9 +233,9 @@ class _Search:
         self._network, self._solved, self._origin, self._modes = network, solved, origin, modes
         self._groups = groups
         self._stages = _STAGES[:2] if network.state_events else _STAGES
-        hubs = np.array([origin] if solved.is_box else solved.truncation.hubs)
-        hubs = hubs[solved.look_up(origin, hubs)[0]]
-        paths = self._run(hubs if len(hubs) else origin[None], self._stages[1])
+        return_states = np.array([origin] if solved.is_box else solved.truncation.return_states)
+        return_states = return_states[solved.look_up(origin, return_states)[0]]
+        paths = self._run(return_states if len(return_states) else origin[None], self._stages[1])
         self._known = [states for states, _ in self._late(paths)]
         self._allowed = 10 * max(tol, solved.estimate)
 
@@ -305,17 +305,19 @@ class _Search:
 
     def _add(self, bridge: Integers, states: Integers, held: Floats, explodes: bool) -> None:
         network, origin = self._network, self._origin
-        hub = states[np.abs(states - np.average(states, 0, held)).sum(axis=1).argmin()]
+        centre = states[np.abs(states - np.average(states, 0, held)).sum(axis=1).argmin()]
         if explodes or (states[-1] - states[0]).max() > max(_FAR, 3 * np.ptp(states, 0).max() / 4):
-            hub = bridge[-1]  # it is running away, and the solves will follow it
-            states = np.vstack([hub, states])
-        if self._solved.look_up(origin, hub[None])[0][0]:
+            centre = bridge[-1]  # it is running away, and the solves will follow it
+            states = np.vstack([centre, states])
+        if self._solved.look_up(origin, centre[None])[0][0]:
             bridge = bridge[:0]
-        elif ((direct := steer(network, origin, hub[None], stop=True)[0])[-1] == hub).all():
+        elif ((direct := steer(network, origin, centre[None], stop=True)[0])[-1] == centre).all():
             bridge = direct
         else:
-            bridge = np.vstack([bridge, steer(network, bridge[-1], hub[None], stop=True)[0], hub])
-        self._modes.append(Mode(hub, states, bridge))
+            bridge = np.vstack(
+                [bridge, steer(network, bridge[-1], centre[None], stop=True)[0], centre]
+            )
+        self._modes.append(Mode(centre, states, bridge))
 
 
 def escaping_species(network: Network, solved: Solved, limits: Limits, patient: bool) -> list[str]:

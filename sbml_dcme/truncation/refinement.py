@@ -186,14 +186,18 @@ class Refinement(Listing):
             return None
         if far:
             self._pursuing, self._history = False, []
-        hubs, bridges = [mode.hub for mode in near], _states_of(near)
+        return_states, bridges = [mode.centre for mode in near], _states_of(near)
         if solved.is_box:
             levels = self._sizes_holding(solved, bridges)
             if tuple(levels) == solved.sizes:
                 return None
-            return self._cheap_box(levels) or self._seeded([*solved.origins, *hubs], bridges)
+            return self._cheap_box(levels) or self._seeded(
+                [*solved.origins, *return_states], bridges
+            )
         states = len(solved) * 2 + sum(map(len, bridges))
-        return self._grown(solved, 0.0, min(states, self.capacity(solved.sizes)), hubs, bridges)
+        return self._grown(
+            solved, 0.0, min(states, self.capacity(solved.sizes)), return_states, bridges
+        )
 
     def _enlarged(self, solved: Solved, excess: float) -> Truncation:
         """A truncation on which the error should be smaller by the factor `excess`."""
@@ -304,5 +308,5 @@ def _dimensions(solved: Solved) -> int:
 def _states_of(modes: list[Mode]) -> list[Integers]:
     """The rows of counts that must be listed to take in some modes."""
     return [
-        np.vstack([mode.hub, *([] if mode.bridge is None else [mode.bridge])]) for mode in modes
+        np.vstack([mode.centre, *([] if mode.bridge is None else [mode.bridge])]) for mode in modes
     ]

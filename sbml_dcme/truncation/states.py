@@ -1,8 +1,8 @@
 """A *truncation*: a finite set of states with its exits, and what a solve on it must report.
 
 A truncation is a box of MEG sizes or a *ragged* set. On a box the exits are blocked. On a ragged
-set that would make corners in which the chain sticks, so each exit returns to a *hub*: a likely
-state of its own basin.
+set the chain would then stick in dead ends, so each exit is redirected to a *return state*: a
+likely state of its own basin.
 """
 
 from __future__ import annotations
@@ -29,14 +29,14 @@ _STEP_COST, _UPSTREAM_COST = 0.01, 1e9
 
 @dataclass(eq=False)
 class Truncation:
-    """`hubs` are rows of counts, and so are `bridges`, the states of the paths that join them.
+    """`return_states` are rows of counts, and so are `bridges`, the paths that join them.
 
     An *interim* one is expected to be too small, and serves to shape the next.
     """
 
     space: StateSpace
     limits: Limits
-    hubs: list[Integers] = field(default_factory=list)
+    return_states: list[Integers] = field(default_factory=list)
     bridges: list[Integers] = field(default_factory=list)
     is_interim: bool = False
 
@@ -47,7 +47,7 @@ class Truncation:
 
     @cached_property
     def closed(self) -> Transitions:
-        """The chain that loses nothing: its exits are blocked, or return to the hubs."""
+        """The chain that loses nothing: its exits are blocked, or redirected."""
         if self.space.is_box:
             return self.transitions
         return self.transitions.returning(self.homes, ~self.limits.free)
@@ -66,23 +66,25 @@ class Truncation:
 
     @cached_property
     def homes(self) -> NDArray[np.int32]:
-        """Each state's hub: the one that it reaches with the least action.
+        """Each state's return state: the one that it reaches with the least action.
 
-        A state that reaches none belongs to the nearest hub that leads to it, and to one downstream
+        A state that reaches none belongs to the nearest one that leads to it, and to one downstream
         before one upstream. So no exit joins sets of states that the network keeps apart.
         """
-        hubs = self.space.locate(np.array(self.hubs))
-        if len(hubs) == 1:
-            return np.full(len(self.space), hubs[0])
+        return_states = self.space.locate(np.array(self.return_states))
+        if len(return_states) == 1:
+            return np.full(len(self.space), return_states[0])
         rates = self.transitions.rates
         fastest = np.repeat(rates.max(axis=1).toarray().ravel(), np.diff(rates.indptr))
         costs = np.log(fastest) - np.log(rates.data) + _STEP_COST
         graph = sparse.csr_array((costs, rates.indices, rates.indptr), rates.shape)
-        homes = dijkstra(graph.T, indices=hubs, min_only=True, return_predecessors=True)[2]
+        homes = dijkstra(graph.T, indices=return_states, min_only=True, return_predecessors=True)[2]
         if (homes < 0).any():
-            distances = dijkstra(graph, indices=hubs)
-            distances += _UPSTREAM_COST * np.isfinite(distances[:, hubs]).sum(axis=1)[:, None]
-            homes = np.where(homes < 0, hubs[distances.argmin(axis=0)], homes)
+            distances = dijkstra(graph, indices=return_states)
+            distances += (
+                _UPSTREAM_COST * np.isfinite(distances[:, return_states]).sum(axis=1)[:, None]
+            )
+            homes = np.where(homes < 0, return_states[distances.argmin(axis=0)], homes)
         return homes.astype(np.int32)
 
 

@@ -88,7 +88,7 @@ def test_given_sizes_keep_their_answer_and_warn_where_it_is_wrong():
 
 def test_a_rare_state_inside_the_box_needs_no_further_solve(monkeypatch):
     result = dcme.steady_state(PAIR)
-    monkeypatch.delattr("sbml_dcme.analysis.steady.checker.solve_further")
+    monkeypatch.delattr("sbml_dcme.methods.listed.steady.error_control.solve_further")
     assert result.probability("A == 0 and B == 25") == close(poisson.pmf(0, 3) * poisson.pmf(25, 6))
 
 

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import sbml_dcme as dcme
-from sbml_dcme.analysis.tensor import checks, solve
-from sbml_dcme.analysis.tensor.chain import Chain
-from sbml_dcme.analysis.tensor.sites import find_sites, tied_species
 from sbml_dcme.importer.model import network_of
+from sbml_dcme.methods.tensor import checks, solve
+from sbml_dcme.methods.tensor.generator import TensorGenerator
+from sbml_dcme.methods.tensor.sites import find_sites, tied_species
 from sbml_dcme.solvers.tensor.train import Train
 from tests.cases import case
 from tests.tensor_networks import marginal_distance, random_wide_network
@@ -210,7 +210,7 @@ def test_paths_have_not_mixed_while_they_recall_their_mode():
 
 def test_the_checks_expose_a_train_without_its_correlations():
     network = network_of(DRIVEN)
-    chain = Chain(network, find_sites(network), np.array([[0, 0], [25, 25]]))
+    chain = TensorGenerator(network, find_sites(network), np.array([[0, 0], [25, 25]]))
     driver = stats.poisson.pmf(np.arange(26), 3)
     made = driver @ (4 * np.arange(26) / (2 + np.arange(26)))
     mean_field = Train.independent([driver, stats.poisson.pmf(np.arange(26), made)])

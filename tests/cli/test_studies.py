@@ -9,8 +9,8 @@ import pytest
 from scipy.stats import poisson
 
 import sbml_dcme as dcme
-from sbml_dcme.analysis.studies.points import Job
 from sbml_dcme.cli.main import main
+from sbml_dcme.studies.points import Job
 from tests.cases import case
 
 

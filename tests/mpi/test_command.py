@@ -11,8 +11,8 @@ from tests.cases import case
 MODEL = case("telegraph")
 FAULTS = {
     "reading": (1, "sbml_dcme.cli.main._load", FileNotFoundError("no such model")),
-    "listing": (2, "sbml_dcme.analysis.cluster.listing.sort_keys", MemoryError()),
-    "assembling": (1, "sbml_dcme.analysis.cluster.share.ordinary_rates", ZeroDivisionError("odd")),
+    "listing": (2, "sbml_dcme.methods.cluster.listing.sort_keys", MemoryError()),
+    "assembling": (1, "sbml_dcme.methods.cluster.share.ordinary_rates", ZeroDivisionError("odd")),
     "solving": (2, "sbml_dcme.solvers.petsc.stationary._imbalance", KeyboardInterrupt()),
     "summing": (1, "sbml_dcme.results.distributed.tally", RuntimeError("odd")),
     "writing a part": (2, "pyarrow.parquet.ParquetWriter.write_table", OSError("disk full")),

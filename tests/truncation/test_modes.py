@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import sbml_dcme as dcme
-from sbml_dcme.analysis.steady.problem import pose
-from sbml_dcme.analysis.steady.sizing import SteadyRefinement
 from sbml_dcme.importer.model import network_of
+from sbml_dcme.methods.listed.steady.problem import pose
+from sbml_dcme.methods.listed.steady.sizing import SteadyRefinement
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.modes import hidden_modes, steer
 from tests.cases import case
@@ -20,7 +20,7 @@ def beyond(source, sizes):
     modes = hidden_modes(
         problem.network, solved, Limits(problem.groups, (None,) * len(sizes)), 1e-9, True
     )
-    return [problem.groups.open_weights @ mode.hub for mode in modes]
+    return [problem.groups.open_weights @ mode.centre for mode in modes]
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,12 @@ import pytest
 from scipy.special import gamma
 
 from sbml_dcme import ModelError
-from sbml_dcme.analysis.evolution.discs import Disc, enclosing_disc
-from sbml_dcme.analysis.evolution.switches import branch_at, switch_times
+from sbml_dcme.network.complex_intervals import Disc, enclosing_disc
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import TIME, apply
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.parser import parse
+from sbml_dcme.network.switches import branch_at, switch_times
 
 NETWORK = Network(("X",), (0,), ())
 NAMES = "exp log10 sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh"
@@ -67,6 +67,6 @@ def test_a_branch_has_the_values_of_the_law_and_no_choice():
 
 
 def test_endless_switching_is_refused(monkeypatch):
-    monkeypatch.setattr("sbml_dcme.analysis.evolution.switches._MOST_INTERVALS", 10_000)
+    monkeypatch.setattr("sbml_dcme.network.switches._MOST_INTERVALS", 10_000)
     with pytest.raises(ModelError, match="switches too often"):
         switch_times([parse("floor(time)", NETWORK)], 0.0, 1e9, {})

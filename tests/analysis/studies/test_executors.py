@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from sbml_dcme.analysis.studies import executors
-from sbml_dcme.analysis.studies.executors import as_executor, completed
+from sbml_dcme import executors
+from sbml_dcme.executors import as_executor, completed
 
 
 def test_workers_that_pause_for_lack_of_memory_fail_their_items_and_do_not_hang(

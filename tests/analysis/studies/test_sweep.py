@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import sbml_dcme as dcme
-from sbml_dcme.analysis.steady import solved
-from sbml_dcme.analysis.studies.points import Job
+from sbml_dcme.methods.listed.steady import solved
+from sbml_dcme.studies.points import Job
 from sbml_dcme.truncation import listing as lister
 from tests.cases import case
 

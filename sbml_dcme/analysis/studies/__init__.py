@@ -1,1 +1,0 @@
-"""How the steady state depends on the parameters: sweeps and sensitivities."""

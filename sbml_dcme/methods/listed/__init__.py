@@ -1,0 +1,1 @@
+"""The methods that list states on one machine: "auto", "direct" and "multilevel"."""

@@ -1,0 +1,102 @@
+"""The distribution at time 0."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.errors import ModelError, listing, unknown_name
+from sbml_dcme.importer.model import Model
+from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.methods.listed.steady.problem import SteadyProblem
+from sbml_dcme.methods.listed.steady.result import solve
+from sbml_dcme.network.network import Network
+from sbml_dcme.network.reduction import bearing_on
+from sbml_dcme.results.distribution import Distribution, column_name
+from sbml_dcme.statespace.events import starting_state
+from sbml_dcme.truncation.limits import Limits
+
+_SUM_TOLERANCE = 1e-6
+
+
+class Start(NamedTuple):
+    """Rows of counts and their probabilities, with the error that they bring along.
+
+    `bound` is the proved part of that error, and `estimate` the part that is only estimated.
+    """
+
+    states: Integers
+    probabilities: Floats
+    bound: float = 0.0
+    estimate: float = 0.0
+
+
+def start_of(network: Network, given: Any = None, whole: Network | None = None) -> Start:
+    """The start from a `Distribution` or a landscape table; by default, the initial state.
+
+    Where the network is a part of `whole`, the other species of that are summed out.
+    """
+    if given is None:
+        return Start(starting_state(network)[None], np.ones(1))
+    if isinstance(given, pd.DataFrame):
+        return _from_table(network, whole or network, given)
+    if not isinstance(given, Distribution):
+        raise ModelError(
+            "initial_distribution must be a result such as steady_state(...) or course.at(t), or "
+            f"a DataFrame like their landscape, not {type(given).__name__}."
+        )
+    start, bound = (
+        _from_table(network, whole or network, given.landscape),
+        getattr(given, "error_bound", math.nan),
+    )
+    estimate = getattr(given, "error_estimate", 0.0)
+    if math.isnan(bound):
+        return start._replace(estimate=estimate)
+    return start._replace(bound=bound, estimate=max(0.0, estimate - bound))
+
+
+def start_at_rest(
+    model: Model, rest: Network, network: Network, limits: Limits, tol: float
+) -> Start:
+    """The steady state of the network `rest`, or of its part that has the species of `network`."""
+    rest = bearing_on(rest, network.species)
+    limits = Limits(find_groups(rest), limits.given, limits.max_states, limits.whole)
+    if limits.groups != find_groups(network):
+        limits = Limits(limits.groups, (None,) * len(limits.groups.open), limits.max_states)
+    return start_of(network, solve(SteadyProblem(model, rest, limits, tol / 2)), rest)
+
+
+def _from_table(network: Network, whole: Network, table: pd.DataFrame) -> Start:
+    columns = [*(column_name(name, network) for name in network.species), "probability"]
+    for column in table.columns:
+        if column not in (*columns, *whole.species, *whole.other_species, "time"):
+            raise unknown_name("column of initial_distribution", column, columns)
+    missing = [column for column in columns if list(table.columns).count(column) != 1]
+    if missing:
+        raise ModelError(
+            f"initial_distribution needs exactly one column for {listing(missing)}. It must have "
+            "a column of counts per species, and the column probability."
+        )
+    try:
+        values = table[columns].to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise ModelError("initial_distribution must hold only numbers.") from None
+    counts, probabilities = values[:, :-1], values[:, -1]
+    wrong = ~((counts >= 0) & (counts < 2**52) & (counts == np.rint(counts)))
+    for row, column in np.argwhere(wrong)[:1]:
+        raise ModelError(
+            f"initial_distribution gives {columns[column]} the count {counts[row, column]:g}. "
+            "A count must be a whole number and not negative."
+        )
+    if not (probabilities >= 0).all():
+        raise ModelError("The probabilities of initial_distribution must not be negative or NaN.")
+    total = probabilities.sum()
+    if not abs(total - 1) <= _SUM_TOLERANCE:
+        raise ModelError(
+            f"The probabilities of initial_distribution sum to {total:.9g}, not 1. "
+            "Divide them by their sum."
+        )
+    possible = probabilities > 0
+    return Start(counts[possible].astype(np.int64), probabilities[possible] / total)

@@ -1,0 +1,154 @@
+"""The probability of having arrived, over time, with a proved error bound."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sbml_dcme.arrays import Floats
+from sbml_dcme.errors import AccuracyWarning, warn
+from sbml_dcme.meg.groups import Groups
+from sbml_dcme.methods.listed.course.follow import Follower, Moment, Record
+from sbml_dcme.methods.listed.passage.absorption import Passage
+from sbml_dcme.methods.listed.passage.moments import Moments
+from sbml_dcme.network.evaluation import evaluate_on_states
+from sbml_dcme.network.expression import Expr
+from sbml_dcme.network.network import Network
+from sbml_dcme.solvers.transient.arrival import SMALLEST, arrival
+from sbml_dcme.statespace.events import starting_state
+from sbml_dcme.statespace.space import space_of
+from sbml_dcme.statespace.transitions import assemble
+from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.refinement import Refinement
+from sbml_dcme.truncation.states import Solved
+
+_POINTS = 51
+_MOST_RETRIES = 4
+_MOST_GROWN = 2_000_000
+
+
+def cdf_table(times: Floats, probability: object, density: object, bound: object) -> pd.DataFrame:
+    """The table of `FirstPassage.cdf`."""
+    columns = {"probability": probability, "density": density, "error_bound": bound}
+    return pd.DataFrame(columns, index=pd.Index(times, name="time"), dtype=float)
+
+
+def default_times(mean: float, sd: float) -> Floats:
+    """Round times that cover nearly all arrivals."""
+    reach = mean + 4 * sd
+    if not 0 < reach < 1e250:
+        return np.linspace(0, 1, _POINTS)
+    unit = 10.0 ** np.floor(np.log10(reach)) / 2
+    return np.linspace(0, np.ceil(reach / unit) * unit, _POINTS)
+
+
+def constant_cdf(moments: Moments, times: Floats, tol: float, chosen: bool) -> pd.DataFrame:
+    """The table for constant rates.
+
+    At `chosen` times `tol` is relative to each probability, and at the default ones to the last.
+    What runs away fills the sinks at any size. The bound must count it, but little of it comes
+    back, and the table then has an `error_estimate` too.
+    """
+    passage, later = moments.passage, times > 0
+    returning = moments.error * moments.probability if math.isinf(moments.mean) else 1.0
+    returning = 1.0 if moments.doubt else returning
+    table = cdf_table(times, 0.0, 0.0, 0.0)
+    first_jumps = passage.truncation.transitions.rates[[passage.space.start]]
+    table.loc[~later, "density"] = (first_jumps @ passage.inside.astype(np.float64))[0]
+    if not later.any():
+        return table
+    found = _Arrivals(passage, times[later], tol, chosen, returning)
+    if not moments.doubt:
+        limits = passage.truncation.limits
+        most = min(limits.max_states or math.inf, max(_MOST_GROWN, len(passage)))
+        refinement = Refinement(
+            passage.space.network, replace(limits, max_states=int(most)), tol / 2
+        )
+        refinement.keep_states(passage)
+        found = refinement.run(
+            lambda one: _Arrivals(passage.on(one), times[later], tol, chosen, returning), found
+        ).solved
+    result, sunk = found.result, found.result.sinks.sum(axis=1)
+    bound = np.minimum(sunk + result.error, 1.0)
+    table.loc[later] = np.column_stack([result.probability, result.density, bound])
+    if ((sunk > tol * found.scale) & (sunk > returning)).any():
+        table["error_estimate"] = 0.0
+        table.loc[later, "error_estimate"] = np.minimum(sunk, returning) + result.error
+    return table
+
+
+class _Arrivals(Solved):
+    """The arrivals by some times. Its error is what has left the states and may yet come back."""
+
+    searches = False
+
+    def __init__(
+        self, passage: Passage, times: Floats, tol: float, chosen: bool, returning: float
+    ) -> None:
+        self.truncation, self.weights = passage.truncation, passage.weights
+        result = arrival(
+            passage.chain(), passage.inside, passage.space.start, times, tol / 2, chosen
+        )
+        chances = result.probability if chosen else result.probability[-1]
+        self.result, self.scale = result, np.maximum(chances, SMALLEST / tol)
+        sunk = result.sinks.sum(axis=1) - result.error
+        self.estimate = float((np.minimum(sunk, returning) / self.scale).max(initial=0.0))
+
+
+def varying_cdf(
+    network: Network, limits: Limits, target: Expr, times: Floats, tol: float
+) -> tuple[pd.DataFrame, Record]:
+    """The table for a network that stops at the target and depends on time, and what it took.
+
+    `tol` is relative to the last probability, and a miss by more than rounding gives a warning.
+    """
+    absolute, earlier = tol / 100, math.inf
+    origin = starting_state(network)[None]
+    for _ in range(_MOST_RETRIES):
+        follower = Follower(network, limits, absolute)
+        moments = follower.moments(origin, np.ones(1), times)
+        *columns, roundings = np.transpose(
+            [_reading(moment, limits.groups, target) for moment in moments]
+        )
+        chance, error = columns[0][-1], columns[2][-1] - roundings[-1]
+        if error <= tol * chance or error > earlier / 10:
+            break
+        absolute, earlier = max(tol / 10 * chance, 0.0 if chance else absolute**4, SMALLEST), error
+    table = cdf_table(times, *columns)
+    if error > max(tol * chance, 1e-30 * (chance == 0)):
+        warn_of_error(table.iloc[-1:], tol)
+    return table, follower.record
+
+
+def _reading(moment: Moment, groups: Groups, target: Expr) -> tuple[float, float, float, float]:
+    """The probability, its density, its error bound and the part of that for rounding."""
+    network, states = moment.network, moment.states
+    probabilities = np.maximum(moment.probabilities, 0.0)
+    inside = evaluate_on_states(target, network.species, states) != 0
+    live = (probabilities > 0) & ~inside
+    density = 0.0
+    if live.any():
+        space = space_of(network, groups, states, [None] * len(groups.open))
+        transitions, chances = assemble(space, time=moment.time), np.zeros(len(space))
+        np.add.at(chances, space.locate(states), probabilities * live)
+        exits = transitions.exits
+        arrives = evaluate_on_states(target, network.species, exits.destination) != 0
+        density = float(chances @ (transitions.rates @ (space.evaluate(target) != 0)))
+        density += float(chances[exits.source] @ (exits.rate * arrives))
+    chance = min(1.0, float(probabilities[inside].sum()))
+    return chance, density, min(1.0, moment.bound), moment.rounding
+
+
+def warn_of_error(table: pd.DataFrame, tol: float) -> None:
+    """Warn if an error is above `tol` times its probability."""
+    errors, chances = table.iloc[:, -1], table["probability"]
+    missed = table[errors > np.maximum(tol * chances, 1e10 * SMALLEST)]
+    if len(missed):
+        row = missed.iloc[-1]
+        warn(
+            f"The probability of having arrived by time {missed.index[-1]:g} is "
+            f"{row['probability']:.3g} with an error of up to {row.iloc[-1]:.1e}, which "
+            f"misses the relative tol={tol:g}. Raise the sizes if you gave any, or else tol.",
+            AccuracyWarning,
+        )

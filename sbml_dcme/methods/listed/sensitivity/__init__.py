@@ -1,0 +1,1 @@
+"""Exact derivatives of a steady state by its parameters."""

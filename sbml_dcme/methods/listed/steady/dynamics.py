@@ -1,0 +1,201 @@
+"""What follows from the rates between a steady state's states: passages, relaxation and flux.
+
+No error here is proved. Each quantity estimates what the edge of the states costs it, and states
+are added until that is small.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.errors import AccuracyWarning, ModelError, warn
+from sbml_dcme.methods.listed.steady.flux import entropy_production, flux_field
+from sbml_dcme.network.expression import Expr
+from sbml_dcme.results.questions import Question
+from sbml_dcme.solvers import hitting, relaxation
+from sbml_dcme.solvers.hitting import SolvedChain
+from sbml_dcme.solvers.stationary import Stationary
+from sbml_dcme.statespace.space import StateSpace
+from sbml_dcme.statespace.transitions import Transitions
+
+_AIM = 1e-7
+_FEW_STATES, _FEW_FOR_RATES = 20_000, 4_000
+"""Up to so many, states are added even if the error does not fall. Rates cost more per state."""
+
+_WORST_UNSAID = 1e-3
+
+
+class Solved(Protocol):
+    """A truncation with its steady state."""
+
+    space: StateSpace
+    transitions: Transitions
+    solution: Stationary
+
+
+Further = Callable[[Callable[[Solved], float], float, Sequence[Expr]], Solved]
+"""Adds states until an error meets an aim, also those of some conditions; or does what it can."""
+
+
+class _Answer(NamedTuple):
+    """A value, and its errors from the edge of the states and from an iteration.
+
+    It has `stalled` if more states did not help, as for a rate that lives in the tail.
+    """
+
+    value: Any
+    of_edge: float
+    of_iteration: float = 0.0
+    stalled: bool = False
+
+
+@dataclass
+class Dynamics:
+    """The `Dynamics` of a `SteadyState`, whose own states are those of `solved`."""
+
+    solved: Solved
+    further: Further
+    method: str
+    tol: float
+
+    def committor(self, origin: Question, target: Question) -> tuple[Floats, float]:
+        """At each of the result's states, the chance of meeting one condition before the other."""
+
+        def measure(solved: Solved) -> _Answer:
+            space = solved.space
+            starts, ends = (_holds(space, end.expression) for end in (origin, target))
+            for row in np.flatnonzero(starts & ends)[:1]:
+                raise ModelError(
+                    f"Both {origin.text[:80]!r} and {target.text[:80]!r} hold at "
+                    f"{space.network.describe_state(space.states[row])}. Make them exclude each "
+                    "other."
+                )
+            if not (starts.any() and ends.any()):
+                return _Answer(target if starts.any() else origin, 1.0)
+            chances, error = hitting.committor(self._chain(solved), starts, ends)
+            return _Answer(chances[space.locate(self.solved.space.states)], error)
+
+        answer = self._settled(measure, [origin.expression, target.expression])
+        if isinstance(answer.value, Question):
+            raise ModelError(
+                f"No state within reach meets {answer.value.text[:80]!r}. Check the condition, "
+                "and any `sizes`."
+            )
+        return _reported("committor", answer)
+
+    def switching(self, modes: Sequence[Expr]) -> tuple[Floats, float]:
+        """The mean time from each of these conditions (rows) to each other (columns)."""
+
+        def measure(solved: Solved) -> _Answer:
+            sets = [_holds(solved.space, mode) for mode in modes]
+            return _Answer(*hitting.switching_times(self._chain(solved), sets))
+
+        return _reported("switching times", self._settled(measure))
+
+    def relaxation_rates(self, count: int) -> tuple[NDArray[Any], float]:
+        """The slowest rates of decay, which may be complex."""
+
+        def measure(solved: Solved) -> _Answer:
+            rates, *errors = relaxation.slowest_rates(self._chain(solved), count)
+            sound = int(np.argmax(np.append(np.add(*errors), 1.0) > _WORST_UNSAID))
+            return _Answer((rates, sound), *(part.max(initial=0) for part in errors))
+
+        answer = self._settled(measure, few=_FEW_FOR_RATES)
+        rates, sound = answer.value
+        what = "relaxation times" + f" after the first {sound}" * bool(sound)
+        remedy = (
+            "A long tail can have a continuum of rates, which no table lists. "
+            "`autocorrelation` shows how a given quantity relaxes."
+        )
+        return rates, _reported(what, answer, remedy)[1]
+
+    def autocorrelation(self, signal: Question, lags: Floats) -> tuple[Floats, float]:
+        """At lags that are not negative."""
+        if np.ptp(_values(self.solved, signal)[self.solved.solution.probabilities > 0]) == 0:
+            raise ModelError(
+                f"{signal.text[:80]!r} does not vary in this steady state, so it has no "
+                "autocorrelation. If it varies only rarely, solve with a smaller `tol`."
+            )
+        return _reported("autocorrelation", self._of(relaxation.autocorrelation, signal, lags))
+
+    def spectrum(self, signal: Question, frequencies: Floats) -> tuple[Floats, float]:
+        """At angular frequencies that are not negative."""
+        return _reported("spectrum", self._of(relaxation.spectrum, signal, frequencies))
+
+    def flux(self, points: Integers, places: Integers) -> Floats:
+        """At the points of a marginal, given each state's place among them."""
+        solution, transitions = self.solved.solution, self.solved.transitions
+        returned = (
+            0.0 if transitions.homes is None else solution.probabilities @ transitions.leaving
+        )
+        noise = (2 * solution.iteration_error, returned)
+        return flux_field(self.solved.space, solution.probabilities, noise, points, places)
+
+    def entropy_production(self) -> float:
+        """In nats per time."""
+        solution = self.solved.solution
+        noise, recurrent = 2 * solution.iteration_error, solution.classes >= 0
+        return entropy_production(self.solved.space, solution.probabilities, recurrent, noise)
+
+    def _of(self, function: Callable[..., Any], signal: Question, points: Floats) -> _Answer:
+        return self._settled(
+            lambda x: _Answer(*function(self._chain(x), _values(x, signal), points))
+        )
+
+    def _chain(self, solved: Solved) -> SolvedChain:
+        rates, leaving = solved.transitions.rates, solved.transitions.leaving
+        return SolvedChain(rates, leaving, solved.space.coordinates, solved.solution, self.method)
+
+    def _settled(
+        self,
+        measure: Callable[[Solved], _Answer],
+        needed: Sequence[Expr] = (),
+        few: int = _FEW_STATES,
+    ) -> _Answer:
+        """The answer on enough states, or on those beyond which more did not help."""
+        latest, answer = self.solved, measure(self.solved)
+
+        def error_of(solved: Solved) -> float:
+            nonlocal latest, answer
+            if solved is not latest:
+                before, latest, answer = answer.of_edge, solved, measure(solved)
+                large = len(solved.space) > max(few, 2 * len(self.solved.space))
+                if large and answer.of_edge > before / 2:
+                    answer = answer._replace(stalled=True)
+            return 0.0 if answer.stalled else answer.of_edge
+
+        if error_of(self.solved) > (aim := max(_AIM, min(100 * self.tol, _WORST_UNSAID))):
+            error_of(self.further(error_of, aim, needed))
+        return answer
+
+
+def _holds(space: StateSpace, condition: Expr) -> Flags:
+    return space.evaluate(condition) != 0
+
+
+def _values(solved: Solved, signal: Question) -> Floats:
+    space, values = solved.space, solved.space.evaluate(signal.expression)
+    for row in np.flatnonzero(~np.isfinite(values) & (solved.solution.probabilities > 0))[:1]:
+        state = space.network.describe_state(space.states[row])
+        raise ModelError(
+            f"{signal.text[:80]!r} is not finite at {state}. Guard it with piecewise(...)."
+        )
+    return values
+
+
+def _reported(
+    what: str, answer: _Answer, if_stalled: str = "Solve with a smaller `tol`."
+) -> tuple[Any, float]:
+    error = min(1.0, float(answer.of_edge + answer.of_iteration))
+    if error > _WORST_UNSAID:
+        cause = "Rounding or a slow iteration allows no more digits."
+        if answer.of_edge > answer.of_iteration:
+            cause = "The states left out matter. If you gave `sizes` or `max_states`, raise them."
+            if answer.stalled:
+                cause = f"Adding states did not settle it. {if_stalled}"
+        warn(f"The error of the {what} may be about {error:.1e}. {cause}", AccuracyWarning)
+    return answer.value, error
