@@ -8,7 +8,7 @@ With a load, read "integral of the load" for "time". docs/error-bound.md has the
 """
 
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.bounds.drift.bursts import moment
 from sbml_dcme.bounds.drift.domain import NoProofError
 from sbml_dcme.bounds.drift.fitting import Region
 from sbml_dcme.bounds.drift.search import (
@@ -104,18 +105,19 @@ class ReturnTimes:
     def overshoots(self, space: StateSpace, exits: Firings) -> Floats:
         """What to add to the bound at each exit's destination for the larger bursts it stands for.
 
-        Their mean excess is at most a burst's mean past a size, and a size within the sizes.
+        Past a size their excess is stochastically at most a new burst. Within the sizes it is at
+        most the largest size.
         """
-        units, (function, margin) = self.domain.units, self._certificate[:2]
-        if not units.any():
-            return np.zeros(len(exits))
-        start = np.array([self._network.initial])
-        gains = function.range_at(start + units)[1] - function.range_at(start)[0]
-        excess = (
-            np.where(exits.passed.any(axis=1), 0, max(space.sizes))
-            + self.domain.means[exits.channel]
-        )
-        return (gains.clip(min=0) * units.any(axis=1))[exits.channel] * excess / margin
+        (function, margin), gains = self._certificate[:2], np.zeros(len(exits))
+        for channel, burst in self._network.bursts.items():
+            for passes, moments in (
+                (True, partial(moment, burst.size)),
+                (False, partial(pow, float(max(space.sizes)))),
+            ):
+                rows = (exits.channel == channel) & (exits.passed.any(axis=1) == passes)
+                each = function.basis.largest_gains(exits.destination[rows], channel, moments)
+                gains[rows] = np.abs(function.weights) @ each
+        return gains * ((1 + _ROUNDING) / margin)
 
     @cached_property
     def from_core(self) -> float:

@@ -15,6 +15,7 @@ from sbml_dcme.bounds.drift.search import provable_sizes, search_for
 from sbml_dcme.bounds.drift.verification import Certificate, Demand, verify
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
+from sbml_dcme.network.draws import LAWS, parameters_of
 from sbml_dcme.network.evaluation import evaluate
 from tests.cases import case
 from tests.random_networks import random_network
@@ -74,6 +75,18 @@ USUAL = {
         "=> X; 2; X => ; X; 3 X => 3 X + Y; X*(X - 1)*(X - 2)/9; Y => ; Y; X = 0; Y = 0",
         [20, 60],
     ),
+    "logarithm": (case("log_production"), [25, 20]),
+    "square root": (case("sqrt_production"), [25, 20]),
+    "geometric mean": (
+        "=> A; 3; => B; 2; => C; sqrt(A*B); A => ; A; B => ; B; C => ; C; A = 0; B = 0; C = 0",
+        [20, 20, 20],
+    ),
+    "roots and logarithms": (
+        "=> A; 2 + sqrt(B)*ln(2 + B)/3; => B; ln(1 + A^2 + B); A => ; A; B => ; B; A = 0; B = 0",
+        [30, 30],
+    ),
+    "Gompertz": ("=> X; 1 + 3*X; X => ; X*ln(1 + X); X = 3", [60]),
+    "bursts_stable_dimer": (case("bursts_stable_dimer"), [70]),
     "removal by a scarce catalyst": (
         "=> X; 1; X => 2 X; X/20; X + E => E; X*E; => E; 1; E => ; E; X = 0; E = 0",
         [60, 15],
@@ -84,6 +97,15 @@ USUAL = {
 def read(source):
     network = network_of(source)
     return network, find_groups(network)
+
+
+def burst_sizes(network, channel):
+    """What each size of burst adds to a channel's change, with its chance."""
+    if channel not in network.bursts:
+        return [(0, 1.0)]
+    size, unit = network.bursts[channel].size, network.burst_unit(channel).astype(object)
+    chances = LAWS[size.op].chances(np.arange(150), *(part.value for part in parameters_of(size)))
+    return [((m - 1) * unit, chance) for m, chance in enumerate(chances) if chance > 1e-27]
 
 
 def plain_drift(function, state):
@@ -106,10 +128,12 @@ def plain_drift(function, state):
 
     state = np.array([int(count) for count in state], object)
     total = 0
-    for law, change in zip(network.laws, network.changes.astype(object), strict=True):
+    for channel, law in enumerate(network.laws):
+        change = network.changes[channel].astype(object)
         rate = float(evaluate(law, dict(zip(network.species, state, strict=True))))
         if rate and min(state + change) >= 0:
-            total += Fraction(rate) * (value(state + change) - value(state))
+            for extra, chance in burst_sizes(network, channel):
+                total += Fraction(rate * chance) * (value(state + change + extra) - value(state))
     return float(total)
 
 
@@ -131,9 +155,19 @@ def test_the_drift_is_below_the_proved_margin_outside_the_core(name):
     assert max(plain_drift(function, state) for state in outside) <= -margin < 0
 
 
-@pytest.mark.parametrize("seed", range(25))
+UNUSUAL_LAWS = [
+    "sqrt(A*B) + ln(1 + A + B)", "A*sqrt(1 + B)", "max(0, A - 3)^1.5/(1 + B)",
+    "floor(log10(2 + B))", "abs(ln(30/(1 + A)))", "min(A, B)*arcsinh(B)",
+]  # fmt: skip
+BURSTS = ["poisson(2)", "binomial(5, 0.3)", "floor(uniform(0, 4))", "floor(exponential(2))"]
+ANY = [random_network(seed) for seed in range(25)]
+ANY += [f"=> A; {law}; B => ; B*({law}); A => B; A; A = 0; B = 0" for law in UNUSUAL_LAWS]
+ANY += [f"B => m A; B; m := {size}; A => ; A; => B; 1; A = 0; B = 0" for size in BURSTS]
+
+
+@pytest.mark.parametrize("seed", range(len(ANY)))
 def test_a_ceiling_is_above_the_drift_of_any_function_on_any_box(seed):
-    domain, rng = Domain(*read(random_network(seed))), np.random.default_rng(seed)
+    domain, rng = Domain(*read(ANY[seed])), np.random.default_rng(seed)
     choices = list(bases(domain, 0))
     functions = choices[seed % len(choices)].functions
     chosen = [functions[index] for index in rng.permutation(len(functions))[:8]]

@@ -142,3 +142,27 @@ def test_an_outcome_that_only_an_exit_leads_to_is_not_ruled_out():
 def test_a_mean_feels_a_jump_beyond_the_states(question, expected):
     result = steady_state("=> X; 3; X => ; X; X = 0")
     assert result.expectation(question) == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "species", "mean"),
+    [
+        ("log_production", "B", 1.714106),
+        ("sqrt_production", "B", 2.171154),
+        ("bursts_stable_dimer", "D", 0.3490927),
+    ],
+)
+def test_sublinear_laws_and_bursts_with_a_dimer_are_proved(name, species, mean):
+    result = steady_state(case(name))
+    assert result.error_bound < 1e-9
+    assert result.bounds(species) == pytest.approx((mean, mean), rel=1e-6)
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_higher_moments_of_bursts_are_enclosed_at_every_size(power):
+    source = "=> m X; 2; X => ; X; m := floor(exponential(ln(1 + 1/5))); X = 0"
+    exact = stats.nbinom(2, 1 / 6).moment(power)
+    for size in (40, 80, 120, 220):
+        found = interval(*solve(source, [size]), X**power)
+        assert found.low <= exact <= found.high
+    assert found.high - found.low < 1e-6 * exact

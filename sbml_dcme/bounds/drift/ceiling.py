@@ -7,16 +7,18 @@ factor has a range, so the drift is at most one polynomial there.
 """
 
 from collections import defaultdict
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Floats
+from sbml_dcme.arrays import Flags, Floats
+from sbml_dcme.bounds.drift.bursts import Product, gained_terms, moment
 from sbml_dcme.bounds.drift.domain import Domain, NoProofError, Points
-from sbml_dcme.bounds.drift.function import DriftFunction, Gate, Product
+from sbml_dcme.bounds.drift.function import DriftFunction, Gate
+from sbml_dcme.bounds.drift.growth import growth_of
 from sbml_dcme.bounds.drift.polynomials import (
     ROUNDING,
     Polynomial,
@@ -32,6 +34,10 @@ from sbml_dcme.network.intervals import Interval, enclose
 _BOXES_PER_CALL = 200
 """Bounding fewer boxes at once is no quicker."""
 _WORK_PER_OPERATION = 5
+_HIGHEST_GROWTH = 4
+"""A factor that grows faster than this power of the counts would make too many monomials."""
+_VERY_FAR = 1e30
+"""A count at which a logarithm grows more slowly than any root that a law is likely to have."""
 
 
 class Boxes(NamedTuple):
@@ -90,16 +96,29 @@ class Ceiling:
 
     def __init__(self, pieces: Pieces, summands: _Summands) -> None:
         self.pieces, self._domain, self._factors = pieces, pieces.domain, list(summands)
-        used = frozenset(exponents for part in summands.values() for exponents in part)
+        polynomials = list(summands.values())
+        # A factor that grows without limit is also written as s^k times a quotient; see `growth`.
+        # By its place: which counts are in s, k, and the place of its polynomial times s^k.
+        self._growing: dict[int, tuple[Flags, int, int]] = {}
+        for index, factor in enumerate(summands):
+            reads, power = _growth_power(self._domain, factor.expression)
+            if power:
+                self._growing[index] = reads, power, len(polynomials)
+                terms = np.eye(len(reads) + 1, len(reads), -1, int)[np.r_[True, reads]].tolist()
+                total = dict.fromkeys(map(tuple, terms), 1.0)
+                polynomials.append(reduce(multiply, [total] * power, polynomials[index]))
+        used = frozenset(exponents for part in polynomials for exponents in part)
         self._monomials = monomials_of(len(self._domain.free), used)
         # The coefficients rounded down and up, by monomial, factor and piece.
-        self._ends = np.zeros((2, len(self._monomials), len(summands), len(pieces.boxes.low)))
-        for factor, polynomial in enumerate(summands.values()):
+        self._ends = np.zeros((2, len(self._monomials), len(polynomials), len(pieces.boxes.low)))
+        for column, polynomial in enumerate(polynomials):
             for exponents, (signed, absolute) in polynomial.items():
                 slack, place = ROUNDING * absolute, self._monomials.place[exponents]
-                self._ends[:, place, factor] = signed - slack, signed + slack
+                self._ends[:, place, column] = signed - slack, signed + slack
         operations = sum(1 for factor in summands for _ in walk(factor.expression))
-        self.work_per_box = len(summands) * len(self._monomials) + _WORK_PER_OPERATION * operations
+        self.work_per_box = (
+            len(polynomials) * len(self._monomials) + _WORK_PER_OPERATION * operations
+        )
         self.work = 0
 
     def on(self, boxes: Boxes) -> Floats:
@@ -108,14 +127,21 @@ class Ceiling:
         numbers = self.pieces.number(boxes.configurations, boxes.low)
         shifted = self._monomials.shift(self._ends[1][:, :, numbers], boxes.low)
         total = np.zeros((len(self._monomials), len(numbers)))
+
+        def product(column: int, least: Floats, most: Floats) -> Floats:
+            lower = upper = shifted[:, column]
+            if (least < 0).any():
+                lower = self._monomials.shift(self._ends[0][:, column, numbers], boxes.low)
+            return _product_range(least, most, lower, upper)[1]
+
         for index, factor in enumerate(self._factors):
             part = shifted[:, index]
             if factor != _Factor(ONE):
                 least, most = self._range(factor, boxes)
-                lower = part
-                if (least < 0).any():
-                    lower = self._monomials.shift(self._ends[0][:, index, numbers], boxes.low)
-                part = _product_range(least, most, lower, part)[1]
+                part = product(index, least, most)
+                if index in self._growing and (endless := (part == np.inf).any(axis=0)).any():
+                    quotient = self._quotient_range(index, boxes, least < 0)
+                    part = np.where(endless, product(self._growing[index][2], *quotient), part)
             total += part
         return self._monomials.supremum(total, boxes.high - boxes.low)
 
@@ -139,6 +165,15 @@ class Ceiling:
                 part = np.where(factor < 0, polynomial(self._ends[0, :, index]), part)
             total += np.where(part == 0, 0, factor * part)
         return total
+
+    def _quotient_range(self, index: int, boxes: Boxes, is_signed: Flags) -> tuple[Floats, Floats]:
+        """The range of a growing factor divided by its s^k."""
+        reads, power, _ = self._growing[index]
+        lowest_sum = 1 + boxes.low[:, reads].sum(axis=1)
+        expression, range_of = self._factors[index].expression, partial(boxes.enclose, self._domain)
+        size, degree = growth_of(expression, lowest_sum, range_of)
+        most = np.where(degree <= power, size / lowest_sum**power * (1 + ROUNDING), np.inf)
+        return np.where(is_signed, -most, 0.0), most
 
     def _range(self, factor: _Factor, boxes: Boxes) -> tuple[Floats, Floats]:
         least, most = boxes.enclose(self._domain, factor.expression)
@@ -174,7 +209,7 @@ def drift_ceiling(function: DriftFunction, extra: list[Term], weight: float) -> 
             include(terms, domain.needs[channel], change)
         for row, species in function.basis.harmonic.items():
             # A step s changes H(n) by at most s/(n + 1) if it is up, and s/n if it is down.
-            if step := domain.changes[channel, domain.free[species]]:
+            if step := domain.mean_steps[channel, domain.free[species]]:
                 count = symbol(domain.network.species[domain.free[species]])
                 needs = domain.needs[channel].copy()
                 needs[species] = max(-step, 0)
@@ -233,6 +268,11 @@ class _Expanded:
                 difference = dict(self._product(forms, channel))
                 accumulate(difference, self._product(forms, None), -1)
                 self._add(total, difference, corners, kept)
+            if burst := self._domain.network.bursts.get(channel):
+                for rest, count in gained_terms(forms, self._domain.units[channel]).items():
+                    mean = count * moment(burst.size, len(forms) - len(rest))
+                    scale = kept * np.array([[mean], [abs(mean)]])
+                    self._add(total, self._product(rest, channel), corners, scale)
         return total
 
     def _add(self, total: Polynomial, exact: Polynomial, corners: Points, weights: Any) -> None:
@@ -256,6 +296,23 @@ class _Expanded:
         if np.abs([*first.values()]).sum(axis=0).max() * np.abs([*rest.values()]).max() > 2.0**52:
             raise NoProofError("The counts are too large for exact arithmetic.")
         return multiply(first, rest)
+
+
+def _growth_power(domain: Domain, factor: Expr) -> tuple[Flags, int]:
+    """The free counts that a factor reads, and the power of their sum that outgrows it.
+
+    The power is 0 if the factor is bounded far away, or if no small power will do.
+    """
+    reads = np.isin(np.array(domain.network.species)[domain.free], list(symbols(factor)))
+    if not reads.any():
+        return reads, 0
+    low = np.array([domain.lowest, np.minimum(_VERY_FAR, domain.highest)])
+    boxes = Boxes(np.zeros(2, np.intp), low, np.array([domain.highest] * 2))
+    if np.isfinite(boxes.enclose(domain, factor)).all():
+        return reads, 0
+    size, degree = growth_of(factor, 1 + low[:, reads].sum(axis=1), partial(boxes.enclose, domain))
+    power = int(np.ceil(degree[1])) if size[1] < np.inf else 0
+    return reads, power if power <= _HIGHEST_GROWTH else 0
 
 
 def _paired(values: NDArray[Any]) -> Any:

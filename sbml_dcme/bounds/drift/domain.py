@@ -21,6 +21,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.bounds.drift.bursts import has_known_moments, moment
 from sbml_dcme.bounds.drift.terms import Expansion, Term
 from sbml_dcme.meg.caps import law_caps, species_ceilings
 from sbml_dcme.meg.groups import Groups
@@ -57,7 +58,8 @@ class Domain:
 
     `successors[channel, configuration]` is the configuration after a firing, or -1 where the
     channel never fires. `lowest` and `highest` limit each free count, and `caps` each MEG's level.
-    By channel, `steps` is the mean change; a burst makes `means` times its row of `units`.
+    By channel, `steps` is the change with a burst of size 0, and each unit of size adds
+    the row of `units`; `mean_steps` is the mean change.
     """
 
     configurations: Integers
@@ -226,17 +228,18 @@ class Domain:
         return needs.astype(float)
 
     def _measure_bursts(self) -> None:
-        self.units, self.means = np.zeros_like(self.changes), np.ones(len(self.changes))
+        self.units, means = np.zeros_like(self.changes), np.zeros(len(self.changes))
         for channel, burst in self.network.bursts.items():
-            unit, mean = self.network.burst_unit(channel), simplify(burst.mean)
-            is_plain = mean.op == "number" and not unit[self.confined].any()
+            unit = self.network.burst_unit(channel)
+            is_plain = has_known_moments(burst.size) and not unit[self.confined].any()
             if not (is_plain and (self.changes[channel] >= unit)[unit > 0].all()):
                 raise NoProofError(
                     "The proof covers only bursts whose size reads no count, and whose reactions "
                     "do not use up what they make."
                 )
-            self.units[channel], self.means[channel] = unit, mean.value
-        self.steps = self.changes - self.units + self.means[:, None] * self.units
+            self.units[channel], means[channel] = unit, moment(burst.size, 1)
+        self.steps = self.changes - self.units
+        self.mean_steps = self.steps + means[:, None] * self.units
 
     def _vanishes(self, channel: int, species: int, counts: range) -> bool:
         law, name = self.network.laws[channel], self.network.species[species]

@@ -10,8 +10,9 @@ The basis is redundant on purpose. The change of each basis function is computed
 reaction that leaves a form as it is adds exactly nothing to the drift of that form's powers.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, combinations_with_replacement, product
 from typing import Any, NamedTuple
 
@@ -20,17 +21,17 @@ from numpy.typing import NDArray
 from scipy.special import digamma
 
 from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.bounds.drift.bursts import Form, Product, gained_terms, moment
 from sbml_dcme.bounds.drift.domain import Domain, Points
 from sbml_dcme.network.expression import symbols
-
-Form = tuple[int, ...]
-Product = tuple[Form, ...]
 
 _MOST_OFFSETS = 128
 _MOST_FUNCTIONS = 260
 _MOST_PIECES = 3000
 _TRACE = 1e-8
 _BLOCK = 1 << 15
+
+_Moments = Callable[[int], Any]
 
 
 class Gate(NamedTuple):
@@ -90,6 +91,9 @@ class Basis:
         before, (drifts, gross) = self._open(points), np.zeros((2, len(self), len(points.free)))
         for channel, rates in enumerate(domain.rates(*points).T):
             values, changes = self._multiplied(levels, self._forms @ domain.steps[channel])
+            if burst := domain.network.bursts.get(channel):
+                ends = levels + (self._forms @ domain.steps[channel])[:, None]
+                changes += self._gains(ends, channel, partial(moment, burst.size))
             part = (changes * rates)[self._product_of]
             if self._gates != [Gate()]:
                 after = self._open(domain.after(channel, points))
@@ -98,11 +102,23 @@ class Basis:
                 switches = after[rows].astype(np.int8) - before[rows]
                 part[rows] += (values * rates)[np.take(self._product_of, rows)] * switches
             for row, species in self.harmonic.items():
-                step = domain.changes[channel, domain.free[species]]
+                step = domain.mean_steps[channel, domain.free[species]]
                 part[row] = rates * step / np.maximum(points.free[:, species] + (step > 0), 1)
             drifts += part
             gross += np.abs(part, out=part)
         return drifts, gross
+
+    def largest_gains(self, states: NDArray[Any], channel: int, moments: _Moments) -> Floats:
+        """At most the mean size of what more of a burst adds to each function (rows) at states.
+
+        `moments` bounds the mean of each power of the number of further units.
+        """
+        gains = self._gains(self._forms @ states.T, channel, moments, np.abs)[self._product_of]
+        gains *= self._open(self.domain.locate(states))
+        for row, species in self.harmonic.items():
+            column = self.domain.free[species]
+            gains[row] = moments(1) * self.domain.units[channel, column] / (states[:, column] + 1.0)
+        return gains
 
     def table_lengths(self) -> Integers:
         """For each free species, a count from which no gate is open, even after a firing."""
@@ -115,6 +131,17 @@ class Basis:
 
     def _open(self, points: Points) -> Flags:
         return np.array([gate.is_open(points) for gate in self._gates])[self._gate_of]
+
+    def _gains(
+        self, levels: Floats, channel: int, moments: _Moments, each: np.ufunc = np.positive
+    ) -> Floats:
+        """The sum of the terms that each product gains in a burst, after `each` is applied."""
+        gains = np.zeros((len(self._products), levels.shape[1]))
+        for gain, forms in zip(gains, self._products, strict=True):
+            for rest, count in gained_terms(forms, self.domain.units[channel]).items():
+                remaining = levels[[self._form_of[form] for form in rest]].prod(axis=0)
+                gain += each(count * moments(len(forms) - len(rest)) * remaining)
+        return gains
 
     def _multiplied(self, levels: Floats, steps: Floats) -> tuple[Floats, Floats]:
         """Each product, and its change when the forms make these steps, without cancellation."""
@@ -185,9 +212,6 @@ def bases(domain: Domain, degree: int) -> Iterator[Basis]:
         ]
 
     linear = powers(counts + confined + levels, 1) + [((), gate) for gate in configurations]
-    if domain.network.bursts:  # Only a linear function's drift follows from their mean size.
-        yield Basis(domain, linear)
-        return
     harmonic = [((), Gate(-1, species, 0, True)) for species in range(len(free))]
     linear += powers(counts + levels, degree) + mixed(counts, min(degree, 8 // len([0, *free])))
     yield Basis(domain, linear)
@@ -232,7 +256,10 @@ def _invariants(domain: Domain) -> list[Form]:
 
 
 def _catalysts(domain: Domain) -> list[int]:
-    """The free species whose count bears on a reaction that changes something else."""
+    """The free species whose count bears on a reaction that changes something else.
+
+    Those made in bursts are left out: a table needs to know where a firing ends.
+    """
     names = np.array(domain.network.species)
     read = {
         name
@@ -240,6 +267,7 @@ def _catalysts(domain: Domain) -> list[int]:
         for name in symbols(law)
         if (names[change != 0] != name).any()
     }
+    read -= set(names[domain.units.any(axis=0)])
     return [column for column, name in enumerate(names[domain.free]) if name in read]
 
 
