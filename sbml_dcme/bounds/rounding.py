@@ -11,21 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats
-from sbml_dcme.bounds.exactness import is_right
-from sbml_dcme.network.cancellation import may_lose_digits, rounding_of
 from sbml_dcme.network.expression import Expr, depends_on_time, symbols
 from sbml_dcme.network.network import Network
+from sbml_dcme.network.precision import ORDINARY, is_right, may_lose_digits, rounding_of
 from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import NEGATIVE, StateSpace
 from sbml_dcme.statespace.transitions import Transitions
 
 _UNDERFLOW = 1e-280
-_ORDINARY = 2.0**-45
-"""A relative error up to this is the rounding that any law has."""
 _DOUBTFUL = 0.5
 """With a relative error of this much, a firing may be impossible or only seem so."""
 _SUSPECT = 1e-11
-"""A larger relative error is checked in decimal arithmetic, at the lowest counts first."""
+"""A larger relative error is checked with many digits, at the lowest counts first."""
 _GRAVE = 1e-5
 """From this relative error on, a rate can spoil the first digits of a rare probability."""
 _MOST_CHECKED, _MOST_CONFIRMED = 3000, 8
@@ -130,8 +127,9 @@ def _lost(network: Network, states: NDArray[Any]) -> dict[int, tuple[Floats, Flo
     lost = {}
     for channel, law in enumerate(network.laws):
         if may_lose_digits(law) and not depends_on_time(law):
-            rates, errors = rounding_of(law, network.species, states)
-            errors = np.where(errors > _ORDINARY * rates, errors, 0.0)
+            found = rounding_of(law, dict(zip(network.species, states.T, strict=True)))
+            rates, errors = (np.broadcast_to(part, len(states)) for part in found)
+            errors = np.where(errors > ORDINARY * rates, errors, 0.0)
             if len(suspects := np.flatnonzero(errors > _SUSPECT * rates)):
                 errors[suspects[_are_right(law, network, states[suspects], rates[suspects])]] = 0
             if errors.any():
@@ -148,7 +146,7 @@ def _are_right(law: Expr, network: Network, states: NDArray[Any], rates: Floats)
     right, wrong = np.zeros(len(rows), bool), 0
     for kind in np.argsort(rows.sum(axis=1), kind="stable")[:_MOST_CHECKED]:
         values = dict(zip(names, rows[kind].tolist(), strict=True))
-        right[kind] = is_right(law, values, float(rates[firsts[kind]]), _ORDINARY)
+        right[kind] = is_right(law, values, float(rates[firsts[kind]]))
         if (wrong := wrong + (not right[kind])) >= _MOST_CONFIRMED:
             break
     return right[kinds.ravel()]

@@ -1,21 +1,19 @@
-"""Differences that cancel: rewritten where they can be, and measured where they cannot.
+"""Differences that cancel: rewritten where they can be. `precision` measures the rest.
 
 `1 - a/(a + b)` loses every digit when b is small. Over a common denominator, with exact fractions
 as coefficients, it is `b/(a + b)`, which loses none. An *atom* is a part that is not multiplied
 out: a symbol, a function, or a power other than a small whole one of a sum or quotient.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from fractions import Fraction
 from functools import lru_cache, reduce
-from math import isfinite
+from math import isfinite, log
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Floats
 from sbml_dcme.network.algebra import over, simplify, times
 from sbml_dcme.network.expression import (
     ONE,
@@ -30,7 +28,8 @@ from sbml_dcme.network.expression import (
     walk,
 )
 from sbml_dcme.network.intervals import enclose
-from sbml_dcme.network.operators import CANCELLATION, LOGICAL, OPERATORS
+from sbml_dcme.network.operators import CANCELLATION
+from sbml_dcme.network.precision import NEAR_ZERO, parts_of_steps, with_exact_constants
 
 Sum = dict[tuple[int, ...], Fraction]
 """Coefficients by monomial, which is the sorted numbers of its atoms."""
@@ -39,7 +38,7 @@ _UNIT: Sum = {(): Fraction(1)}
 _MOST_TERMS = 40
 _MOST_NODES = 200
 _HIGHEST_POWER = 8
-_EPSILON = 2.0**-53
+_LOGARITHMS = {"ln": 1.0, "log10": 1 / log(10)}
 
 
 def bind_law(law: Expr, parameters: Mapping[str, float]) -> Expr:
@@ -47,16 +46,24 @@ def bind_law(law: Expr, parameters: Mapping[str, float]) -> Expr:
 
     It is rewritten before too, since a difference of parameters alone is then computed for good.
     """
-    return _rewritten(simplify(substitute(_rewritten(law, False), parameters)), True)
+    return _rewritten(bind(_rewritten(law, False), parameters), True)
+
+
+def bind(expression: Expr, parameters: Mapping[str, float]) -> Expr:
+    """An expression with the parameters' values put in, simplified without losing their digits."""
+    return simplify(with_exact_constants(substitute(expression, parameters)))
 
 
 @lru_cache(maxsize=4096)
 def _rewritten(root: Expr, is_bound: bool) -> Expr:
-    if not any(map(_is_difference, walk(root))):
+    if not any(_is_difference(node) or node.op in _LOGARITHMS for node in walk(root)):
         return root
+    compared = parts_of_steps(root)
 
     def rewrite(node: Expr, args: list[Expr]) -> Expr:
-        node = apply(node.op, *args) if args else node
+        is_smooth, node = node not in compared, apply(node.op, *args) if args else node
+        if is_bound and is_smooth and (rewritten := _near_one(node)):
+            return rewritten
         if not _is_difference(node) or depends_on_time(node):
             return node
         return (is_bound and _by_identity(node)) or _over_common_denominator(node) or node
@@ -73,6 +80,29 @@ def _has_minus(node: Expr) -> bool:
     while node.op in ("mul", "div"):
         node = node.args[0]
     return node.op in ("neg", "tanh") or node.value < 0
+
+
+def _near_one(node: Expr) -> Expr | None:
+    """`ln(1 + x)`, `exp(x) - 1` and `1 - exp(-x)` without the 1, where x >= 0 can be small."""
+    if node.op in _LOGARITHMS and node.args[0].op == "add" and ONE in node.args[0].args:
+        x = node.args[0].args[node.args[0].args[0] is ONE]
+        if _can_be_small(x):
+            return _LOGARITHMS[node.op] * apply("arcsinh", x * (0.5 + 0.5 / (1 + x)))
+    elif node.op == "sub" and ONE in node.args:
+        left, right = node.args
+        if left.op == "exp" and _can_be_small(x := left.args[0]):
+            return 2 * apply("sinh", x / 2) * apply("exp", x / 2)
+        if right.op == "exp" and _can_be_small(-right.args[0]):
+            return _by_identity(node)
+    return None
+
+
+def _can_be_small(x: Expr) -> bool:
+    """Whether x is never negative, and may be near 0 though the counts and the time are not."""
+    anywhere, positive = (
+        enclose(x, dict.fromkeys(symbols(x), (least, np.inf)), (least, np.inf)) for least in (0, 1)
+    )
+    return bool(anywhere.low >= 0 and positive.low < NEAR_ZERO)
 
 
 def _by_identity(node: Expr) -> Expr | None:
@@ -183,77 +213,3 @@ def _written(terms: Sum, atoms: list[Expr]) -> Expr:
         for monomial, value in terms.items()
     ]
     return reduce(add, products) if products else ZERO
-
-
-@lru_cache(maxsize=4096)
-def may_lose_digits(law: Expr) -> bool:
-    """Whether a law subtracts, or takes the logarithm of, anything that was rounded."""
-    is_whole: dict[Expr, bool] = {}
-    for node in walk(law):
-        exact = all(is_whole[arg] for arg in node.args)
-        if not exact and (node.op in ("sub", "ln", "log10") or _adds_a_negative(node)):
-            return True
-        keeps = node.op in ("symbol", "add", "sub", "mul", "neg", "min", "max", "abs", "if")
-        is_whole[node] = (
-            (exact and keeps) or node.op in LOGICAL or (node.op == "number" and node.value % 1 == 0)
-        )
-    return False
-
-
-def _adds_a_negative(node: Expr) -> bool:
-    """Whether a node is a sum with a term that may be negative, as in `1 + cos(X)`."""
-    if node.op != "add":
-        return False
-    counts = dict.fromkeys(symbols(node), (0.0, np.inf))
-    return not all(enclose(term, counts).low >= 0 for term in node.args)
-
-
-def rounding_of(law: Expr, species: Sequence[str], states: NDArray[Any]) -> tuple[Floats, Floats]:
-    """A law's computed value at rows of counts, and how far rounding may have moved it.
-
-    Each operation adds its own rounding to what its arguments' errors do to its result. A
-    difference of polynomials that comes out as 0, like `0.3 - 0.1*X` at 3, is meant to be 0.
-    """
-    counts = dict(zip(species, states.T, strict=True))
-
-    def step(node: Expr, args: list[tuple[Any, Any]]) -> tuple[Any, Any]:
-        if not args:
-            return np.asarray(counts[node.name] if node.name else node.value, np.float64), 0.0
-        function, values = OPERATORS[node.op].function, [value for value, _ in args]
-        value = function(*values)
-        if node.op in (*LOGICAL, "floor", "ceil", "trunc"):
-            return value, 0.0
-        if node.op == "if":
-            return value, np.where(values[0] != 0, args[1][1], args[2][1])
-        is_exact = node.op in ("add", "sub", "mul", "neg", "abs", "min", "max")
-        is_exact &= reduce(np.logical_and, [part % 1 == 0 for part in values], abs(value) < 2**53)
-        error = np.where(is_exact, 0, (1 if node.op in ("add", "sub", "mul", "div") else 2))
-        error = error * _EPSILON * abs(value)
-        if node.op in ("add", "sub"):
-            error = error + args[0][1] + args[1][1]
-            if node.op == "sub":
-                error = error + abs(values[0] - values[1] - value)
-            return value, np.where((value == 0) & _is_polynomial(node), 0.0, error)
-        for place, (own, slack) in enumerate(args):
-            if np.any(slack):
-                # A step of a few units in the last place is lost in rounding, so go further.
-                stretch = np.fmax(1.0, np.where(slack > 0, 2.0**-44 * abs(own) / slack, 1.0))
-                moved = [
-                    abs(function(*values[:place], own + shift, *values[place + 1 :]) - value)
-                    for shift in (stretch * slack, -stretch * slack)
-                ]
-                error = error + np.fmax(np.fmax(*moved), 0.0) / stretch
-        return value, np.where(np.isfinite(value), error, 0.0)
-
-    with np.errstate(all="ignore"):
-        value, error = fold(law, step)
-    return np.broadcast_to(value, len(states)), np.broadcast_to(error, len(states))
-
-
-def _is_polynomial(root: Expr) -> bool:
-    return all(
-        node.op in ("number", "symbol", "add", "sub", "mul", "neg")
-        or (node.op == "div" and node.args[1].op == "number")
-        or (node.op == "pow" and node.args[1].op == "number" and node.args[1].value % 1 == 0)
-        for node in walk(root)
-    )

@@ -20,10 +20,9 @@ import numpy as np
 
 from sbml_dcme.arrays import Integers
 from sbml_dcme.errors import ModelError
-from sbml_dcme.network.algebra import simplify
-from sbml_dcme.network.cancellation import bind_law
+from sbml_dcme.network.cancellation import bind, bind_law
 from sbml_dcme.network.draws import LAWS, parameters_of
-from sbml_dcme.network.expression import ZERO, Expr, depends_on_time, substitute
+from sbml_dcme.network.expression import ZERO, Expr, depends_on_time
 from sbml_dcme.network.names import id_of, label
 from sbml_dcme.network.text import to_text, weighted_sum
 
@@ -198,7 +197,7 @@ class Network:
 
     def bind(self, expression: Expr) -> Expr:
         """An expression with the parameters' values put in, simplified."""
-        return simplify(substitute(expression, self.parameters))
+        return bind(expression, self.parameters)
 
     def with_laws(self, laws: Iterable[Expr]) -> Network:
         """A copy with another law for each channel."""

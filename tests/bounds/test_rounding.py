@@ -4,14 +4,15 @@ import math
 
 import pytest
 
-from sbml_dcme import AccuracyWarning, first_passage, steady_state
+from sbml_dcme import AccuracyWarning, first_passage, steady_state, time_course
+from tests.cases import case
 
 pytestmark = [
     pytest.mark.filterwarnings("error::sbml_dcme.errors.AccuracyWarning"),
     pytest.mark.filterwarnings("ignore::sbml_dcme.errors.ModelWarning"),
 ]
 
-LOSSY = [("exp(3e-15*G) - 1", 3e-15), ("ln(1 + 3e-16*G)", 3e-16), ("exp(1e-20*G) - 1", 1e-20)]
+LOSSY = [("sqrt(1 + 6e-15*G) - 1", 3e-15), ("-ln(1 - 3e-16*G)", 3e-16), ("1 - cos(1e-10*G)", 5e-21)]
 
 
 def switch(on, off):
@@ -32,6 +33,24 @@ def switch(on, off):
 )
 def test_a_difference_that_is_truly_zero_keeps_the_proof(source):
     assert steady_state(source).error_bound < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("name", "mean"),
+    [
+        ("log_rate", 1 - 5e-11),
+        ("log_rate_in_time", 1 - 5e-14),
+        ("tight_binding_constants", 1e10 * 10 * 1e-8 / (990 + 1e-8 * 1000 / 990)),
+    ],
+)
+def test_digits_near_one_and_among_constants_are_kept(name, mean):
+    low, high = time_course(case(name), times=[1]).at(1).bounds("Y == 0")
+    assert low <= math.exp(-mean) <= high < low * (1 + 1e-6)
+
+
+def test_a_rare_mutation_keeps_its_rate():
+    low, high = steady_state(case("rare_mutation")).bounds("M == 0")
+    assert low <= math.exp(-1 + 999e-15 / 2) <= high < low * (1 + 1e-6)
 
 
 def test_a_passage_through_a_true_zero_is_proved():
@@ -58,22 +77,26 @@ def test_a_passage_warns_of_lost_digits(law, rate):
 
 
 def test_digits_lost_where_a_passage_hardly_goes_give_no_warning():
-    source = "=> X; 1; X => ; X; G => H; G*(1 + ln(1 + exp(-3*X))); => X; ln(1 + exp(-3*X))"
+    source = "=> X; 1; X => ; X; G => H; G*(1 + ln(cosh(exp(-X)))); => X; ln(cosh(exp(-X)))"
     assert first_passage(f"{source}; X = 0; G = 1; H = 0", "H == 1").probability == 1
 
 
 def test_a_rare_probability_warns_of_digits_that_the_landscape_can_spare():
-    result = steady_state(switch("ln(1 + 3e-16*G)", 1))
+    result = steady_state(switch("-ln(1 - 3e-16*G)", 1))
     assert result.error_bound < 1e-14
     with pytest.warns(AccuracyWarning, match="subtracts"):
         result.probability("H == 1")
 
 
 def test_a_lost_firing_that_soon_comes_back_costs_only_its_source():
-    source = "=> X; 30; X => ; X; => Y; ln(1 + 1e-20*exp(-X))*(X == 0); Y => ; Y; X = 30; Y = 0"
+    source = (
+        "=> X; 30; X => ; X; => Y; (1 - cos(1e-10*X + 1e-10))*(X == 0); Y => ; Y; X = 30; Y = 0"
+    )
     assert math.exp(-30) <= steady_state(source).error_bound < 1e-9
 
 
 def test_a_lost_firing_that_never_comes_back_leaves_no_proof():
-    source = "=> X; 30; X => ; X; G => H; G*ln(1 + 1e-20*exp(-X))*(X == 0); X = 30; G = 1; H = 0"
+    source = (
+        "=> X; 30; X => ; X; G => H; G*(1 - cos(1e-10*X + 1e-10))*(X == 0); X = 30; G = 1; H = 0"
+    )
     assert math.isnan(steady_state(source).error_bound)
