@@ -111,9 +111,22 @@ class Solution:
         self.value = float(sum(weights @ logs for weights, logs in pairs))
 
     @property
+    def groups(self) -> list[Group]:
+        """The groups of cells, in the order of `logs`."""
+        return [detector.group for detector in self.setup.detectors]
+
+    @property
+    def states(self) -> int:
+        """The size of the state space."""
+        return len(self.setup.chain)
+
+    def means(self) -> list[Floats]:
+        """For each group, the mean count that is seen in each column."""
+        return list(map(Detector.means, self.setup.detectors, self.vectors))
+
+    @property
     def _weights(self) -> list[Floats]:
-        groups = (detector.group for detector in self.setup.detectors)
-        return [np.zeros(0) if group.weights is None else group.weights for group in groups]
+        return [np.zeros(0) if group.weights is None else group.weights for group in self.groups]
 
     @property
     def unseen(self) -> list[float]:

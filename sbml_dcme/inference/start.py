@@ -107,10 +107,7 @@ def _means_matched(likelihood: Likelihood, limits: Limits, start: Floats) -> Flo
 
     def means(position: Floats) -> Floats:
         solutions = rough.evaluate(position, _ROUGH, check=False).solutions
-        pairs = [
-            pair for one in solutions for pair in zip(one.setup.detectors, one.vectors, strict=True)
-        ]
-        return np.abs(np.concatenate([detector.means(vector) for detector, vector in pairs]))
+        return np.abs(np.concatenate([means for one in solutions for means in one.means()]))
 
     def misfits(shift: Floats) -> Floats:
         try:
