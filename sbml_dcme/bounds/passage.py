@@ -12,7 +12,7 @@ import numpy as np
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.bounds.drift.domain import NoProofError
-from sbml_dcme.bounds.drift.verification import Demand
+from sbml_dcme.bounds.drift.verification import DriftCondition
 from sbml_dcme.bounds.return_times import Listed, ReturnTimes, longest_time
 from sbml_dcme.bounds.rounding import relative_rounding
 from sbml_dcme.network.expression import ONE, Expr
@@ -68,16 +68,18 @@ def passage_bound(
     stranded = ~(hopeful | inside | caught)
     lost, inflow = relative_rounding(space), rates.T @ times
     if not (np.isfinite(times).all() and lost < 1):
-        reason = "A law loses too many digits." if lost >= 1 else "The times are beyond a double."
+        reason = "The mean time is above 1e308, the largest number that can be stored."
+        if lost >= 1:
+            reason = "A rate law subtracts nearly equal numbers, and loses too many digits."
         return PassageBound((0.0, 1.0), (np.nan, np.nan), np.full(len(exits), np.nan), reason)
     inflow[space.start] += 1
     escapes = (times[exits.source] + _UNDERFLOW * times.max()) * exits.rate * hopeful[exits.source]
-    imbalance = np.zeros(len(times))
+    residual = np.zeros(len(times))
     if not is_exact:
         outflow = times * (rates @ np.ones(len(times)) + transitions.leaving)
         rounding = (np.diff(rates.indptr).max() + 3) * _EPSILON * (inflow + outflow)
-        imbalance[hopeful] = (np.abs(inflow - outflow) + rounding)[hopeful]
-    arrives, doubt = float(inflow[inside].sum()), float(imbalance.sum())
+        residual[hopeful] = (np.abs(inflow - outflow) + rounding)[hopeful]
+    arrives, doubt = float(inflow[inside].sum()), float(residual.sum())
     most = arrives + escapes.sum() + inflow[stranded].sum() + doubt
     probability = max(arrives - doubt, 0.0) * (1 - lost), min(float(most) * (1 + lost), 1.0)
     with np.errstate(all="ignore"):
@@ -91,23 +93,23 @@ def passage_bound(
             later, further, doubt = escapes, 0.0, doubt * waits
         else:
             try:
-                listed, demand = (
+                listed, condition = (
                     Listed(space, transitions, times),
-                    Demand(ONE, network.bind(target)),
+                    DriftCondition(ONE, network.bind(target)),
                 )
-                bound = ReturnTimes(network, listed, np.zeros(0, np.intp), demand)
+                bound = ReturnTimes(network, listed, np.zeros(0, np.intp), condition)
                 ways = bound.at(exits.destination) + bound.overshoots(space, exits)
                 later = np.where(escapes > 0, escapes * ways, 0.0)
             except NoProofError as refusal:
                 return PassageBound(probability, (np.nan, np.nan), per_exit, str(refusal))
             further, doubt = (
                 float(flows[flows > 0] @ bound.at(space.states[flows > 0]))
-                for flows in (inflow * stranded, imbalance)
+                for flows in (inflow * stranded, residual)
             )
         mean = float(times.sum())
         longest = (mean + float(later.sum()) + further + doubt) * (1 + lost)
         per_exit = np.fmin(later / max(mean, _UNDERFLOW), 1.0)
     if not longest < np.inf:
-        reason = "The time from beyond the listed states has no finite bound."
+        reason = "The proof found no limit to the time that the passage may spend at higher counts."
         return PassageBound(probability, (np.nan, np.nan), per_exit, reason)
     return PassageBound((1.0, 1.0), (max(mean - doubt, 0.0) * (1 - lost), longest), per_exit)

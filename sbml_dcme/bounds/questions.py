@@ -88,7 +88,7 @@ def _within_range(
     guess = 2 * (solution.probabilities @ shares + per_exit.sum())
     iteration = min(proof.iteration(solution.tol / 2 if guess > 1e-3 else np.inf), 1.0)
     if iteration > 1e-8 * guess:
-        sharper = proof.accumulated_imbalance(shares + guess)
+        sharper = proof.accumulated_residual(shares + guess)
         iteration = min(iteration, sharper) if sharper <= guess / 2 else iteration
     return per_exit * (most - least), iteration * (most - least)
 
@@ -96,7 +96,7 @@ def _within_range(
 def _growing(
     space: StateSpace, transitions: Transitions, solution: Stationary, expression: Expr, mean: float
 ) -> tuple[Floats, float]:
-    """The same for an unbounded f, from a load F >= 1 + |f|/c with c near the mean of |f|.
+    """The same for an unbounded f, from an integrand F >= 1 + |f|/c with c near the mean of |f|.
 
     As |f - its mean| <= max(c, |its mean|) F, the error is at most that maximum times `share`.
     """

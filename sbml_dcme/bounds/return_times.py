@@ -4,7 +4,7 @@ A drift function V with margin d brings the network from x to its core in a mean
 W(x), which is V(x)/d less a constant. From the core it makes attempts to reach an end within a
 finite set of states: the listed ones where they serve, else a set of the proof's own. So the time
 is at most W(x) + B, where B is the largest over the core of (an attempt's cost - W)/its chance.
-With a load, read "integral of the load" for "time". docs/error-bound.md has the proof.
+With an integrand, read "integral of the integrand" for "time". docs/error-bound.md has the proof.
 """
 
 from contextlib import suppress
@@ -26,12 +26,12 @@ from sbml_dcme.bounds.drift.search import (
     TooTightError,
     search_for,
 )
-from sbml_dcme.bounds.drift.verification import Certificate, Demand
+from sbml_dcme.bounds.drift.verification import Certificate, DriftCondition
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ZERO
 from sbml_dcme.network.network import Network
-from sbml_dcme.solvers.attempts import Attempts, Chain, best_attempts
+from sbml_dcme.solvers.attempts import Attempts, StoppedChain, best_attempts
 from sbml_dcme.solvers.classes import reaching
 from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import StateSpace, enumerate_states, space_of
@@ -44,7 +44,7 @@ _WORTH_IMPROVING = 500_000
 """Iterating on this many states costs more than a second drift function, which may spare some."""
 _FAIR_CHANCE = 0.2
 _FAIR_RATIO = 10
-_RIMS = (3, 6, 12, 24, 48, 96, 192)
+_LAYERS = (3, 6, 12, 24, 48, 96, 192)
 """The layers of states added in turn where attempts fail too often."""
 _BULK = 1e-5
 _INNER_SAMPLES, _EXITS_SAMPLED = 500, 100_000
@@ -61,18 +61,18 @@ class Listed(NamedTuple):
 
 
 class ReturnTimes:
-    """The bounds for the listed states numbered `ends`, and for the demand's target if it has one.
+    """The bounds for the listed states numbered `ends`, and for any target of the condition.
 
     Raises `NoProofError`.
     """
 
     def __init__(
-        self, network: Network, listed: Listed, ends: NDArray[Any], demand: Demand
+        self, network: Network, listed: Listed, ends: NDArray[Any], condition: DriftCondition
     ) -> None:
-        self._network, self._listed, self._demand = network, listed, demand
+        self._network, self._listed, self._condition = network, listed, condition
         space = self._space = listed.space
         self._ends = space.states[ends].astype(np.int64)
-        search = search_for(network, space.groups, demand)
+        search = search_for(network, space.groups, condition)
         self.domain = search.domain
         # Listed states that the network cannot reach do no harm, unless the solve visits them.
         self._is_inside = self.domain.contains(space.states)
@@ -90,7 +90,7 @@ class ReturnTimes:
         if self.domain.network is not network:
             self._check_laws()
         self._lowest = self._certificate.function.range_at(self._core)[0]
-        self._base = self._lowest.min() if demand.target is ZERO else self._certificate.floor
+        self._base = self._lowest.min() if condition.target is ZERO else self._certificate.infimum
         self._places = space.locate(self._core)
 
     @property
@@ -144,11 +144,14 @@ class ReturnTimes:
         return np.where(np.isnan(ratios), np.inf, ratios)
 
     def _costs(self, space: StateSpace, transitions: Transitions) -> Floats:
-        """Per unit of time in each state: the load, and the way back from each exit."""
+        """Per unit of time in each state: the integrand, and the way back from each exit."""
         exits = transitions.exits
         ways = self.to_core(exits.destination) + self.overshoots(space, exits)
         backs = np.bincount(exits.source, exits.rate * ways, len(space))
-        return evaluate_on_states(self._demand.load, self._network.species, space.states) + backs
+        return (
+            evaluate_on_states(self._condition.integrand, self._network.species, space.states)
+            + backs
+        )
 
     def _solved_attempts(self, solution: Stationary) -> Attempts:
         """The attempts on the listed states, from the chain that was solved."""
@@ -161,26 +164,28 @@ class ReturnTimes:
         return Attempts(cost, np.fmax(np.exp(-blocks) - returns, 0.0))
 
     def _on_own_states(self) -> float:
-        """B from the core, the listed states that matter, and as wide a rim as helps."""
+        """B from the core, the listed states that matter, and the layers around them that help."""
         listed, most = self._listed, max(_ALWAYS_AFFORDED, 2 * len(self._space))
         likely = np.ones(len(self._space), bool)
-        if len(likely) > FEW_STATES and self._demand.target is ZERO:
+        if len(likely) > FEW_STATES and self._condition.target is ZERO:
             least = listed.weights[self._places[self._places >= 0]].min(initial=np.inf)
             likely = listed.weights >= min(least, _BULK * listed.weights.max()) / 100
         if len(self.missing) > most:
             raise TooTightError("The counts may still tend to rise far beyond the listed states.")
         states, best = np.vstack([self._core, self._space.states[likely & self._is_inside]]), np.inf
         edge = self.missing
-        for layers in _RIMS:
-            space = self._with_rim(states, edge, layers, most)
+        for layers in _LAYERS:
+            space = self._with_neighbours(states, edge, layers, most)
             found, edge = self._attempted(space)
-            has_stalled = found > best / 2 and (layers > 2 * _RIMS[0] or found < np.inf)
+            has_stalled = found > best / 2 and (layers > 2 * _LAYERS[0] or found < np.inf)
             states, best = space.states, min(best, found)
             if has_stalled or not len(edge) or len(space) >= most:
                 break
         return best
 
-    def _with_rim(self, states: NDArray[Any], edge: Integers, layers: int, most: int) -> StateSpace:
+    def _with_neighbours(
+        self, states: NDArray[Any], edge: Integers, layers: int, most: int
+    ) -> StateSpace:
         """The space of some states, and of those within some firings of `edge`."""
         network, groups = self._network, self._space.groups
         space = space_of(network, groups, states, [None] * len(groups.open))
@@ -214,14 +219,16 @@ class ReturnTimes:
         trapped = ~reaching(rates, ends | (leaving > 0))
         matters = self._can_be_entered(space, rates) if len(self.missing) else np.ones_like(ends)
         if (trapped & matters).any():
-            raise TooTightError("The network may be caught for good in states that are not listed.")
+            raise TooTightError(
+                "The model may get stuck for good at counts beyond the listed states."
+            )
 
         def merit(attempts: Attempts) -> float:
             return float(self._ratios(attempts, places)[matters[places]].max(initial=0))
 
         solution = self._listed.solution
         attempts = best_attempts(
-            Chain(rates, leaving, ends | trapped, lambda: space.coordinates),
+            StoppedChain(rates, leaving, ends | trapped, lambda: space.coordinates),
             self._costs(space, transitions),
             self.to_core(space.states),
             merit,
@@ -247,7 +254,7 @@ class ReturnTimes:
         return reaching(rates.T.tocsr(), entries)
 
     def _in_target(self, states: NDArray[Any]) -> Flags:
-        return evaluate_on_states(self._demand.target, self._network.species, states) != 0
+        return evaluate_on_states(self._condition.target, self._network.species, states) != 0
 
     def _cost(self, certificate: Certificate) -> float:
         return float((self._space.locate(certificate.core) < 0).sum())
@@ -305,7 +312,7 @@ class ReturnTimes:
                 if not len(wrong):
                     continue
                 state = wrong[wrong.sum(axis=1).argmin()]
-                if states is self._core and self._demand.target is ZERO:
+                if states is self._core and self._condition.target is ZERO:
                     sizes = np.maximum(space.sizes, space.groups.open_weights @ state).tolist()
                     with suppress(StateSpaceTooLargeError):  # A `ModelError` if it can be reached.
                         most = _ALWAYS_AFFORDED
@@ -314,12 +321,15 @@ class ReturnTimes:
 
 
 def longest_time(
-    space: StateSpace, rates: sparse.csr_array, ends: Flags, loads: Floats, among: Flags
+    space: StateSpace, rates: sparse.csr_array, ends: Flags, integrands: Floats, among: Flags
 ) -> float:
     """A bound on the time to `ends` from `among`, states that a chain leaves only for an end."""
 
     def merit(attempts: Attempts) -> float:
         return float(np.fmin(attempts.cost / attempts.chance, np.inf)[among].max())
 
-    chain, nothing = Chain(rates, 0.0 * loads, ends, lambda: space.coordinates), 0.0 * loads
-    return merit(best_attempts(chain, loads, nothing, merit, wide=True))
+    chain, nothing = (
+        StoppedChain(rates, 0.0 * integrands, ends, lambda: space.coordinates),
+        0.0 * integrands,
+    )
+    return merit(best_attempts(chain, integrands, nothing, merit, wide=True))

@@ -2,7 +2,7 @@
 
 Let m(x) be the untruncated network's mean time from x to the solver's reference state. The distance
 is at most the sum, over the exits x -> y that the solved chain sends to z instead, of p(x) times
-the rate times max(m(y), m(z)), plus terms for an iteration's imbalance and for digits that the laws
+the rate times max(m(y), m(z)), plus terms for an iteration's residual and for digits that the laws
 lose. docs/error-bound.md has the proof.
 """
 
@@ -15,8 +15,8 @@ import numpy as np
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.bounds.drift.domain import NoProofError
 from sbml_dcme.bounds.drift.search import TooTightError
-from sbml_dcme.bounds.drift.verification import Demand
-from sbml_dcme.bounds.imbalance import Imbalance, Indices
+from sbml_dcme.bounds.drift.verification import DriftCondition
+from sbml_dcme.bounds.residual import Indices, Residual
 from sbml_dcme.bounds.return_times import Listed, ReturnTimes, longest_time
 from sbml_dcme.bounds.rounding import hidden_firings, rounding_error
 from sbml_dcme.network.evaluation import evaluate_on_states
@@ -71,14 +71,18 @@ def error_bound(space: StateSpace, transitions: Transitions, solution: Stationar
 class Proof:
     """The terms of the bound for one solution. Any of them may raise `NoProofError`.
 
-    With a `load`, m is the mean integral of the load until the reference.
+    With an `integrand`, m is the mean integral of the integrand until the reference.
     """
 
     def __init__(
-        self, space: StateSpace, transitions: Transitions, solution: Stationary, load: Expr = ONE
+        self,
+        space: StateSpace,
+        transitions: Transitions,
+        solution: Stationary,
+        integrand: Expr = ONE,
     ) -> None:
         self._space, self._transitions, self._solution = space, transitions, solution
-        self._exits, self._load = transitions.exits, load
+        self._exits, self._integrand = transitions.exits, integrand
         self._lasts = solution.classes[self._exits.source] >= 0
         self._has_one_class = len(solution.references) == 1
         self.has_lasting_exits, self.is_too_tight = bool(self._lasts.any()), False
@@ -106,35 +110,41 @@ class Proof:
         return parts if self._has_one_class else parts + self._early_exits()
 
     def iteration(self, enough: float) -> float:
-        """The part due to an iteration's imbalance. Costlier arguments are tried above `enough`."""
+        """The part due to an iteration's residual. Costlier arguments are tried above `enough`."""
         if self._solution.method == "direct":
             return 0.0
-        error, imbalance = np.inf, self._imbalance
+        error, residual = np.inf, self._residual
         if self.has_lasting_exits:
-            error = imbalance.weighed(self._times.at(self._space.states))
-        elif self._load is ONE:
-            error = imbalance.weighed(self._solution.accumulated(np.ones(len(self._space))))
+            error = residual.weighed(self._times.at(self._space.states))
+        elif self._integrand is ONE:
+            error = residual.weighed(self._solution.accumulated(np.ones(len(self._space))))
         if error <= enough:
             return error
-        loads = evaluate_on_states(self._load, self._space.network.species, self._space.states)
-        sharper = imbalance.by_basins(self._slopes(loads), lambda hubs: self._longest(hubs, loads))
-        if sharper is None and (self.has_lasting_exits or self._load is not ONE):
-            sharper = self.accumulated_imbalance(loads)
+        integrands = evaluate_on_states(
+            self._integrand, self._space.network.species, self._space.states
+        )
+        sharper = residual.by_basins(
+            self._slopes(integrands), lambda peaks: self._longest(peaks, integrands)
+        )
+        if sharper is None and (self.has_lasting_exits or self._integrand is not ONE):
+            sharper = self.accumulated_residual(integrands)
         return error if sharper is None else min(error, sharper)
 
-    def accumulated_imbalance(self, sizes: Floats) -> float:
+    def accumulated_residual(self, sizes: Floats) -> float:
         """The iteration's part of the error of a function that is within `sizes` of its mean."""
-        return self._imbalance.accumulated(self._slopes(sizes))
+        return self._residual.accumulated(self._slopes(sizes))
 
     @cached_property
-    def _imbalance(self) -> Imbalance:
-        return Imbalance(self._transitions.rates, self._solution)
+    def _residual(self) -> Residual:
+        return Residual(self._transitions.rates, self._solution)
 
     @cached_property
     def _times(self) -> ReturnTimes:
         space, solution = self._space, self._solution
         listed = Listed(space, self._transitions, solution.probabilities, solution)
-        times = ReturnTimes(space.network, listed, solution.references, Demand(self._load))
+        times = ReturnTimes(
+            space.network, listed, solution.references, DriftCondition(self._integrand)
+        )
         self.missing = times.missing
         return times
 
@@ -152,13 +162,13 @@ class Proof:
         rates = np.where(self._lasts, self._exits.rate * self._waits, 0.0)
         return sizes + np.bincount(self._exits.source, rates, len(sizes))
 
-    def _longest(self, hubs: Indices, loads: Floats) -> float:
-        """A bound on m at the hubs."""
+    def _longest(self, peaks: Indices, integrands: Floats) -> float:
+        """A bound on m at the peaks."""
         space, solution = self._space, self._solution
         if self.has_lasting_exits:
-            return float(self._times.at(space.states[hubs]).max())
+            return float(self._times.at(space.states[peaks]).max())
         ends = np.isin(np.arange(len(space)), solution.references)
-        return longest_time(space, self._transitions.rates, ends, loads, solution.classes >= 0)
+        return longest_time(space, self._transitions.rates, ends, integrands, solution.classes >= 0)
 
     def _ends_as_solved(self) -> bool:
         """Whether the network surely ends in the one closed class, whatever exits it takes."""
@@ -174,8 +184,10 @@ class Proof:
     def _early_exits(self) -> Floats:
         """Each exit's share of the chance that one comes before a reference."""
         exits, solution, space = self._exits, self._solution, self._space
-        if self._load is not ONE:
-            raise NoProofError("An exit can change which outcome is reached, and so any mean.")
+        if self._integrand is not ONE:
+            raise NoProofError(
+                "The states that were left out may lead to another outcome, and so to any mean."
+            )
         expected = np.fmin(solution.accumulated(exits.total(len(space)))[space.start], np.inf)
         is_blocked = (self._transitions.returns == exits.source).all()
         chance = -np.expm1(-expected) if is_blocked else min(expected, 1.0)

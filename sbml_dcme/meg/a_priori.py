@@ -57,18 +57,18 @@ def a_priori(network: Network, groups: Groups, sizes: list[int]) -> list[APriori
 
 
 @lru_cache(maxsize=4)
-def whole_chains(network: Network, groups: Groups) -> tuple["Chains", ...]:
+def whole_chains(network: Network, groups: Groups) -> tuple["ComparisonChains", ...]:
     """Each MEG's chains in the untruncated network."""
     caps = law_caps(network, groups)
     highest = species_ceilings(network, groups)
     megs = [MegChannels(network, groups, meg, highest) for meg in range(len(caps))]
     return tuple(
-        Chains(network, meg, cap, np.zeros(len(meg.jumps), bool), len(caps))
+        ComparisonChains(network, meg, cap, np.zeros(len(meg.jumps), bool), len(caps))
         for meg, cap in zip(megs, caps, strict=True)
     )
 
 
-def cut_chains(network: Network, groups: Groups, sizes: list[int]) -> list["Chains"]:
+def cut_chains(network: Network, groups: Groups, sizes: list[int]) -> list["ComparisonChains"]:
     """Each MEG's chains while the others stay within their sizes."""
     caps = law_caps(network, groups)
     cuts = np.array([cap is None or sizes[meg] < cap for meg, cap in enumerate(caps)], bool)
@@ -81,11 +81,11 @@ def cut_chains(network: Network, groups: Groups, sizes: list[int]) -> list["Chai
         limits = np.minimum(whole.meg.ceilings, np.where(whole.meg.weights > 0, np.inf, highest))
         if blocked.any() or (limits < whole.meg.ceilings)[whole.meg.read].any():
             meg = MegChannels(network, groups, index, limits)
-            chains[index] = Chains(network, meg, caps[index], blocked, len(caps))
+            chains[index] = ComparisonChains(network, meg, caps[index], blocked, len(caps))
     return chains
 
 
-class Chains:
+class ComparisonChains:
     """One MEG's two chains. `blocked` marks the channels that another MEG's size can stop."""
 
     def __init__(

@@ -13,7 +13,7 @@ import numpy as np
 from sbml_dcme.arrays import Floats
 
 
-class Chain(NamedTuple):
+class LevelChain(NamedTuple):
     """Each level's log weight since the last restart, and the log of the running sum of these."""
 
     weights: Floats
@@ -42,7 +42,7 @@ class Chain(NamedTuple):
         return np.r_[np.ones(self.last_restart), np.exp(above[1:] - above[0])]
 
 
-def birth_death(rises: Floats, falls: Floats) -> Chain:
+def birth_death(rises: Floats, falls: Floats) -> LevelChain:
     """The chain that falls at rate `falls[n]`, and rises by more than j at rate `rises[j, n]`.
 
     Long jumps are made likelier where a lower level could otherwise overtake a higher one. The
@@ -53,7 +53,7 @@ def birth_death(rises: Floats, falls: Floats) -> Chain:
     for begin, end in pairwise([*restarts, len(falls)]):
         if end - begin > 1:
             sums[begin:end] = np.logaddexp.accumulate(weights[begin:end])
-    return Chain(weights, sums, restarts[-1], len(rises))
+    return LevelChain(weights, sums, restarts[-1], len(rises))
 
 
 def _by_steps(rises: Floats, falls: Floats) -> tuple[Floats, list[int]]:

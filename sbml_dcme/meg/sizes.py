@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from sbml_dcme.meg.a_priori import Chains, cut_chains, whole_chains
+from sbml_dcme.meg.a_priori import ComparisonChains, cut_chains, whole_chains
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.network import Network
 
@@ -38,7 +38,7 @@ def a_priori_sizes(
     return sizes, bases
 
 
-def with_room(chain: Chains, size: int) -> int:
+def with_room(chain: ComparisonChains, size: int) -> int:
     """The size, raised to allow a jump from the initial level, and lowered to the cap."""
     size = max(size, chain.meg.start + int(chain.meg.jumps.max(initial=0)))
     return min(size, 2**63 - 1 if chain.cap is None else chain.cap)

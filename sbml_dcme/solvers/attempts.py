@@ -37,7 +37,7 @@ class Attempts(NamedTuple):
     chance: Floats
 
 
-class Chain(NamedTuple):
+class StoppedChain(NamedTuple):
     """Rates between states and of exit. Every state can reach an exit or one of the `ends`."""
 
     rates: csr_array
@@ -47,7 +47,11 @@ class Chain(NamedTuple):
 
 
 def best_attempts(
-    chain: Chain, costs: Floats, penalties: Floats, merit: Callable[[Attempts], float], wide: bool
+    chain: StoppedChain,
+    costs: Floats,
+    penalties: Floats,
+    merit: Callable[[Attempts], float],
+    wide: bool,
 ) -> Attempts:
     """The attempts with the lowest `merit` that come at a fair price.
 
@@ -71,7 +75,7 @@ def best_attempts(
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _swept(chain: Chain, costs: Floats, penalties: Floats) -> Iterator[Attempts]:
+def _swept(chain: StoppedChain, costs: Floats, penalties: Floats) -> Iterator[Attempts]:
     rates, ends = chain.rates, chain.ends
     totals = rates @ np.ones(len(costs)) + chain.exits
     stays = np.where(ends | (totals == 0), 0.0, 1 / totals)
@@ -82,7 +86,7 @@ def _swept(chain: Chain, costs: Floats, penalties: Floats) -> Iterator[Attempts]
         yield _rounded(chain, pairs[::2], pairs[1::2])
 
 
-def _iterated(chain: Chain, costs: Floats) -> Attempts | None:
+def _iterated(chain: StoppedChain, costs: Floats) -> Attempts | None:
     """Attempts that go on until an exit, for chains too stiff for sweeps."""
     stops = np.flatnonzero(chain.ends)
     system = MultilevelSystem(chain.rates, chain.exits, chain.coordinates(), stops=stops)
@@ -93,7 +97,7 @@ def _iterated(chain: Chain, costs: Floats) -> Attempts | None:
     return _rounded(chain, cost, np.fmax(1 - failure, 0.0))
 
 
-def _rounded(chain: Chain, cost: Floats, chance: Floats) -> Attempts:
+def _rounded(chain: StoppedChain, cost: Floats, chance: Floats) -> Attempts:
     chance = np.where(chance > 1e-270, chance * (1 - _ROUNDING), 0.0)
     return Attempts(cost * (1 + _ROUNDING), np.where(chain.ends, 1.0, chance))
 

@@ -7,12 +7,12 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from sbml_dcme.bounds.drift.ceiling import Boxes, drift_ceiling
 from sbml_dcme.bounds.drift.domain import Domain, Points
-from sbml_dcme.bounds.drift.function import Basis, DriftFunction, Gate, bases
+from sbml_dcme.bounds.drift.function import Basis, DriftFunction, Indicator, bases
 from sbml_dcme.bounds.drift.polynomials import Monomials
 from sbml_dcme.bounds.drift.search import provable_sizes, search_for
-from sbml_dcme.bounds.drift.verification import Certificate, Demand, verify
+from sbml_dcme.bounds.drift.upper_bounds import Boxes, drift_bound
+from sbml_dcme.bounds.drift.verification import Certificate, DriftCondition, verify
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.draws import LAWS, parameters_of
@@ -115,13 +115,15 @@ def plain_drift(function, state):
 
     def value(counts):
         total = Fraction(0)
-        for (forms, gate), weight in zip(function.basis.functions, function.weights, strict=True):
-            if gate.is_harmonic:
-                count = counts[domain.free[gate.species]]  # only differences matter
-                near = range(max(state[domain.free[gate.species]] - 9, 0) + 1, count + 1)
+        for (forms, indicator), weight in zip(
+            function.basis.functions, function.weights, strict=True
+        ):
+            if indicator.is_harmonic:
+                count = counts[domain.free[indicator.species]]  # only differences matter
+                near = range(max(state[domain.free[indicator.species]] - 9, 0) + 1, count + 1)
                 total += Fraction(weight) * sum(Fraction(1, term) for term in near)
-            elif gate.configuration in (-1, numbers[*counts[domain.confined]]) and (
-                gate.species < 0 or counts[domain.free[gate.species]] <= gate.limit
+            elif indicator.configuration in (-1, numbers[*counts[domain.confined]]) and (
+                indicator.species < 0 or counts[domain.free[indicator.species]] <= indicator.limit
             ):
                 total += Fraction(weight) * math.prod(counts @ np.array(f, object) for f in forms)
         return total
@@ -166,7 +168,7 @@ ANY += [f"B => m A; B; m := {size}; A => ; A; => B; 1; A = 0; B = 0" for size in
 
 
 @pytest.mark.parametrize("seed", range(len(ANY)))
-def test_a_ceiling_is_above_the_drift_of_any_function_on_any_box(seed):
+def test_an_upper_bound_is_above_the_drift_of_any_function_on_any_box(seed):
     domain, rng = Domain(*read(ANY[seed])), np.random.default_rng(seed)
     choices = list(bases(domain, 0))
     functions = choices[seed % len(choices)].functions
@@ -174,16 +176,16 @@ def test_a_ceiling_is_above_the_drift_of_any_function_on_any_box(seed):
     basis, weights = Basis(domain, chosen), rng.normal(1, 1, len(chosen))
     weights[[*basis.harmonic]] = 2.0
     function = DriftFunction(basis, weights)
-    ceiling = drift_ceiling(function, [], 0.0)
-    pieces = ceiling.pieces.boxes.select(rng.permutation(len(ceiling.pieces.boxes.low))[:6])
+    upper = drift_bound(function, [], 0.0)
+    pieces = upper.pieces.boxes.select(rng.permutation(len(upper.pieces.boxes.low))[:6])
     pieces = Boxes(*(np.concatenate([part, part[:1]]) for part in pieces))
-    pieces.low[-1], pieces.high[-1] = ceiling.pieces.boxes.low[-1], np.inf
+    pieces.low[-1], pieces.high[-1] = upper.pieces.boxes.low[-1], np.inf
     low = np.minimum(pieces.low + rng.choice([0, 1, 5, 40], pieces.low.shape), pieces.high)
     high = np.minimum(low + rng.choice([0, 1, 7, np.inf], low.shape), pieces.high)
     boxes = Boxes(pieces.configurations, low, np.minimum(high, domain.highest))
     boxes = boxes.select(((low >= domain.lowest) & (low <= boxes.high)).all(axis=1))
     with np.errstate(all="ignore"):
-        bounds, corners = ceiling.on(boxes), ceiling.at(Points(*boxes[:2]))
+        bounds, corners = upper.on(boxes), upper.at(Points(*boxes[:2]))
     for number, first, last, bound, corner in zip(*boxes, bounds, corners, strict=True):
         for steps in itertools.product([0, 1, 3, 1000], repeat=len(first)):
             state = domain.states([number], np.minimum(first + steps, last)[None])[0]
@@ -233,9 +235,11 @@ def test_suprema_of_polynomials(terms, widths, supremum):
 
 
 def verified(source, weight, margin):
-    function = DriftFunction(Basis(Domain(*read(source)), [(((1,),), Gate())]), np.array([weight]))
+    function = DriftFunction(
+        Basis(Domain(*read(source)), [(((1,),), Indicator())]), np.array([weight])
+    )
     with np.errstate(all="ignore"):
-        return verify(function, Demand(), margin, np.array([50.0]), 1e6, 1e7)
+        return verify(function, DriftCondition(), margin, np.array([50.0]), 1e6, 1e7)
 
 
 def test_the_core_and_margin_of_birth_and_death_are_exact():

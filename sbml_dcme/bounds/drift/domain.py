@@ -28,6 +28,7 @@ from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.evaluation import Table, evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, substitute, symbol, walk
+from sbml_dcme.network.lattice import hermite_form
 from sbml_dcme.network.network import Network
 
 _LARGEST_CONFINING_CAP = 4
@@ -35,7 +36,9 @@ _MOST_CONFIGURATIONS = 6000
 _MOST_FREE_SPECIES = 12
 _MOST_CHANNELS = 1000
 _MOST_COUNTS_TRIED = 8
-_TOO_MANY_WAYS = "The conserved species can be arranged in too many ways."
+_TOO_MANY_WAYS = (
+    "The molecules of the conserved species can be shared out in too many ways to check."
+)
 
 
 class NoProofError(Exception):
@@ -92,7 +95,9 @@ class Domain:
                 raise NoProofError(_TOO_MANY_WAYS)
         self.free = np.setdiff1d(np.flatnonzero(~is_confined), self.implied)
         if len(self.free) > _MOST_FREE_SPECIES or len(network.channels) > _MOST_CHANNELS:
-            raise NoProofError("The network has too many reactions or unlimited species.")
+            raise NoProofError(
+                "The network has too many reactions or plentiful species for a proof."
+            )
         self.highest = highest[self.free]
         self._measure_bursts()
         self.lowest = np.array([self._floor(species) for species in self.free.tolist()], np.float64)
@@ -189,21 +194,10 @@ class Domain:
         return any(node.op not in plain or node.value < 0 for node in walk(law))
 
     @cached_property
-    def _lattice(self) -> list[NDArray[Any]]:
+    def _lattice(self) -> NDArray[Any]:
         """Rows with the same whole combinations as the changes, in echelon form."""
         fires = (self.successors >= 0).any(axis=1)
-        changes = np.vstack([self.changes[fires], self.units[fires]])
-        rows, basis = list(np.unique(changes, axis=0).astype(object)), []
-        for column in range(changes.shape[1]):
-            users = [row for row in rows if row[column]]
-            rows = [row for row in rows if not row[column]]
-            while len(users) > 1:
-                pivot, *others = sorted(users, key=lambda row: abs(row[column]))
-                others = [row - row[column] // pivot[column] * pivot for row in others]
-                rows += [row for row in others if not row[column]]
-                users = [pivot, *(row for row in others if row[column])]
-            basis += users
-        return basis
+        return hermite_form(np.vstack([self.changes[fires], self.units[fires]])).astype(object)
 
     def room(self, sizes: Sequence[int]) -> Floats:
         """By configuration, the most that each free count can be within the sizes."""

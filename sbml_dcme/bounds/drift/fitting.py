@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.bounds.drift.domain import Domain, Points
-from sbml_dcme.bounds.drift.function import Basis, DriftFunction, Gate
-from sbml_dcme.bounds.drift.verification import Demand
+from sbml_dcme.bounds.drift.function import Basis, DriftFunction, Indicator
+from sbml_dcme.bounds.drift.verification import DriftCondition
 from sbml_dcme.network.evaluation import evaluate_on_states
 
 _SAMPLES = (300, 30, 3000)
@@ -59,8 +59,15 @@ class Region(NamedTuple):
 class Proposer:
     """The program for one basis and one region. `spend` is told of the simplex method's work."""
 
-    def __init__(self, basis: Basis, region: Region, demand: Demand, spend: _Spend) -> None:
-        self._basis, self._scales, self._demand, self._spend = basis, region.scales, demand, spend
+    def __init__(
+        self, basis: Basis, region: Region, condition: DriftCondition, spend: _Spend
+    ) -> None:
+        self._basis, self._scales, self._condition, self._spend = (
+            basis,
+            region.scales,
+            condition,
+            spend,
+        )
         domain, self._rng = basis.domain, np.random.default_rng(0)
         count = min(_SAMPLES[0] + _SAMPLES[1] * len(basis), _SAMPLES[2])
         samples = _samples(domain, region.scales, int(basis.table_lengths().max(initial=0)), count)
@@ -104,20 +111,22 @@ class Proposer:
         Functions of high degree that go unused can hide the others in a far row. So where a row
         fails, the program is solved again without them.
         """
-        used, (drifts, loads, slacks) = np.arange(len(self._basis)), self._rows
-        if not loads.any():  # Nothing is demanded far away, so any function that grows will do.
+        used, (drifts, integrands, slacks) = np.arange(len(self._basis)), self._rows
+        if (
+            not integrands.any()
+        ):  # Nothing is demanded far away, so any function that grows will do.
             domain = self._basis.domain
-            counts = [*self._basis.functions[: len(domain.free)], ((), Gate())]
+            counts = [*self._basis.functions[: len(domain.free)], ((), Indicator())]
             return DriftFunction(Basis(domain, counts), np.ones(len(counts))), 1.0
         for _ in range(_MOST_NARROWINGS):
             spans = self._spans[used]
-            rows = _Rows(drifts[:, used] / spans, loads, slacks[:, used] / spans)
+            rows = _Rows(drifts[:, used] / spans, integrands, slacks[:, used] / spans)
             best = _best_weights(*rows, self._spend)
             if best is None:
                 return None
             kept, margin = np.abs(best[0]) > _LEAST_WEIGHT, best[1]
             used, weights = used[kept], (best[0] / self._spans[used])[kept]
-            excess = _Rows(drifts[:, used], loads, slacks[:, used]).excess(weights, margin)
+            excess = _Rows(drifts[:, used], integrands, slacks[:, used]).excess(weights, margin)
             if kept.all() or not (excess > 0).any():
                 break
         if not len(used):
@@ -152,14 +161,18 @@ class Proposer:
         """The points at which something is demanded, and their rows."""
         domain = basis.domain
         states = domain.states(*points)
-        loads, ends = (
-            evaluate_on_states(part, domain.network.species, states) for part in self._demand
+        integrands, ends = (
+            evaluate_on_states(part, domain.network.species, states) for part in self._condition
         )
         (drifts, gross), distances = basis.drifts(points), self._distances(points).clip(1)
-        kept = (ends == 0) & domain.respects_limits(points) & np.isfinite(gross.sum(axis=0) + loads)
+        kept = (
+            (ends == 0)
+            & domain.respects_limits(points)
+            & np.isfinite(gross.sum(axis=0) + integrands)
+        )
         shares = _SLACK[0] + _SLACK[1] * ((distances - 1) / (distances + 1)) ** 2
         slacks = self._stiffness * (shares * np.abs(drifts) + _GROSS_SLACK * gross)
-        return points.select(kept), _Rows(drifts.T[kept], loads[kept], slacks.T[kept])
+        return points.select(kept), _Rows(drifts.T[kept], integrands[kept], slacks.T[kept])
 
     def _distances(self, points: Points) -> Floats:
         return np.asarray((points.free / self._scales).max(axis=1, initial=0))
@@ -169,12 +182,12 @@ class _Rows(NamedTuple):
     """Conditions: columns of `drifts` and `slacks` by weight, and what multiplies the margin."""
 
     drifts: Floats
-    loads: Floats
+    integrands: Floats
     slacks: Floats
 
     def excess(self, weights: Floats, margin: float) -> Floats:
         """Positive where a condition fails even with less margin and slack, and at most about 1."""
-        slack, needed = self.slacks @ np.abs(weights) / 4, _KEPT * margin * self.loads
+        slack, needed = self.slacks @ np.abs(weights) / 4, _KEPT * margin * self.integrands
         sizes = np.abs(self.drifts) @ np.abs(weights) + slack + needed
         return (self.drifts @ weights + needed + slack) / (sizes + 1e-300)
 
@@ -205,7 +218,7 @@ def _samples(domain: Domain, scales: Floats, table: int, count: int) -> Points:
 
 
 def _best_weights(
-    rows: Floats, loads: Floats, slacks: Floats, spend: _Spend
+    rows: Floats, integrands: Floats, slacks: Floats, spend: _Spend
 ) -> tuple[Floats, float] | None:
     """Weights whose sizes add up to at most 1, few of them not 0, and the margin that they give.
 
@@ -213,11 +226,13 @@ def _best_weights(
     function may do harm between them. So the small ones go, where that costs little margin.
     """
     norms = np.maximum(np.abs(rows), slacks).max(axis=1, initial=0)
-    if not norms[loads > 0].all():
+    if not norms[integrands > 0].all():
         return None
-    rows, loads, slacks, norms = (part[norms > 0] for part in (rows, loads, slacks, norms))
-    unit, rows = (norms[loads > 0] / loads[loads > 0]).min(), rows / norms[:, None]
-    program = _Program(rows, slacks / norms[:, None], unit * loads / norms, spend)
+    rows, integrands, slacks, norms = (
+        part[norms > 0] for part in (rows, integrands, slacks, norms)
+    )
+    unit, rows = (norms[integrands > 0] / integrands[integrands > 0]).min(), rows / norms[:, None]
+    program = _Program(rows, slacks / norms[:, None], unit * integrands / norms, spend)
     best = program.solve(np.ones(rows.shape[1], bool))
     if best is None:
         return None
@@ -234,17 +249,17 @@ def _best_weights(
 
 
 class _Program:
-    """The largest m with `rows @ w + padding @ |w| + m loads <= 0`, where |w| adds up to 1.
+    """The largest m with `rows @ w + padding @ |w| + m integrands <= 0`, where |w| adds up to 1.
 
     Its variables are w's positive parts, its negative parts, and m. The solver gets a row once an
     answer breaks it.
     """
 
-    def __init__(self, rows: Floats, padding: Floats, loads: Floats, spend: _Spend) -> None:
+    def __init__(self, rows: Floats, padding: Floats, integrands: Floats, spend: _Spend) -> None:
         import highspy
 
         self._spend = spend
-        self._matrix = np.column_stack([padding + rows, padding - rows, loads])
+        self._matrix = np.column_stack([padding + rows, padding - rows, integrands])
         self._waiting = np.ones(len(rows), bool)
         self._parts = parts = np.arange(2 * rows.shape[1], dtype=np.int32)
         self._optimal, self._solver = highspy.HighsModelStatus.kOptimal, highspy.Highs()

@@ -2,9 +2,9 @@
 
 The *drift* of a function V of the state is QV(x): the sum over the channels of their rate at x
 times the change that they make to V. V is a weighted sum of *basis functions*. Each is a product of
-*forms*, which are sums of counts with whole weights, times a *gate* that is 1 or 0: always 1, 1 in
-one configuration, or 1 up to some count of one free species. Gates on small counts make a table.
-Heavy tails need a function that grows as slowly as a logarithm: H(n) = 1 + 1/2 + ... + 1/n.
+*forms*, which are sums of counts with whole weights, times an *indicator* that is 1 or 0: always 1,
+1 in one configuration, or 1 up to some count of one free species. Indicators on small counts make a
+table. Heavy tails need a function that grows as slowly as a logarithm: H(n) = 1 + 1/2 + ... + 1/n.
 
 The basis is redundant on purpose. The change of each basis function is computed exactly, so a fast
 reaction that leaves a form as it is adds exactly nothing to the drift of that form's powers.
@@ -34,10 +34,10 @@ _BLOCK = 1 << 15
 _Moments = Callable[[int], Any]
 
 
-class Gate(NamedTuple):
-    """Open in one `configuration`, or where the free count `species` is at most `limit`.
+class Indicator(NamedTuple):
+    """It is 1 in one `configuration`, or where the free count `species` is at most `limit`.
 
-    A harmonic one is never open: it stands for the harmonic number of that count.
+    A harmonic one is never 1: it stands for the harmonic number of that count.
     """
 
     configuration: int = -1
@@ -45,27 +45,29 @@ class Gate(NamedTuple):
     limit: int = 0
     is_harmonic: bool = False
 
-    def is_open(self, points: Points) -> Flags:
-        """Whether the gate is 1 at each point."""
+    def holds(self, points: Points) -> Flags:
+        """Whether the indicator is 1 at each point."""
         if self.species >= 0:
             return (points.free[:, self.species] <= self.limit) & (not self.is_harmonic)
         return (points.configurations == self.configuration) | (self.configuration < 0)
 
 
 class Basis:
-    """Basis functions, each a product and a gate."""
+    """Basis functions, each a product and an indicator."""
 
-    def __init__(self, domain: Domain, functions: Iterable[tuple[Product, Gate]]) -> None:
+    def __init__(self, domain: Domain, functions: Iterable[tuple[Product, Indicator]]) -> None:
         self.domain, self.functions = domain, list(dict.fromkeys(functions))
         forms, self._form_of = _numbered(form for forms, _ in self.functions for form in forms)
         self._forms = np.array(forms, np.float64).reshape(-1, len(domain.network.species))
         self._products, product_of = _numbered(forms for forms, _ in self.functions)
-        self._gates, gate_of = _numbered(gate for _, gate in self.functions)
+        self._indicators, indicator_of = _numbered(indicator for _, indicator in self.functions)
         self._product_of = [product_of[forms] for forms, _ in self.functions]
         self.harmonic = {
-            row: gate.species for row, (_, gate) in enumerate(self.functions) if gate.is_harmonic
+            row: indicator.species
+            for row, (_, indicator) in enumerate(self.functions)
+            if indicator.is_harmonic
         }
-        self._gate_of = [gate_of[gate] for _, gate in self.functions]
+        self._indicator_of = [indicator_of[indicator] for _, indicator in self.functions]
 
     def __len__(self) -> int:
         return len(self.functions)
@@ -74,8 +76,8 @@ class Basis:
         """Each function (rows) at each point (columns)."""
         levels = self._forms @ self.domain.states(*points).T
         values = self._multiplied(levels, np.zeros(len(levels)))[0][self._product_of]
-        if self._gates != [Gate()]:
-            values *= self._open(points)
+        if self._indicators != [Indicator()]:
+            values *= self._indicated(points)
         for row, species in self.harmonic.items():
             counts = points.free[:, species]
             values[row] = np.where(counts > 0, digamma(counts + 1) + np.euler_gamma, 0.0)
@@ -88,15 +90,18 @@ class Basis:
         """
         domain = self.domain
         levels = self._forms @ domain.states(*points).T
-        before, (drifts, gross) = self._open(points), np.zeros((2, len(self), len(points.free)))
+        before, (drifts, gross) = (
+            self._indicated(points),
+            np.zeros((2, len(self), len(points.free))),
+        )
         for channel, rates in enumerate(domain.rates(*points).T):
             values, changes = self._multiplied(levels, self._forms @ domain.steps[channel])
             if burst := domain.network.bursts.get(channel):
                 ends = levels + (self._forms @ domain.steps[channel])[:, None]
                 changes += self._gains(ends, channel, partial(moment, burst.size))
             part = (changes * rates)[self._product_of]
-            if self._gates != [Gate()]:
-                after = self._open(domain.after(channel, points))
+            if self._indicators != [Indicator()]:
+                after = self._indicated(domain.after(channel, points))
                 part *= after
                 rows = np.flatnonzero((after != before).any(axis=1))
                 switches = after[rows].astype(np.int8) - before[rows]
@@ -114,23 +119,25 @@ class Basis:
         `moments` bounds the mean of each power of the number of further units.
         """
         gains = self._gains(self._forms @ states.T, channel, moments, np.abs)[self._product_of]
-        gains *= self._open(self.domain.locate(states))
+        gains *= self._indicated(self.domain.locate(states))
         for row, species in self.harmonic.items():
             column = self.domain.free[species]
             gains[row] = moments(1) * self.domain.units[channel, column] / (states[:, column] + 1.0)
         return gains
 
     def table_lengths(self) -> Integers:
-        """For each free species, a count from which no gate is open, even after a firing."""
+        """For each free species, a count from which every indicator is 0, even after a firing."""
         lengths = np.zeros(len(self.domain.free), np.int64)
         falls = -self.domain.changes[:, self.domain.free].min(axis=0, initial=0)
-        for _, species, limit, is_harmonic in self._gates:
+        for _, species, limit, is_harmonic in self._indicators:
             if species >= 0 and not is_harmonic:
                 lengths[species] = max(lengths[species], limit + 1 + falls[species])
         return lengths
 
-    def _open(self, points: Points) -> Flags:
-        return np.array([gate.is_open(points) for gate in self._gates])[self._gate_of]
+    def _indicated(self, points: Points) -> Flags:
+        return np.array([indicator.holds(points) for indicator in self._indicators])[
+            self._indicator_of
+        ]
 
     def _gains(
         self, levels: Floats, channel: int, moments: _Moments, each: np.ufunc = np.positive
@@ -165,10 +172,12 @@ class DriftFunction:
     def padded(self) -> "DriftFunction":
         """With a trace of (A + B)^2 for each (A - B)^2 and the like, so V grows along A = B."""
         weights = dict(zip(self.basis.functions, self.weights.tolist(), strict=True))
-        for (forms, gate), weight in list(weights.items()):
+        for (forms, indicator), weight in list(weights.items()):
             sums = tuple(tuple(map(abs, form)) for form in forms)
             if sums != forms and len(forms) > 1:
-                weights[sums, gate] = weights.get((sums, gate), 0.0) + _TRACE * abs(weight)
+                weights[sums, indicator] = weights.get((sums, indicator), 0.0) + _TRACE * abs(
+                    weight
+                )
         return DriftFunction(Basis(self.basis.domain, weights), np.array([*weights.values()]))
 
     def range_at(self, states: NDArray[Any]) -> tuple[Floats, Floats]:
@@ -190,29 +199,31 @@ def bases(domain: Domain, degree: int) -> Iterator[Basis]:
     confined = [units[s] for s in domain.confined if domain.changes[:, s].any()]
     levels = [form for form in map(tuple, domain.weights.tolist()) if form not in units]
     sums = levels + [form for form in _invariants(domain) if form not in levels]
-    configurations = [Gate(index) for index in range(1, count) if count <= _MOST_OFFSETS]
+    configurations = [Indicator(index) for index in range(1, count) if count <= _MOST_OFFSETS]
 
-    def plain(products: Iterable[Product]) -> list[tuple[Product, Gate]]:
-        return [(tuple(sorted(forms)), Gate()) for forms in products]
+    def plain(products: Iterable[Product]) -> list[tuple[Product, Indicator]]:
+        return [(tuple(sorted(forms)), Indicator()) for forms in products]
 
-    def powers(forms: list[Form], highest: int) -> list[tuple[Product, Gate]]:
+    def powers(forms: list[Form], highest: int) -> list[tuple[Product, Indicator]]:
         return plain((form,) * power for form in forms for power in range(1, highest + 1))
 
-    def mixed(forms: list[Form], highest: int) -> list[tuple[Product, Gate]]:
+    def mixed(forms: list[Form], highest: int) -> list[tuple[Product, Indicator]]:
         degrees = range(1, highest + 1)
         return plain(f for degree in degrees for f in combinations_with_replacement(forms, degree))
 
-    def tables(length: int, degree: int) -> list[tuple[Product, Gate]]:
-        gates = [Gate(-1, *pair) for pair in product(_catalysts(domain), range(length))]
+    def tables(length: int, degree: int) -> list[tuple[Product, Indicator]]:
+        indicators = [Indicator(-1, *pair) for pair in product(_catalysts(domain), range(length))]
         return [
-            (forms, gate)
-            for gate in gates + configurations * (count <= 16)
+            (forms, indicator)
+            for indicator in indicators + configurations * (count <= 16)
             for forms, _ in [((), None), *mixed(counts, degree)]
-            if gate.species < 0 or counts[gate.species] not in forms
+            if indicator.species < 0 or counts[indicator.species] not in forms
         ]
 
-    linear = powers(counts + confined + levels, 1) + [((), gate) for gate in configurations]
-    harmonic = [((), Gate(-1, species, 0, True)) for species in range(len(free))]
+    linear = powers(counts + confined + levels, 1) + [
+        ((), indicator) for indicator in configurations
+    ]
+    harmonic = [((), Indicator(-1, species, 0, True)) for species in range(len(free))]
     linear += powers(counts + levels, degree) + mixed(counts, min(degree, 8 // len([0, *free])))
     yield Basis(domain, linear)
     squares = linear + powers(counts + sums, 2)

@@ -1,7 +1,7 @@
 """Upper bounds of polynomials on boxes whose sides may be infinite.
 
-A polynomial is an array of coefficients along a list of monomials. A box's points are its low
-corner plus steps t >= 0, so once the polynomial is written in t, a negative coefficient can only
+A polynomial is an array of coefficients along a list of monomials. A box's points are its lowest
+one plus steps t >= 0, so once the polynomial is written in t, a negative coefficient can only
 lower it. A positive one is paid for by negative ones: by the inequality of the arithmetic and
 geometric means above degree 2, and by completing squares at degree 2.
 """
@@ -78,7 +78,7 @@ class Monomials:
         return values
 
     def shift(self, coefficients: Floats, low: Floats) -> Floats:
-        """Polynomials, indexed (monomial, ..., box), written in the steps from each low corner."""
+        """Polynomials, indexed (monomial, ..., box), in the steps from each lowest point."""
         shifted = coefficients.copy()
         for variable, highest in enumerate(self.exponents.max(axis=0).tolist()):
             for last in range(highest):  # Horner's scheme

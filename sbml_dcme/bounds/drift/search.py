@@ -15,7 +15,7 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.bounds.drift.domain import Domain, NoProofError, Points
 from sbml_dcme.bounds.drift.fitting import Proposer, Region
 from sbml_dcme.bounds.drift.function import Basis, bases
-from sbml_dcme.bounds.drift.verification import Certificate, Demand, invalid_state, verify
+from sbml_dcme.bounds.drift.verification import Certificate, DriftCondition, invalid_state, verify
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.expression import apply, symbols
 from sbml_dcme.network.network import Network
@@ -37,9 +37,9 @@ _KEPT_MARGIN = 0.4
 _NARROWED_MARGIN = 0.3
 _GROWTHS = (1.0, 1.6, 3.0, 8.0, 30.0, 1000.0)
 _SHARE_OF_BOX = 0.3
-"""Of the states within the scales, about this share is in the core or its rim."""
+"""Of the states within the scales, about this share is in the core or just around it."""
 _ROOM = 1.1
-_NONE_FOUND = "The form of the rate laws did not show that large counts always tend to fall."
+_NONE_FOUND = "The rate laws did not show that very high counts always tend to come back down."
 
 
 class TooTightError(NoProofError):
@@ -58,14 +58,16 @@ class InvalidLawError(NoProofError):
 
 
 class Search:
-    """The attempts on one network for one demand."""
+    """The attempts on one network for one condition."""
 
-    def __init__(self, domain: Domain, demand: Demand) -> None:
-        self.domain, self._demand = domain, demand
+    def __init__(self, domain: Domain, condition: DriftCondition) -> None:
+        self.domain, self._condition = domain, condition
         self._found: list[tuple[Certificate, Floats]] = []
         self._failed: dict[int, list[Floats]] = {}  # by basis, the scales at which it failed
         self._hopeless: dict[int, bool] = {}
-        degrees = [sum(key) for term in domain.expand(demand.load) for key in term.polynomial]
+        degrees = [
+            sum(key) for term in domain.expand(condition.integrand) for key in term.polynomial
+        ]
         self._degree = max(degrees)
         self._failures, self._spent, self._allowance = 0, 0.0, 0.0
         self._untried: int | None = None  # the basis after the one that last served
@@ -151,7 +153,7 @@ class Search:
 
     def _proposer(self, rank: int, region: Region) -> Proposer:
         basis = self._bases[rank] if rank else next(bases(self.domain, self._degree))
-        return Proposer(basis, region, self._demand, self._spend)
+        return Proposer(basis, region, self._condition, self._spend)
 
     def _spend(self, work: float) -> None:
         self._spent += work
@@ -195,7 +197,7 @@ class Search:
                 break
             limits = most_states, _MOST_WORK + 2 * most_states
             outcome = verify(
-                function.padded(), self._demand, _KEPT_MARGIN * hoped, region.scales, *limits
+                function.padded(), self._condition, _KEPT_MARGIN * hoped, region.scales, *limits
             )
             if isinstance(outcome, Certificate):
                 return outcome
@@ -208,12 +210,12 @@ class Search:
         return None
 
 
-def search_for(network: Network, groups: Groups, demand: Demand | None = None) -> Search:
+def search_for(network: Network, groups: Groups, condition: DriftCondition | None = None) -> Search:
     """The search on a network. Raises `NoProofError` if no drift function could prove anything."""
     domain = _valid_domain(network, groups)
     if isinstance(domain, NoProofError):
         raise domain.with_traceback(None)
-    return _search(domain, demand or Demand())
+    return _search(domain, condition or DriftCondition())
 
 
 _search = lru_cache(maxsize=6)(Search)

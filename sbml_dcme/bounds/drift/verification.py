@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.bounds.drift.ceiling import Boxes, Pieces, drift_ceiling, shortfall_ceiling
 from sbml_dcme.bounds.drift.domain import Domain, Points
 from sbml_dcme.bounds.drift.function import DriftFunction
+from sbml_dcme.bounds.drift.upper_bounds import Boxes, Pieces, drift_bound, shortfall_bound
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ONE, ZERO, Expr, symbols
 
@@ -32,51 +32,54 @@ _LEAST_SLOPE = 1e-14
 _MOST_BOXES = 1000
 
 
-class Demand(NamedTuple):
-    """QV is to be at most minus a margin times `load`, which is at least 1, outside `target`."""
+class DriftCondition(NamedTuple):
+    """Foster and Lyapunov's condition: outside `target`, QV <= -margin * `integrand`.
 
-    load: Expr = ONE
+    The integrand is at least 1. Its mean integral over time is what the condition bounds.
+    """
+
+    integrand: Expr = ONE
     target: Expr = ZERO
 
 
 class Certificate(NamedTuple):
-    """V grows with the counts, and meets a demand with this margin everywhere but on `core`.
+    """V grows with the counts, and meets a condition with this margin everywhere but on `core`.
 
-    `core` has rows of counts. V is at least `floor` everywhere.
+    `core` has rows of counts. V is at least `infimum` everywhere.
     """
 
     function: DriftFunction
     margin: float
     core: Integers
-    floor: float
+    infimum: float
 
 
 def verify(
     function: DriftFunction,
-    demand: Demand,
+    condition: DriftCondition,
     margin: float,
     scales: Floats,
     most_states: float,
     most_work: float,
 ) -> Certificate | Points | None:
-    """The certificate; else far points at which the demand is not met, if any were found."""
+    """The certificate; else far points at which the condition is not met, if any were found."""
     domain = function.basis.domain
-    # QV + margin (load - 1) is compared with -margin.
-    extra = [] if demand.load is ONE else domain.expand(demand.load - 1)
-    ceiling = drift_ceiling(function, extra, margin)
-    boxes, worst = _cover(ceiling.pieces, scales), -np.inf
+    # QV + margin (integrand - 1) is compared with -margin.
+    extra = [] if condition.integrand is ONE else domain.expand(condition.integrand - 1)
+    upper = drift_bound(function, extra, margin)
+    boxes, worst = _cover(upper.pieces, scales), -np.inf
     core = [np.zeros((0, len(domain.network.species)), np.int64)]
     if (function.weights[[*function.basis.harmonic]] <= 0).any():
         return None
-    if ceiling.work_per_box * len(boxes.low) > most_work:
+    if upper.work_per_box * len(boxes.low) > most_work:
         return None
 
     def bound(boxes: Boxes) -> Floats:
         matters = _may_hold_states(domain, boxes)
-        if demand.target is not ZERO:
-            matters &= ~_within(domain, demand.target, boxes)
+        if condition.target is not ZERO:
+            matters &= ~_within(domain, condition.target, boxes)
         highest = np.full(len(matters), -np.inf)
-        highest[matters] = ceiling.on(boxes.select(matters))
+        highest[matters] = upper.on(boxes.select(matters))
         return highest
 
     highest = bound(boxes)
@@ -84,9 +87,9 @@ def verify(
         settled = highest <= -margin
         worst, boxes = highest[settled].max(initial=worst), boxes.select(~settled)
         if round_ % _ROUNDS_PER_PROBE == 0:
-            probes = _demanded(domain, demand, _probes(boxes, scales))
+            probes = _constrained(domain, condition, _probes(boxes, scales))
             probes = probes.select((probes.free > _TOLERATED * scales).any(axis=1))
-            if (fails := ceiling.at(probes) > -margin).any():
+            if (fails := upper.at(probes) > -margin).any():
                 return probes.select(fails)
         volumes = (boxes.high - boxes.low + 1).prod(axis=1)
         small = volumes <= max(_STATES_PER_BOX, _STATES_PER_ROUND / max(len(volumes), 1))
@@ -94,37 +97,37 @@ def verify(
         if most_states < 0 or boxes.low.max(initial=0) > _LARGEST_COUNT:
             return None
         for points in _points(boxes.select(small)):
-            points = _demanded(domain, demand, points)
-            drifts = ceiling.at(points)
+            points = _constrained(domain, condition, points)
+            drifts = upper.at(points)
             falls = drifts <= -margin
             worst = drifts[falls].max(initial=worst)
             core.append(domain.possible(domain.states(*points.select(~falls))))
         if small.all():
             break
-        if ceiling.work + ceiling.work_per_box * 2 * (~small).sum() > most_work:
+        if upper.work + upper.work_per_box * 2 * (~small).sum() > most_work:
             return None
         boxes, highest = _halve(boxes.select(~small), scales, bound, -margin)
     else:
         return None
-    floor = _floor(function, demand.target, scales)
-    if floor is None:
+    infimum = _infimum(function, condition.target, scales)
+    if infimum is None:
         return None
-    proved = -worst if demand.load is ONE and np.isfinite(worst) else margin
-    return Certificate(function, float(proved), np.vstack(core), floor)
+    proved = -worst if condition.integrand is ONE and np.isfinite(worst) else margin
+    return Certificate(function, float(proved), np.vstack(core), infimum)
 
 
-def _floor(function: DriftFunction, target: Expr, scales: Floats) -> float | None:
+def _infimum(function: DriftFunction, target: Expr, scales: Floats) -> float | None:
     """A lower bound of V, if there is one and V grows with the free counts outside the target."""
-    ceiling, domain = shortfall_ceiling(function, _LEAST_SLOPE), function.basis.domain
-    flat = None if target is ZERO else shortfall_ceiling(function, 0.0)
+    upper, domain = shortfall_bound(function, _LEAST_SLOPE), function.basis.domain
+    flat = None if target is ZERO else shortfall_bound(function, 0.0)
 
     def bound(boxes: Boxes) -> Floats:
-        highest = ceiling.on(boxes)
+        highest = upper.on(boxes)
         if flat:
             highest = np.where(_within(domain, target, boxes), flat.on(boxes), highest)
         return np.where(_may_hold_states(domain, boxes), highest, -np.inf)
 
-    boxes, worst = _cover(ceiling.pieces, scales), -np.inf
+    boxes, worst = _cover(upper.pieces, scales), -np.inf
     highest = bound(boxes)
     for _ in range(_MOST_ROUNDS // 3):
         settled = highest < np.inf
@@ -164,7 +167,9 @@ def invalid_state(domain: Domain) -> tuple[int, Integers] | None:
         for round_ in range(_MOST_ROUNDS // 2):
             # A range says nothing of NaN, so the first boxes are all probed.
             probed = boxes.select(_may_hold_states(domain, boxes) & ((highest > 0) | (not round_)))
-            states = domain.states(*_demanded(domain, Demand(), _probes(probed, scales, False)))
+            states = domain.states(
+                *_constrained(domain, DriftCondition(), _probes(probed, scales, False))
+            )
             wrong = ~(evaluate_on_states(law, domain.network.species, states) >= 0)
             found = np.vstack([found, domain.possible(states[wrong])])
             open_ = (highest > 0) & (boxes.low < boxes.high).any(axis=1)
@@ -194,17 +199,17 @@ def _may_hold_states(domain: Domain, boxes: Boxes) -> Flags:
     return is_proper & domain.respects_limits(Points(boxes.configurations, boxes.low))
 
 
-def _demanded(domain: Domain, demand: Demand, points: Points) -> Points:
+def _constrained(domain: Domain, condition: DriftCondition, points: Points) -> Points:
     """The points that are in the domain and outside the target."""
     matters = domain.respects_limits(points)
-    if demand.target is not ZERO:
+    if condition.target is not ZERO:
         states = domain.states(*points)
-        matters &= evaluate_on_states(demand.target, domain.network.species, states) == 0
+        matters &= evaluate_on_states(condition.target, domain.network.species, states) == 0
     return points if matters.all() else points.select(matters)
 
 
 def _probes(boxes: Boxes, scales: Floats, farthest: bool = True) -> Points:
-    """Single states of the boxes: corners, middles, and points far along the infinite sides."""
+    """Single states of the boxes: lowest ones, middles, and points far along the infinite sides."""
     endless = np.isinf(boxes.high)
     lengths = np.where(endless, scales + boxes.low, boxes.high - boxes.low)
     shares = _PROBE_DISTANCES if farthest else _PROBE_DISTANCES[:-1]
@@ -234,7 +239,7 @@ def _halve(
 
     Wide sides are cut first. On an infinite box every cut is tried, and one that settles preferred.
     """
-    near, far = (scales / (scales + corner) for corner in (boxes.low, boxes.high))
+    near, far = (scales / (scales + end) for end in (boxes.low, boxes.high))
     middle = np.floor(scales * (2 / (near + far) - 1)).clip(boxes.low, boxes.high - 1)
     endless = np.isinf(boxes.high).any(axis=1, keepdims=True)
     widths = np.where(endless, near - far, (boxes.high - boxes.low) / scales)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from sbml_dcme.errors import StateSpaceTooLargeError
+from sbml_dcme.errors import Remedy, StateSpaceTooLargeError
 from sbml_dcme.machine import usable_memory
 
 # A cubic lattice takes about twice these, and a flat one more.
@@ -32,6 +32,9 @@ def require_memory(needed: float, states: int) -> None:
     if needed > _ALWAYS_FITS and needed > (free := usable_memory()):
         raise StateSpaceTooLargeError(
             f"The direct solver needs {needed / 1e9:.3g} GB or more for these {states:,} states, "
-            f"and {free / 1e9:.3g} GB are free. Use smaller sizes, a larger tol or "
-            'method="multilevel".'
+            f"and {free / 1e9:.3g} GB are free.",
+            remedies=[
+                Remedy('Use method="multilevel", which needs less.', {"method": "multilevel"}),
+                Remedy("Smaller sizes or a larger tol need less too."),
+            ],
         )

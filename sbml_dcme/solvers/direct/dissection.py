@@ -3,8 +3,8 @@
 A *region* is a run of the order. It is cut into a lower part, an upper part and a *separator*, so
 that no transition joins the two parts; the separator goes last and the parts are cut in turn. Each
 cut is the best along any of the lattice's directions. Where they all cut badly, the distance from
-a far state of the region is tried as a direction too. Hubs would join any two parts, so they
-are set aside first, as the last separator.
+a far state of the region is tried as a direction too. *Dense* nodes, which have very many
+neighbours, would join any two parts, so they are set aside first, as the last separator.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from sbml_dcme.machine import in_threads, thread_count
 from sbml_dcme.pointers import Pointer, at, pointers
 from sbml_dcme.progress import stage
 from sbml_dcme.solvers.direct.cost import require_memory
-from sbml_dcme.solvers.direct.graph import MOST_DIRECTIONS, Graph, find_hubs, lattice_directions
+from sbml_dcme.solvers.direct.graph import MOST_DIRECTIONS, Graph, dense_nodes, lattice_directions
 
 _LEAF = 16
 _POOR_SHARE = 0.25
@@ -51,14 +51,14 @@ def dissect(graph: Graph, coordinates: np.ndarray) -> Dissection:
     """Order the states of a graph. Stops as soon as the separators alone outgrow the memory."""
     size = len(coordinates)
     require_memory(16 * size * min(MOST_DIRECTIONS, 2 + coordinates.shape[1] ** 2), size)
-    hubs = find_hubs(graph)
-    ordinary = size - int(hubs.sum())
-    order = np.argsort(hubs, kind="stable").astype(np.int32)
+    is_dense = dense_nodes(graph)
+    ordinary = size - int(is_dense.sum())
+    order = np.argsort(is_dense, kind="stable").astype(np.int32)
     result = Dissection(order, np.full(size, -1, dtype=np.int32))
     result.opening[ordinary : ordinary + 1] = 0
     sides = np.full(size, _SEPARATOR, dtype=np.int8)
     levels, queue = np.zeros((2, size), dtype=np.int32)
-    work = _Work(*result, *lattice_directions(graph, coordinates, hubs), sides, levels, queue)
+    work = _Work(*result, *lattice_directions(graph, coordinates, is_dense), sides, levels, queue)
     task = min(_LARGEST_TASK, max(_LEAST_TASK, size // thread_count() * 2 // 3))
 
     def cut(region: tuple[int, int]) -> list[tuple[int, int]]:

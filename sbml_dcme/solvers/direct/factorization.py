@@ -40,8 +40,8 @@ def factorize(plan: Plan, jumps: Jumps) -> np.ndarray:
         elimination = _Elimination(plan, jumps, blas, progress)
         for work in in_threads(elimination.do_task, plan.tasks):
             progress.advance(work)
-        for wave in plan.waves:
-            elimination.do_wave(wave)
+        for level in plan.levels:
+            elimination.do_level(level)
     return elimination.factors
 
 
@@ -72,18 +72,18 @@ class _Elimination:
         self._stacks.append(stack)
         return float(self._plan.work[run].sum())
 
-    def do_wave(self, wave: list[int]) -> None:
+    def do_level(self, level: list[int]) -> None:
         """Factor large fronts, sharing the rows of their updates among the threads."""
         self._stacks.clear()
-        for front in wave:
+        for front in level:
             self._keep_update(front)
-        list(in_threads(lambda front: self._factor(front, front + 1, False), wave))
-        for front in wave:
+        list(in_threads(lambda front: self._factor(front, front + 1, False), level))
+        for front in level:
             for child in self._roots(self._plan.fronts.oldest[front], front):
                 del self._updates[child]
-        strips = [strip for front in wave for strip in self._strips(front)]
+        strips = [strip for front in level for strip in self._strips(front)]
         for _ in in_threads(self._update, strips):
-            self._progress.advance(self._plan.work[wave].sum() / len(strips))
+            self._progress.advance(self._plan.work[level].sum() / len(strips))
 
     def _roots(self, start: int, stop: int) -> list[int]:
         roots = []

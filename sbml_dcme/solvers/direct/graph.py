@@ -21,7 +21,7 @@ _WIDE = 8
 _DIAGONAL_DISCOUNT = 0.85
 _LONG_JUMP = 4
 _LEAST_TO_SHARE = 100_000
-_HUB_FACTOR = 10
+_DENSE_FACTOR = 10
 _HUBS_PER_NEIGHBOUR = 4
 
 
@@ -40,13 +40,13 @@ def undirected(rates: csr_array) -> Graph:
     return Graph(both.indptr.astype(np.int64), both.indices.astype(np.int32, copy=False))
 
 
-def find_hubs(graph: Graph) -> np.ndarray:
+def dense_nodes(graph: Graph) -> np.ndarray:
     """Whether each state is one of a few with very many neighbours, such as a reset's target."""
     degrees = np.diff(graph.starts)
-    hubs = degrees > _HUB_FACTOR * max(degrees.mean(), 2)
-    ranked = -np.sort(-degrees[hubs])
+    is_dense = degrees > _DENSE_FACTOR * max(degrees.mean(), 2)
+    ranked = -np.sort(-degrees[is_dense])
     few = ranked[_HUBS_PER_NEIGHBOUR * ranked >= np.searchsorted(-ranked, -ranked, side="right")]
-    return hubs & (degrees >= few.min(initial=len(degrees)))
+    return is_dense & (degrees >= few.min(initial=len(degrees)))
 
 
 class Directions(NamedTuple):
@@ -56,7 +56,7 @@ class Directions(NamedTuple):
     discounts: np.ndarray  # per direction: a factor on the cost of its cuts
 
 
-def lattice_directions(graph: Graph, coordinates: np.ndarray, hubs: np.ndarray) -> Directions:
+def lattice_directions(graph: Graph, coordinates: np.ndarray, is_dense: np.ndarray) -> Directions:
     """The widest axes, and the diagonals among the three widest.
 
     Where steps go along the axes, a diagonal cut encloses more states for its size, so it wins
@@ -69,9 +69,9 @@ def lattice_directions(graph: Graph, coordinates: np.ndarray, hubs: np.ndarray) 
     axes = [_heights(coordinates[:, axis]) for axis in wide or widest]
     diagonals = _diagonals(axes[: min(3, len(wide))])
     each = in_threads if size >= _LEAST_TO_SHARE else map
-    rows = list(each(lambda heights: _with_lowest(graph, heights, hubs), axes + diagonals))
+    rows = list(each(lambda heights: _with_lowest(graph, heights, is_dense), axes + diagonals))
     rows += [
-        _with_lowest(graph, _heights(-axis), hubs)
+        _with_lowest(graph, _heights(-axis), is_dense)
         for axis, row in zip(axes, rows, strict=False)
         if (row[0] - row[1]).max() >= _LONG_JUMP
     ]
@@ -101,13 +101,13 @@ def _diagonals(axes: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _with_lowest(
-    graph: Graph, heights: np.ndarray, hubs: np.ndarray
+    graph: Graph, heights: np.ndarray, is_dense: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The heights and the lowest neighbours'. Hubs are set aside already, so they lower nothing."""
-    heights = np.where(hubs, heights.max(), heights)
+    """The heights and the lowest neighbours'. Dense nodes, being set aside, lower nothing."""
+    heights = np.where(is_dense, heights.max(), heights)
     lowest = np.empty_like(heights)
     _lowest_neighbours(graph, heights, lowest)
-    lowest[hubs] = heights[hubs]
+    lowest[is_dense] = heights[is_dense]
     return heights, lowest
 
 

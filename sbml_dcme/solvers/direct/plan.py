@@ -1,7 +1,7 @@
 """What can be decided from the sparsity pattern alone: order, fronts, schedule and cost.
 
 Small subtrees of fronts are *tasks*, each done by one thread in one call. The fronts above them
-are done in *waves*: a wave's fronts depend only on tasks and earlier waves.
+are done in *levels*: a level's fronts depend only on tasks and earlier levels.
 """
 
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Plan:
     pattern: tuple[np.ndarray, np.ndarray]
     fronts: Fronts
     tasks: list[range]
-    waves: list[list[int]]
+    levels: list[list[int]]
     stacked: np.ndarray  # where in its task's stack each front's update goes
     stack_size: int
     work: np.ndarray  # per front
@@ -51,18 +51,18 @@ def make_plan(rates: csr_array, coordinates: np.ndarray, *, extended: bool = Fal
     work = outline.flops + _WORK_PER_FRONT + _WORK_PER_ENTRY * (outline.entries + updates)
     if extended:
         work += _WORK_PER_EXTENDED_FLOP * outline.flops
-    tasks, waves, on_top = _schedule(outline, work)
+    tasks, levels, on_top = _schedule(outline, work)
     kept = on_top[outline.parents] & (outline.parents >= 0)
     stacked = _stacked(outline, np.where(kept, 0, updates))
     stack_size = int((stacked + updates)[~kept].max())
     stacks = thread_count() * stack_size
-    numbers = int(outline.entries.sum()) + stacks + _most_kept(outline, updates * kept, waves)
+    numbers = int(outline.entries.sum()) + stacks + _most_kept(outline, updates * kept, levels)
     require_memory(4 * outline.border_sizes.sum(), len(coordinates))
     return Plan(
         pattern=(rates.indptr, rates.indices),
         fronts=outline.fronts(),
         tasks=tasks,
-        waves=waves,
+        levels=levels,
         stacked=stacked,
         stack_size=stack_size,
         work=work,
@@ -75,7 +75,7 @@ def make_plan(rates: csr_array, coordinates: np.ndarray, *, extended: bool = Fal
 def _schedule(
     outline: Outline, work: np.ndarray
 ) -> tuple[list[range], list[list[int]], np.ndarray]:
-    """The tasks, the waves, and whether each front is in a wave."""
+    """The tasks, the levels, and whether each front is in a level."""
     done = np.concatenate(([0], np.cumsum(work)))
     limit = np.clip(done[-1] / (_TASKS_PER_THREAD * thread_count()), _LEAST_TASK, _LARGEST_TASK)
     on_top = done[1:] - done[outline.oldest] > limit
@@ -87,23 +87,23 @@ def _schedule(
         tasks.append(range(start, int(root) + 1))
     tasks.sort(key=lambda task: done[task.start] - done[task.stop])
     depths: dict[int, int] = {-1: -1}
-    waves: list[list[int]] = []
+    levels: list[list[int]] = []
     for front in np.flatnonzero(on_top)[::-1].tolist():
         depths[front] = depths[int(outline.parents[front])] + 1
-        if depths[front] == len(waves):
-            waves.append([])
-        waves[depths[front]].append(front)
-    return tasks, waves[::-1], on_top
+        if depths[front] == len(levels):
+            levels.append([])
+        levels[depths[front]].append(front)
+    return tasks, levels[::-1], on_top
 
 
-def _most_kept(outline: Outline, kept: np.ndarray, waves: list[list[int]]) -> int:
-    """The most numbers that the updates passed to the waves hold at one time."""
+def _most_kept(outline: Outline, kept: np.ndarray, levels: list[list[int]]) -> int:
+    """The most numbers that the updates passed to the levels hold at one time."""
     received = np.bincount(outline.parents + 1, kept, minlength=len(kept) + 1)[1:]
-    held = most = kept.sum() - sum(kept[wave].sum() for wave in waves)
-    for wave in waves:
-        held += kept[wave].sum()
+    held = most = kept.sum() - sum(kept[level].sum() for level in levels)
+    for level in levels:
+        held += kept[level].sum()
         most = max(most, held)
-        held -= received[wave].sum()
+        held -= received[level].sum()
     return int(most)
 
 

@@ -1,13 +1,15 @@
 """Which nodes to merge into groups.
 
 A node's *throughput* is the flow that leaves it, and a group's is the sum over its members. The
-*tie* of two groups is the flow from one to the other as a share of the first's throughput, plus the
-same as a share of the second's. Sweeps even out the error across a strong tie, so one correction
-serves both. Fast reactions make strong ties. The two sides of a barrier have a weak one, as the
-flow across it is small beside the throughput of either, and so they are never merged.
+*strength* of the connection of two groups is the flow from one to the other as a share of the
+first's throughput, plus the same as a share of the second's. Sweeps even out the error across a
+strong connection, so one correction serves both. Fast reactions make strong connections. The two
+sides of a barrier have a weak one, as the flow across it is small beside the throughput of either,
+and so they are never merged.
 
-Among strong ties the nearest on the lattice wins, which keeps groups compact and the coarse graph
-sparse. The distance is the exclusive or of two *keys*: coordinates with their bits interleaved.
+Among strong connections the nearest on the lattice wins, which keeps groups compact and the coarse
+graph sparse. The distance is the exclusive or of two *keys*: coordinates with their bits
+interleaved.
 """
 
 import numpy as np
@@ -21,7 +23,7 @@ from sbml_dcme.solvers.multilevel.threads import Threads
 Keys = Integers
 
 FARTHEST_KEY = 1 << 62
-_WEAKEST_TIE = 0.05
+_WEAKEST_CONNECTION = 0.05
 _SHARE_OF_BEST = 0.1
 _MOST_ROUNDS = 4
 _FLAT_DEGREE = 4.5  # up to here, as in two dimensions, smaller groups converge sooner
@@ -59,10 +61,10 @@ def aggregate(
     for done in range(1, _MOST_ROUNDS + 1):
         pairs = np.full(graph.size, _FREE, np.uint32)
         totals, joined = np.empty(graph.size), np.zeros(graph.size, np.bool_)
-        ties = np.empty(np.diff(graph.starts).max())
-        # A single node's best tie is always good enough, however many neighbours share its flow.
-        weakest = _WEAKEST_TIE if done > 1 else 0.0
-        count = _pair(*graph, x, throughput, keys, weakest, pairs, totals, joined, ties)
+        strengths = np.empty(np.diff(graph.starts).max())
+        # A single node's strongest connection always serves, however many share its flow.
+        weakest = _WEAKEST_CONNECTION if done > 1 else 0.0
+        count = _pair(*graph, x, throughput, keys, weakest, pairs, totals, joined, strengths)
         group = pairs.take(group)
         if count <= wanted or done == _MOST_ROUNDS:
             break
@@ -84,7 +86,7 @@ def _pair(
     group: Indices,
     totals: Floats,
     joined: Flags,
-    ties: Floats,
+    strengths: Floats,
 ) -> int:
     """Give each node a free partner, else let it join a pair, else leave it alone.
 
@@ -101,15 +103,15 @@ def _pair(
             other = sources[first + place]
             flow = weights[first + place] * x[other]
             total = throughput[other] if group[other] == _FREE else totals[group[other]]
-            ties[place] = flow / throughput[node] + flow / total
-            enough = max(enough, _SHARE_OF_BEST * ties[place])
+            strengths[place] = flow / throughput[node] + flow / total
+            enough = max(enough, _SHARE_OF_BEST * strengths[place])
         partner, nearest = node, np.inf
         for place in range(degree):
             other = sources[first + place]
             distance = (keys[node] ^ keys[other]) + 1.0
             if group[other] != _FREE:
                 distance *= 2.0 * FARTHEST_KEY
-            if ties[place] >= enough and distance < nearest and not joined[other]:
+            if strengths[place] >= enough and distance < nearest and not joined[other]:
                 partner, nearest = other, distance
         if degree == 0:
             partner = unentered = node if unentered < 0 else unentered

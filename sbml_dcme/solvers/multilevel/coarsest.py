@@ -13,14 +13,14 @@ MOST_NODES = 100
 LARGEST_FACTOR = 1e40
 
 
-def solve_exactly(graph: Graph, feed: Floats, mass: Floats, x: Floats) -> None:
-    """Balance every node but the heaviest, which takes up the feed, and keep the total mass.
+def solve_exactly(graph: Graph, source_term: Floats, mass: Floats, x: Floats) -> None:
+    """Balance every node but the heaviest, which takes up the source term, and keep the total mass.
 
     No entry of `x` changes by more than `LARGEST_FACTOR` beside the heaviest's.
     """
     order = np.argsort(-mass * x)
     table, factors = np.zeros((graph.size + 1, graph.size)), np.ones(graph.size + 1)
-    _eliminate(*graph, feed, x, np.argsort(order), table, factors)
+    _eliminate(*graph, source_term, x, np.argsort(order), table, factors)
     total = mass @ x
     x[order] *= factors[1:]
     x *= total / (mass @ x)
@@ -31,20 +31,20 @@ def _eliminate(
     starts: Indices,
     sources: Indices,
     weights: Floats,
-    feed: Floats,
+    source_term: Floats,
     x: Floats,
     places: np.ndarray,
     table: np.ndarray,
     factors: Floats,
 ) -> None:
-    """Row 0 of `table` is the feed, and row `k + 1` the flows out of the node in place `k`.
+    """Row 0 of `table` is the source term, and row `k + 1` the flows out of the node in place `k`.
 
     Flows span more than a double's range. Dividing the larger of two by the pivot keeps the
     quotient from underflowing where the product matters.
     """
     size = len(places)
     for node in range(size):
-        table[0, places[node]] = feed[node]
+        table[0, places[node]] = source_term[node]
         for edge in range(starts[node], starts[node + 1]):
             table[places[sources[edge]] + 1, places[node]] = weights[edge] * x[sources[edge]]
     for last in range(size - 1, 0, -1):

@@ -1,7 +1,7 @@
 """Cycles until every entry of a chain's steady state has settled.
 
-The entries sum to `TOTAL`, and the feed holds each above a *floor*, so that probabilities far
-below a double's range neither vanish nor disturb those within it. The *error* is an estimate of
+The entries sum to `TOTAL`, and the source term holds each above a *floor*, so that probabilities
+far below a double's range neither vanish nor disturb those within it. The *error* is an estimate of
 the largest relative error of any entry: the latest change, over one minus the rate of convergence.
 """
 
@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import ConvergenceError
+from sbml_dcme.errors import ConvergenceError, Remedy
 from sbml_dcme.progress import stage
 from sbml_dcme.solvers.multilevel.aggregation import Keys
 from sbml_dcme.solvers.multilevel.graph import Graph
-from sbml_dcme.solvers.multilevel.levels import Level
+from sbml_dcme.solvers.multilevel.levels import USE_DIRECT, Level
 from sbml_dcme.solvers.multilevel.mixing import Mixer
 from sbml_dcme.solvers.multilevel.smoothing import Smoother
 from sbml_dcme.solvers.multilevel.threads import Threads
@@ -43,11 +43,11 @@ class Iteration:
 
     def __init__(self, graph: Graph, keys: Keys, threads: Threads, floor: float = FLOOR) -> None:
         self.level = Level(graph, np.empty(0), np.ones(graph.size), keys, threads)
-        self.level.feed = self.level.outflow * floor
-        if not self.level.feed.min() > 1e-300:
+        self.level.source_term = self.level.outflow * floor
+        if not self.level.source_term.min() > 1e-300:
             raise ConvergenceError(
-                "Some rates are too small for the multilevel solver. Use a longer unit of time, "
-                'or method="direct".'
+                "Some rates are too small for the multilevel solver.",
+                remedies=[USE_DIRECT, Remedy("Or write the model in a longer unit of time.")],
             )
         self.x = np.zeros(graph.size)
         self.error = self.change = math.inf
@@ -60,22 +60,22 @@ class Iteration:
         level, x = self.level, self.x
         in_order = Smoother(level.graph, level.threads, in_order=True)
 
-        def spread(feed: Floats) -> None:
+        def spread(source_term: Floats) -> None:
             for backward in (False, True, False):
-                in_order.sweep(x, level.outflow, feed, backward=backward)
+                in_order.sweep(x, level.outflow, source_term, backward=backward)
 
         x[:] = 0
         if guess is not None and 0 < guess.sum() < math.inf:
             x[:] = guess / guess.sum() * TOTAL
-            spread(level.feed)
+            spread(level.source_term)
         if not x.sum() > 1e-6 * TOTAL:
-            feed = level.feed.copy()
-            feed[node] = TOTAL * min(level.outflow[node], 1.0)
-            spread(feed)
+            source_term = level.source_term.copy()
+            source_term[node] = TOTAL * min(level.outflow[node], 1.0)
+            spread(source_term)
         unreached = math.inf
         while 0 < (left := self._count_near_floor()) < 0.9 * unreached:
             unreached = left
-            spread(level.feed)
+            spread(level.source_term)
         x *= TOTAL / x.sum()
         level.smooth(x, (False, True) * int(np.clip(len(x) ** (1 / 3) / 6, *_FIRST_SWEEPS)))
 
@@ -88,7 +88,8 @@ class Iteration:
             raise ConvergenceError(
                 "The multilevel solver does not converge on this model"
                 + (f" (estimated error {self.error:.1g})" if self.error < 1 else "")
-                + '. Use method="direct", with smaller sizes if it needs too much memory.'
+                + ".",
+                remedies=[USE_DIRECT, Remedy("Give smaller sizes if that needs too much memory.")],
             )
 
     def cycles(self) -> Iterator[None]:
@@ -128,24 +129,25 @@ class Iteration:
                     level.drop_all()
 
     def check_floor(self, also: int | None = None) -> None:
-        """Raise unless the entries within a double's range, and `also`, are free of the feed."""
+        """Raise if the source term affects `also`, or the entries within a double's range."""
         level, x = self.level, self.x
         if not self._count_near_floor():
             return
         trial = x.copy()
-        level.scale_feed(2.0**60)
+        level.scale_source_term(2.0**60)
         level.cycle(trial)
-        level.scale_feed(2.0**-60)
+        level.scale_source_term(2.0**-60)
         trial *= TOTAL / trial.sum()
         moved = ~(np.abs(trial - x) <= 100 * _ACCEPTABLE * x)
         if (moved & (x > SMALLEST)).any() or (also is not None and moved[also]):
             raise ConvergenceError(
                 "The answer depends on states whose probabilities are below 1e-350, which is "
-                'beyond the multilevel solver. Use method="direct".'
+                "beyond the multilevel solver.",
+                remedies=[USE_DIRECT],
             )
 
     def _count_near_floor(self) -> int:
-        return int((self.x * self.level.outflow < 1e30 * self.level.feed).sum())
+        return int((self.x * self.level.outflow < 1e30 * self.level.source_term).sum())
 
 
 class _Progress:

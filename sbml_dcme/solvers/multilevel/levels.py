@@ -1,9 +1,10 @@
 """The hierarchy of chains, and one cycle through it.
 
 On every level the wanted `x` is positive and *balances* each node: its outflow equals its inflow
-plus its *feed*, a trickle that keeps it from underflowing. The next level's nodes are groups, its
-weights are the flows between them under the present `x`, and its solution is the factor by which
-to multiply each group. So nothing is ever subtracted, and at the solution every factor is 1.
+plus its *source term*, a trickle that keeps it from underflowing. The next level's nodes are
+groups, its weights are the flows between them under the present `x`, and its solution is the factor
+by which to multiply each group. So nothing is ever subtracted, and at the solution every factor is
+1.
 """
 
 from contextlib import suppress
@@ -12,13 +13,15 @@ import numpy as np
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import kernel
-from sbml_dcme.errors import ConvergenceError
+from sbml_dcme.errors import ConvergenceError, Remedy
 from sbml_dcme.solvers.multilevel.aggregation import Keys, aggregate
 from sbml_dcme.solvers.multilevel.coarsest import LARGEST_FACTOR, MOST_NODES, solve_exactly
 from sbml_dcme.solvers.multilevel.contraction import contract
 from sbml_dcme.solvers.multilevel.graph import Graph, Indices
 from sbml_dcme.solvers.multilevel.smoothing import Smoother
 from sbml_dcme.solvers.multilevel.threads import Threads
+
+USE_DIRECT = Remedy('Use method="direct".', {"method": "direct"})
 
 # Sweeps before and after the correction; True is backward.
 _FINE_SWEEPS = ((False,), (False, False, True, False, True, False, False))
@@ -33,9 +36,15 @@ class Level:
     """One chain. `mass` is the probability that each node stands for where `x` is 1."""
 
     def __init__(
-        self, graph: Graph, feed: Floats, mass: Floats, keys: Keys, threads: Threads, depth: int = 0
+        self,
+        graph: Graph,
+        source_term: Floats,
+        mass: Floats,
+        keys: Keys,
+        threads: Threads,
+        depth: int = 0,
     ) -> None:
-        self.graph, self.feed, self.mass, self.keys = graph, feed, mass, keys
+        self.graph, self.source_term, self.mass, self.keys = graph, source_term, mass, keys
         self.threads, self.depth = threads, depth
         self.outflow = graph.outflow()
         self._smoother = Smoother(graph, threads)
@@ -44,7 +53,7 @@ class Level:
     def cycle(self, x: Floats) -> None:
         """Improve `x` in place. Levels that are missing below this one are built on the way."""
         if self.graph.size <= MOST_NODES:
-            solve_exactly(self.graph, self.feed, self.mass, x)
+            solve_exactly(self.graph, self.source_term, self.mass, x)
             return
         before, after = _COARSE_SWEEPS if self.depth else _FINE_SWEEPS
         self.smooth(x, before)
@@ -57,7 +66,7 @@ class Level:
         """One sweep for each direction."""
         limit = LARGEST_FACTOR**2 if self.depth else np.inf  # a factor could overflow otherwise
         for backward in directions:
-            self._smoother.sweep(x, self.outflow, self.feed, backward=backward, limit=limit)
+            self._smoother.sweep(x, self.outflow, self.source_term, backward=backward, limit=limit)
 
     def drop_stale(self, x: Floats | None = None) -> bool:
         """Forget the levels whose groups were chosen under flows unlike today's; True if any."""
@@ -72,11 +81,11 @@ class Level:
         """Forget the levels below this one."""
         self._link = None
 
-    def scale_feed(self, factor: float) -> None:
-        """Multiply the feed on this level and those below."""
-        self.feed *= factor
+    def scale_source_term(self, factor: float) -> None:
+        """Multiply the source term on this level and those below."""
+        self.source_term *= factor
         if self._link is not None:
-            self._link.coarse.scale_feed(factor)
+            self._link.coarse.scale_source_term(factor)
 
     def resistance(self, node: int, x: Floats | None = None) -> float:
         """An estimate of the longest mean time to reach a node, per unit of the total mass.
@@ -111,12 +120,12 @@ class _Link:
         )
         if grouping.size == len(x) or fine.depth == _MOST_LEVELS:
             raise ConvergenceError(
-                'The multilevel solver finds no way to group these states. Use method="direct".'
+                "The multilevel solver finds no way to group these states.", remedies=[USE_DIRECT]
             )
         self._contraction = contract(fine.graph, x, grouping, fine.threads, lasting=True)
-        graph, feed = self._contraction.coarse, grouping.total(fine.feed)
+        graph, source_term = self._contraction.coarse, grouping.total(fine.source_term)
         keys, mass = grouping.first(fine.keys), np.empty(graph.size)
-        self.coarse = Level(graph, feed, mass, keys, fine.threads, fine.depth + 1)
+        self.coarse = Level(graph, source_term, mass, keys, fine.threads, fine.depth + 1)
         cheap = len(graph.sources) * _CHEAP_RATIO <= len(fine.graph.sources)
         self._visits = 2 if cheap and graph.size > MOST_NODES else 1
 

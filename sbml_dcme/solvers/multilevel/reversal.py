@@ -17,8 +17,8 @@ from scipy.sparse import csr_array
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.solvers.multilevel.aggregation import Keys
 from sbml_dcme.solvers.multilevel.graph import graph_of
-from sbml_dcme.solvers.multilevel.hub import iteration_with_hub, with_hub
 from sbml_dcme.solvers.multilevel.iteration import FLOOR, TOTAL
+from sbml_dcme.solvers.multilevel.restart import iteration_with_restart, with_restart
 from sbml_dcme.solvers.multilevel.threads import Threads
 
 _FLOOR = FLOOR * 1e-60  # y must stay clear of its floor where x lies on its own
@@ -49,10 +49,10 @@ class Reversed:
         threads: Threads,
     ) -> None:
         self._x, self._totals = times.x, totals
-        graph = with_hub(graph_of(rates), kept, times.x, totals, times.supply / times.x)
-        self._iteration = iteration_with_hub(graph, keys, _FLOOR, threads)
-        self._hub_edges = graph.starts[1:-1] - 1
-        self._unit = 1.0  # the flow out of the hub, over x b
+        graph = with_restart(graph_of(rates), kept, times.x, totals, times.supply / times.x)
+        self._iteration = iteration_with_restart(graph, keys, _FLOOR, threads)
+        self._restart_edges = graph.starts[1:-1] - 1
+        self._unit = 1.0  # the flow out of the restart node, over x b
 
     def solve(self, b: Floats, accuracy: float) -> Floats:
         """u, to a relative `accuracy` in every entry, for b >= 0 whose largest entry is 1."""
@@ -85,10 +85,10 @@ class Reversed:
         self._send(source * self._unit)
         self._iteration.begin(-1, np.append(self._x, 0.0))
 
-    def _send(self, from_hub: Floats) -> None:
+    def _send(self, from_restart: Floats) -> None:
         level = self._iteration.level
-        level.graph.weights[self._hub_edges] = from_hub
-        level.outflow[-1] = from_hub.sum()
+        level.graph.weights[self._restart_edges] = from_restart
+        level.outflow[-1] = from_restart.sum()
 
     def _u(self) -> Floats:
         y = self._iteration.x
@@ -105,4 +105,4 @@ class Reversed:
         shares = 2 * np.abs(level.outflow[:-1] / self._totals - 1)
         if not even:
             shares += _SLACK * TOTAL / flows.sum()
-        self._send(level.graph.weights[self._hub_edges] + shares * flows)
+        self._send(level.graph.weights[self._restart_edges] + shares * flows)

@@ -30,10 +30,16 @@ class Smoother:
         self._in_halves = not in_order and graph.size > _FEW
 
     def sweep(
-        self, x: Floats, outflow: Floats, feed: Floats, *, backward: bool, limit: float = np.inf
+        self,
+        x: Floats,
+        outflow: Floats,
+        source_term: Floats,
+        *,
+        backward: bool,
+        limit: float = np.inf,
     ) -> None:
         """Give each node in turn the value that balances it, kept from `1 / limit` to `limit`."""
-        chain = (*self._graph, outflow, feed)
+        chain = (*self._graph, outflow, source_term)
         for shares in reversed(self._schedule) if backward else self._schedule:
             self._threads.each(_sweep, shares, backward, self._in_halves, limit, chain, x)
 
@@ -99,8 +105,8 @@ def _sweep(
 
 @inlined
 def _balance(node: np.uint64, limit: float, chain: _Chain, x: Floats) -> None:
-    starts, sources, weights, outflow, feed = chain
-    inflow = feed[node]
+    starts, sources, weights, outflow, source_term = chain
+    inflow = source_term[node]
     edge, last = np.uint64(starts[node]), np.uint64(starts[node + _ONE])
     while edge + _ONE < last:
         after = edge + _ONE

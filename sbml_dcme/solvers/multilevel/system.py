@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 from sbml_dcme.arrays import Floats
 from sbml_dcme.solvers.multilevel.aggregation import lattice_keys
 from sbml_dcme.solvers.multilevel.graph import graph_of
-from sbml_dcme.solvers.multilevel.hub import iteration_with_hub, with_hub
 from sbml_dcme.solvers.multilevel.iteration import FLOOR, SMALLEST, TOTAL
+from sbml_dcme.solvers.multilevel.restart import iteration_with_restart, with_restart
 from sbml_dcme.solvers.multilevel.reversal import Reversed, Times
 from sbml_dcme.solvers.multilevel.threads import Threads
 
@@ -102,14 +102,16 @@ class MultilevelSystem:
 
     def _forward(self, b: Floats, accuracy: float) -> Times:
         """x for the source b, on the iteration's own scale."""
-        from_hub, unscaled = b * (TOTAL / b.sum()), np.ones(len(b))
-        graph = with_hub(graph_of(self._rates.tocsc()), self._kept, unscaled, from_hub, self._leaks)
+        from_restart, unscaled = b * (TOTAL / b.sum()), np.ones(len(b))
+        graph = with_restart(
+            graph_of(self._rates.tocsc()), self._kept, unscaled, from_restart, self._leaks
+        )
         with Threads() as threads:
-            iteration = iteration_with_hub(graph, self._keys, FLOOR, threads)
+            iteration = iteration_with_restart(graph, self._keys, FLOOR, threads)
             iteration.begin(-1)
             iteration.settle(accuracy)
             iteration.check_floor(also=-1)
-        return Times(iteration.x[:-1], from_hub * iteration.x[-1] + FLOOR * self._totals)
+        return Times(iteration.x[:-1], from_restart * iteration.x[-1] + FLOOR * self._totals)
 
     def _reverser(self, threads: Threads) -> Callable[[], Reversed]:
         """Builds the reversed chain when it is first needed."""

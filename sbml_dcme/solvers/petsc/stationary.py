@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import ConvergenceError
+from sbml_dcme.errors import ConvergenceError, Remedy
 from sbml_dcme.solvers.petsc.system import System
 
 _EPSILON = float(np.finfo(float).eps)
@@ -27,7 +27,10 @@ _MOST_SETBACKS = 3
 _LOOSEST_PROOF = 1e-3
 _SAFETY = 10
 _STRONGER = 'PETSC_OPTIONS="-pc_type asm -pc_asm_overlap 30 -sub_pc_factor_levels 2"'
-_OTHER_METHODS = 'method="direct" or "multilevel", at sizes that fit one machine'
+_OTHER_METHODS = (
+    Remedy('Use method="direct" if the sizes fit one machine.', {"method": "direct"}),
+    Remedy('With more states, method="multilevel" may still fit.', {"method": "multilevel"}),
+)
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,8 @@ def _balanced_flows(system: System, start: int) -> tuple[Floats, float]:
     if not size < 1e-10:
         raise ConvergenceError(
             f"PETSc's solver stopped at a residual of {size:.1e} after {system.iterations:,} "
-            f"iterations. Choose a stronger one, as with {_STRONGER}. Or use {_OTHER_METHODS}."
+            "iterations.",
+            remedies=[Remedy(f"Choose a stronger one, as with {_STRONGER}."), *_OTHER_METHODS],
         )
     return _normalized(system, flows), size
 
@@ -217,15 +221,19 @@ def _normalized(system: System, flows: Floats) -> Floats:
 def _metastable() -> ConvergenceError:
     return ConvergenceError(
         'The method "petsc" cannot confirm its answer: some states reach the likeliest one very '
-        "rarely or never. The network is metastable, or can end in several separate sets of "
-        f"states, and a small residual would hide wrong weights. Use {_OTHER_METHODS}. If it only "
-        f"has very fast reversible reactions, {_STRONGER} may help."
+        "rarely or never. The model is metastable (it seldom switches between its modes) or has "
+        "several possible outcomes, and this method could weigh them wrongly without noticing.",
+        remedies=[
+            *_OTHER_METHODS,
+            Remedy(f"If it only has very fast reversible reactions, {_STRONGER} may help."),
+        ],
     )
 
 
 def _out_of_reach(error: float, tol: float) -> ConvergenceError:
+    enough = 10.0 ** math.ceil(math.log10(_SAFETY * error))
     return ConvergenceError(
         f'The method "petsc" reaches an error of about {error:.1e} here, above tol={tol:g}. '
-        "Rounding hides the rest, the more so if the network is metastable. "
-        f"Allow tol={10.0 ** math.ceil(math.log10(_SAFETY * error)):g}. Or use {_OTHER_METHODS}."
+        "Rounding hides the rest, the more so if the model seldom switches between its modes.",
+        remedies=[Remedy(f"Allow tol={enough:g}.", {"tol": enough}), *_OTHER_METHODS],
     )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import ConvergenceError
+from sbml_dcme.errors import ConvergenceError, Remedy
 from sbml_dcme.progress import stage
 from sbml_dcme.solvers.transient.chain import Budget, Chain, Step, stops
 from sbml_dcme.solvers.transient.implicit import LONGEST, Elimination, Resolvent, laguerre
@@ -167,9 +167,10 @@ def _check_reach(chain: Chain, work: float) -> None:
     """Refuse a run that would take weeks."""
     if work > _HOPELESS_WORK:
         raise ConvergenceError(
-            f"The time span is too long for {chain.states:,} states: explicit steps would take "
-            "weeks, and implicit ones do not fit in memory. Choose an earlier end, or use "
-            "steady_state for the limit."
+            f"The time span is too long for {chain.states:,} states. Following its fastest "
+            "reactions would take weeks, and the method that takes long steps does not fit in "
+            "memory.",
+            remedies=[Remedy("Choose an earlier end, or use steady_state for the long run.")],
         )
 
 

@@ -20,7 +20,7 @@ def test_fronts_shared_among_any_number_of_threads(threads, monkeypatch):
     system = DirectSystem(rates, exits, coordinates)
     totals = (rates.sum(axis=1) + exits)[:, None]
     u, x = system.accumulated(b), system.occupation(b)
-    assert len(system.plan.waves) > 2
+    assert len(system.plan.levels) > 2
     assert_allclose(totals * u, b + rates @ u, rtol=1e-13)
     assert_allclose(totals * x, b + rates.T @ x, rtol=1e-13)
 

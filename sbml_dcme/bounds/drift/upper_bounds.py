@@ -1,9 +1,9 @@
 """Upper bounds of a function's drift, and of minus the function, on boxes.
 
 A *piece* is a configuration together with each tabled count, up to the length of its table. On a
-piece no gate changes, so V and its changes are polynomials. A *box* is a range, finite or not, for
-each free count, within one piece. The drift is a sum of polynomials times *factors*. On a box each
-factor has a range, so the drift is at most one polynomial there.
+piece no indicator changes, so V and its changes are polynomials. A *box* is a range, finite or not,
+for each free count, within one piece. The drift is a sum of polynomials times *factors*. On a box
+each factor has a range, so the drift is at most one polynomial there.
 """
 
 from collections import defaultdict
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.bounds.drift.bursts import Product, gained_terms, moment
 from sbml_dcme.bounds.drift.domain import Domain, NoProofError, Points
-from sbml_dcme.bounds.drift.function import DriftFunction, Gate
+from sbml_dcme.bounds.drift.function import DriftFunction, Indicator
 from sbml_dcme.bounds.drift.growth import growth_of
 from sbml_dcme.bounds.drift.polynomials import (
     ROUNDING,
@@ -91,7 +91,7 @@ _Summands = dict[_Factor, Polynomial]
 """Each coefficient has two rows along the pieces: its value, and the sum of its absolute terms."""
 
 
-class Ceiling:
+class UpperBound:
     """Bounds a sum of polynomials times factors from above. `work` counts coefficients computed."""
 
     def __init__(self, pieces: Pieces, summands: _Summands) -> None:
@@ -184,27 +184,27 @@ class Ceiling:
         return _product_range(surely, perhaps, least, most)
 
 
-def drift_ceiling(function: DriftFunction, extra: list[Term], weight: float) -> Ceiling:
-    """The ceiling of QV plus `weight` times the sum of some more terms."""
+def drift_bound(function: DriftFunction, extra: list[Term], weight: float) -> UpperBound:
+    """The upper bound of QV plus `weight` times the sum of some more terms."""
     domain = function.basis.domain
     pieces, expanded = Pieces(domain, function.basis.table_lengths()), _Expanded(function)
-    corners = Points(pieces.boxes.configurations, pieces.boxes.low)
+    lowest = Points(pieces.boxes.configurations, pieces.boxes.low)
     summands: _Summands = defaultdict(dict)
     constant = (0,) * len(domain.free)
 
     def include(terms: list[Term], needs: Floats, scale: Polynomial) -> None:
         for polynomial, factor in terms:
-            own = {key: _paired(row[corners.configurations]) for key, row in polynomial.items()}
+            own = {key: _paired(row[lowest.configurations]) for key, row in polynomial.items()}
             key = _Factor(factor, tuple(needs.tolist()) if needs.any() else ())
             accumulate(summands[key], multiply(own, scale))
 
     for channel, terms in enumerate(domain.terms):
-        fires = domain.successors[channel, corners.configurations] >= 0
+        fires = domain.successors[channel, lowest.configurations] >= 0
         if len(fires) > len(domain.configurations):
             # X (X - 1) is 0 at X = 1, but its terms leave an allowance for rounding.
             fires &= np.any(pieces.boxes.enclose(domain, domain.laws[channel]), axis=0)
         change: Polynomial = {}
-        accumulate(change, expanded.change(channel, corners), fires)
+        accumulate(change, expanded.change(channel, lowest), fires)
         if change:
             include(terms, domain.needs[channel], change)
         for row, species in function.basis.harmonic.items():
@@ -216,11 +216,11 @@ def drift_ceiling(function: DriftFunction, extra: list[Term], weight: float) -> 
                 shares = domain.expand(domain.laws[channel] / (count + 1 if step > 0 else count))
                 include(shares, needs, {constant: _paired(function.weights[row] * step * fires)})
     include(extra, np.zeros(0), {constant: weight})
-    return Ceiling(pieces, _with_common_denominators(summands))
+    return UpperBound(pieces, _with_common_denominators(summands))
 
 
-def shortfall_ceiling(function: DriftFunction, least_slope: float) -> Ceiling:
-    """The ceiling of a tiny multiple of the sum of the free counts, minus V.
+def shortfall_bound(function: DriftFunction, least_slope: float) -> UpperBound:
+    """The upper bound of a tiny multiple of the sum of the free counts, minus V.
 
     Both leave out the counts whose harmonic numbers V has: these grow with them already.
     """
@@ -233,52 +233,54 @@ def shortfall_ceiling(function: DriftFunction, least_slope: float) -> Ceiling:
         np.eye(len(domain.free), dtype=int), [*function.basis.harmonic.values()], 0
     ).tolist()
     accumulate(shortfall, dict.fromkeys(map(tuple, units), slope))
-    return Ceiling(pieces, {_Factor(ONE): shortfall})
+    return UpperBound(pieces, {_Factor(ONE): shortfall})
 
 
 class _Expanded:
-    """V and its changes as polynomials in the free counts, on the pieces with given corners."""
+    """V and its changes as polynomials in the free counts, on pieces given by lowest points."""
 
     def __init__(self, function: DriftFunction) -> None:
         self._domain, self._product = function.basis.domain, cache(self._multiplied)
-        self._by_product: dict[Product, list[tuple[Gate, float]]] = defaultdict(list)
-        for (forms, gate), weight in zip(function.basis.functions, function.weights, strict=True):
-            self._by_product[forms].append((gate, weight))
+        self._by_product: dict[Product, list[tuple[Indicator, float]]] = defaultdict(list)
+        for (forms, indicator), weight in zip(
+            function.basis.functions, function.weights, strict=True
+        ):
+            self._by_product[forms].append((indicator, weight))
 
-    def value(self, corners: Points) -> Polynomial:
+    def value(self, lowest: Points) -> Polynomial:
         total: Polynomial = {}
-        for forms, gates in self._by_product.items():
-            weights = sum(_paired(weight * gate.is_open(corners)) for gate, weight in gates)
-            self._add(total, self._product(forms, None), corners, weights)
+        for forms, indicators in self._by_product.items():
+            weights = sum(
+                _paired(weight * indicator.holds(lowest)) for indicator, weight in indicators
+            )
+            self._add(total, self._product(forms, None), lowest, weights)
         return total
 
-    def change(self, channel: int, corners: Points) -> Polynomial:
+    def change(self, channel: int, lowest: Points) -> Polynomial:
         """The change of P G is G' (P' - P) + (G' - G) P, where a prime means after the firing."""
         total: Polynomial = {}
-        ends = self._domain.after(channel, corners)
-        for forms, gates in self._by_product.items():
+        ends = self._domain.after(channel, lowest)
+        for forms, indicators in self._by_product.items():
             kept, switched = 0, 0
-            for gate, weight in gates:
-                after = weight * gate.is_open(ends)
+            for indicator, weight in indicators:
+                after = weight * indicator.holds(ends)
                 kept += _paired(after)
-                switched += _paired(after - weight * gate.is_open(corners))
+                switched += _paired(after - weight * indicator.holds(lowest))
             if np.any(switched):
-                self._add(total, self._product(forms, None), corners, switched)
+                self._add(total, self._product(forms, None), lowest, switched)
             if any(self._domain.steps[channel] @ form for form in forms):
                 difference = dict(self._product(forms, channel))
                 accumulate(difference, self._product(forms, None), -1)
-                self._add(total, difference, corners, kept)
+                self._add(total, difference, lowest, kept)
             if burst := self._domain.network.bursts.get(channel):
                 for rest, count in gained_terms(forms, self._domain.units[channel]).items():
                     mean = count * moment(burst.size, len(forms) - len(rest))
                     scale = kept * np.array([[mean], [abs(mean)]])
-                    self._add(total, self._product(rest, channel), corners, scale)
+                    self._add(total, self._product(rest, channel), lowest, scale)
         return total
 
-    def _add(self, total: Polynomial, exact: Polynomial, corners: Points, weights: Any) -> None:
-        part = {
-            key: _paired(row[corners.configurations]) for key, row in exact.items() if row.any()
-        }
+    def _add(self, total: Polynomial, exact: Polynomial, lowest: Points, weights: Any) -> None:
+        part = {key: _paired(row[lowest.configurations]) for key, row in exact.items() if row.any()}
         accumulate(total, part, weights)
 
     def _multiplied(self, forms: Product, channel: int | None) -> Polynomial:
@@ -294,7 +296,9 @@ class _Expanded:
         first[constant] = (domain.configurations @ form[domain.confined] + step) * ones
         rest = self._product(forms[1:], channel)
         if np.abs([*first.values()]).sum(axis=0).max() * np.abs([*rest.values()]).max() > 2.0**52:
-            raise NoProofError("The counts are too large for exact arithmetic.")
+            raise NoProofError(
+                "The counts are too large for the exact arithmetic that the proof needs."
+            )
         return multiply(first, rest)
 
 

@@ -1,10 +1,11 @@
 """The error that an iterative solver leaves in a steady state.
 
-The *imbalance* is the net flow into each state. It adds to the error of a mean the sum of the
-imbalance times g, where g solves Poisson's equation. Multiplying by the time to the reference would
+The *residual* is the net flow into each state. It adds to the error of a mean the sum of the
+residual times g, where g solves Poisson's equation. Multiplying by the time to the reference would
 ruin the bound of a chain that rarely switches between modes. So the states are split into *basins*,
-each with a *hub*. Within a basin the imbalance counts for the time to its hub; only the net flow
-across a basin's border, which is as small as the switching is rare, counts for the switching time.
+each around a *peak* of the probability. Within a basin the residual counts for the time to its
+peak; only the net flow across a basin's border, which is as small as the switching is rare, counts
+for the switching time.
 """
 
 from collections.abc import Callable
@@ -22,12 +23,12 @@ Indices = NDArray[np.intp]
 
 _EPSILON = float(np.finfo(float).eps)
 _BARRIER = 1e3
-"""A peak is a hub if this much more flows through it than along its best way to a higher one."""
+"""A peak has its own basin if this much more flows through it than towards a higher one."""
 _LIKELY_JUMP = 0.01
 
 
-class Imbalance:
-    """The imbalance of a solved chain with one closed class."""
+class Residual:
+    """The residual of a solved chain with one closed class."""
 
     def __init__(self, rates: sparse.csr_array, solution: Stationary) -> None:
         self._rates, self._solution, chances = rates, solution, solution.probabilities
@@ -43,35 +44,35 @@ class Imbalance:
         parts = self._net.clip(min=0) @ waits, -self._net.clip(max=0) @ waits
         return _or_infinite(max(parts) + self._rounding @ waits)
 
-    def accumulated(self, slopes: Floats, hubs: Indices | None = None) -> float:
-        """The error, if g is 0 at the hubs and its drift in the solved chain is within `slopes`."""
-        stops = self._solution.references if hubs is None else hubs
+    def accumulated(self, slopes: Floats, peaks: Indices | None = None) -> float:
+        """The error, if g is 0 at the peaks and its drift in this chain is within `slopes`."""
+        stops = self._solution.references if peaks is None else peaks
         waits = np.where(self._rounding > 0, self._solution.accumulated_until(stops, slopes), 0.0)
         return _or_infinite((np.abs(self._net) + self._rounding) @ waits)
 
     def by_basins(self, slopes: Floats, longest: Callable[[Indices], float]) -> float | None:
-        """The error, if g varies by at most `longest(hubs)` among them. None with one basin."""
+        """The error, if g varies by at most `longest(peaks)` among them. None with one basin."""
         chances, rates = self._solution.probabilities, self._rates
         basins = self._basins()
-        hubs = np.unique(basins)
-        if len(hubs) == 1:
+        peaks = np.unique(basins)
+        if len(peaks) == 1:
             return None
-        spread = longest(hubs)
+        spread = longest(peaks)
         sources = np.repeat(np.arange(len(chances), dtype=np.int32), np.diff(rates.indptr))
         across = np.flatnonzero(basins[sources] != basins[rates.indices])
         sources, targets, crossing = sources[across], rates.indices[across], rates.data[across]
         flows, borders = chances[sources] * crossing, 0.0
-        for hub in hubs:
+        for peak in peaks:
             # NumPy sums in pairs, so the rounding grows only as the logarithm of their number.
-            into, out = (flows[basins[ends] == hub].sum() for ends in (targets, sources))
+            into, out = (flows[basins[ends] == peak].sum() for ends in (targets, sources))
             borders += abs(into - out) + 40 * _EPSILON * (into + out)
         if not spread * borders < 1:
             return np.inf
         slopes = slopes + spread * np.bincount(sources, crossing, len(chances))
-        return self.accumulated(slopes, hubs) + spread * borders / 2
+        return self.accumulated(slopes, peaks) + spread * borders / 2
 
     def _basins(self) -> Indices:
-        """Each state's hub. Any choice is sound; this one climbs and then merges shallow peaks."""
+        """Each state's peak. Any choice is sound; this one climbs and then merges shallow peaks."""
         rates, chances = self._rates, self._solution.probabilities
         tops = _climb(rates.indptr, rates.indices, rates.data, chances, np.arange(len(chances)))
         peaks, labels = np.unique(tops, return_inverse=True)
