@@ -20,6 +20,7 @@ from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, symbol
 from sbml_dcme.network.intervals import enclose
+from sbml_dcme.network.lattice import hermite_form
 from sbml_dcme.network.network import Network
 from sbml_dcme.statespace.events import starting_state
 
@@ -52,7 +53,7 @@ def is_ruled_out(
     box |= dict(zip(network.species, zip(low, high, strict=True), strict=True))
     if enclose(apply("ne", condition, ZERO), box).high == 0:
         return True
-    moves = _echelon(np.vstack([moves, origins.astype(np.int64) - origins[0]]))
+    moves = hermite_form(np.vstack([moves, origins.astype(np.int64) - origins[0]])).astype(np.int64)
     return not any(
         all(enclose(atom, box).high > 0 for atom in case)
         and _is_feasible(network, case, origins[0].astype(np.int64), moves, low, high)
@@ -94,20 +95,6 @@ def _enclosure(
         if (lower == low).all() and (higher == high).all():
             return low, high, changes
         low, high = lower, higher
-
-
-def _echelon(rows: Integers) -> Integers:
-    """At most a row per column, with the same whole combinations as all the rows."""
-    basis = []
-    for column in range(rows.shape[1]):
-        while np.count_nonzero(rows[:, column]) > 1:
-            users = np.flatnonzero(rows[:, column])
-            pivot = users[np.abs(rows[users, column]).argmin()]
-            others = users[users != pivot]
-            rows[others] -= np.outer(rows[others, column] // rows[pivot, column], rows[pivot])
-        basis += list(rows[rows[:, column] != 0])
-        rows = rows[(rows[:, column] == 0) & rows.any(axis=1)]
-    return np.array(basis, np.int64).reshape(-1, rows.shape[1])
 
 
 def cases(condition: Expr, holds: bool = True) -> list[list[Expr]]:
