@@ -1,8 +1,8 @@
 """An experiment: a model, cells, and the options that say how the one gave rise to the other.
 
 The cells fall into *conditions*, and those of a condition into *groups* that have the same time
-and the same columns measured. Cells of a group with equal counts and captures are kept once, with
-their number as a weight.
+and the same columns measured. Cells of a group that are equal in all that is read are kept once,
+with their number as a weight.
 """
 
 import re
@@ -15,17 +15,19 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
+from sbml_dcme.errors import ModelError, ModelWarning, Remedy, listing, warn
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.importer.parameters import made_independent, parameter_names
 from sbml_dcme.importer.rest import constant_formula, values_before
 from sbml_dcme.importer.roles import Roles
-from sbml_dcme.inference.cells import Cells, read_cells
+from sbml_dcme.inference.cells import Cells, Layout, read_cells
 from sbml_dcme.inference.chain import distinct_rows
 from sbml_dcme.inference.conditions import Condition
+from sbml_dcme.inference.headings import TIME
+from sbml_dcme.inference.noise import Intensity, background_of, intensity_of, laws_of
 from sbml_dcme.inference.table_numbers import MISSING
 from sbml_dcme.network.evaluation import evaluate
-from sbml_dcme.network.expression import ONE, Expr, symbol, symbols
+from sbml_dcme.network.expression import ONE, ZERO, Expr, symbol, symbols
 from sbml_dcme.network.names import find_id
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.parser import parse
@@ -38,8 +40,9 @@ _NAME = re.compile(r"[^\W\d][\w.]*")
 class Group:
     """Alike cells: the `rows` of the table, and the place of each among the distinct `counts`.
 
-    `values` has, for each distinct cell, the columns that the `captures` read. A group with no
-    `weights` asks only for the distribution.
+    Each counted column has a label, a formula, a capture and a background. For each distinct cell,
+    `readings` has the `intensities`, and `values` the columns that capture and noise read. Each row
+    stands for `repeats` cells. A group with no `weights` asks only for the distribution.
     """
 
     time: float
@@ -51,6 +54,25 @@ class Group:
     weights: Floats | None
     rows: Integers
     places: Integers
+    repeats: Integers
+    backgrounds: tuple[Expr, ...]
+    intensities: tuple[Intensity, ...]
+    readings: Floats
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return int(self.repeats.sum())
+
+    def mean_of(self, table: Any) -> Floats:
+        """The mean over the cells, from a row for each distinct cell or one for all."""
+        table = np.broadcast_to(table, (len(self.counts), table.shape[1]))
+        return np.average(table[self.places], axis=0, weights=self.repeats)
+
+    def mean_values(self, cells: Integers) -> dict[str, float]:
+        """The means of `values` over the rows at these places."""
+        places, weights = self.places[cells], self.repeats[cells]
+        return {k: float(np.average(v[places], weights=weights)) for k, v in self.values.items()}
 
 
 @dataclass(frozen=True)
@@ -60,23 +82,34 @@ class Design:
     observe: Any = None
     capture: Any = None
     preequilibrate: Any = None
+    noise: Any = None
+    weights: Any = None
+    columns: Any = None
+    time: Any = TIME
 
     @property
     def names(self) -> set[str]:
-        """What `capture` and `preequilibrate` may refer to: columns, or parameters of their own."""
+        """What the options may refer to beside the model: columns, or parameters of their own."""
         options = (self.capture, self.preequilibrate)
         parts = [one.values() if isinstance(one, Mapping) else [one] for one in options]
         texts = {text for part in parts for text in part if isinstance(text, str)}
+        texts |= {text.strip() for law in laws_of(self.noise).values() for text in law.arguments}
         return texts | {name for text in texts for name in _NAME.findall(text)}
 
-    def read(self, data: Any, model: Model) -> Cells:
-        """The cells in a table."""
+    @property
+    def layout(self) -> Layout:
+        """What the options say of the table."""
         if self.observe is not None and not isinstance(self.observe, Mapping):
             raise ModelError(
                 '`observe` must map columns to what they measure, as in {"spots": "N + C"}.'
             )
         observe = {str(label): text for label, text in (self.observe or {}).items()}
-        return read_cells(data, model, observe, self.names)
+        bright = [label for label, law in laws_of(self.noise).items() if law.is_intensity]
+        return Layout(observe, bright, self.names, self.weights, self.columns, self.time)
+
+    def read(self, data: Any, model: Model) -> Cells:
+        """The cells in a table."""
+        return read_cells(data, model, self.layout)
 
 
 class Experiment:
@@ -91,20 +124,25 @@ class Experiment:
         if before is not None and cells.times is None:
             raise ModelError(
                 "`preequilibrate` needs cells with a column `time`. Without one they are taken "
-                "from the steady state."
+                "from the steady state.",
+                remedies=[Remedy("Add that column, or drop the option.", {"preequilibrate": None})],
             )
         network = network_of(self.model)
         self._formulas = [parse(text, network) for text in cells.measured.values()]
         self.captures = self._captures(design.capture)
-        self._hold_initial_counts(symbols(*self.captures, *(before or {}).values()))
+        self.backgrounds, self.intensities = self._noise(design)
+        laws = [formula for one in self.intensities for formula in (one.mean, one.sd)]
+        detection = symbols(*self.captures, *self.backgrounds, *laws)
+        self._hold_initial_counts(detection | symbols(*(before or {}).values()))
         self._check_captures()
-        # A column that only the captures read leaves the model as it is.
+        # A column that only capture and noise read leaves the model as it is.
         acting = Roles(self.model).in_laws | symbols(*self._formulas, *(before or {}).values())
-        passive = symbols(*self.captures) - acting
+        passive = detection - acting
         settings = {
             name: column for name, column in self.cells.values.items() if name not in passive
         }
         table = np.array(list(settings.values())).reshape(len(settings), len(cells.counts)).T
+        self.setting_names = list(settings)
         first, kinds = distinct_rows(table)
         self._members = _split(np.arange(len(kinds)), kinds)
         self.conditions = [
@@ -122,7 +160,16 @@ class Experiment:
     @property
     def size(self) -> int:
         """The number of cells with a count."""
-        return sum(len(group.rows) for groups in self.groups for group in groups)
+        return sum(group.size for groups in self.groups for group in groups)
+
+    @property
+    def signature(self) -> list[Any]:
+        """What is equal for experiments whose cells are equal, and are measured alike."""
+        cells = self.cells
+        columns = (*cells.values.values(), *cells.intensities.values())
+        tables = (cells.counts, cells.times, cells.weights, *columns)
+        options = [cells.measured, self.captures, self.backgrounds, self.intensities]
+        return [*options, *cells.values, *(np.asarray(one).tobytes() for one in tables)]
 
     def require_names(self) -> list[str]:
         """The names of the free parameters, of which there must be one."""
@@ -136,10 +183,12 @@ class Experiment:
         kind = f"fitted parameter in `{option}`"
         return self.names.index(network_of(self.model).id_of(name, self.names, kind))
 
-    def with_counts(self, counts: Integers) -> "Experiment":
-        """The same experiment with other counts in its cells."""
-        other = copy(self)
-        other.cells = replace(self.cells, counts=counts)
+    def with_entries(self, table: Any) -> "Experiment":
+        """The same experiment with other counts in its cells, and after them other intensities."""
+        other, counted = copy(self), len(self.cells.measured)
+        intensities = dict(zip(self.cells.intensities, table[:, counted:].T, strict=True))
+        counts = table[:, :counted].astype(np.int64)
+        other.cells = replace(self.cells, counts=counts, intensities=intensities)
         other.groups = [list(other._grouped(rows)) for rows in self._members]
         return other
 
@@ -152,14 +201,19 @@ class Experiment:
     def _grouped(self, rows: Integers) -> Iterator[Group]:
         cells = self.cells
         times = np.zeros(len(cells.counts)) if cells.times is None else cells.times
-        seen = cells.counts != MISSING
-        rows = rows[seen[rows].any(axis=1)]
+        repeats = np.ones(len(times), np.int64) if cells.weights is None else cells.weights
+        readings, counted = self._readings(), len(cells.measured)
+        seen = np.hstack([cells.counts != MISSING, ~np.isnan(readings)])
+        rows = rows[seen[rows].any(axis=1) & (repeats[rows] > 0)]
         for members in _split(rows, distinct_rows(np.column_stack([times[rows], seen[rows]]))[1]):
-            columns = np.flatnonzero(seen[members[0]])
+            columns, bright = map(np.flatnonzero, np.split(seen[members[0]], [counted]))
             captures = tuple(self.captures[column] for column in columns)
-            read = sorted(symbols(*captures) & cells.values.keys())
-            counts = cells.counts[members][:, columns]
-            table = np.column_stack([counts, *(cells.values[name][members] for name in read)])
+            backgrounds = tuple(self.backgrounds[column] for column in columns)
+            intensities = tuple(self.intensities[column] for column in bright)
+            laws = [formula for one in intensities for formula in (one.mean, one.sd)]
+            read = sorted(symbols(*captures, *backgrounds, *laws) & cells.values.keys())
+            counts, shown = cells.counts[members][:, columns], readings[members][:, bright]
+            table = np.column_stack([counts, shown, *(cells.values[x][members] for x in read)])
             first, places = distinct_rows(table)
             yield Group(
                 float(times[members[0]]),
@@ -168,10 +222,26 @@ class Experiment:
                 captures,
                 counts[first],
                 {name: cells.values[name][members[first]] for name in read},
-                np.bincount(places).astype(float),
+                np.bincount(places, repeats[members]).astype(float),
                 members,
                 places,
+                repeats[members],
+                backgrounds,
+                intensities,
+                shown[first],
             )
+
+    def _readings(self) -> Floats:
+        """The intensities, with a row per cell."""
+        columns = [self.cells.intensities[one.label] for one in self.intensities]
+        for law, column in zip(self.intensities, columns, strict=True):
+            for row in np.flatnonzero((column <= 0) & law.is_logarithmic)[:1]:
+                raise ModelError(
+                    f"{law.label} is {column[row]:g} in {self.cells.labels[row]}, but a lognormal "
+                    "intensity is positive. Use a normal law, or the intensities as they were "
+                    "before a background was subtracted."
+                )
+        return np.array(columns).reshape(len(columns), len(self.cells.counts)).T
 
     @property
     def _scope(self) -> Network:
@@ -188,6 +258,12 @@ class Experiment:
 
     def _captures(self, given: Any) -> list[Expr]:
         labels = list(self.cells.measured)
+        named = given.keys() if isinstance(given, Mapping) else ()
+        if self.cells.intensities.keys() & named or (given is not None and not labels):
+            raise ModelError(
+                "`capture` applies to counts, not to intensities. The law in `noise` says all that "
+                "is known of an intensity, so put the share that is detected into its mean."
+            )
         if not isinstance(given, Mapping):
             return [self._capture(given, "capture of each cell")] * len(labels)
         id_of = network_of(self.model).id_of
@@ -208,6 +284,24 @@ class Experiment:
             )
         self.cells = replace(self.cells, values=self.cells.values | {label: column.astype(float)})
         return symbol(label)
+
+    def _noise(self, design: Design) -> tuple[list[Expr], list[Intensity]]:
+        """The background of each column of counts, and the law of each column of intensities."""
+        scope, observe = self._scope, design.layout.observe
+        backgrounds, intensities = dict.fromkeys(self.cells.measured, ZERO), []
+        for label, law in laws_of(design.noise).items():
+            if not law.is_intensity:
+                counted = scope.id_of(label, list(backgrounds), "measured column in `noise`")
+                backgrounds[counted] = background_of(label, law, scope)
+                continue
+            intensities.append(intensity := intensity_of(label, law, scope))
+            said = symbols(parse(observe[label], scope)) if label in observe else set()
+            if unread := said & set(scope.species) - set(intensity.species):
+                raise ModelError(
+                    f"`observe` says that {label} measures {listing(sorted(unread))}, which its "
+                    "`noise` does not read. Drop it from `observe`: its law says what it measures."
+                )
+        return list(backgrounds.values()), intensities
 
     def _check_captures(self) -> None:
         values: dict[str, Any] = {**self._scope.parameters, **self.cells.values}

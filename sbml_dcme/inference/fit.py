@@ -46,6 +46,10 @@ def fit(
     observe: Any = None,
     capture: Any = None,
     preequilibrate: Any = None,
+    noise: Any = None,
+    weights: str | None = None,
+    columns: Any = None,
+    time: str | None = "time",
     bounds: Any = None,
     starts: int = 1,
     seed: Any = None,
@@ -62,18 +66,20 @@ def fit(
         data: the cells, as for `log_likelihood`.
         parameters: the names of the parameters to free, which start from the model's values, or a
             mapping from names to starting values. They stay positive. The mapping may also hold a
-            parameter that only `capture` or `preequilibrate` names.
+            parameter that only `capture`, `noise` or `preequilibrate` names.
         bounds: limits of the search, as in {"koff": (1e-3, 1e3)}.
         starts: the number of local searches. All but the first start at random, from `seed`:
             between the bounds, or else within a factor of 10 of the first.
         executor: a `concurrent.futures` executor or a `dask.distributed.Client` for the starts.
-        observe, capture, preequilibrate, tol, progress: as for `log_likelihood`.
+        observe, capture, preequilibrate, noise, weights, columns, time, tol, progress: as for
+            `log_likelihood`.
         max_states: by default 20 times the states of the start, and at least 200,000.
 
     Warnings name what the data do not determine, standard errors that mislead, a second maximum
     that is as good, and a search that does not converge.
     """
-    model, design = load(source), Design(observe, capture, preequilibrate)
+    model = load(source)
+    design = Design(observe, capture, preequilibrate, noise, weights, columns, time)
     tol, max_states = check_tol(tol), check_max_states(max_states)
     experiment = Experiment(model, design.read(data, model), design, parameters)
     names = experiment.require_names()
@@ -249,7 +255,7 @@ class _Inquiry:
         return self._profiler.profile(name, Quantity(self.likelihood.experiment, name, "name"))
 
     def goodness(self, seed: Any) -> pd.DataFrame:
-        return self.comparison.goodness(self.information.inverse, seed)
+        return self.comparison.goodness(self.information.matrix, ~self.summit.held, seed)
 
     def posterior(self, draws: int, priors: Any, seed: Any) -> pd.DataFrame:
         around = (self.summit.position, self.information.matrix)

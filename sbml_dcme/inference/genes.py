@@ -135,7 +135,7 @@ class _Job:
         return (*[math.nan] * numbers, 0, False, None, cause)
 
     def _fit(self, counts: Integers, chains: Chains) -> Row:
-        experiment = self.experiment.with_counts(counts[:, None])
+        experiment = self.experiment.with_entries(counts[:, None])
         if not experiment.size:
             raise ModelError("Every count is missing.")
         likelihood, ends = Likelihood(experiment, self.tol, chains), []

@@ -91,11 +91,9 @@ def _checked_times(times: Any) -> Floats:
 def _root(tallies: Iterable[Tally], count: int) -> Floats:
     """R with R'R the cells' information. Unlike that, it keeps its small directions."""
     parts: list[Any] = [np.zeros((count, count))]
-    for cells, _, chances, changes in tallies:
+    for _, _, chances, changes, size in tallies:
         kept = chances > NEGLIGIBLE
-        parts.append(
-            np.linalg.qr(changes[kept] * np.sqrt(len(cells) / chances[kept, None]), mode="r")
-        )
+        parts.append(np.linalg.qr(changes[kept] * np.sqrt(size / chances[kept, None]), mode="r"))
     return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 

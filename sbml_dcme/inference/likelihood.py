@@ -55,6 +55,10 @@ def log_likelihood(
     observe: Any = None,
     capture: Any = None,
     preequilibrate: Any = None,
+    noise: Any = None,
+    weights: str | None = None,
+    columns: Any = None,
+    time: str | None = "time",
     tol: float = 1e-9,
     max_states: int | None = None,
     progress: bool | None = None,
@@ -64,7 +68,7 @@ def log_likelihood(
     Args:
         source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
             `Model`.
-        data: a DataFrame or CSV file with a row per cell and a column per measured species or
+        data: a DataFrame or a file with a row per cell and a column per measured species or
             rule-defined value. With a `time` column the cells are snapshots of a time course, and
             else of the steady state. A column named after a parameter gives its value in each cell.
             A missing count is summed out.
@@ -73,6 +77,12 @@ def log_likelihood(
             for each cell, or a mapping from measured columns to those.
         preequilibrate: True if the cells start from the steady state of the rates as they are at
             time 0, before any event; or the values in force before time 0, as in {"dose": 0}.
+        noise: a mapping from columns to laws. "poisson(mean)" adds false counts to those detected.
+            With "normal(mean, sd)" or "lognormal(mean, sd)", whose arguments read the true counts,
+            the column is an intensity and its density counts.
+        weights: the column that says how many cells each row stands for, as in a histogram.
+        columns: the names of the columns of a file that has no header.
+        time: the column of the times, or None to take all cells as at steady state.
         tol: the error allowed per cell. Snapshots are allowed 100 times that. The total is at most
             500,000 times `tol`.
         max_states, progress: as for `steady_state`.
@@ -81,7 +91,8 @@ def log_likelihood(
         A float, whose attribute `error` is an estimate of its error. A cell that the model cannot
         produce gives minus infinity, and a warning that names its row.
     """
-    model, design = load(source), Design(observe, capture, preequilibrate)
+    model = load(source)
+    design = Design(observe, capture, preequilibrate, noise, weights, columns, time)
     tol, max_states = check_tol(tol), check_max_states(max_states)
     experiment = Experiment(model, design.read(data, model), design)
     likelihood = Likelihood(experiment, tol, Chains(max_states, spare=1))
@@ -156,22 +167,9 @@ class Likelihood:
                 part.take_over(earlier)
 
     def _signature(self) -> list[Any]:
-        cells, schedules = (
-            self.experiment.cells,
-            [one.at({})[0] for one in self.experiment.conditions],
-        )
-        tables = [
-            np.asarray(one).tobytes() for one in (cells.counts, cells.times, *cells.values.values())
-        ]
+        schedules = [one.at({})[0] for one in self.experiment.conditions]
         forms = [(one.layout, one.network.species, one.by_channel, one.rest) for one in schedules]
-        return [
-            self.tol,
-            self.chains.max_states,
-            cells.measured,
-            self.experiment.captures,
-            *tables,
-            *forms,
-        ]
+        return [self.tol, self.chains.max_states, *self.experiment.signature, *forms]
 
     def values_at(self, position: Floats) -> dict[str, float]:
         """The free parameters at a position."""
@@ -212,7 +210,7 @@ class Likelihood:
             ]
         except StateSpaceTooLargeError as shortage:
             cells = self.experiment.cells
-            largest = cells.describe(int(cells.counts.max(axis=1).argmax()))
+            largest = cells.describe(int(cells.counts.max(axis=1, initial=0).argmax()))
             error = StateSpaceTooLargeError(
                 "The states needed to cover the model"
                 + f" and the cells, up to {largest}," * bool(cells.counts.any())
@@ -229,7 +227,9 @@ class Likelihood:
         total = weights @ scores
         if tempered:
             logs = np.concatenate([logs for one in found.solutions for logs in one.logs])
-            weights /= np.maximum(1, -logs - _USUAL_SURPRISE * len(self.experiment.captures))
+            # The logarithm of a density also has the unit of its intensity in it.
+            columns = len(self.experiment.captures) + 3 * len(self.experiment.intensities)
+            weights /= np.maximum(1, -logs - _USUAL_SURPRISE * columns)
         found.curvature = (scores.T * weights) @ scores
         return total
 
@@ -274,7 +274,7 @@ class _Part:
 
     def __init__(self, condition: Condition, groups: list[Group], chains: Chains) -> None:
         self._condition, self._groups, self._chains = condition, groups, chains
-        self.size = sum(len(group.rows) for group in groups)
+        self.size = sum(group.size for group in groups)
         self._mesh = Mesh(max(group.time for group in groups))
         self._setup: Setup | None = None
         self._chosen_at: Values = {}

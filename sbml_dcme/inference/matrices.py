@@ -17,7 +17,9 @@ from scipy import sparse
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, ModelWarning, warn
-from sbml_dcme.inference.cells import SUMMARIES, TIME, plain
+from sbml_dcme.inference.cells import SUMMARIES
+from sbml_dcme.inference.headings import TIME, plain
+from sbml_dcme.inference.table_files import is_file, read_file
 from sbml_dcme.inference.table_numbers import Column
 from sbml_dcme.inference.table_text import RawTable, read_wide_table
 
@@ -108,8 +110,10 @@ def _from_anndata(data: Any) -> Matrix:
 def _from_table(source: Any, transposed: bool) -> Matrix:
     """Text is held as the number of each entry among the different ones, which are few."""
     name, separator = "The matrix", ""
-    if isinstance(source, str | os.PathLike) or hasattr(type(source), "read"):
-        (name, header, *_, separator), rows = read_wide_table(source)
+    if is_file(source):
+        name, source = read_file(source)
+    if isinstance(source, str):
+        (name, header, *_, separator), rows = read_wide_table(name, source, None)
         known: dict[str, int] = {}
         codes = [
             np.array([known.setdefault(x, len(known)) for x in row.cells], np.int32) for row in rows

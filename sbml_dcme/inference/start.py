@@ -100,9 +100,10 @@ def _means_matched(likelihood: Likelihood, limits: Limits, start: Floats) -> Flo
     experiment = likelihood.experiment
     rough = Likelihood(experiment.without_counts(), likelihood.tol, likelihood.chains.apart())
     groups = [group for groups in experiment.groups for group in groups]
-    observed = np.concatenate([group.counts[group.places].mean(axis=0) for group in groups])
+    seen = [group.mean_of(np.hstack([group.counts, group.readings])) for group in groups]
+    observed = np.abs(np.concatenate(seen))
     shares = np.concatenate(
-        [[len(group.rows) / rough.size] * len(group.labels) for group in groups]
+        [[x.size / rough.size] * (len(x.labels) + len(x.intensities)) for x in groups]
     )
 
     def means(position: Floats) -> Floats:

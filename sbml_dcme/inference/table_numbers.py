@@ -12,12 +12,11 @@ import pandas as pd
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
-from sbml_dcme.inference.table_text import RawTable
+from sbml_dcme.inference.table_text import MISSING_MARKS, RawTable
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _TWO_READINGS = re.compile(r"\+?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,'\u2019\s])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?")
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?")
 _LARGEST_COUNT = 2**52
 MISSING = -1
 """The count of a cell in which it was not measured."""
@@ -45,6 +44,21 @@ class Column:
     def values(self, kind: str = "value") -> Floats:
         """The cells as numbers of which none may be missing: times, or values of a parameter."""
         return self._numbers(kind, point_is_decimal=self._table.separator != ";")
+
+    def intensities(self) -> Floats:
+        """The cells as any numbers, or NaN where they are missing."""
+        return self._numbers("intensity", point_is_decimal=self._table.separator != ";")
+
+    def weights(self) -> Integers:
+        """The cells as numbers of cells."""
+        values = self._numbers("number of cells", point_is_decimal=False)
+        for row in np.flatnonzero((values % 1 > 0) | (values > _LARGEST_COUNT))[:1]:
+            self._refuse(
+                row,
+                "is no whole number of cells. Multiply shares by the number of cells that were "
+                "measured, on which the uncertainty depends",
+            )
+        return values.astype(np.int64)
 
     def readable(self) -> Floats:
         """Those of the cells that can be read as a number in some way."""
@@ -82,7 +96,7 @@ class Column:
             if key not in known:
                 known[key] = self._number(row, kind, decimal)
             values[row] = known[key]
-        for row in np.flatnonzero((values < 0) & (kind != "value"))[:1]:
+        for row in np.flatnonzero((values < 0) & (kind not in ("value", "intensity")))[:1]:
             self._refuse(row, f"is negative, which no {kind} can be. Correct it or remove the row")
         return values + 0.0
 
@@ -90,7 +104,7 @@ class Column:
         cell, value = self._cells[row], math.nan
         if isinstance(cell, str):
             if _is_missing(cell):
-                if kind == "count":
+                if kind in ("count", "intensity"):
                     return math.nan
                 raise ModelError(
                     f"{self._where(row)}: the {kind} is missing. Fill it in or remove the row."
@@ -123,7 +137,7 @@ def _bare(cell: Any) -> Any:
 
 
 def _is_missing(text: str) -> bool:
-    return text.lower() in _MISSING
+    return text.lower() in MISSING_MARKS
 
 
 def _is_decimal_mark(mark: str, texts: set[str], kind: str) -> bool:

@@ -2,20 +2,18 @@
 
 import csv
 import io
-import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain, dropwhile, islice
-from pathlib import Path
 from statistics import mode
 from typing import Any, NamedTuple
 
-from sbml_dcme.charsets import decoded
-from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
+from sbml_dcme.errors import ModelError, ModelWarning, Remedy, listing, warn
 
-_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _SEPARATORS = "\t;,| "
-_MOST_TITLE_ROWS = 200
+_MOST_TITLE_ROWS, _SAMPLED_ROWS = 200, 50
+MISSING_MARKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?")
 
 
 class Row(NamedTuple):
@@ -38,94 +36,162 @@ class RawTable(NamedTuple):
     separator: str = ""
 
 
-def read_table(source: Any, recognised: Callable[[list[str]], int]) -> RawTable:
-    """The table in a path or an open file. `recognised` counts the known headings of a row."""
-    name, text = _text(source)
-    try:
-        _, separator, place = max(_candidates(text, recognised), default=((), "", -1))
-        if place < 0:
-            first = next(_rows(text, ","), Row("", []))
-            return RawTable(name, first.cells, [], [[] for _ in first.cells])
-        header, *rows = islice(_rows(text, separator), place, None)
-        if len(header.cells) == 1:
-            separator, label = "", header.label
-            header, *rows = dropwhile(lambda row: row.label != label, _rows(text, separator))
-    except csv.Error as error:
-        raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
-    if separator == " " and header.cells[0] == "#" and rows:  # as numpy.savetxt writes it
-        del header.cells[: len(header.cells) > len(rows[0].cells)]
-    rows = [row for row in rows if not is_comment(row.cells[0])]
+def read_table(
+    name: str, text: str, recognised: Callable[[list[str]], int], headings: list[str] | None
+) -> RawTable:
+    """The table in a text. `recognised` counts the known headings of a row.
+
+    `headings` are those of a table that has none of its own.
+    """
+    with _as_csv(name):
+        found = _headed(text, recognised) if headings is None else _bare(name, text, headings)
+        separator, header, below = found
+        rows = list(without_remarks(name, below, len(header), separator))
     for row in rows:
-        _check_width(name, header.cells, row, separator)
-    _warn_of_short_rows(name, header.cells, rows)
+        _check_width(name, header, row, separator)
+    _warn_of_short_rows(name, header, rows)
     columns = [
         [cells[place] if place < len(cells) else "" for _, cells in rows]
-        for place in range(len(header.cells))
+        for place in range(len(header))
     ]
-    return RawTable(name, header.cells, [row.label for row in rows], columns, separator)
+    return RawTable(name, header, [row.label for row in rows], columns, separator)
 
 
-def read_wide_table(source: Any) -> tuple[RawTable, Iterator[Row]]:
+def _headed(
+    text: str, recognised: Callable[[list[str]], int]
+) -> tuple[str, list[str], Iterable[Row]]:
+    """The separator, the header and the rows below it."""
+    _, separator, place = max(_candidates(text, recognised), default=((), "", -1))
+    if place < 0:
+        return "", next(_rows(text, ","), Row("", [])).cells, []
+    header, *rows = islice(_rows(text, separator), place, None)
+    if len(header.cells) == 1:
+        separator, label = "", header.label
+        header, *rows = dropwhile(lambda row: row.label != label, _rows(text, separator))
+    if separator == " " and header.cells[0] == "#" and rows:  # as numpy.savetxt writes it
+        del header.cells[: len(header.cells) > len(rows[0].cells)]
+    return separator, header.cells, rows
+
+
+def _bare(name: str, text: str, headings: list[str]) -> tuple[str, list[str], Iterable[Row]]:
+    """The same for a table without a header."""
+    widths = {separator: _width(text, separator) for separator in _SEPARATORS}
+    separator = next((one for one, width in widths.items() if width == len(headings) > 1), "")
+    found = next((width for width in widths.values() if width > 1), 1)
+    # A single column may have decimal commas, and spaces between its thousands.
+    if not separator and (len(headings) > 1 or max(widths[one] for one in "\t;|") > 1):
+        raise ModelError(
+            f"`columns` has {len(headings)} names, but the rows of {name} have {found} values. "
+            "Name each column."
+        )
+    rows = _rows(text, separator)
+    for row in rows:
+        cells = _trimmed(row.cells)
+        if _has_number(cells) or all(cell.lower() in MISSING_MARKS for cell in cells):
+            return separator, headings, chain([row], rows)
+        if len(cells) == len(headings) and cells != headings and not is_comment(cells[0]):
+            raise ModelError(
+                f"`columns` is for a table without a header, but {row.label} of {name} looks like "
+                f"one: {listing(cell[:30] for cell in cells)}.",
+                remedies=[Remedy("Drop `columns`, or remove that row.", {"columns": None})],
+            )
+    return separator, headings, []
+
+
+def _width(text: str, separator: str) -> int:
+    """The usual number of cells in the first rows that have a number."""
+    rows = islice((row.cells for row in _rows(text, separator)), _MOST_TITLE_ROWS)
+    numeric = [cells for cells in rows if _has_number(cells)]
+    numeric = [cells for cells in numeric if not is_comment(cells[0])] or numeric
+    usual = mode(map(len, numeric)) if numeric else 1
+    return max((len(_trimmed(cells)) for cells in numeric if len(cells) == usual), default=1)
+
+
+def read_wide_table(
+    name: str, text: str, headings: list[str] | None
+) -> tuple[RawTable, Iterator[Row]]:
     """A table with unknown headings, and its rows one by one, since they may be many.
 
-    The header is the first row that is about as wide as those below. R leaves out its first cell.
+    Without `headings`, the header is the first row that is about as wide as those below. It may yet
+    turn out to be data.
     """
-    name, text = _text(source)
-    try:
-        shapes = []
-        for separator in _SEPARATORS:
-            rows = (row for row in _rows(text, separator) if not is_comment(row.cells[0]))
-            first = list(islice(rows, _MOST_TITLE_ROWS // 4))
-            widths = [len(row.cells) for row in first if _has_number(row.cells)] or [1]
-            shapes.append((mode(widths), separator, first, rows))
-        width, separator, first, rows = next((one for one in shapes if one[0] > 1), shapes[2])
-        width = mode(len(_trimmed(row.cells)) for row in first[len(first) // 2 :] or [Row("", [])])
-        heads = (
-            at
-            for at, row in enumerate(first)
-            if len(_trimmed(row.cells)) >= max(width - 1, min(width, 2))
-        )
-        place = next(heads, None)
-        if place is None or place + 1 == len(first):
-            raise ModelError(f"{name} has no cells. Give a header, and a row of counts below it.")
-    except csv.Error as error:
-        raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
-    header = _trimmed(first[place].cells)
-    header = [""] * (len(header) == width - 1) + header
+    with _as_csv(name):
+        found = _wide(name, text) if headings is None else _bare(name, text, headings)
+    separator, header, below = found
 
     def checked() -> Iterator[Row]:
-        try:
-            for row in chain(first[place + 1 :], rows):
+        with _as_csv(name):
+            for row in without_remarks(name, below, len(header), separator):
                 _check_width(name, header, row, separator if len(row.cells) >= len(header) else " ")
                 yield Row(row.label, row.cells[: len(header)])
-        except csv.Error as error:
-            raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
 
     return RawTable(name, header, [], [], separator), checked()
 
 
+def _wide(name: str, text: str) -> tuple[str, list[str], Iterable[Row]]:
+    separator = next((one for one in _SEPARATORS if _width(text, one) > 1), ",")
+    rows = _rows(text, separator)
+    first = list(islice(rows, _MOST_TITLE_ROWS))
+    plain = [at for at, row in enumerate(first) if not _is_remark(row.cells, 2, separator)]
+    widths = [len(_trimmed(first[at].cells)) for at in plain[:_SAMPLED_ROWS]]
+    width = mode(widths[len(widths) // 2 :] or [0])
+    enough = max(width - 1, min(width, 2))
+    place = next((at for at, own in zip(plain, widths, strict=False) if own >= enough), None)
+    if place is None:
+        raise ModelError(f"{name} has no cells. Give a header, and a row of counts below it.")
+    header = _trimmed(first[place].cells)
+    if place and is_comment(first[place - 1].cells[0]) and all(map(is_number, header)):
+        remark = _trimmed(first[place - 1].cells)  # numpy.savetxt writes its header as one
+        remark = _trimmed([remark[0].lstrip("# "), *remark[1:]])[separator == " " :]
+        if len(remark) == len(header):
+            return separator, remark, chain(first[place:], rows)
+    # R leaves out the heading of the labels.
+    return separator, [""] * (len(header) == width - 1) + header, chain(first[place + 1 :], rows)
+
+
+@contextmanager
+def _as_csv(name: str) -> Iterator[None]:
+    try:
+        yield
+    except csv.Error as error:
+        raise ModelError(f"{name} is not a CSV table ({error}). Check its quotes.") from None
+
+
+def without_remarks(name: str, rows: Iterable[Row], width: int, separator: str) -> Iterator[Row]:
+    """The rows that hold data.
+
+    One that begins with `# ` and has numbers may be a cell with such a label, or a cell that was
+    put aside. It is kept if the first column holds labels, and either way a warning names it.
+    """
+    rows = (row for row in rows if not _is_remark(row.cells, width, separator))
+    first = list(islice(rows, _SAMPLED_ROWS))
+    others = [row.cells[0] for row in first if not is_comment(row.cells[0])]
+    is_kept, marked, unmarked = not _has_number(others), [], False
+    for row in chain(first, rows):
+        if is_marked := is_comment(row.cells[0]):
+            marked.append(row.label)
+        unmarked |= not is_marked
+        if is_kept or not is_marked:
+            yield row
+    if marked and unmarked:
+        fate = "read as data. Delete a row" if is_kept else "skipped. Remove the # from a row"
+        warn(
+            f"{name}, {listing(marked, 3)}: a row that begins with # but has numbers is {fate} "
+            f"that should {'not ' * is_kept}count.",
+            ModelWarning,
+        )
+
+
+def _is_remark(cells: list[Any], width: int, separator: str) -> bool:
+    if not is_comment(cells[0]):
+        return False
+    if separator == " ":
+        return len(cells) != width or not all(map(is_number, cells[1:]))
+    return len(cells) < width or not _has_number(cells[1:])
+
+
 def _trimmed(cells: list[str]) -> list[str]:
     return list(dropwhile(lambda cell: not cell, reversed(cells)))[::-1]
-
-
-def _text(source: Any) -> tuple[str, str]:
-    name, content = _content(source)
-    if isinstance(content, bytes) and content.startswith(_PACKED):
-        raise ModelError(f"{name} is a workbook or an archive. Save the table as CSV.")
-    text = content if isinstance(content, str) else decoded(content)
-    return name, text.replace("\ufeff", "").rstrip("\x1a\0")
-
-
-def _content(source: Any) -> tuple[str, str | bytes]:
-    if isinstance(source, str) and "\n" in source:
-        return "The data", source
-    is_path = isinstance(source, str | os.PathLike)
-    name = os.fspath(source) if is_path else "The data"
-    try:
-        return name, Path(os.path.expanduser(name)).read_bytes() if is_path else source.read()
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise ModelError(f"{name} cannot be read: {cause}. Give the path of a CSV file.") from None
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
@@ -153,7 +219,8 @@ def _candidates(
         rows = [row.cells for row in islice(_rows(text, separator), _MOST_TITLE_ROWS)]
         headers = [place for place, cells in enumerate(rows) if recognised(cells)]
         for place in headers:
-            below = [cells for cells in rows[place + 1 : place + 6] if not is_comment(cells)]
+            below = rows[place + 1 : place + 6]
+            below = [x for x in below if not _is_remark(x, len(rows[place]), separator)]
             first = below[0] if below else []
             has_numbers = _has_number(first) and not recognised(first)
             has_numbers &= not any(recognised(cells) and not _has_number(cells) for cells in below)
@@ -165,8 +232,13 @@ def _candidates(
             )
 
 
-def _has_number(cells: list[str]) -> bool:
-    return any(re.fullmatch(r"[-+]?\d[\d.,]*([eE][-+]?\d+)?", cell) for cell in cells)
+def is_number(cell: Any) -> bool:
+    """Whether a cell is plainly a number, however it may have to be read."""
+    return bool(re.fullmatch(r"[-+]?\d[\d.,]*([eE][-+]?\d+)?", str(cell)))
+
+
+def _has_number(cells: list[Any]) -> bool:
+    return any(map(is_number, cells))
 
 
 def is_comment(first: Any) -> bool:

@@ -53,9 +53,10 @@ def _draw_samples(ax: Axes, table: pd.DataFrame, style: Style, legend: bool) -> 
     """One measured column. A bar's area is the share of the cells whose counts fall in its bin."""
     samples = _panels(table)
     chosen = np.unique(np.linspace(0, len(samples) - 1, _MOST_OVERLAID).round().astype(int))
-    edges = _edges(table, len(samples))
-    width = round(edges[1] - edges[0])
+    is_intensity = "width" in table and table["width"].notna().any()
     for sample in (samples[place] for place in chosen):
+        edges = _own_edges(sample) if is_intensity else _edges(table, len(samples))
+        width = edges[1] - edges[0]
         counts, cells, chances = sample[["count", "cells", "probability"]].to_numpy(float).T
         name = sample["sample"].fillna("").iloc[0]
         title = plain(f"{name}{': ' * bool(name)}{cells.sum():,.0f} cells")
@@ -70,19 +71,26 @@ def _draw_samples(ax: Axes, table: pd.DataFrame, style: Style, legend: bool) -> 
         with styled(style):
             heights = np.histogram(counts, edges, weights=chances)[0] / width
             ax.plot((edges[1:] + edges[:-1]) / 2, heights, **line)
-    bins = f", in bins of {width}" * (width > 1)
+    bins = f", in bins of {width:.0f}" if width > 1 else ""
+    unit = "intensity" if is_intensity else f"molecules{bins}"
     measured = plain(table["measured"].iloc[0])
-    ax.set_xlabel(measured + " \n"[len(measured) > _SHORT_NAME] + f"(molecules{bins})")
-    ax.set_ylabel("share of cells per count")
+    ax.set_xlabel(measured + " \n"[len(measured) > _SHORT_NAME] + f"({unit})")
+    ax.set_ylabel(f"share of cells per {'unit' if is_intensity else 'count'}")
     ax.set_ylim(0, None)
     ax.xaxis.set_major_locator(
-        MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        MaxNLocator("auto", integer=not is_intensity, steps=[1, 2, 5, 10], min_n_ticks=1)
     )
     if len(samples) > 1:
         add_legend(ax)
         ax.set_title("cells shaded, model as lines", fontsize="medium")
     elif legend:
         ax.legend()
+
+
+def _own_edges(sample: pd.DataFrame) -> Floats:
+    """Borders of the bins in which a sample's intensities were counted."""
+    low, width = sample["count"].min(), sample["width"].iloc[0]
+    return low + width * (np.arange(round((sample["count"].max() - low) / width) + 2) - 0.5)
 
 
 def _edges(table: pd.DataFrame, samples: int) -> Floats:
