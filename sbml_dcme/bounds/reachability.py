@@ -1,7 +1,8 @@
 """What the form of the laws proves about where a network can go.
 
 Counts stay in a box that no channel or event leaves. They also stay on the *lattice* of the whole
-combinations of the channels' changes, which holds every conservation law and parity.
+combinations of the channels' changes, which holds every conservation law and parity. A burst
+counts as its least change, and any number of its units.
 """
 
 from collections.abc import Iterable
@@ -16,7 +17,7 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.meg.caps import species_ceilings
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.moieties import find_groups
-from sbml_dcme.network.algebra import linear_terms
+from sbml_dcme.network.algebra import linear_terms, simplify
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, symbol
 from sbml_dcme.network.intervals import enclose
@@ -47,7 +48,6 @@ def is_ruled_out(
         network = network.with_laws([ONE] * len(network.channels))
     else:
         condition = network.bind(condition)
-    network = network.averaged
     low, high, moves = _enclosure(network, groups, origins.astype(np.int64), reached)
     box = dict.fromkeys(network.parameters, (-np.inf, np.inf))
     box |= dict(zip(network.species, zip(low, high, strict=True), strict=True))
@@ -82,7 +82,9 @@ def _enclosure(
         box = dict.fromkeys(network.parameters, (-np.inf, np.inf))
         box |= dict(zip(network.species, zip(low, high, strict=True), strict=True))
         fires = np.array([enclose(law, box).high > 0 for law in network.laws], bool)
-        moves = list(network.changes[fires & (network.changes + high >= 0).all(axis=1)])
+        fires &= (network.least_changes + high >= 0).all(axis=1)
+        moves = list(network.least_changes[fires])
+        moves += [network.burst_unit(channel) for channel in network.bursts if fires[channel]]
         for name, value in assignments:
             unit = (np.array(network.species) == name).astype(np.int64)
             least, most = (
@@ -159,10 +161,18 @@ def random_walkers(network: Network, groups: Groups) -> list[str]:
     """
     if network.state_events or network.depends_on_time:
         return []
-    network = network.averaged
-    changes = network.changes[[law is not ZERO for law in network.laws]]
-    steady = [law.op == "number" and law.value > 0 for law in network.laws if law is not ZERO]
-    sources = np.array(steady, bool) & (changes >= 0).all(axis=1)
+    rows, is_source = [], []
+    for channel, (law, least) in enumerate(zip(network.laws, network.least_changes, strict=True)):
+        if law is ZERO:
+            continue
+        is_steady = law.op == "number" and law.value > 0 and bool((least >= 0).all())
+        rows.append(least)
+        is_source.append(is_steady)
+        if burst := network.bursts.get(channel):
+            rows.append(network.burst_unit(channel))
+            is_source.append(is_steady and simplify(burst.mean).value > 0)
+    changes = np.array(rows, np.int64).reshape(len(rows), len(network.species))
+    sources = np.array(is_source, bool)
     if sources.all() or not sources.any():
         return list(compress(network.species, changes[sources].any(axis=0)))
     kept = null_space(changes[~sources].astype(float))

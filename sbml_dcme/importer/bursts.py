@@ -1,30 +1,76 @@
 """Random bursts: from a stoichiometry that is drawn, or from the option `bursts`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Remarks
-from sbml_dcme.importer.distrib import check_parameters, discretized
+from sbml_dcme.importer.distrib import check_parameters, drawn_size
 from sbml_dcme.network.algebra import linear_terms, simplify
 from sbml_dcme.network.draws import draw, draws_in
-from sbml_dcme.network.expression import ONE, Expr, apply, depends_on_time, fold, substitute, symbol
+from sbml_dcme.network.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    depends_on_time,
+    fold,
+    substitute,
+    symbol,
+    walk,
+)
 from sbml_dcme.network.network import Burst, Channel, Network
 from sbml_dcme.network.parser import parse
 from sbml_dcme.network.text import to_text
 
 _SIZE = symbol("#size")
+_MOST_CASES = 64
+
+
+def guarded_cases(formulas: Sequence[Expr], reaction: str) -> list[tuple[Expr, Sequence[Expr]]]:
+    """Stoichiometries with draws under `piecewise`, as conditions and the formulas under each."""
+    cases, waiting = [], [(ONE, formulas)]
+    while waiting:
+        condition, formulas = waiting.pop()
+        choices = [node for node in walk(*formulas) if node.op == "if" and draws_in(node)]
+        guards = [node.args[0] for node in choices if not draws_in(node.args[0])]
+        if not guards:
+            cases.append((condition, formulas))
+        elif len(cases) + len(waiting) > _MOST_CASES:
+            raise ModelError(
+                f"The size of the bursts of reaction {reaction} has over {_MOST_CASES} cases. Put "
+                "the conditions in the draw's parameters instead."
+            )
+        for holds in (False, True) if guards else ():
+            own = apply("ne" if holds else "eq", guards[-1], ZERO)
+            taken = [_branch(formula, guards[-1], holds) for formula in formulas]
+            waiting.append((own if condition is ONE else apply("and", condition, own), taken))
+    return cases
+
+
+def _branch(formula: Expr, guard: Expr, holds: bool) -> Expr:
+    def choose(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "if" and node.args[0] is guard:
+            return args[1] if holds else args[2]
+        return apply(node.op, *args) if args else node
+
+    return fold(formula, choose)
 
 
 def drawn_stoichiometry(
     formula: Expr, constants: Mapping[str, float], label: str
-) -> tuple[float, float, Expr]:
-    """A random stoichiometry as a number, plus a multiple of a draw: these three."""
-    formula = discretized(formula, label)
-    size, *others = draws_in(formula)
+) -> tuple[float, float, Expr | None]:
+    """A random stoichiometry as a number, plus a multiple of a draw if it has one: these three."""
+    formula = drawn_size(formula, label)
+    draws = draws_in(formula)
+    size = draws[0] if draws else None
     line = fold(formula, lambda n, args: _SIZE if n is size else apply(n.op, *args) if args else n)
     terms = linear_terms(simplify(substitute(line, constants)))
-    if others or not terms.keys() <= {ONE, _SIZE} or min(terms.values()) < 0:
+    if (
+        len(draws) > 1
+        or not terms.keys() <= {ONE, _SIZE}
+        or not all(x >= 0 for x in terms.values())
+    ):
         raise ModelError(
             f"A burst must be a whole multiple of one draw plus a whole number, but {label} is "
             f"{to_text(formula)[:80]}. Write it as in 1 + poisson(b)."
@@ -81,4 +127,5 @@ def _check(channel: Channel, burst: Burst, network: Network) -> None:
             f"Bursts do not work beside events that counts trigger, and the model has {label} and "
             f"event {event.name}. Make the bursts with a short-lived mRNA."
         )
-    check_parameters(burst.size, network.parameters, label)
+    if network.bind(channel.law) is not ZERO:
+        check_parameters(burst.size, network.parameters, label)

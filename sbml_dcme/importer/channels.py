@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.bursts import drawn_stoichiometry
+from sbml_dcme.importer.bursts import drawn_stoichiometry, guarded_cases
 from sbml_dcme.importer.combinatorial import with_falling_factorials
 from sbml_dcme.importer.counting import Scale, whole
 from sbml_dcme.importer.description import Reaction, Remarks
@@ -13,7 +13,7 @@ from sbml_dcme.importer.net_rates import DirectionFinder
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.algebra import times
 from sbml_dcme.network.draws import draws_in
-from sbml_dcme.network.expression import Expr, number, symbol
+from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, number, symbol
 from sbml_dcme.network.network import Burst, Channel
 
 _LARGEST_JUMP = 10**9
@@ -42,53 +42,70 @@ class _Builder:
     def channels(self, name: str, reaction: Reaction) -> list[Channel]:
         label = f"the law of reaction {name}"
         law = self.scope.complete(reaction.law, label)
-        reaction, burst = self._burst(name, reaction)
-        reactants, products, factor = self._sides(name, reaction)
+        if bursts := self._bursts(name, reaction, law):
+            return bursts
+        reactants, products, _, factor = self._sides(name, reaction, {})
         directions = self.finder.directions(name, reaction)
         if directions is None:
-            return [Channel(name, name, reactants, products, times(law, factor), burst)]
-        if burst:
-            raise ModelError(
-                f"Reaction {name} makes random bursts and has a net rate. Write its directions as "
-                "two reactions."
-            )
+            return [Channel(name, name, reactants, products, times(law, factor))]
         forward, backward = (times(self.scope.resolve(part, label), factor) for part in directions)
         return [
             Channel(f"{name}.forward", name, reactants, products, forward),
             Channel(f"{name}.backward", name, products, reactants, backward),
         ]
 
-    def _burst(self, name: str, reaction: Reaction) -> tuple[Reaction, Burst | None]:
-        """The reaction without the random part of its products, and that part."""
-        if not self.scope.description.has_draws:
-            return reaction, None
-        products, sizes = [], set()
+    def _bursts(self, name: str, reaction: Reaction, law: Expr) -> list[Channel]:
+        """If some products are drawn, a channel for each case of the `piecewise` around them."""
+        drawn: dict[int, Expr] = {}
+        for place, (species, formula) in enumerate(reaction.products):
+            if self.scope.description.has_draws and species in self.scope.state:
+                own = self.scope.complete(formula, _stoichiometry(species, name))
+                drawn |= {place: own} if draws_in(own) else {}
+        cases, channels = guarded_cases(list(drawn.values()), name) if drawn else [], []
+        for place, (condition, formulas) in enumerate(cases, 1):
+            fixed, made, size = self._burst(name, reaction, dict(zip(drawn, formulas, strict=True)))
+            reactants, products, unit, factor = self._sides(name, fixed, made)
+            if self.finder.directions(name, fixed) is not None:
+                raise ModelError(
+                    f"Reaction {name} makes random bursts and has a net rate. Write its directions "
+                    "as two reactions."
+                )
+            channel, rate = name, times(law, factor)
+            if condition is not ONE:
+                channel, rate = f"{name}.case{place}", apply("if", condition, rate, ZERO)
+            burst = Burst(unit, size) if unit and size else None
+            channels.append(Channel(channel, name, reactants, products, rate, burst))
+        return channels
+
+    def _burst(
+        self, name: str, reaction: Reaction, drawn: dict[int, Expr]
+    ) -> tuple[Reaction, dict[str, float], Expr | None]:
+        """The reaction without its burst, what one unit of the burst makes, and its size."""
+        products, sizes = list(reaction.products), set()
         made: dict[str, float] = defaultdict(float)
-        for species, formula in reaction.products:
-            label = f"the stoichiometry of {species} in reaction {name}"
-            if species in self.scope.state and draws_in(own := self.scope.complete(formula, label)):
-                least, multiple, size = drawn_stoichiometry(own, self.scope.constants, label)
-                made[species] += multiple * self._conversion(species)
-                sizes.add(size)
-                formula = number(least)
-            products.append((species, formula))
+        for place, formula in drawn.items():
+            species = products[place][0]
+            label = _stoichiometry(species, name)
+            least, multiple, size = drawn_stoichiometry(formula, self.scope.constants, label)
+            products[place] = species, number(least)
+            made[species] += multiple
+            sizes |= {size} if size else set()
         if len(sizes) > 1:
             raise ModelError(
                 f"Reaction {name} draws the sizes of several bursts. Let its products share one "
                 "draw through an assignment rule, or give each a reaction of its own."
             )
-        unit = _counted(made, name)
-        return replace(reaction, products=tuple(products)), Burst(unit, *sizes) if unit else None
+        return replace(reaction, products=tuple(products)), made, next(iter(sizes), None)
 
-    def _sides(self, name: str, reaction: Reaction) -> tuple[Side, Side, Expr]:
-        """The molecules that one event takes and gives, and the events per unit of the law."""
-        sides: tuple[dict[str, float], ...] = (defaultdict(float), defaultdict(float))
+    def _sides(
+        self, name: str, reaction: Reaction, burst: dict[str, float]
+    ) -> tuple[Side, Side, Side, Expr]:
+        """What one event takes, gives, and gives per unit of a burst; and the events per law."""
+        sides: tuple[dict[str, float], ...] = (defaultdict(float), defaultdict(float), burst)
         for place, references in enumerate((reaction.reactants, reaction.products)):
             for species, formula in references:
                 if species in self.scope.state:
-                    value = self._constant(
-                        formula, f"the stoichiometry of {species} in reaction {name}"
-                    )
+                    value = self._constant(formula, _stoichiometry(species, name))
                     sides[place if value >= 0 else 1 - place][species] += abs(value)
         factors = {species: self._conversion(species) for side in sides for species in side}
         events = self.events
@@ -102,7 +119,7 @@ class _Builder:
                     f"The conversion factor would make reaction {name} move part of a molecule, so "
                     "it scales the rate instead. The mean change is as the file says."
                 )
-        return _counted(moved[0], name), _counted(moved[1], name), events
+        return _counted(moved[0], name), _counted(moved[1], name), _counted(moved[2], name), events
 
     def _conversion_formula(self, species: str) -> Expr:
         """The molecules of a species that one event moves, for a stoichiometry of 1."""
@@ -128,6 +145,10 @@ class _Builder:
                 "state. Write a reaction for each of its values."
             )
         return self.scope.start_value(formula)
+
+
+def _stoichiometry(species: str, reaction: str) -> str:
+    return f"the stoichiometry of {species} in reaction {reaction}"
 
 
 def _is_whole(side: dict[str, float]) -> bool:

@@ -1,7 +1,8 @@
 """The draws of SBML's distrib package: where they may stand, and which discrete law each is.
 
-distrib has few discrete laws, so modellers round continuous ones. The floor of an exponential draw
-is geometric, and that of a uniform draw is a discrete uniform one.
+distrib has few discrete laws, so modellers round continuous ones. In a burst, the floor of an
+exponential draw is geometric, and that of a uniform draw is a discrete uniform one. An event keeps
+its continuous draws, since it may round or compare one of them in several ways.
 """
 
 from collections import Counter
@@ -13,8 +14,8 @@ from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.formulas import in_order
 from sbml_dcme.network.algebra import derivative, over, simplify
-from sbml_dcme.network.draws import LAWS, draw, draws_in, parameters_of
-from sbml_dcme.network.expression import ONE, Expr, apply, fold, substitute, symbol, symbols
+from sbml_dcme.network.draws import LAWS, demands_of, draw, draws_in, line_of, parameters_of
+from sbml_dcme.network.expression import ONE, Expr, apply, fold, substitute, symbol, symbols, walk
 from sbml_dcme.network.operators import DRAWS
 from sbml_dcme.network.text import to_text
 
@@ -66,9 +67,14 @@ def check_draws(description: Description) -> None:
             )
 
 
-def discretized(formula: Expr, label: str) -> Expr:
-    """A formula with discrete draws in place of its rounded continuous ones. Refuses others."""
-    result = fold(formula, lambda node, args: _discrete(node.op, args) if args else node)
+def drawn_size(formula: Expr, label: str) -> Expr:
+    """A stoichiometry with discrete draws in place of its continuous ones. Refuses others."""
+
+    def discrete(node: Expr, args: list[Expr]) -> Expr:
+        found = _rounded(args[0], int(node.op == "ceil")) if node.op in ("floor", "ceil") else None
+        return found or (apply(node.op, *args) if args else node)
+
+    result = fold(with_mixtures([formula])[formula], discrete)
     draws = draws_in(result)
     uses = Counter(node.args[-1] for node in draws)
     for node in draws:
@@ -80,26 +86,37 @@ def discretized(formula: Expr, label: str) -> Expr:
     return result
 
 
+def with_mixtures(formulas: Sequence[Expr]) -> dict[Expr, Expr]:
+    """Each formula with poisson(exponential(rate)) as the geometric draw that it is.
+
+    That holds only where nothing else in the formulas reads the exponential draw.
+    """
+    readers = Counter(arg for node in walk(*formulas) for arg in node.args)
+
+    def mixed(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "poisson" and args[0].op == "exponential" and readers[node.args[0]] == 1:
+            return apply("geometric", _reciprocal(args[0].args[0]), args[1])
+        return apply(node.op, *args) if args else node
+
+    done: dict[Expr, Expr] = {}
+    return {formula: fold(formula, mixed, done) for formula in formulas}
+
+
 def check_parameters(formula: Expr, constants: Mapping[str, float], label: str) -> None:
-    """Refuse a draw whose parameters are constant and not valid."""
-    for node in draws_in(simplify(substitute(formula, constants))):
-        given, law = parameters_of(node), LAWS[node.op]
-        is_constant = all(one.op == "number" for one in given)
-        if is_constant and not law.is_valid(*(np.float64(one.value) for one in given)):
-            raise ModelError(f"In {label}, {to_text(node)} cannot be drawn. Give it {law.demands}.")
+    """Refuse a draw that is always made, and whose parameters are constant and not valid."""
 
+    def invalid(node: Expr, found: list[Expr | None]) -> Expr | None:
+        if node.op in DRAWS and all(one.op == "number" for one in parameters_of(node)):
+            if node.op in LAWS:
+                values = (np.float64(one.value) for one in parameters_of(node))
+                return None if LAWS[node.op].is_valid(*values) else node
+            return None if 0 <= simplify(line_of(node).slope).value < np.inf else node
+        return next(filter(None, found[:1] if node.op in ("if", "and", "or") else found), None)
 
-def _discrete(op: str, args: list[Expr]) -> Expr:
-    found = None
-    if op in ("floor", "ceil"):
-        found = _rounded(args[0], 1 if op == "ceil" else 0)
-    elif op in ("lt", "le"):
-        found = _below(*args) or _above(*args[::-1])
-    elif op in ("gt", "ge"):
-        found = _above(*args) or _below(*args[::-1])
-    elif op == "poisson" and args[0].op == "exponential":
-        found = apply("geometric", _reciprocal(args[0].args[0]), args[1])
-    return found or apply(op, *args)
+    if node := fold(simplify(substitute(formula, constants)), invalid):
+        raise ModelError(
+            f"In {label}, {to_text(node)} cannot be drawn. Give it {demands_of(node.op)}."
+        )
 
 
 def _rounded(value: Expr, up: int) -> Expr | None:
@@ -134,20 +151,6 @@ def _is_linear(line: Expr) -> bool:
         return sum(degrees) if node.op == "mul" or (node.op == "div" and not degrees[1]) else 2
 
     return fold(line, degree) == 1
-
-
-def _below(node: Expr, limit: Expr) -> Expr | None:
-    """Whether a uniform draw is below a limit, as a draw of 0 or 1."""
-    if node.op != "uniform" or draws_in(limit):
-        return None
-    low, high, own = node.args
-    share = apply("min", 1, apply("max", 0, (limit - low) / (high - low)))
-    return apply("ne", apply("binomial", ONE, simplify(share), own), 0)
-
-
-def _above(node: Expr, limit: Expr) -> Expr | None:
-    below = _below(node, limit)
-    return below and apply("not", below)
 
 
 def _reciprocal(value: Expr) -> Expr:

@@ -1,23 +1,17 @@
-"""From the file's events to the network's: those at a time and those on the state.
-
-Two events *interfere* if the result depends on which applies first.
-"""
+"""From the file's events to the network's: those at a time and those on the state."""
 
 import math
-from collections import defaultdict
-from collections.abc import Container, Iterator
+from collections.abc import Container
 from dataclasses import replace
-from itertools import combinations
-
-import numpy as np
 
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.counting import Scale, whole
 from sbml_dcme.importer.description import Event, Remarks
-from sbml_dcme.importer.distrib import check_parameters, discretized
+from sbml_dcme.importer.distrib import check_parameters, with_mixtures
+from sbml_dcme.importer.event_order import Order
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.algebra import simplify
-from sbml_dcme.network.draws import draws_in
+from sbml_dcme.network.draws import draws_in, steps_in
 from sbml_dcme.network.expression import (
     ZERO,
     Expr,
@@ -28,8 +22,7 @@ from sbml_dcme.network.expression import (
     symbols,
 )
 from sbml_dcme.network.network import ScheduledEvent, StateEvent, TimedEvent
-from sbml_dcme.network.operators import COMPARISONS, OPERATORS
-from sbml_dcme.network.schedule import Firing, Schedule
+from sbml_dcme.network.schedule import Schedule
 from sbml_dcme.network.triggers import is_piecewise_linear
 
 _MOMENTS_PER_EVENT = 24
@@ -43,7 +36,9 @@ def build_events(
     if not scope.description.events:
         return (), ()
     events = [_resolved(event, scope, scale) for event in scope.description.events]
-    events.sort(key=lambda event: -event.priority.value if event.priority else math.inf)
+    if scope.description.has_draws:
+        events = _with_checked_draws(events, scope)
+    events.sort(key=lambda event: -_priority(event))
     random = _random_names(events, scope)
     on_state = [_without_fixed(e, scope, remarks) for e in events if symbols(e.trigger) & random]
     timed = [event for event in events if not symbols(event.trigger) & random]
@@ -51,11 +46,20 @@ def build_events(
         _check_state_event(event, scope, random)
     for event in timed:
         _check_timed_event(event, scope, random)
-    _check_state_order(on_state, scope, remarks)
-    return (
-        tuple(StateEvent(e.name, e.trigger, e.assignments, not e.initial_value) for e in on_state),
-        _timed_events(timed, scope, random, remarks),
+    state_events = tuple(
+        StateEvent(event.name, event.trigger, event.assignments, *_flags(event))
+        for event in on_state
     )
+    order = Order(state_events, scope, remarks)
+    return state_events, _timed_events(timed, order, scope, random, remarks)
+
+
+def _priority(event: Event) -> float:
+    return event.priority.value if event.priority else -math.inf
+
+
+def _flags(event: Event) -> tuple[bool, bool, bool, float]:
+    return not event.initial_value, event.persistent, event.uses_trigger_values, _priority(event)
 
 
 def _refusal(event: Event, reason: str) -> ModelError:
@@ -87,9 +91,6 @@ def _resolved(event: Event, scope: Scope, scale: Scale) -> Event:
         if name not in scope.state and name not in scope.parameters:
             scope.check_start(symbol(name), label)
         value = scope.complete(scope.own_value(name, formula), label)
-        if scope.description.has_draws:
-            value = discretized(value, label)
-            check_parameters(value, scope.constants, label)
         if name in scope.state and scale.rounds:
             value = apply("floor", value + 0.5)
         assignments.append((name, value))
@@ -102,6 +103,22 @@ def _resolved(event: Event, scope: Scope, scale: Scale) -> Event:
         assignments=tuple(assignments),
         priority=priority and simplify(substitute(priority, scope.parameters)),
     )
+
+
+def _with_checked_draws(events: list[Event], scope: Scope) -> list[Event]:
+    values = with_mixtures([value for event in events for _, value in event.assignments])
+    events = [
+        replace(event, assignments=tuple((name, values[to]) for name, to in event.assignments))
+        for event in events
+    ]
+    for event in events:
+        for _, value in event.assignments:
+            check_parameters(value, scope.constants, f"event {event.name}")
+            try:
+                steps_in(value)
+            except ModelError as error:
+                raise ModelError(f"In event {event.name}, {error}") from None
+    return events
 
 
 def _check_count(event: Event, name: str, count: Expr) -> None:
@@ -160,25 +177,18 @@ def _is_delayed(event: Event, scope: Scope) -> bool:
 
 
 def _timed_events(
-    events: list[Event], scope: Scope, random: set[str], remarks: Remarks
+    events: list[Event], order: Order, scope: Scope, random: set[str], remarks: Remarks
 ) -> tuple[TimedEvent | ScheduledEvent, ...]:
-    """Each firing if there are few, or else the events as a schedule."""
+    """Each firing, or the events as a schedule if they fire often or others may come between."""
     scheduled = tuple(
-        ScheduledEvent(
-            event.name,
-            event.trigger,
-            event.assignments,
-            event.delay or ZERO,
-            not event.initial_value,
-            event.persistent,
-            event.uses_trigger_values,
-        )
-        for event in events
+        ScheduledEvent(e.name, e.trigger, e.assignments, e.delay or ZERO, *_flags(e))
+        for e in events
     )
     schedule = Schedule(scheduled, {n: v for n, v in scope.parameters.items() if n not in random})
     firings = list(schedule.firings(math.inf, _MOMENTS_PER_EVENT * len(events)))
     for firing in firings:
-        _check_firing(firing, events, scope, remarks)
+        order.check_firing(firing.event, [scheduled[place] for place in firing.places])
+        _check_compartments([events[place] for place in firing.places], scope)
     if schedule.has_more():
         return scheduled
     fired = {place for firing in firings for place in firing.places}
@@ -188,91 +198,20 @@ def _timed_events(
             "turns back within its delay. To fire at time 0, a trigger needs initialValue=false "
             "(t0=false in Antimony)."
         )
-    return tuple(firing.event for firing in firings)
-
-
-def _set_by(events: list[Event]) -> set[str]:
-    return {name for event in events for name, _ in event.assignments}
-
-
-def _interfere(first: Event, second: Event) -> bool:
-    for writer, other in ((first, second), (second, first)):
-        written = dict(writer.assignments)
-        if any(written.get(name, value) is not value for name, value in other.assignments):
-            return True
-        if not other.uses_trigger_values and _reads(other) & written.keys():
-            return True
-    return False
+    if order.state_events and any(firing.event.parts for firing in firings):
+        return scheduled
+    return tuple(replace(firing.event, parts=()) for firing in firings)
 
 
 def _reads(event: Event) -> set[str]:
     return symbols(*(value for _, value in event.assignments))
 
 
-def _exclude_each_other(first: Event, second: Event, scope: Scope) -> bool:
-    """Whether two triggers compare one quantity with limits, and cannot both hold."""
-    triggers = [simplify(substitute(e.trigger, scope.constants)) for e in (first, second)]
-    if not all(one.op in COMPARISONS and one.args[1].op == "number" for one in triggers):
-        return False
-    low, high = sorted(one.args[1].value for one in triggers)
-    trials = np.array([-math.inf, low, (low + high) / 2, high, math.inf])
-    holds = [OPERATORS[one.op].function(trials, one.args[1].value) for one in triggers]
-    return triggers[0].args[0] is triggers[1].args[0] and not (holds[0] * holds[1]).any()
-
-
-def _coupled_pairs(events: list[Event]) -> Iterator[tuple[Event, Event]]:
-    """The pairs of events, in order, of which one sets a name that the other reads or sets."""
-    uses = [_set_by([event]) | _reads(event) | symbols(event.trigger) for event in events]
-    setters, users = defaultdict(list), defaultdict(list)
-    for place, event in enumerate(events):
-        for name, _ in event.assignments:
-            setters[name].append(place)
-        for name in uses[place]:
-            users[name].append(place)
-    for place, event in enumerate(events):
-        others = {other for name, _ in event.assignments for other in users[name]}
-        others.update(other for name in uses[place] for other in setters[name])
-        yield from ((event, events[other]) for other in sorted(others) if other > place)
-
-
-def _check_state_order(events: list[Event], scope: Scope, remarks: Remarks) -> None:
-    """Warn of pairs of events on the state that SBML may treat otherwise if they coincide."""
-    for first, second in _coupled_pairs(events):
-        written = dict(first.assignments).keys()
-        is_unordered = first.priority is second.priority or not second.priority
-        reads_old = second.uses_trigger_values and _reads(second) & written
-        is_cancelled = not second.persistent and symbols(second.trigger) & written
-        is_in_doubt = (is_unordered and _interfere(first, second)) or reads_old or is_cancelled
-        if is_in_doubt and not _exclude_each_other(first, second, scope):
-            remarks.warn(
-                f"If events {first.name} and {second.name} fire at the same moment, both apply, in "
-                "that order, and the second reads the result of the first. Where that is not "
-                "meant, join them into one event."
-            )
-            return
-
-
-def _check_firing(firing: Firing, events: list[Event], scope: Scope, remarks: Remarks) -> None:
-    together = [events[place] for place in sorted(set(firing.places))]
-    for first, second in combinations(together, 2):
-        if _interfere(first, second):
-            _check_timed_order(first, second, remarks)
-    assigned = _set_by(together)
+def _check_compartments(together: list[Event], scope: Scope) -> None:
+    assigned = {name for event in together for name, _ in event.assignments}
     for event in together:
         for name, _ in event.assignments:
             _check_compartment(event, name, assigned, scope)
-
-
-def _check_timed_order(first: Event, second: Event, remarks: Remarks) -> None:
-    if first.priority and first.priority is second.priority:
-        raise _refusal(
-            first, f"it ties in priority with event {second.name}, so their order is random"
-        )
-    if not second.priority:
-        remarks.warn(
-            f"Events {first.name} and {second.name} fire at the same time and apply in that order, "
-            "which matters. Give them priorities to set it."
-        )
 
 
 def _check_compartment(event: Event, name: str, assigned: Container[str], scope: Scope) -> None:

@@ -61,7 +61,11 @@ def _megs(changes: Integers, unbounded: Flags) -> Integers:
 
 
 def _event_rows(network: Network) -> Integers:
-    """Equations on the weights that together prove that no event changes a level."""
+    """Equations on the weights that together prove that no event changes a level.
+
+    An event that assigns values from its trigger time undoes what another has since done to the
+    same species. So every event must also conserve the part of a level that this one assigns.
+    """
     rows: list[Integers] = []
     events: list[Any] = [*network.state_events, *network.timed_events]
     for event in events:
@@ -77,7 +81,14 @@ def _event_rows(network: Network) -> Integers:
             for term, factor in (*terms.items(), (symbol(name), -1.0)):
                 by_term[term][network.species.index(name)] += int(factor)
         rows.extend(by_term.values())
-    return np.array(rows, np.int64)
+    assigners = defaultdict(list)
+    for place, event in enumerate(events):
+        for name, _ in event.assignments if getattr(event, "uses_trigger_values", False) else ():
+            assigners[name].append(place)
+    parts: dict[tuple[int, ...], int] = {}
+    part_of = np.array([parts.setdefault(tuple(assigners[s]), len(parts)) for s in network.species])
+    split = [row * (part_of == part) for row in rows for part in np.unique(part_of[row != 0])]
+    return np.array(split, np.int64)
 
 
 def _named(

@@ -4,21 +4,29 @@ A *draw* is an expression node whose `op` names a law. Its arguments are the law
 last, a *chance*: a leaf that tells it from other draws of the same law. So two occurrences of one
 node have the same value, and different nodes are independent. A draw cannot be evaluated.
 
-All the laws are log-concave, so what a size exceeds a limit by, given that it reaches it, is
-stochastically no larger than a fresh size. Their methods take arrays, which broadcast.
+An event may also round or compare *continuous* draws, which are uniform or exponential.
+Each is a shift and a multiple of a *standard* one: uniform from 0 to 1, or exponential of rate 1.
+
+All the discrete laws are log-concave, so what a size exceeds a limit by, given that it reaches it,
+is stochastically no larger than a fresh size. Their methods take arrays, which broadcast.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sbml_dcme.arrays import Flags, Floats
-from sbml_dcme.network.expression import Expr, apply, chance, walk
-from sbml_dcme.network.operators import DRAWS
+from sbml_dcme.errors import ModelError
+from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, chance, walk
+from sbml_dcme.network.operators import COMPARISONS, DRAWS
+from sbml_dcme.network.text import to_text
 
 _LARGEST = 1e15
+_ROUNDINGS = ("floor", "ceil", "trunc")
+_MOST_LINES = 256
 
 
 class Law(ABC):
@@ -29,6 +37,10 @@ class Law(ABC):
     def is_valid(self, *parameters: Any) -> Flags:
         """Whether the parameters are as it `demands`."""
         return np.asarray((parameters[0] >= 0) & (parameters[0] < _LARGEST))
+
+    def support(self, *parameters: Any) -> tuple[Any, Any]:
+        """The least and the greatest value that is possible. The latter may be infinite."""
+        return 0.0, np.where(parameters[0] > 0, np.inf, 0.0)
 
     @abstractmethod
     def chances(self, sizes: Any, *parameters: Any) -> Floats:
@@ -109,6 +121,10 @@ class _Binomial(Law):
         trials, success = parameters
         return np.asarray(_is_count(trials) & (success >= 0) & (success <= 1))
 
+    def support(self, *parameters: Any) -> tuple[Any, Any]:
+        trials, success = np.rint(parameters[0]), parameters[1]
+        return trials * (success == 1), trials * (success > 0)
+
     def chances(self, sizes: Any, *parameters: Any) -> Floats:
         from scipy.stats import binom
 
@@ -138,6 +154,9 @@ class _Uniform(Law):
 
     def is_valid(self, *parameters: Any) -> Flags:
         return np.asarray(_is_count(parameters[0]) & (parameters[0] > 0.5))
+
+    def support(self, *parameters: Any) -> tuple[Any, Any]:
+        return 0.0, np.rint(parameters[0]) - 1
 
     def chances(self, sizes: Any, *parameters: Any) -> Floats:
         count = np.rint(parameters[0])
@@ -170,7 +189,7 @@ LAWS: dict[str, Law] = {
     "binomial": _Binomial(),
     "discrete_uniform": _Uniform(),
 }
-"""The laws that a network draws from."""
+"""The discrete laws."""
 
 
 def draw(law: str, parameters: Sequence[Expr], serial: int) -> Expr:
@@ -186,3 +205,84 @@ def draws_in(*roots: Expr) -> list[Expr]:
 def parameters_of(node: Expr) -> tuple[Expr, ...]:
     """The parameters of a draw's law."""
     return node.args[:-1]
+
+
+def demands_of(law: str) -> str:
+    """In words, the parameters that are valid for a law, discrete or continuous."""
+    if law in LAWS:
+        return LAWS[law].demands
+    return "finite limits, the lower one first" if law == "uniform" else "a rate above 0"
+
+
+class Line(NamedTuple):
+    """The value `shift` + `slope` z, for the standard form z of a continuous `draw`, if any."""
+
+    draw: Expr | None
+    shift: Expr
+    slope: Expr = ZERO
+
+
+def line_of(node: Expr) -> Line:
+    """A continuous draw in terms of its standard form. It is valid where the slope is positive."""
+    if node.op == "uniform":
+        return Line(node, node.args[0], node.args[1] - node.args[0])
+    return Line(node, ZERO, ONE / node.args[0])
+
+
+def steps_in(*roots: Expr) -> dict[Expr, list[Line]]:
+    """For each rounding or comparison of a continuous draw, the lines that it may step with.
+
+    A rounding changes only where one of its lines passes a whole number, and a comparison only
+    where one passes 0. Raises `ModelError` if a continuous draw is used in any other way.
+    """
+    steps: dict[Expr, list[Line]] = {}
+    lines: dict[Expr, list[Line]] = {}
+    for node in walk(*roots):
+        tested = node.args[node.op == "if" :]
+        if any(arg in lines for arg in node.args):
+            parts = [lines.get(arg, [Line(None, arg)]) for arg in tested]
+            found = _combined(node.op, parts)
+            if found is None or (node.op == "if" and node.args[0] in lines):
+                raise _not_whole(node)
+            if node.op in (*_ROUNDINGS, *COMPARISONS):
+                steps[node] = [line for line in found if line.draw]
+            else:
+                lines[node] = found
+        elif node.op in DRAWS and node.op not in LAWS:
+            lines[node] = [line_of(node)]
+    for root in roots:
+        if root in lines:
+            raise _not_whole(root)
+    return steps
+
+
+def _combined(op: str, parts: list[list[Line]]) -> list[Line] | None:
+    """The lines that an operator's value may follow, or None if it is not piecewise linear."""
+    if op in (*_ROUNDINGS, "if", "min", "max"):
+        return list(dict.fromkeys(line for part in parts for line in part))
+    if op in ("neg", "abs"):
+        mirrored = [Line(one.draw, -one.shift, -one.slope) for one in parts[0]]
+        return mirrored + parts[0] * (op == "abs")
+    op = "sub" if op in COMPARISONS else op
+    if op not in ("add", "sub", "mul", "div") or len(parts[0]) * len(parts[1]) > _MOST_LINES:
+        return None
+    found = []
+    for left, right in product(*parts):
+        if op in ("add", "sub") and len({left.draw, right.draw} - {None}) < 2:
+            slope = apply(op, left.slope, right.slope)
+        elif op in ("mul", "div") and not right.draw:
+            slope = apply(op, left.slope, right.shift)
+        elif op == "mul" and not left.draw:
+            slope = left.shift * right.slope
+        else:
+            return None
+        found.append(Line(left.draw or right.draw, apply(op, left.shift, right.shift), slope))
+    return found
+
+
+def _not_whole(node: Expr) -> ModelError:
+    return ModelError(
+        f"{to_text(node)[:80]} (SBML's distrib) is not rounded to a whole number in a way that is "
+        "supported. A uniform or exponential draw may be scaled and shifted, and must then be "
+        "rounded with floor or ceil, or compared with a limit."
+    )

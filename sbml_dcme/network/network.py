@@ -12,6 +12,7 @@ and the time. Functions, rules, compartments and units are already written out.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -74,14 +75,31 @@ class Channel:
 class StateEvent:
     """Sets counts at the moment its trigger, a condition on the state, turns true.
 
-    All assignments read the state before the event. `fires_at_start` says whether a trigger that
-    holds in the initial state counts as having turned true.
+    `fires_at_start` says whether a trigger that holds in the initial state counts as having turned
+    true. The other flags are SBML's, and matter where events coincide. The highest `priority`
+    applies first, and an event without one last.
     """
 
     name: str
     trigger: Expr
     assignments: tuple[tuple[str, Expr], ...]
     fires_at_start: bool = False
+    persistent: bool = True
+    uses_trigger_values: bool = True
+    priority: float = -math.inf
+
+
+@dataclass(frozen=True)
+class TimedPart:
+    """One of several timed events that fire at the same moment.
+
+    Its assignments read the values after `reads_after` of those, or if that is None, as it fires.
+    """
+
+    name: str
+    assignments: tuple[tuple[str, Expr], ...]
+    priority: float = -math.inf
+    reads_after: int | None = None
 
 
 @dataclass(frozen=True)
@@ -90,12 +108,16 @@ class TimedEvent:
 
     All assignments read the values before the event. `inclusive` says whether the state at exactly
     `time` already shows it: true for the trigger `time >= 5`, false for `time > 5`.
+
+    Where events coincide, `assignments` is their joint effect if no event on the state comes
+    between them, and `schedule.events_until` also lists them in order, as `parts`.
     """
 
     name: str
     time: float
     assignments: tuple[tuple[str, Expr], ...]
     inclusive: bool = True
+    parts: tuple[TimedPart, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -112,6 +134,7 @@ class ScheduledEvent:
     fires_at_start: bool = False
     persistent: bool = True
     uses_trigger_values: bool = True
+    priority: float = -math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +145,7 @@ class Network:
     rule-defined ones. `definitions` gives every other named value that is not in `parameters`, such
     as a parameter set by a rule. Events are listed in the order in which they apply when they
     coincide. Where one timed event is a `ScheduledEvent`, all are. `names` has the display names
-    that the file gives, by id.
+    that the file gives, by id. Timed events leave alone the states at which `stopped` holds.
     """
 
     species: tuple[str, ...]
@@ -135,6 +158,7 @@ class Network:
     timed_events: tuple[TimedEvent | ScheduledEvent, ...] = ()
     name: str = "model"
     names: Mapping[str, str] = field(default_factory=dict)
+    stopped: Expr = ZERO
 
     @cached_property
     def changes(self) -> Integers:
@@ -161,11 +185,22 @@ class Network:
         return np.array([made.get(name, 0) for name in self.species], np.int64)
 
     @cached_property
+    def least_changes(self) -> Integers:
+        """The `changes` in a burst of size 0. A channel needs the molecules that these take."""
+        changes = self.changes.copy()
+        for channel in self.bursts:
+            changes[channel] -= self.burst_unit(channel)
+        changes.flags.writeable = False
+        return changes
+
+    @cached_property
     def averaged(self) -> Network:
         """A network without bursts that has the same mean rates of change and conservation laws.
 
         Each channel keeps its index and loses its burst, whose molecules come singly from a further
-        channel. The noise is too low, and a count that a law caps here may overshoot in a burst.
+        channel. It serves for rough guesses only, and proves nothing about where counts can go:
+        its noise is too low, it lacks the overshoot of a burst, and it makes a burst's molecules
+        even where the reactants have run out.
         """
         if not self.bursts:
             return self

@@ -18,7 +18,7 @@ from sbml_dcme.network.network import Channel, Network
 def bearing_on(network: Network, names: Collection[str]) -> Network:
     """The network without the species that cannot affect the named ones, such as counters."""
     needed, species = set(names), set(network.species)
-    channels = list(zip(network.channels, network.changes, strict=True))
+    channels = list(zip(network.channels, network.least_changes, strict=True))
     events: list[Any] = [*network.state_events, *network.timed_events]
     while True:
         known = len(needed)

@@ -7,7 +7,7 @@ course is not random, and is worked out here ahead of any solve, by SBML's rules
 import heapq
 import math
 from collections import ChainMap, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import count
 from typing import NamedTuple
@@ -15,11 +15,12 @@ from typing import NamedTuple
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.expression import Expr, substitute, symbols
-from sbml_dcme.network.network import Network, ScheduledEvent, TimedEvent
+from sbml_dcme.network.network import Network, ScheduledEvent, StateEvent, TimedEvent, TimedPart
 from sbml_dcme.network.triggers import Moment, exact, in_decimals, truth_at
 
 _MOST_MOMENTS = 200_000
-_LONGEST_CASCADE = 1000
+LONGEST_CASCADE = 1000
+"""The most events that may set each other off in one moment."""
 
 
 def events_until(network: Network, end: float) -> list[TimedEvent]:
@@ -37,6 +38,18 @@ def events_until(network: Network, end: float) -> list[TimedEvent]:
     return sorted(events, key=lambda event: (event.time, not event.inclusive))
 
 
+def interfere(first: ScheduledEvent | StateEvent, second: ScheduledEvent | StateEvent) -> bool:
+    """Whether the result may depend on the order of two events that are both due."""
+    for writer, other in ((first, second), (second, first)):
+        written = dict(writer.assignments)
+        if any(written.get(name, value) is not value for name, value in other.assignments):
+            return True
+        late = [] if other.uses_trigger_values else [value for _, value in other.assignments]
+        if symbols(*late, *([] if other.persistent else [other.trigger])) & written.keys():
+            return True
+    return False
+
+
 class Firing(NamedTuple):
     """What happens at one moment, and the places of the events that do it, as they apply."""
 
@@ -45,14 +58,17 @@ class Firing(NamedTuple):
 
 
 class _Pending(NamedTuple):
-    """A triggered event. `turn` counts how often its trigger had turned false by then."""
+    """A triggered event. `turn` counts how often its trigger had turned false by then.
+
+    `joint` has its assignments in terms of the values before its moment, if it has read them.
+    """
 
     moment: Moment
     place: int
     serial: int
     turn: int
-    assignments: Mapping[str, Expr]
-    has_values: bool
+    part: TimedPart
+    joint: Mapping[str, Expr] | None
 
 
 class Schedule:
@@ -72,6 +88,7 @@ class Schedule:
         self._pending: list[_Pending] = []
         self._serials = count()
         self._done: dict[str, Expr] = {}
+        self._parts: list[TimedPart] = []
 
     def has_more(self, end: float = math.inf) -> bool:
         """Whether something may still happen up to `end`."""
@@ -85,17 +102,16 @@ class Schedule:
             if not self.has_more(end):
                 return
             now = min(queue[0][0] for queue in (self._checks, self._pending) if queue)
-            self._done, due = {}, set()
+            self._done, self._parts, due = {}, [], set()
             while self._checks and self._checks[0][0] == now:
                 due.add(heapq.heappop(self._checks)[1])
             for place in sorted(due):
                 self._check(place, now)
             if places := self._fire(now):
-                name = " and ".join(self._events[place].name for place in places)
-                assignments = tuple(self._done.items())
-                yield Firing(
-                    TimedEvent(name, float(now.time), assignments, not now.just_after), places
-                )
+                name = " and ".join(part.name for part in self._parts)
+                joint, parts = tuple(self._done.items()), tuple(self._parts) * (len(places) > 1)
+                event = TimedEvent(name, float(now.time), joint, not now.just_after, parts)
+                yield Firing(event, places)
 
     def _check(self, place: int, now: Moment) -> None:
         event = self._events[place]
@@ -119,14 +135,35 @@ class Schedule:
             )
         if delay == math.inf:
             return
-        assignments = dict(event.assignments)
-        if event.uses_trigger_values:
-            read = symbols(*assignments.values()) & self._changing
-            before = {n: self._values[n] for n in read} if delay else self._done
-            assignments = {n: substitute(v, before, time) for n, v in assignments.items()}
+        own, joint, reads_after = event.assignments, None, None
+        if event.uses_trigger_values and delay:
+            read = symbols(*(value for _, value in own)) & self._changing
+            own = tuple(_read_in(own, {name: self._values[name] for name in read}, time).items())
+        elif event.uses_trigger_values:
+            joint, reads_after = _read_in(own, self._done, time), len(self._parts)
         moment = Moment(now.time + exact(delay), False) if delay else now
-        details = (next(self._serials), self._turns[place], assignments, event.uses_trigger_values)
-        heapq.heappush(self._pending, _Pending(moment, place, *details))
+        part = TimedPart(event.name, own, event.priority, reads_after)
+        pending = _Pending(moment, place, next(self._serials), self._turns[place], part, joint)
+        heapq.heappush(self._pending, pending)
+
+    def _is_cancelled(self, pending: _Pending) -> bool:
+        has_turned = pending.turn != self._turns[pending.place]
+        return has_turned and not self._events[pending.place].persistent
+
+    def _refuse_tie(self, first: _Pending) -> None:
+        """SBML picks at random among events of equal priority, which a schedule cannot follow."""
+        event = self._events[first.place]
+        for other in self._pending if event.priority > -math.inf else ():
+            rival = self._events[other.place]
+            is_tied = other.moment == first.moment and rival.priority == event.priority
+            is_tied &= rival is not event and not self._is_cancelled(other)
+            if is_tied and interfere(event, rival):
+                raise ModelError(
+                    f"Event {event.name} is not supported: it ties in priority with event "
+                    f"{rival.name} at time {float(first.moment.time):g}, so their order is random, "
+                    "and it matters. Give them different priorities, or join them into one event "
+                    "that chooses with a draw, such as bernoulli(0.5)."
+                )
 
     def _fire(self, now: Moment) -> list[int]:
         """Apply what is due, and what that sets off. `_done` gets their joint assignments."""
@@ -134,18 +171,15 @@ class Schedule:
         earlier: dict[str, float] = {}
         start, time = ChainMap(earlier, self._values), float(now.time)
         while self._pending and self._pending[0].moment == now:
-            _, place, _, turn, assignments, has_values = heapq.heappop(self._pending)
-            event = self._events[place]
-            if turn != self._turns[place] and not event.persistent:
+            pending = heapq.heappop(self._pending)
+            if self._is_cancelled(pending):
                 continue
-            places.append(place)
-            if len(places) > _LONGEST_CASCADE + len(self._events):
-                raise ModelError(
-                    f"Event {event.name} is set off again and again without time passing. "
-                    "Change the events so that they do not trigger each other in a circle."
-                )
-            if not has_values:
-                assignments = {n: substitute(v, self._done, time) for n, v in assignments.items()}
+            self._refuse_tie(pending)
+            places.append(pending.place)
+            self._parts.append(pending.part)
+            if len(places) > LONGEST_CASCADE + len(self._events):
+                raise endless_cascade(pending.part.name)
+            assignments = pending.joint or _read_in(pending.part.assignments, self._done, time)
             self._done |= assignments
             changed = self._changing.intersection(assignments)
             for name in changed:
@@ -155,3 +189,17 @@ class Schedule:
                 self._triggers.pop(reader, None)
                 self._check(reader, now)
         return places
+
+
+def _read_in(
+    assignments: Iterable[tuple[str, Expr]], values: Mapping[str, Expr | float], time: float
+) -> dict[str, Expr]:
+    return {name: substitute(formula, values, time) for name, formula in assignments}
+
+
+def endless_cascade(name: str) -> ModelError:
+    """The error for an event that is still due after the longest cascade."""
+    return ModelError(
+        f"Event {name} is set off again and again without time passing. "
+        "Change the events so that they do not trigger each other in a circle."
+    )

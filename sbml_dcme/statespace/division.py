@@ -2,198 +2,213 @@
 
 Draws are made one after another. After each, what is no longer needed is dropped and equal rows are
 merged, so dividing two species costs the sum of their ranges per state and not the product.
+
+A timed event leaves out the outcomes that are negligible, and says how much probability they have.
+An event that counts trigger is met again and again, so its rarest outcome can decide the long run,
+as the loss of the last molecule does. It keeps every outcome of a bounded draw.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
+from sbml_dcme.errors import Remedy, StateSpaceTooLargeError
 from sbml_dcme.machine import usable_memory
-from sbml_dcme.network.draws import LAWS, draws_in, parameters_of
-from sbml_dcme.network.evaluation import evaluate, evaluate_on_states
-from sbml_dcme.network.expression import ZERO, Expr, apply, fold, substitute, symbol, symbols
-from sbml_dcme.network.network import Network, StateEvent, TimedEvent
-from sbml_dcme.network.text import to_text
-from sbml_dcme.statespace.events import (
-    LONGEST_CASCADE,
-    counts_after,
-    endless_cascade,
-    parameters_after,
-    settle,
-    triggers,
-    whole_counts,
-)
+from sbml_dcme.network.draws import LAWS
+from sbml_dcme.network.network import Network, TimedEvent
+from sbml_dcme.network.operators import CANCELLATION
+from sbml_dcme.statespace.assignments import Columns, Draw, Drawing, Rows
+from sbml_dcme.statespace.events import Instant, triggers
 
-_NEGLIGIBLE = 1e-25
-"""The chance, and the probability, below which an outcome is left out."""
-_ROWS_AT_ONCE = 1 << 21
+TINIEST = 1e-307
+"""Stands for any smaller chance or rate that is not 0: about the least that a double holds."""
+_END_OF_TAIL = 1e-300
+"""Where the outcomes of an unbounded draw end, however many are wanted."""
+_NEGLIGIBLE_SHARE = 1e-16
+"""An outcome whose probability is below this share of the error allowed is left out."""
+_CELLS_AT_ONCE = 1 << 21
 _CELLS_PER_ROW = 8
+_BYTES_PER_OUTCOME = 100
 
-Columns = dict[str, Integers]
+Table = Callable[[slice], tuple[Floats, list[NDArray[Any]]]]
+"""For some rows, the chance of each outcome (columns) and its values in the draw's columns."""
 
 
 class Outcomes(NamedTuple):
-    """Rows of counts with their weights. `error` allows for rounding and for outcomes left out."""
+    """Rows of counts with their weights.
+
+    `error` allows for the relative rounding of each. `lost` bounds the weight that is left out.
+    """
 
     counts: Integers
     weights: Floats
     error: float
+    lost: float
 
 
 def after_event(
-    network: Network, event: TimedEvent, states: NDArray[Any], probabilities: Floats
+    network: Network,
+    event: TimedEvent,
+    states: NDArray[Any],
+    probabilities: Floats,
+    tol: float = 1e-9,
 ) -> Outcomes:
     """The distribution after a timed event and the events that it sets off. Rows may repeat."""
-    if not _draws(event, *network.state_events):
-        return Outcomes(counts_after(network, event, states), probabilities, 0.0)
-    assignments = tuple(
-        (name, substitute(formula, {}, event.time))
-        for name, formula in event.assignments
-        if name in network.species
-    )
-    rows = np.hstack([states, triggers(network, states)]).astype(np.int64)
-    after = _assigned(network, StateEvent(event.name, ZERO, assignments), rows, probabilities)
-    changed, width = parameters_after(network, event), len(network.species)
-    rows = after.counts
-    rows[:, width:] = triggers(changed, rows[:, :width]) > rows[:, width:]
-    counts, weights, error = _cascade(changed, after)
-    return Outcomes(counts[:, :width], weights, error)
+    listing = _Listing(max(_NEGLIGIBLE_SHARE * tol, _END_OF_TAIL))
+    ends = Instant(network, listing, event).run(states, weights=probabilities)
+    return Outcomes(ends.counts, ends.weights, listing.error, listing.lost)
 
 
 def settled(
     network: Network, before: NDArray[Any], after: NDArray[Any]
 ) -> tuple[NDArray[np.intp], Integers, Floats]:
     """`events.settle` for events that may draw: the jumps' numbers, their ends and the chances."""
-    jumps, width = np.arange(len(before)), len(network.species)
-    if not _draws(*network.state_events):
-        return jumps, settle(network, before, after), np.ones(len(jumps))
-    turned = triggers(network, after) & ~triggers(network, before)
-    rows = np.column_stack([after, turned, jumps]).astype(np.int64)
-    rows, chances, _ = _cascade(network, Outcomes(rows, np.ones(len(jumps)), 0.0))
-    return rows[:, -1], rows[:, :width], chances
+    if not network.state_events:
+        return np.arange(len(after)), np.asarray(after, np.int64), np.ones(len(after))
+    due = triggers(network, after) & ~triggers(network, before)
+    ends = Instant(network, _Listing(None)).run(after, due)
+    order = np.argsort(ends.sources, kind="stable")
+    return ends.sources[order], ends.counts[order], ends.weights[order]
 
 
-def _draws(*events: StateEvent | TimedEvent) -> bool:
-    return bool(draws_in(*(formula for event in events for _, formula in event.assignments)))
+class _Listing(Drawing):
+    """Gives each row all the outcomes of a draw, but for those whose weight is `negligible`."""
 
+    def __init__(self, negligible: float | None) -> None:
+        self._negligible, self._tail = negligible, negligible or _END_OF_TAIL
+        self.error = self.lost = 0.0
 
-def _cascade(network: Network, outcomes: Outcomes) -> Outcomes:
-    """Run the events on the state. After its counts, a row says which of them are pending."""
-    width, events = len(network.species), network.state_events
-    flags = slice(width, width + len(events))
-    rows, weights, error = outcomes
-    for _ in range(LONGEST_CASCADE):
-        waits = rows[:, flags].any(axis=1)
-        if not waits.any():
-            return Outcomes(rows, weights, error)
-        first = rows[:, flags].argmax(axis=1)
-        parts = [(rows[~waits], weights[~waits])]
-        for index in np.unique(first[waits]):
-            chosen = waits & (first == index)
-            before = np.hstack([rows[chosen], triggers(network, rows[chosen, :width])])
-            before[:, width + index] = 0
-            after = _assigned(network, events[index], before, weights[chosen])
-            new, held = np.hsplit(after.counts, [rows.shape[1]])
-            new[:, flags] |= triggers(network, new[:, :width]) > held
-            parts.append((new, after.weights))
-            error += after.error
-        rows, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
-    raise endless_cascade(events[int(rows[:, flags].any(axis=0).argmax())])
-
-
-def _assigned(network: Network, event: StateEvent, rows: Integers, weights: Floats) -> Outcomes:
-    """The outcomes of one event's assignments. Columns after the counts are carried along."""
-    bound = {name: network.bind(formula) for name, formula in event.assignments}
-    draws = {node: f"draw {place}" for place, node in enumerate(draws_in(*bound.values()))}
-
-    def named(node: Expr, args: list[Expr]) -> Expr:
-        return symbol(draws[node]) if node in draws else apply(node.op, *args) if args else node
-
-    waiting = {name: fold(formula, named) for name, formula in bound.items()}
-    later = {node: [fold(part, named) for part in parameters_of(node)] for node in draws}
-    names = [*network.species, *(f"carried {n}" for n in range(len(network.species), len(rows.T)))]
-    wanted = [f"new {name}" if name in bound else name for name in names]
-
-    def advanced(columns: Columns, weights: Floats) -> tuple[Columns, Floats]:
-        """Make the assignments that can be made, and keep only what is still needed."""
-        needed = {*wanted, *symbols(*(part for parts in later.values() for part in parts))}
-        for name, formula in waiting.items():
-            if symbols(formula) <= columns.keys():
-                values = np.broadcast_to(evaluate(formula, columns), weights.shape)
-                columns[f"new {name}"] = whole_counts(values, event, name, lambda _: "some outcome")
+    def drawn(self, event: str, draw: Draw, rows: Rows, finish: Callable[[Rows], Rows]) -> Rows:
+        if not len(rows.weights):
+            return finish(
+                Rows(dict.fromkeys(draw.columns, np.zeros(0)) | rows.columns, rows.weights)
+            )
+        width, table = (self._values if draw.law in LAWS else self._ranges)(event, draw, rows)
+        step, parts, count = max(1, _CELLS_AT_ONCE // width), [], 0
+        for start in range(0, len(rows.weights), step):
+            block = slice(start, start + step)
+            chances, values = table(block)
+            joint = rows.weights[block, None] * chances
+            if self._negligible is None:
+                joint, kept = np.maximum(joint, TINIEST), chances > 0
             else:
-                needed |= symbols(formula)
-        return _merged({name: one for name, one in columns.items() if name in needed}, weights)
+                kept = np.abs(joint) > self._negligible
+                self.lost += float(np.abs(joint[~kept]).sum())
+            columns = rows.select(start + np.nonzero(kept)[0]).columns
+            columns |= {name: one[kept] for name, one in zip(draw.columns, values, strict=True)}
+            parts.append(_merged(finish(Rows(columns, joint[kept]))))
+            _check_memory(count := count + len(parts[-1].weights), event)
+        if len(parts) == 1:
+            return parts[0]
+        joined = {
+            name: np.concatenate([p.columns[name] for p in parts]) for name in parts[0].columns
+        }
+        return _merged(Rows(joined, np.concatenate([part.weights for part in parts])))
 
-    columns, weights = advanced(dict(zip(names, rows.T, strict=True)), weights)
-    error = 0.0
-    for node, name in draws.items():
-        waiting = {key: formula for key, formula in waiting.items() if f"new {key}" not in columns}
-        drawing = _Drawing(node, later.pop(node), columns, event)
-        parts = [advanced(*block) for block in drawing.blocks(name, columns, weights)]
-        joined = {key: np.concatenate([part[key] for part, _ in parts]) for key in parts[0][0]}
-        columns, weights = _merged(joined, np.concatenate([part for _, part in parts]))
-        error += drawing.error
-    return Outcomes(np.column_stack([columns[name] for name in wanted]), weights, error)
-
-
-class _Drawing:
-    """The chances of one draw's values at each row, from 12 standard deviations below the mean."""
-
-    def __init__(self, node: Expr, parts: list[Expr], columns: Columns, event: StateEvent) -> None:
-        law, table = LAWS[node.op], np.column_stack(list(columns.values()))
-        values = np.column_stack([evaluate_on_states(one, list(columns), table) for one in parts])
-        for row in values[~law.is_valid(*values.T)][:1]:
-            raise ModelError(
-                f"Event {event.name} cannot draw from {to_text(node)[:80]} where that is "
-                f"{node.op}({', '.join(f'{x:g}' for x in row)}). Give it {law.demands}."
-            )
-        distinct, self._kinds = np.unique(values, axis=0, return_inverse=True)
-        parameters = distinct.T[:, :, None]
+    def _values(self, event: str, draw: Draw, rows: Rows) -> tuple[int, Table]:
+        """The most outcomes of a discrete draw at any row, and their table."""
+        law, given = LAWS[draw.law], np.column_stack([rows.values(one) for one in draw.formulas])
+        valid = law.is_valid(*given.T)
+        # Parameters of 1 are valid for every law, and stand in where the draw is NaN.
+        given[~valid] = 1.0
+        distinct, kinds = np.unique(given, axis=0, return_inverse=True)
+        parameters, kinds = distinct.T[:, :, None], kinds.ravel()
         mean, variance = law.moments(*parameters)
-        self._lowest = np.maximum(mean - 12 * np.sqrt(variance) - 40, 0).astype(np.int64)
-        width = 8
-        while law.tail(self._lowest + width, *parameters).max() > _NEGLIGIBLE:
-            width += width // 2
-        if 100.0 * width * len(distinct) > max(1e8, usable_memory()):
-            raise StateSpaceTooLargeError(
-                f"The draw {to_text(node)[:80]} of event {event.name} has more outcomes than fit "
-                "in memory. Use `simulate`."
-            )
-        self._chances = law.chances(self._lowest + np.arange(width), *parameters)
-        self._chances /= self._chances.sum(axis=1, keepdims=True)
-        self.error = float(np.finfo(float).eps * (64 + self._lowest.max() + width))
+        least, most, _ = np.broadcast_arrays(*law.support(*parameters), mean)
+        lowest, width = least, 8
+        if self._negligible is None:
+            width = int(np.where(most < np.inf, most - least + 1, 1).max())
+        else:
+            # By Bernstein's inequality, what lies this far below the mean is negligible.
+            depth = -math.log(self._tail)
+            lowest = np.maximum(np.floor(mean - np.sqrt(2 * depth * variance) - depth), least)
+        while (beyond := law.tail(lowest + width, *parameters)).max() > self._tail:
+            width += 1 + width // 2
+        _check_memory(width * len(distinct), event)
+        values = lowest + np.arange(width)
+        chances = law.chances(values, *parameters)
+        if self._negligible is None:
+            is_kept = (values <= most) & ((most < np.inf) | (values < mean) | (chances > TINIEST))
+            chances = np.maximum(chances, TINIEST) * is_kept
+        self.lost += float(
+            np.abs(rows.weights) @ (beyond + self._tail * (lowest > least))[kinds, 0]
+        )
+        self.error += float(np.finfo(float).eps * (64 + values.max()))
+        return width, lambda block: (
+            chances[kinds[block]],
+            [np.where(valid[block, None], values[kinds[block]], np.nan)],
+        )
 
-    def blocks(
-        self, name: str, columns: Columns, weights: Floats
-    ) -> Iterator[tuple[Columns, Floats]]:
-        """Each row with each value of the draw, in a column `name`."""
-        step = max(1, _ROWS_AT_ONCE // self._chances.shape[1])
-        for start in range(0, len(weights), step):
-            kinds = self._kinds.ravel()[start : start + step]
-            joint = weights[start : start + step, None] * self._chances[kinds]
-            rows, values = np.nonzero(np.abs(joint) > _NEGLIGIBLE)
-            block = {key: column[start + rows] for key, column in columns.items()}
-            yield block | {name: self._lowest[kinds[rows], 0] + values}, joint[rows, values]
+    def _ranges(self, event: str, draw: Draw, rows: Rows) -> tuple[int, Table]:
+        """The same for a continuous draw: its range is cut wherever the draw's line steps."""
+        is_uniform, count = draw.law == "uniform", len(rows.weights)
+        if draw.columns[0] in rows.columns:
+            low, high = (rows.columns[name][:, None] for name in draw.columns)
+        else:
+            low = np.zeros((count, 1))
+            high = low + (1.0 if is_uniform else -math.log(self._tail))
+            self.lost += float(np.abs(rows.weights).sum()) * self._tail * (not is_uniform)
+        shift, slope = (rows.values(formula)[:, None] for formula in draw.formulas)
+        is_cut = np.isfinite(shift) & np.isfinite(slope) & (slope != 0)
+        # Mirrored, a falling line passes the whole numbers at the same places.
+        shift = np.where(is_cut, shift, 0.0) * np.where(slope < 0, -1, 1)
+        slope = np.where(is_cut, np.abs(slope), 1.0)
+        first, last = np.floor(shift + slope * low) + 1, np.ceil(shift + slope * high) - 1
+        if not draw.is_rounded:
+            first, last = np.maximum(first, 0), np.minimum(last, 0)
+        cuts = np.maximum(last - first + 1, 0) * is_cut
+        width = int(cuts.max()) + 1
+        _check_memory(width, event)
+        self.error += float(np.finfo(float).eps * (64 + 4 * width))
+
+        def table(block: slice) -> tuple[Floats, list[NDArray[Any]]]:
+            start, end, places = low[block], high[block], np.arange(-1, width)
+            edges = np.clip((first[block] + places - shift[block]) / slope[block], start, end)
+            edges = np.where(places < 0, start, np.where(places < cuts[block], edges, end))
+            left, right = edges[:, :-1], edges[:, 1:]
+            if is_uniform:
+                chances = (right - left) / (end - start)
+            else:
+                chances = np.exp(start - left) * np.expm1(left - right) / np.expm1(start - end)
+            # Two ways of writing one limit may differ by rounding, and leave a sliver between them.
+            blur = CANCELLATION * (right + draw.is_rounded * np.abs(shift / slope)[block])
+            return chances * ((right - left > blur) | (chances == 1)), [left, right]
+
+        return width, table
 
 
-def _merged(columns: Columns, weights: Floats) -> tuple[Columns, Floats]:
+def _check_memory(outcomes: int, event: str) -> None:
+    needed = _BYTES_PER_OUTCOME * outcomes
+    if needed > 1e8 and needed > usable_memory():
+        raise StateSpaceTooLargeError(
+            f"The draws of event {event} have more outcomes than fit in memory.",
+            remedies=[Remedy("Use `simulate`.")],
+        )
+
+
+def _merged(rows: Rows) -> Rows:
     """The distinct rows, with their summed weights."""
-    if not columns:
-        return {"none": np.zeros(1, np.int64)}, weights.sum(keepdims=True)
-    lows = [int(column.min(initial=2**62)) for column in columns.values()]
-    shifted = tuple(column - low for column, low in zip(columns.values(), lows, strict=True))
-    shape = [int(column.max(initial=0)) + 1 for column in shifted]
-    if math.prod(shape) > _CELLS_PER_ROW * len(weights):
-        rows, groups = np.unique(np.column_stack(shifted), axis=0, return_inverse=True)
-        distinct, sums = tuple(rows.T), np.bincount(groups.ravel(), weights, len(rows))
+    if not len(rows.weights) or not rows.columns:
+        return rows
+    levels: Columns = {}
+    codes = []
+    for name, column in rows.columns.items():
+        if column.dtype.kind == "i" and np.ptp(column) < len(column):
+            levels[name] = np.arange(column.min(), column.max() + 1)
+            codes.append(column - levels[name][0])
+        else:
+            levels[name], code = np.unique(column, return_inverse=True)
+            codes.append(code)
+    shape = [len(values) for values in levels.values()]
+    if math.prod(shape) > _CELLS_PER_ROW * len(rows.weights):
+        found, groups = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+        distinct, sums = tuple(found.T), np.bincount(groups.ravel(), rows.weights, len(found))
     else:
-        totals = np.bincount(np.ravel_multi_index(shifted, shape), weights)
+        totals = np.bincount(np.ravel_multi_index(codes, shape), rows.weights)
         distinct, sums = np.unravel_index(np.flatnonzero(totals), shape), totals[totals != 0]
-    merged = zip(columns, distinct, lows, strict=True)
-    return {name: column + low for name, column, low in merged}, np.asarray(sums, np.float64)
+    columns = {name: levels[name][code] for name, code in zip(levels, distinct, strict=True)}
+    return Rows(columns, np.asarray(sums, np.float64))

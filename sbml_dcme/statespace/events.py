@@ -1,25 +1,37 @@
-"""What events do to counts. Those that draw at random need a generator, `random`."""
+"""The order in which the events of one moment apply, by SBML's rules.
+
+An event is *due* from when its trigger turns true until it applies. The due event of highest
+priority goes first; between equals, a timed one and then the one that is listed first. After each,
+the triggers are tested again. Rows of counts that set off the same events go through this together.
+
+The functions here follow one outcome per row, and need a generator `random` if an event draws.
+`division.py` lists all the outcomes instead.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ModelError
-from sbml_dcme.network.draws import LAWS, draws_in, parameters_of
+from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.evaluation import evaluate, evaluate_on_states
-from sbml_dcme.network.expression import ZERO, Expr, apply, fold, substitute, symbol
-from sbml_dcme.network.network import Network, StateEvent, TimedEvent
+from sbml_dcme.network.expression import ZERO, Expr, apply, substitute, symbol, symbols
+from sbml_dcme.network.network import Network, StateEvent, TimedEvent, TimedPart
+from sbml_dcme.network.schedule import LONGEST_CASCADE, endless_cascade
+from sbml_dcme.statespace.assignments import Assigner, Drawing, Rows
 
-LONGEST_CASCADE = 1000
-_ROUNDING = 1e-9
+_SOURCE = "source row"
 
 Random = np.random.Generator | None
+Names = dict[str, Expr]
+"""What events have assigned so far: a column for a species, and a number for a parameter."""
 
 
 def sets_off_event(network: Network, change: Sequence[int]) -> Expr:
@@ -32,6 +44,14 @@ def sets_off_event(network: Network, change: Sequence[int]) -> Expr:
     triggers = [network.bind(event.trigger) for event in network.state_events]
     turns = [apply("and", apply("not", before), substitute(before, moved)) for before in triggers]
     return reduce(lambda left, right: apply("or", left, right), turns)
+
+
+def triggers(network: Network, counts: NDArray[Any]) -> Flags:
+    """Whether the trigger of each event on the state (columns) holds at each row of counts."""
+    holds = np.empty((len(counts), len(network.state_events)), bool)
+    for column, event in enumerate(network.state_events):
+        holds[:, column] = evaluate_on_states(network.bind(event.trigger), network.species, counts)
+    return holds
 
 
 def starting_state(network: Network) -> Integers:
@@ -52,6 +72,24 @@ def settle(network: Network, before: NDArray[Any], after: NDArray[Any]) -> Integ
     return cascade(network, np.array(after, np.int64), turned)
 
 
+def cascade(network: Network, counts: Integers, due: Flags, random: Random = None) -> Integers:
+    """Run each row's due events, and those that they set off, in place."""
+    if len(rows := np.flatnonzero(due.any(axis=1))):
+        ends = Instant(network, Drawing(random)).run(counts[rows], due[rows])
+        counts[rows[ends.sources]] = ends.counts
+    return counts
+
+
+def counts_after(
+    network: Network, event: TimedEvent, before: NDArray[Any], random: Random = None
+) -> Integers:
+    """Each row of counts after a timed event and the state events that it sets off."""
+    ends = Instant(network, Drawing(random), event).run(before)
+    after = np.empty_like(ends.counts)
+    after[ends.sources] = ends.counts
+    return after
+
+
 def parameters_after(network: Network, event: TimedEvent) -> Network:
     """The network with the parameters' values that a timed event leaves."""
     values = {
@@ -65,109 +103,157 @@ def parameters_after(network: Network, event: TimedEvent) -> Network:
     return replace(network, parameters={**network.parameters, **values})
 
 
-def counts_after(
-    network: Network, event: TimedEvent, before: NDArray[Any], random: Random = None
-) -> Integers:
-    """Each row of counts after a timed event and the state events that it sets off."""
-    assignments = tuple(
-        (name, substitute(formula, {}, event.time))
-        for name, formula in event.assignments
-        if name in network.species
-    )
-    after = _assigned(
-        network, StateEvent(event.name, ZERO, assignments), before.astype(np.int64), random
-    )
-    changed = parameters_after(network, event)
-    return cascade(changed, after, triggers(changed, after) & ~triggers(network, before), random)
+class Ends(NamedTuple):
+    """Where the events leave the counts, with what probability, and from which row they came."""
+
+    counts: Integers
+    weights: Floats
+    sources: Integers
 
 
-def triggers(network: Network, counts: NDArray[Any]) -> Flags:
-    """Whether the trigger of each event on the state (columns) holds at each row of counts."""
-    holds = np.empty((len(counts), len(network.state_events)), bool)
-    for column, event in enumerate(network.state_events):
-        holds[:, column] = evaluate_on_states(network.bind(event.trigger), network.species, counts)
-    return holds
+class _Due(NamedTuple):
+    """A due event, its place in the list of its kind, and the names as it has read them, if so."""
+
+    place: int
+    event: StateEvent | TimedPart
+    names: Names | None
 
 
-def cascade(network: Network, counts: Integers, pending: Flags, random: Random = None) -> Integers:
-    """Run each row's pending events one at a time, and those that they set off, in place."""
-    for _ in range(LONGEST_CASCADE):
-        if not pending.any():
-            return counts
-        first = np.where(pending.any(axis=1), pending.argmax(axis=1), -1)
-        for index, event in enumerate(network.state_events):
-            rows = np.flatnonzero(first == index)
-            before = counts[rows]
-            counts[rows] = _assigned(network, event, before, random)
-            pending[rows, index] = False
-            pending[rows] |= triggers(network, counts[rows]) & ~triggers(network, before)
-    raise endless_cascade(network.state_events[int(pending.any(axis=0).argmax())])
+class _Branch(NamedTuple):
+    """Rows that have been through the same events, of which so many have `fired`.
+
+    `holds` has the triggers' values. `timed` and `on_state` have the due events, in order.
+    """
+
+    rows: Rows
+    names: Names
+    holds: Flags
+    timed: tuple[_Due, ...]
+    on_state: tuple[_Due, ...] = ()
+    fired: int = 0
 
 
-def endless_cascade(event: StateEvent) -> ModelError:
-    """The error for an event that is still pending after the longest cascade."""
-    return ModelError(
-        f"Event {event.name} is set off again and again without time passing. "
-        "Change the events so that they do not trigger each other in a circle."
-    )
+class Instant:
+    """The events of one moment: a `timed` one if there is any, and those on the state."""
 
+    def __init__(self, network: Network, drawing: Drawing, timed: TimedEvent | None = None) -> None:
+        self._network, self._time = network, timed.time if timed else 0.0
+        self._parts: tuple[TimedPart, ...] = ()
+        if timed and timed.parts and network.state_events:
+            self._parts = timed.parts
+        elif timed:
+            self._parts = (TimedPart(timed.name, timed.assignments),)
+        self._triggers = [network.bind(event.trigger) for event in network.state_events]
+        events: list[StateEvent | TimedPart] = [*network.state_events, *self._parts]
+        readers = Counter(chance for event in events for chance in _chances(event))
+        self._assigner = Assigner(drawing, {chance for chance in readers if readers[chance] > 1})
 
-def _assigned(network: Network, event: StateEvent, before: Integers, random: Random) -> Integers:
-    after = before.copy()
-    for (name, _), values in zip(
-        event.assignments, _values(network, event, before, random), strict=True
-    ):
-        after[:, network.species.index(name)] = whole_counts(
-            values, event, name, lambda row: network.describe_state(before[row])
+    def run(
+        self, counts: NDArray[Any], due: Flags | None = None, weights: Floats | None = None
+    ) -> Ends:
+        """The ends from each row of counts, at which events on the state may be `due` already.
+
+        Rows with given `weights` may be merged, so their ends have no `sources`.
+        """
+        network = self._network
+        columns = dict(zip(network.species, counts.T.astype(np.int64), strict=True))
+        if weights is None:
+            columns[_SOURCE], weights = np.arange(len(counts)), np.ones(len(counts))
+        rows, holds = Rows(columns, weights), triggers(network, counts)
+        moves = rows.values(network.stopped if self._parts else ZERO) == 0
+        ends = [self._ends(rows.select(~moves), {})]
+        timed = tuple(
+            _Due(place, part, {} if part.reads_after == 0 else None)
+            for place, part in enumerate(self._parts)
         )
-    return after
+        branches = [
+            branch
+            for held, alike in _split(rows, holds if due is None else holds & ~due, moves)
+            for branch in self._tested(_Branch(alike, {}, held, timed))
+        ]
+        while branches:
+            branch = branches.pop()
+            if branch.timed or branch.on_state:
+                branches += self._tested(self._after_next(branch))
+            else:
+                ends.append(self._ends(branch.rows, branch.names))
+        return Ends(*map(np.concatenate, zip(*ends, strict=True)))
 
-
-def whole_counts(
-    values: Floats, event: StateEvent, name: str, place: Callable[[int], str]
-) -> Integers:
-    """The values that an event gives a species, as counts. `place` describes a row that is none."""
-    whole = np.rint(np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1))
-    wrong = (whole < 0) | (whole > 2**53) | (np.abs(values - whole) > _ROUNDING * (1 + whole))
-    if wrong.any():
-        row = int(wrong.argmax())
-        raise ModelError(
-            f"Event {event.name} sets {name} to {values[row]:g} at {place(row)}. A count must be a "
-            "whole number and not negative: use floor() or max() in the assignment."
-        )
-    return np.asarray(whole, np.int64)
-
-
-def _values(network: Network, event: StateEvent, before: Integers, random: Random) -> list[Floats]:
-    """The value of each assignment at each row. A draw has one value in all of them."""
-    formulas = [network.bind(formula) for _, formula in event.assignments]
-    draws = draws_in(*formulas)
-    names = {node: f"draw {place}" for place, node in enumerate(draws)}
-    table: NDArray[Any] = np.hstack([before, np.zeros((len(before), len(draws)))])
-
-    def drawn(node: Expr, args: list[Expr]) -> Expr:
-        return symbol(names[node]) if node in names else apply(node.op, *args) if args else node
-
-    def values_of(formula: Expr) -> Floats:
-        return evaluate_on_states(fold(formula, drawn), [*network.species, *names.values()], table)
-
-    faults: dict[str, Any] = {}
-    for column, node in enumerate(draws if len(before) else (), len(network.species)):
-        if random is None:
-            raise ModelError(
-                f"Event {event.name} draws at random when a condition on the counts turns true, "
-                "which this analysis cannot follow. Use `simulate`, or `sweep` for sensitivities."
+    def _after_next(self, branch: _Branch) -> _Branch:
+        """A branch after its due event of highest priority."""
+        timed, on_state = branch.timed, branch.on_state
+        first = max(timed[:1] + on_state[:1], key=lambda due: due.event.priority)
+        if branch.fired >= LONGEST_CASCADE + len(self._triggers) + len(self._parts):
+            raise endless_cascade(first.event.name)
+        is_timed = isinstance(first.event, TimedPart)
+        timed, on_state = (timed[1:], on_state) if is_timed else (timed, on_state[1:])
+        rows, names = self._applied(first, branch, timed + on_state)
+        if is_timed:
+            timed = tuple(
+                due._replace(names=names)
+                if self._parts[due.place].reads_after == first.place + 1
+                else due
+                for due in timed
             )
-        law, parameters = LAWS[node.op], [values_of(part) for part in parameters_of(node)]
-        valid = law.is_valid(*parameters)
-        table[:, column] = np.nan  # It may be in a branch that is not taken.
-        table[valid, column] = law.sample(random, *(values[valid] for values in parameters))
-        faults[node.op] = faults.get(node.op, False) | ~valid
-    results = [values_of(formula) for formula in formulas]
-    for op, invalid in faults.items():
-        for row in np.flatnonzero(invalid & np.isnan(results).any(axis=0))[:1]:
-            raise ModelError(
-                f"Event {event.name} cannot draw from {op} at "
-                f"{network.describe_state(before[row])}. That law needs {LAWS[op].demands}."
-            )
-    return results
+        return _Branch(rows, names, branch.holds, timed, on_state, branch.fired + 1)
+
+    def _applied(self, due: _Due, branch: _Branch, others: tuple[_Due, ...]) -> tuple[Rows, Names]:
+        """The rows and names after one event, with the columns that the others have read."""
+        species = self._network.species
+        formulas = self._formulas(due.event, branch.names if due.names is None else due.names)
+        columns = {name: f"{name} {branch.fired}" for name in formulas if name in species}
+        names = branch.names | {name: symbol(column) for name, column in columns.items()}
+        names |= {name: formulas.pop(name) for name in formulas.keys() - columns.keys()}
+        kept = {_SOURCE, *self._columns(names)}
+        for other in others:
+            if other.names is not None:
+                kept |= symbols(*self._formulas(other.event, other.names).values())
+
+        def describe(row: Rows) -> str:
+            counts = [row.columns.get(column) for column in self._columns(branch.names)]
+            known = [int(count) for count in counts if count is not None]
+            is_whole = len(known) == len(species)
+            return self._network.describe_state(known) if is_whole else "some outcome"
+
+        name = due.event.name
+        return self._assigner.assigned(name, branch.rows, formulas, columns, kept, describe), names
+
+    def _tested(self, branch: _Branch) -> Iterator[_Branch]:
+        """A branch split by its triggers' values, with the events that these set off or cancel."""
+        events, count = self._network.state_events, len(branch.rows.weights)
+        holds = np.empty((count, len(events)), bool)
+        for place, trigger in enumerate(self._triggers if count else ()):
+            holds[:, place] = branch.rows.values(substitute(trigger, branch.names))
+        for now, rows in _split(branch.rows, holds, np.ones(count, bool)):
+            due = [one for one in branch.on_state if now[one.place] or events[one.place].persistent]
+            for place in np.flatnonzero(now & ~branch.holds).tolist():
+                event = events[place]
+                due.append(_Due(place, event, branch.names if event.uses_trigger_values else None))
+            due.sort(key=lambda one: one.place)
+            yield branch._replace(rows=rows, holds=now, on_state=tuple(due))
+
+    def _formulas(self, event: StateEvent | TimedPart, names: Names) -> dict[str, Expr]:
+        bind = self._network.bind
+        return {name: bind(substitute(to, names, self._time)) for name, to in event.assignments}
+
+    def _columns(self, names: Names) -> list[str]:
+        return [names[name].name if name in names else name for name in self._network.species]
+
+    def _ends(self, rows: Rows, names: Names) -> Ends:
+        counts = np.empty((len(rows.weights), len(self._network.species)), np.int64)
+        for place, column in enumerate(self._columns(names)):
+            counts[:, place] = rows.columns[column]
+        return Ends(counts, rows.weights, rows.columns.get(_SOURCE, np.zeros(0, np.int64)))
+
+
+def _chances(event: StateEvent | TimedPart) -> set[Expr]:
+    return {node.args[-1] for node in draws_in(*(formula for _, formula in event.assignments))}
+
+
+def _split(rows: Rows, flags: Flags, chosen: Flags) -> Iterator[tuple[Flags, Rows]]:
+    """Each distinct row of flags among the chosen rows, with the rows that have it."""
+    left = np.flatnonzero(chosen)
+    while len(left):
+        alike = (flags[left] == flags[left[0]]).all(axis=1)
+        yield flags[left[0]], rows if alike.sum() == len(flags) else rows.select(left[alike])
+        left = left[~alike]

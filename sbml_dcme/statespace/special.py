@@ -12,7 +12,7 @@ from sbml_dcme.errors import ModelError
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
-from sbml_dcme.statespace.division import settled
+from sbml_dcme.statespace.division import TINIEST, settled
 from sbml_dcme.statespace.rules import Rules
 
 
@@ -79,6 +79,7 @@ def special_firings(
     before = counts[source]
     each, ends, chances = settled(network, before, before + network.changes[channel])
     origins, rate = rows[source[each]].astype(np.int32), np.concatenate(rates)[each] * chances
+    rate = np.maximum(rate, TINIEST * (chances < 1))
     return Firings(origins, channel[each], rate, ends, rules.passed(ends)), starved
 
 

@@ -89,3 +89,40 @@ def test_a_parameter_that_a_count_switches():
     text = "=> X; k; X => ; X; X = 0; k = 1; at X >= 2: k = 0; at X <= 0: k = 1"
     result = dcme.steady_state(text)
     assert result.expectation("k") == pytest.approx(3 / 4.5)
+
+
+def test_a_burst_is_not_ruled_out_where_its_law_has_ended():
+    model = dcme.load(MODELS / "bursts_below_threshold.ant")
+    passage = dcme.first_passage(model, "P >= 100")
+    assert (passage.probability, passage.mean) == pytest.approx((1, 7.793028e7))
+    low, high = dcme.steady_state(model).bounds("P >= 200")
+    assert low <= 4.537969e-17 * (1 + 1e-6) and 4.537969e-17 * (1 - 1e-6) <= high < 5e-17
+
+
+def test_a_species_that_an_empty_burst_uses_up_is_kept():
+    model = dcme.load(MODELS / "offspring_counter.ant")
+    assert dcme.first_passage(model, "Div >= 2").probability == pytest.approx(0.51)
+    course = dcme.time_course(model, times=[5], keep=["Div"])
+    assert course.at(5).probability("Div >= 2") == pytest.approx(0.4893819, abs=1e-7)
+    assert dcme.steady_state(model).expectation("Div") == pytest.approx(1 / (1 - 0.6))
+
+
+def test_a_conversion_factor_scales_the_whole_burst():
+    with pytest.warns(dcme.ModelWarning, match="scales the rate"):
+        model = dcme.load(MODELS / "burst_conversion_factor.xml")
+    assert dcme.time_course(model, times=[2]).mean["P"].iloc[0] == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("size", "mean"),
+    [
+        ("piecewise(1 + poisson(2), G > 0, 0)", 3 * (1 - np.exp(-1))),
+        ("piecewise(binomial(G - 1, 0.5), G > 0, 2)", 2 * np.exp(-1)),
+        ("floor(piecewise(exponential(ln(2)), G > 0, uniform(0, 3)))", 1),
+    ],
+)
+def test_a_burst_under_a_guard(size, mean):
+    model = dcme.load(f"G => ; G; G = 1; => m P; 1; P = 0; m := {size}")
+    assert dcme.time_course(model, times=[1]).mean["P"].iloc[0] == pytest.approx(mean)
+    runs = dcme.simulate(model, times=[1], runs=4000, seed=1)
+    assert runs.mean["P"].iloc[0] == pytest.approx(mean, abs=0.2)

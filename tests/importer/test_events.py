@@ -82,7 +82,7 @@ def test_events_on_the_state():
 
 def test_events_on_the_state_that_could_interfere_warn():
     with pytest.warns(dcme.ModelWarning, match="A and B fire at the same moment"):
-        dcme.load(BASE + "A: at X > 3: X = 0; B: at X > 2: Y = X")
+        dcme.load(BASE + "A: at X > 3: X = 0; B: at X > 2, fromTrigger=false: Y = X")
 
 
 @pytest.mark.parametrize(
