@@ -108,10 +108,8 @@ class _Assembler:
 
 def tabulate(network: Network) -> Propensities:
     """The tables for a network's laws and state events."""
-    units = np.zeros_like(network.changes)
-    for index in network.bursts:
-        units[index] = network.burst_unit(index)
-    changes = network.changes - units
+    changes = network.least_changes
+    units = network.changes - changes
     moved = [np.flatnonzero(row).tolist() for row in changes | units]
     laws = [
         unroll_powers(law) if row else ZERO for law, row in zip(network.laws, moved, strict=True)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, Remedy
 from sbml_dcme.machine import in_threads
 from sbml_dcme.network.draws import LAWS, parameters_of
 from sbml_dcme.network.evaluation import evaluate_on_states
@@ -193,12 +193,16 @@ class _Batch:
                 needed += STEPS_PER_CALL * left / float(gained[row]) if gained[row] else math.inf
             if needed > most:
                 state = stretch.network.describe_state(paths.counts[row])
+                # Other runs may need more than this one, so the advice leaves ample room.
+                enough = {"max_firings": int(10 * needed)} if needed < 1e17 else None
                 raise ModelError(
                     f"A run needs more than max_firings={most:,} firings at its present pace: it "
                     f"made {paths.firings[row]:,} to reach time {paths.time[row]:g} of "
-                    f"{self._times[-1]:g}, where {state}. "
-                    "Choose an earlier end, hold abundant species constant with `fixed`, or "
-                    "raise `max_firings`."
+                    f"{self._times[-1]:g}, where {state}.",
+                    remedies=[
+                        Remedy("Choose an earlier end, or hold abundant species with `fixed`."),
+                        Remedy("Or raise `max_firings`.", enough),
+                    ],
                 )
 
 

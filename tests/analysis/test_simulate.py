@@ -242,3 +242,11 @@ def test_a_simulation_is_saved_opened_drawn_and_reported(tmp_path):
 def test_faults_are_named(model, options, message):
     with pytest.raises(dcme.DcmeError, match=message), collecting():
         dcme.simulate(model, **{"end": 100, "runs": 20, "seed": 0, **options})
+
+
+def test_the_advice_to_allow_more_firings_works():
+    options = {"end": 100, "runs": 20, "seed": 0, "max_firings": 100}
+    with pytest.raises(dcme.ModelError) as refusal:
+        dcme.simulate("=> X; 9; X = 0", **options)
+    runs = dcme.simulate("=> X; 9; X = 0", **options | refusal.value.remedies[-1].options)
+    assert runs.mean["X"].iloc[-1] == pytest.approx(900, abs=30)
