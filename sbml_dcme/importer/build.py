@@ -1,24 +1,28 @@
 """From a description and options to a network. Pure, and quick enough to call in a loop."""
 
-from collections.abc import Container
+from collections.abc import Callable, Container
+from dataclasses import replace
 from typing import NamedTuple
 
 from sbml_dcme.errors import listing
 from sbml_dcme.importer.bursts import with_bursts
 from sbml_dcme.importer.channels import build_channels
 from sbml_dcme.importer.combinatorial import warn_of_powers
-from sbml_dcme.importer.counting import choose_scale, initial_counts
+from sbml_dcme.importer.counting import Scale, choose_scale, initial_counts
 from sbml_dcme.importer.description import Description, Remarks
 from sbml_dcme.importer.events import build_events
 from sbml_dcme.importer.formulas import names_in
+from sbml_dcme.importer.integration import integrate
 from sbml_dcme.importer.options import Options
+from sbml_dcme.importer.rate_rules import with_rate_rules
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.importer.switching import with_switches
 from sbml_dcme.importer.volumes import doubt_about_volumes, in_counts
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.evaluation import evaluate
-from sbml_dcme.network.expression import Expr, depends_on_time, symbol
+from sbml_dcme.network.expression import Expr, depends_on_time, substitute, symbol
 from sbml_dcme.network.network import Channel, Network
+from sbml_dcme.network.thresholds import with_exact_thresholds
 
 
 class Reading(NamedTuple):
@@ -31,17 +35,19 @@ class Reading(NamedTuple):
 
 def build(description: Description, options: Options, warned: Container[str] = ()) -> Reading:
     """Read a description as the options say. `warned` has the warnings of an earlier reading."""
-    remarks = description.remarks()
+    remarks, own_values = description.remarks(), description.values
+    description = with_rate_rules(description, options, remarks)
     if "counts" in options.kinetics:
         description, scale = in_counts(description, options, remarks)
     else:
         scale = choose_scale(description, options, remarks)
     scope = Scope(description, options, scale.molecules)
-    channels = build_channels(scope, scale, remarks)
-    doubt = "" if options.kinetics & {"counts", "as_written"} else doubt_about_volumes(scope)
-    if doubt:
-        remarks.warn(doubt)
     state_events, timed_events = build_events(scope, scale, remarks)
+    curves = integrate(scope, timed_events, remarks)
+    channels = build_channels(scope, scale, curves.ranges, remarks)
+    is_settled = options.kinetics & {"counts", "as_written", "ode"}
+    if doubt := "" if is_settled else doubt_about_volumes(scope):
+        remarks.warn(doubt)
     network = Network(
         species=tuple(scope.state),
         initial=initial_counts(scope, scale, remarks, doubt),
@@ -53,19 +59,60 @@ def build(description: Description, options: Options, warned: Container[str] = (
         timed_events=timed_events,
         name=description.name,
         names=description.names,
+        integrated=curves.formulas,
+        last_time=curves.last_time,
+        units=_units(scope, scale),
     )
+    if any(unit != (1, "") for unit in network.units.values()):
+        network = _rewritten(
+            network, lambda f: with_exact_thresholds(f, scope.constants, scope.state)
+        )
+    if curves.formulas:
+        network = _rewritten(network, lambda formula: substitute(formula, curves.formulas))
+    if any(factor != 1 for factor in scale.molecules.values()):
+        remarks.note(
+            "In a question, a species' name means its molecules, and all other names keep the "
+            "model's units. [X] is the species X in the model's units."
+        )
     constants = {name for name, formula in network.definitions.items() if not scope.varies(formula)}
     shown = {
         name: scope.start_value(symbol(name)) if name in constants else network.parameters[name]
-        for name in description.values
+        for name in own_values
         if name in constants or name in network.parameters
     }
     network = with_switches(with_bursts(network, options.bursts, remarks), scope, remarks)
     _warn_if_stuck(network, remarks)
-    if not options.kinetics & {"combinatorial", "as_written"}:
+    if not options.kinetics & {"combinatorial", "as_written", "ode"}:
         warn_of_powers(network, scope, remarks, warned)
+    if remarks.noise_choices:
+        remarks.warn(
+            "The model's equations fix the mean rates of change, but not the reactions behind "
+            "them, so part of its noise is a guess. The model's `notes` give each choice, as does "
+            "--describe. Write the reactions out to be sure."
+        )
     counts = set(network.species)
     return Reading(network, remarks, {n: v for n, v in shown.items() if n not in counts})
+
+
+def _units(scope: Scope, scale: Scale) -> dict[str, tuple[float, str]]:
+    return {name: (factor, scope.size(name).name) for name, factor in scale.molecules.items()}
+
+
+def _rewritten(network: Network, rewrite: Callable[[Expr], Expr]) -> Network:
+    """The network with each law, burst, trigger on the state and derived value rewritten."""
+    channels = (
+        replace(
+            c, law=rewrite(c.law), burst=c.burst and replace(c.burst, size=rewrite(c.burst.size))
+        )
+        for c in network.channels
+    )
+    return replace(
+        network,
+        channels=tuple(channels),
+        state_events=tuple(replace(e, trigger=rewrite(e.trigger)) for e in network.state_events),
+        other_species={name: rewrite(f) for name, f in network.other_species.items()},
+        definitions={name: rewrite(f) for name, f in network.definitions.items()},
+    )
 
 
 def _other_species(scope: Scope) -> dict[str, Expr]:
@@ -75,8 +122,9 @@ def _other_species(scope: Scope) -> dict[str, Expr]:
 
 
 def _definitions(scope: Scope) -> dict[str, Expr]:
-    species = scope.description.species
-    names = [n for n in scope.description.values if n not in species and n not in scope.parameters]
+    description = scope.description
+    plain = description.species.keys() | (scope.parameters.keys() - description.rate_rules.keys())
+    names = [name for name in description.values if name not in plain]
     return _known(scope, {name: symbol(name) for name in names})
 
 
@@ -128,6 +176,11 @@ def _can_fire(channel: Channel, values: dict[str, float]) -> bool:
 
 
 def _why_stuck(network: Network) -> str:
+    if not network.species and network.definitions.keys() & network.parameters.keys():
+        return (
+            "its rate rules change no species. To count what they change, declare it as a species "
+            'and load the model with kinetics="ode".'
+        )
     if not network.channels:
         return "it has no reactions. Check that this is the model you mean."
     if not network.species:

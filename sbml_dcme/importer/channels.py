@@ -2,15 +2,21 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, Remedy
 from sbml_dcme.importer.bursts import drawn_stoichiometry, guarded_cases
 from sbml_dcme.importer.combinatorial import with_falling_factorials
 from sbml_dcme.importer.counting import Scale, whole
 from sbml_dcme.importer.description import Reaction, Remarks
-from sbml_dcme.importer.net_rates import DirectionFinder
+from sbml_dcme.importer.equations import one_way_reactions, warn_of_shared_terms
+from sbml_dcme.importer.net_rates import DirectionFinder, OneWay, has_drawn_products
+from sbml_dcme.importer.quotients import without_zero_over_zero
 from sbml_dcme.importer.scope import Scope
+from sbml_dcme.importer.signs import Signs
+from sbml_dcme.importer.stoichiometry import Sides, whole_outcomes
 from sbml_dcme.network.algebra import times
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, number, symbol
@@ -21,38 +27,58 @@ _LARGEST_JUMP = 10**9
 Side = tuple[tuple[str, int], ...]
 
 
-def build_channels(scope: Scope, scale: Scale, remarks: Remarks) -> tuple[Channel, ...]:
-    """The channels of all reactions, in the file's order."""
+def build_channels(
+    scope: Scope, scale: Scale, ranges: Mapping[str, tuple[float, float]], remarks: Remarks
+) -> tuple[Channel, ...]:
+    """The channels of all reactions, in the file's order. `ranges` are as for `Signs`."""
+    reactions, kinetics = scope.description.reactions, scope.options.kinetics
+    for name, reaction in reactions.items():
+        scope.complete(reaction.law, f"the law of reaction {name}")
+    if "ode" in kinetics:
+        ways = one_way_reactions(scope, Signs(scope, ranges), remarks)
+    else:
+        finder = DirectionFinder(scope, remarks)
+        ways = [way for name, reaction in reactions.items() for way in finder.ways(name, reaction)]
+        if "as_written" not in kinetics:
+            warn_of_shared_terms(ways, scope, remarks)
     builder = _Builder(scope, scale, remarks)
-    reactions = scope.description.reactions
-    channels = [
-        one for name, reaction in reactions.items() for one in builder.channels(name, reaction)
-    ]
-    if "combinatorial" in scope.options.kinetics:
+    channels = [one for way in ways for one in builder.channels(way)]
+    if "combinatorial" in kinetics:
         channels = with_falling_factorials(channels, scope, remarks)
-    return tuple(channels)
+    return tuple(without_zero_over_zero(channel, channels, scope, remarks) for channel in channels)
 
 
 class _Builder:
     def __init__(self, scope: Scope, scale: Scale, remarks: Remarks) -> None:
         self.scope, self.scale, self.remarks = scope, scale, remarks
         self.events = number(scale.events)
-        self.finder = DirectionFinder(scope, remarks)
 
-    def channels(self, name: str, reaction: Reaction) -> list[Channel]:
-        label = f"the law of reaction {name}"
-        law = self.scope.complete(reaction.law, label)
-        if bursts := self._bursts(name, reaction, law):
+    def channels(self, way: OneWay) -> list[Channel]:
+        name = way.reaction
+        law = self.scope.resolve(way.own.law, f"the law of reaction {name}")
+        if bursts := self._bursts(name, way.own, law):
             return bursts
-        reactants, products, _, factor = self._sides(name, reaction, {})
-        directions = self.finder.directions(name, reaction)
-        if directions is None:
-            return [Channel(name, name, reactants, products, times(law, factor))]
-        forward, backward = (times(self.scope.resolve(part, label), factor) for part in directions)
+        (reactants, products, _), factor = self._sides(name, way.own, {})
+        law, is_whole = times(law, factor), _is_whole(reactants) and _is_whole(products)
+        if is_whole or "ode" not in self.scope.options.kinetics:
+            return [_channel(way.name, name, (reactants, products), law)]
+        self.remarks.choose(
+            f"Reaction {name} moves a fraction of a molecule, so each firing moves the whole "
+            "number below or above it, at random and with that mean."
+        )
+        outcomes = whole_outcomes((reactants, products), self._all_sides)
         return [
-            Channel(f"{name}.forward", name, reactants, products, forward),
-            Channel(f"{name}.backward", name, products, reactants, backward),
+            _channel(f"{way.name}.{place}", name, sides, times(law, number(chance)))
+            for place, (chance, sides) in enumerate(outcomes, 1)
+            if sides[0] != sides[1]
         ]
+
+    @cached_property
+    def _all_sides(self) -> list[Sides]:
+        """The reactants and products of every reaction that makes no bursts."""
+        reactions = self.scope.description.reactions.items()
+        plain = (pair for pair in reactions if not has_drawn_products(pair[1], self.scope))
+        return [(sides[0], sides[1]) for sides, _ in (self._sides(*pair, {}) for pair in plain)]
 
     def _bursts(self, name: str, reaction: Reaction, law: Expr) -> list[Channel]:
         """If some products are drawn, a channel for each case of the `piecewise` around them."""
@@ -64,12 +90,8 @@ class _Builder:
         cases, channels = guarded_cases(list(drawn.values()), name) if drawn else [], []
         for place, (condition, formulas) in enumerate(cases, 1):
             fixed, made, size = self._burst(name, reaction, dict(zip(drawn, formulas, strict=True)))
-            reactants, products, unit, factor = self._sides(name, fixed, made)
-            if self.finder.directions(name, fixed) is not None:
-                raise ModelError(
-                    f"Reaction {name} makes random bursts and has a net rate. Write its directions "
-                    "as two reactions."
-                )
+            sides, factor = self._sides(name, fixed, made)
+            reactants, products, unit = (_counted(side, name, is_burst=True) for side in sides)
             channel, rate = name, times(law, factor)
             if condition is not ONE:
                 channel, rate = f"{name}.case{place}", apply("if", condition, rate, ZERO)
@@ -99,7 +121,7 @@ class _Builder:
 
     def _sides(
         self, name: str, reaction: Reaction, burst: dict[str, float]
-    ) -> tuple[Side, Side, Side, Expr]:
+    ) -> tuple[list[dict[str, float]], Expr]:
         """What one event takes, gives, and gives per unit of a burst; and the events per law."""
         sides: tuple[dict[str, float], ...] = (defaultdict(float), defaultdict(float), burst)
         for place, references in enumerate((reaction.reactants, reaction.products)):
@@ -119,7 +141,7 @@ class _Builder:
                     f"The conversion factor would make reaction {name} move part of a molecule, so "
                     "it scales the rate instead. The mean change is as the file says."
                 )
-        return _counted(moved[0], name), _counted(moved[1], name), _counted(moved[2], name), events
+        return moved, events
 
     def _conversion_formula(self, species: str) -> Expr:
         """The molecules of a species that one event moves, for a stoichiometry of 1."""
@@ -147,6 +169,10 @@ class _Builder:
         return self.scope.start_value(formula)
 
 
+def _channel(name: str, reaction: str, sides: Sides, law: Expr) -> Channel:
+    return Channel(name, reaction, _counted(sides[0], reaction), _counted(sides[1], reaction), law)
+
+
 def _stoichiometry(species: str, reaction: str) -> str:
     return f"the stoichiometry of {species} in reaction {reaction}"
 
@@ -155,12 +181,15 @@ def _is_whole(side: dict[str, float]) -> bool:
     return all(whole(value) is not None for value in side.values())
 
 
-def _counted(side: dict[str, float], reaction: str) -> Side:
+def _counted(side: Mapping[str, float], reaction: str, is_burst: bool = False) -> Side:
     for species, value in side.items():
         if whole(value) is None or value > _LARGEST_JUMP:
+            to_round = 'Or let kinetics="ode" round it up or down at random.'
+            can_round = value < _LARGEST_JUMP and not is_burst
             raise ModelError(
                 f"Fractional or huge stoichiometry is not supported, and reaction {reaction} moves "
                 f"{value:.10g} molecules of {species}. Use whole numbers up to "
-                f"{_LARGEST_JUMP:.0e}, and scale the law to match."
+                f"{_LARGEST_JUMP:.0e}, and scale the law to match.",
+                remedies=[Remedy(to_round, {"kinetics": "ode"})] * can_round,
             )
     return tuple((species, round(value)) for species, value in side.items() if value)

@@ -2,25 +2,37 @@
 
 Declared units are a poor guide, since many models that count molecules say "mole". Molar amounts
 are converted only where the counts come out plausible. That choice rests on the file's own values,
-so no option but `molecules_per_unit` changes it.
+so no option but `volume` and `molecules_per_unit` changes it.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.errors import ModelError, Remedy, listing
 from sbml_dcme.importer.description import Description, Remarks
 from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.scope import Scope
-from sbml_dcme.network.expression import ONE, symbol
-from sbml_dcme.network.functions import AVOGADRO
+from sbml_dcme.importer.units import (
+    CELLS,
+    MOLE,
+    declared_molarity,
+    largest_compartment,
+    litres,
+    molarity,
+    unknown_concentration,
+)
+from sbml_dcme.network.expression import ONE, symbol, walk
+from sbml_dcme.network.functions import AVOGADRO, AVOGADRO_SPREAD
 
 _MOST_PLAUSIBLE = 1e9
 """The largest count, or number of events per time, that a conversion may give."""
 
 _MOST_MOLECULES = 2**53
 """Beyond this count, a float cannot tell one molecule from the next."""
+
+_ALWAYS_ROUNDED = 1000
+"""An amount above this is a count already, and rounding moves it by less than a thousandth."""
 
 _ROUNDING_ERROR = 1e-12
 
@@ -43,21 +55,23 @@ def whole(value: float) -> int | None:
 
 def choose_scale(description: Description, options: Options, remarks: Remarks) -> Scale:
     """How amounts become counts."""
-    if factor := options.molecules_per_unit:
+    if options.volume:
+        factor = _factor_in_volume(description, options.volume, options.concentration, remarks)
+        return Scale(dict.fromkeys(description.species, factor), factor, rounds=True)
+    if factor := options.molecules_per_unit or 0:
         remarks.note(f"One unit of amount is {factor:.6g} molecules, as `molecules_per_unit` says.")
         return Scale(dict.fromkeys(description.species, factor), factor, rounds=True)
-    counts = Scale(dict.fromkeys(description.species, 1.0), 1.0, rounds=False)
+    counts = Scale(dict.fromkeys(description.species, 1.0), 1.0, rounds="ode" in options.kinetics)
     default = AVOGADRO if description.moles_by_default else 1.0
     declared = {
         name: one.declared_molecules or default for name, one in description.species.items()
     }
     if all(factor == 1 for factor in declared.values()):
         return counts
-    state = [
-        n for n, one in description.species.items() if not (one.held or n in description.rules)
-    ]
+    state = description.counted
     scale = _declared_scale(description, state, declared)
     if scale and 0 < _largest(description, state, scale) <= _MOST_PLAUSIBLE:
+        scale = _with_own_avogadro(scale, description)
         factors = listing(f"{factor:.6g}" for factor in sorted(set(scale.molecules.values())))
         remarks.note(
             f"Amounts are in molar or scaled units, and are converted at {factors} molecules "
@@ -68,9 +82,57 @@ def choose_scale(description: Description, options: Options, remarks: Remarks) -
         reason = "converting them gives no plausible counts" if scale else "not all the same one"
         remarks.warn(
             f"The species have molar units or scaled ones, but {reason}, so amounts are read as "
-            "counts of molecules. State the factor with `molecules_per_unit`; 1 keeps this reading."
+            'counts of molecules. Give the size of the cell, as in volume="1 fL", or state the '
+            "factor with `molecules_per_unit`; 1 keeps this reading."
         )
     return counts
+
+
+def _factor_in_volume(
+    description: Description, volume: float, molar: float | None, remarks: Remarks
+) -> float:
+    compartment, size = _largest_compartment(description)
+    molar = molar or declared_molarity(description, compartment)
+    if not molar:
+        if not description.moles_by_default or any(
+            one.declared_molecules for one in description.species.values()
+        ):
+            raise unknown_concentration()
+        molar = 1 / description.litres.get(compartment, 1.0)
+        remarks.warn(
+            "The model declares no unit of substance, so its amounts are taken as moles, which is "
+            'the default of SBML. If it means another unit, say so, as in concentration="uM".'
+        )
+    factor = MOLE * molar * volume / size
+    if not 0 < factor < math.inf:
+        raise ModelError(f"One unit would be {factor:g} molecules. Check `volume` and the units.")
+    remarks.note(
+        f"{f'Compartment {compartment}' if compartment else 'The cell'} holds {volume:.6g} litres "
+        f"and a concentration of 1 is {molar:.6g} molar, so one unit of amount is {factor:.6g} "
+        "molecules."
+    )
+    return factor
+
+
+def _largest_compartment(description: Description) -> tuple[str, float]:
+    """By the file's own values, so that `parameters` can still make it larger or smaller."""
+    scope = Scope.of_file(description)
+    sizes = {name: scope.start_value(symbol(name)) for name in description.compartments}
+    return largest_compartment(description, sizes)
+
+
+def _with_own_avogadro(scale: Scale, description: Description) -> Scale:
+    """The scale by the value of Avogadro's number with which the file itself counts molecules."""
+    if scale.events < _MOST_PLAUSIBLE:
+        return scale
+    formulas = [*(event.trigger for event in description.events), *description.formulas()]
+    for node in (node for formula in formulas for node in walk(formula)):
+        value = description.values.get(node.name, node.value)
+        for ratio in (value / AVOGADRO, value / scale.events):
+            if abs(ratio - 1) < AVOGADRO_SPREAD:
+                molecules = {name: ratio * factor for name, factor in scale.molecules.items()}
+                return Scale(molecules, ratio * scale.events, scale.rounds)
+    return scale
 
 
 def _declared_scale(
@@ -116,13 +178,8 @@ def initial_counts(scope: Scope, scale: Scale, remarks: Remarks, doubt: str) -> 
                 f"The count of {name} in `initial` must be a whole number, not {exact[name]:.15g}. "
                 "It is in molecules, whatever `molecules_per_unit` is."
             )
-        if not scale.rounds:
-            likely = f"{doubt.rpartition(';')[0]}. If not, say" if doubt else "Say"
-            raise ModelError(
-                f"Species {name} starts at {exact[name]:.15g}, which is not a whole number of "
-                f"molecules. {likely} how many "
-                "molecules one unit is with `molecules_per_unit`, or give counts with `initial`."
-            )
+        if not scale.rounds and exact[name] < _ALWAYS_ROUNDED:
+            raise _fraction(scope.description, name, exact[name], doubt)
     counts = {name: whole(count) or math.floor(count + 0.5) for name, count in exact.items()}
     if fractions:
         changes = listing(f"{name} from {exact[name]:.6g} to {counts[name]}" for name in fractions)
@@ -130,9 +187,35 @@ def initial_counts(scope: Scope, scale: Scale, remarks: Remarks, doubt: str) -> 
     if lost := [name for name in fractions if counts[name] == 0]:
         remarks.warn(
             f"Less than half a molecule of {listing(lost)} is there at the start, which rounds to "
-            "0. Raise `molecules_per_unit`, or give counts with `initial`."
+            "0. Give a larger `volume` or `molecules_per_unit`, or give counts with `initial`."
         )
     return tuple(counts.values())
+
+
+def _fraction(description: Description, name: str, amount: float, doubt: str) -> ModelError:
+    """The refusal of a fractional amount, with the counts that real cells would have."""
+    compartment, size = _largest_compartment(description)
+    molar, unit = declared_molarity(description, compartment), {}
+    if not molar:
+        # Any unit is a guess, so take the smallest in which the smaller cell has a molecule.
+        needed = size / (MOLE * litres(CELLS[0][1]) * amount)
+        guess = next((unit for unit in ("nM", "uM", "mM") if molarity(unit) >= needed), "M")
+        molar, unit = molarity(guess), {"concentration": guess}
+    remedies = []
+    for cell, volume in CELLS:
+        options = {"volume": volume, **unit}
+        written = ", ".join(f'{option}="{value}"' for option, value in options.items())
+        count = MOLE * molar * litres(volume) * amount / size
+        remedies.append(Remedy(f"With {written}, as in {cell}, it is {count:,.0f}.", options))
+    if doubt:
+        remedies.append(Remedy(f"{doubt.rpartition(';')[0]}.", {"kinetics": "counts"}))
+    other = "Or say how many molecules one unit is with `molecules_per_unit`, or give counts with"
+    return ModelError(
+        f"Species {name} starts at {amount:.15g}, which is not a whole number of molecules. If it "
+        "is a concentration, the count follows from `volume`, the size of the cell"
+        f"{', and from its unit, which the model does not give' * bool(unit)}.",
+        remedies=[*remedies, Remedy(f"{other} `initial`.")],
+    )
 
 
 def _exact_count(scope: Scope, name: str, rounds: bool) -> float:
@@ -149,6 +232,9 @@ def _exact_count(scope: Scope, name: str, rounds: bool) -> float:
     if not (-0.5 if rounds else 0) <= count <= _MOST_MOLECULES:
         raise ModelError(
             f"Species {name} starts at {count:.6g} molecules, but a count must lie between 0 and "
-            f"{_MOST_MOLECULES:.0e}. Check its amount and `molecules_per_unit`, or use `initial`."
+            f"{_MOST_MOLECULES:.0e}. Check its amount, and `volume` or `molecules_per_unit`, or "
+            "give its count with `initial`.",
+            remedies=[Remedy(f'Or hold it constant with fixed=["{name}"].', {"fixed": [name]})]
+            * math.isfinite(count),
         )
     return count

@@ -31,17 +31,21 @@ class Species:
 
 @dataclass(frozen=True)
 class Reaction:
-    """A reaction. Each side lists species with the formulas of their stoichiometries."""
+    """A reaction. Each side lists species with the formulas of their stoichiometries.
+
+    One that `is_rate_rule` makes a species at the rate that the species' rule gives.
+    """
 
     reactants: tuple[tuple[str, Expr], ...]
     products: tuple[tuple[str, Expr], ...]
     law: Expr
     reversible: bool
+    is_rate_rule: bool = False
 
 
 @dataclass(frozen=True)
 class Event:
-    """An event, with SBML's attributes."""
+    """An event, with SBML's attributes. One that `is_restart` is ours; see `rate_rules.py`."""
 
     name: str
     trigger: Expr
@@ -51,6 +55,7 @@ class Event:
     initial_value: bool
     persistent: bool
     uses_trigger_values: bool
+    is_restart: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,8 @@ class Description:
     `values` has every species, compartment, parameter and named stoichiometry. `extent_molecules`
     is the number of events in the declared unit of the laws. `moles_by_default` is true for SBML
     Levels 1 and 2, where an undeclared amount is in moles. `names` has the display names by id,
-    and `has_draws` is true if some formula draws at random.
+    and `has_draws` is true if some formula draws at random. `litres` has the declared unit of each
+    compartment's size, which is NaN if that is no volume. `courses` has the solved `rate_rules`.
     """
 
     name: str
@@ -76,12 +82,20 @@ class Description:
     has_draws: bool
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    litres: Mapping[str, float] = field(default_factory=dict)
+    rate_rules: Mapping[str, Expr] = field(default_factory=dict)
+    courses: Mapping[str, Expr] = field(default_factory=dict)
+
+    @cached_property
+    def counted(self) -> list[str]:
+        """The species that reactions can change."""
+        return [n for n, one in self.species.items() if not (one.held or n in self.rules)]
 
     @cached_property
     def assigned(self) -> set[str]:
         """The names that a rule, an initial assignment or an event sets."""
         by_events = (name for event in self.events for name, _ in event.assignments)
-        return {*self.rules, *self.initial_assignments, *by_events}
+        return {*self.rules, *self.rate_rules, *self.initial_assignments, *by_events}
 
     @cached_property
     def compartments(self) -> set[str]:
@@ -106,6 +120,7 @@ class Description:
         """Every formula of the model."""
         yield from self.initial_assignments.values()
         yield from self.rules.values()
+        yield from self.rate_rules.values()
         for reaction in self.reactions.values():
             yield reaction.law
             yield from (formula for _, formula in reaction.reactants + reaction.products)
@@ -120,10 +135,16 @@ class Remarks:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    noise_choices: int = 0
 
     def note(self, sentence: str) -> None:
         """Record a choice that is clear."""
         self.notes.append(sentence)
+
+    def choose(self, sentence: str) -> None:
+        """Record a choice of the noise that a differential equation leaves open."""
+        self.notes.append(sentence)
+        self.noise_choices += 1
 
     def warn(self, sentence: str) -> None:
         """Record a choice that is in doubt."""

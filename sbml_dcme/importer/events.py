@@ -187,8 +187,9 @@ def _timed_events(
     schedule = Schedule(scheduled, {n: v for n, v in scope.parameters.items() if n not in random})
     firings = list(schedule.firings(math.inf, _MOMENTS_PER_EVENT * len(events)))
     for firing in firings:
-        order.check_firing(firing.event, [scheduled[place] for place in firing.places])
-        _check_compartments([events[place] for place in firing.places], scope)
+        own = [place for place in firing.places if not events[place].is_restart]
+        order.check_firing(firing.event, [scheduled[place] for place in own])
+        _check_compartments([events[place] for place in own], scope)
     if schedule.has_more():
         return scheduled
     fired = {place for firing in firings for place in firing.places}

@@ -25,6 +25,18 @@ class Product(NamedTuple):
         """The product as a formula."""
         return self.size() if self.sign > 0 else -self.size()
 
+    def with_factor(self, place: int, factor: Expr) -> "Product":
+        """One factor above replaced by another. What is above and below cancels, to avoid 0/0."""
+        inner = factors(factor)
+        above = self.above[:place] + inner.above + self.above[place + 1 :]
+        below = []
+        for divisor in self.below + inner.below:
+            if divisor in above:
+                above.remove(divisor)
+            else:
+                below.append(divisor)
+        return Product(self.sign * inner.sign, above, below)
+
     def size(self) -> Expr:
         """The product without its sign."""
         return over(reduce(times, self.above, ONE), reduce(times, self.below, ONE))

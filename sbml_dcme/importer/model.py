@@ -93,7 +93,8 @@ class Model:
         """One row per one-way channel: its SBML `reaction`, `equation` and `propensity`."""
         import pandas as pd
 
-        rows = [(one.reaction, one.equation, to_text(one.law)) for one in self._network.channels]
+        channels, curves = self._network.channels, self._network.integrated
+        rows = [(one.reaction, one.equation, to_text(one.law, curves)) for one in channels]
         columns = ["reaction", "equation", "propensity"]
         return pd.DataFrame(rows, index=self._channels(), columns=columns, dtype=str)
 
@@ -200,6 +201,8 @@ def load(
     parameters: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
     fixed: Iterable[str] = (),
+    volume: str | float | None = None,
+    concentration: str | float | None = None,
     molecules_per_unit: float | None = None,
     kinetics: str | Iterable[str] = _AS_WRITTEN,
     split: Mapping[str, bool] | bool | None = None,
@@ -214,10 +217,17 @@ def load(
             model's units. Initial assignments that read them are worked out again.
         initial: Initial counts, in molecules.
         fixed: Species to hold constant, like boundary species.
-        molecules_per_unit: The molecules in one unit of amount. It overrides the declared units.
-        kinetics: "as_written"; "combinatorial" to read a reactant's `X^2` as `X*(X - 1)`; "counts"
-            to read each species in a law as its count, whatever its compartment; or a list of both.
-            Giving "as_written" stops the warnings that name the other two.
+        volume: The real size of the largest compartment, such as "1 fL" or a number of litres.
+            It turns concentrations into counts, and implies `kinetics="ode"`.
+        concentration: With `volume`, what a concentration of 1 means, such as "nM", where the
+            file does not say or is wrong.
+        molecules_per_unit: Instead of these, the molecules in one unit of amount. It overrides the
+            declared units.
+        kinetics: "as_written"; "ode" to keep the mean rates of a model written for differential
+            equations, and supply the noise that it leaves open; "combinatorial" to read a
+            reactant's `X^2` as `X*(X - 1)`; "counts" to read each species in a law as its count,
+            whatever its compartment; or a list of these. Giving "as_written" stops the warnings
+            that name the others.
         split: For each reaction named, whether its law is a net rate to run as two directions.
             False splits none.
         bursts: For each reaction named, the mean of the geometric bursts in which its products
@@ -237,6 +247,8 @@ def load(
         parameters=parameters,
         initial=initial,
         fixed=fixed,
+        volume=volume,
+        concentration=concentration,
         molecules_per_unit=molecules_per_unit,
         kinetics=None if kinetics is _AS_WRITTEN else kinetics,
         split=split,

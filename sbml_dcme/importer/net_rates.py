@@ -7,14 +7,16 @@ never a parameter's value. Laws here still use the names of the file.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Reaction, Remarks
 from sbml_dcme.importer.formulas import Product, factors, has_minus, signed_terms, total
 from sbml_dcme.importer.scope import Scope
-from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, symbol, symbols
+from sbml_dcme.network.algebra import simplify
+from sbml_dcme.network.draws import draws_in
+from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, substitute, symbol, symbols
 
 _DEEPEST = 20
 _MOST_FACTORS = 100
@@ -26,6 +28,29 @@ class Directions(NamedTuple):
 
     forward: Expr
     backward: Expr
+
+
+class OneWay(NamedTuple):
+    """What becomes the channel `name`: all of the file's `reaction`, or one direction of it."""
+
+    name: str
+    reaction: str
+    own: Reaction
+
+
+def both_ways(name: str, reaction: Reaction, forward: Expr, backward: Expr) -> list[OneWay]:
+    """A reaction as two, with these laws."""
+    back = Reaction(reaction.products, reaction.reactants, backward, False)
+    return [
+        OneWay(f"{name}.forward", name, replace(reaction, law=forward)),
+        OneWay(f"{name}.backward", name, back),
+    ]
+
+
+def has_drawn_products(reaction: Reaction, scope: Scope) -> bool:
+    """Whether a reaction makes a random number of molecules."""
+    sizes = (scope.resolve(size, name) for name, size in reaction.products if name in scope.state)
+    return scope.description.has_draws and bool(draws_in(*sizes))
 
 
 @dataclass
@@ -68,7 +93,7 @@ class _Splitter:
                 continue
             others = product.above[:place] + product.above[place + 1 :]
             if inner := self._factor(factor, product.sign, others, depth - 1, insist):
-                return Directions(*(_replaced(product, place, part) for part in inner))
+                return Directions(*(product.with_factor(place, part).size() for part in inner))
         if product.sign > 0:
             return Directions(term, ZERO)
         return Directions(ZERO, product.size())
@@ -146,19 +171,6 @@ def _is_square(factor: Expr) -> bool:
     return factor.op == "pow" and factor.args[1].value == 2
 
 
-def _replaced(product: Product, place: int, part: Expr) -> Expr:
-    """A product with one factor replaced. What is above and below cancels, to avoid 0/0."""
-    inner = factors(part)
-    above = product.above[:place] + inner.above + product.above[place + 1 :]
-    below = list(product.below)
-    for factor in inner.below:
-        if factor in above:
-            above.remove(factor)
-        else:
-            below.append(factor)
-    return Product(1, above, below).size()
-
-
 class DirectionFinder:
     """Decides for each reaction of a model whether its law is split."""
 
@@ -174,24 +186,52 @@ class DirectionFinder:
             for species, _ in reaction.products:
                 self._producers[species].add(name)
 
-    def directions(self, name: str, reaction: Reaction) -> Directions | None:
-        """The two directions of a reaction that is to be split, in the file's names."""
+    def ways(self, name: str, reaction: Reaction) -> list[OneWay]:
+        """A reaction whole, or its two directions."""
+        directions = self._directions(name, reaction)
+        if directions is None:
+            return [OneWay(name, name, reaction)]
+        self._refuse_bursts(name, reaction)
+        return both_ways(name, reaction, *directions)
+
+    def by_form(self, name: str, reaction: Reaction) -> Directions | None:
+        """The directions of a law that looks like a net rate, or that `split` says is one."""
+        law = self._scope.written_out(reaction.law)
+        if directions := self._found(name, law, self._splitter(reaction, law)):
+            self._refuse_bursts(name, reaction)
+        return directions
+
+    def _refuse_bursts(self, name: str, reaction: Reaction) -> None:
+        if has_drawn_products(reaction, self._scope):
+            raise ModelError(
+                f"Reaction {name} makes random bursts and has a net rate. Write its directions as "
+                "two reactions."
+            )
+
+    def _found(self, name: str, law: Expr, splitter: _Splitter) -> Directions | None:
+        if not self._scope.options.split.get(name):
+            return splitter.net_rate(law)
+        if directions := splitter.any_difference(law):
+            return directions
+        raise ModelError(
+            f"Reaction {name} cannot be split: its law is not one term minus another. "
+            "Remove it from `split`, or write it as two reactions."
+        )
+
+    def _directions(self, name: str, reaction: Reaction) -> Directions | None:
         asked = self._scope.options.split.get(name)
         law = self._scope.written_out(reaction.law)
         if asked is False or not (asked or has_minus(law)):
             return None
         splitter = self._splitter(reaction, law)
-        directions = splitter.any_difference(law) if asked else splitter.net_rate(law)
-        if asked and not directions:
-            raise ModelError(
-                f"Reaction {name} cannot be split: its law is not one term minus another. "
-                "Remove it from `split`, or write it as two reactions."
-            )
+        directions = self._found(name, law, splitter)
         if directions and not (asked or reaction.reversible):
-            self._remarks.warn(
-                f"Reaction {name} is irreversible, but its law looks like a net rate. It runs "
-                f'one way, which loses noise; use split={{"{name}": True}} for both ways.'
-            )
+            backward = self._scope.resolve(directions.backward, name)
+            if simplify(substitute(backward, self._scope.constants)) is not ZERO:
+                self._remarks.warn(
+                    f"Reaction {name} is irreversible, but its law looks like a net rate. It runs "
+                    f'one way, which loses noise; use split={{"{name}": True}} for both ways.'
+                )
             return None
         if directions:
             self._remark_on_split(name, directions, splitter, asked)

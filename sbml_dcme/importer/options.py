@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from sbml_dcme.errors import ModelError, unknown_name
+from sbml_dcme.errors import ModelError, Remedy, unknown_name
 from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.units import CELLS, litres, molarity
 from sbml_dcme.network.names import find_id, id_of, label
 
-_KINETICS = ("as_written", "combinatorial", "counts")
+_KINETICS = ("as_written", "combinatorial", "counts", "ode")
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class Options:
     """How to read a description, by ids.
 
     A boundary species is in `parameters` or `initial`, not both. `bursts` has each mean as text.
-    `kinetics` is empty unless the user has chosen.
+    `kinetics` is empty unless the user has chosen. `volume` is in litres, and `concentration` in
+    moles per litre.
     """
 
     parameters: Mapping[str, float] = field(default_factory=dict)
@@ -32,6 +34,8 @@ class Options:
     kinetics: frozenset[str] = frozenset()
     split: Mapping[str, bool] = field(default_factory=dict)
     bursts: Mapping[str, str] = field(default_factory=dict)
+    volume: float | None = None
+    concentration: float | None = None
 
 
 def updated(options: Options, description: Description, **given: Any) -> Options:
@@ -41,12 +45,16 @@ def updated(options: Options, description: Description, **given: Any) -> Options
     initial = _initial(given["initial"], description)
     if both := sorted(parameters.keys() & initial.keys()):
         raise ModelError(f"{both[0]} is in both `parameters` and `initial`. Give it once.")
+    factor, volume, concentration = _scale(options, given)
+    kinetics = options.kinetics if given["kinetics"] is None else _kinetics(given["kinetics"])
     return Options(
         parameters={k: v for k, v in options.parameters.items() if k not in initial} | parameters,
         initial={k: v for k, v in options.initial.items() if k not in parameters} | initial,
         fixed=fixed,
-        molecules_per_unit=_factor(given["molecules_per_unit"]) or options.molecules_per_unit,
-        kinetics=options.kinetics if given["kinetics"] is None else _kinetics(given["kinetics"]),
+        molecules_per_unit=factor,
+        volume=volume,
+        concentration=concentration,
+        kinetics=kinetics | {"ode"} if volume else kinetics,
         split={**options.split, **_split(given["split"], description)},
         bursts={**options.bursts, **_bursts(given["bursts"], description)},
     )
@@ -160,6 +168,29 @@ def _initial(given: Any, description: Description) -> dict[str, float]:
             raise ModelError(f"The initial count of {name} cannot be negative, but is {count:g}.")
         _put(initial, known, count, "initial")
     return initial
+
+
+def _scale(earlier: Options, given: Mapping[str, Any]) -> tuple[float | None, ...]:
+    """The molecules per unit, the volume and the concentration. A new scale replaces the old."""
+    factor = _factor(given["molecules_per_unit"])
+    volume = None if given["volume"] is None else litres(given["volume"])
+    unit = None if given["concentration"] is None else molarity(given["concentration"])
+    if factor and (volume or unit):
+        raise ModelError(
+            f"`molecules_per_unit` and `{'volume' if volume else 'concentration'}` both say how "
+            "many molecules there are. Give only one of them."
+        )
+    if factor:
+        return factor, None, None
+    volume = volume or earlier.volume
+    if unit and not volume:
+        raise ModelError(
+            "`concentration` gives counts only together with the size of the cell.",
+            remedies=[
+                Remedy(f'Add volume="{size}" for {cell}.', {"volume": size}) for cell, size in CELLS
+            ],
+        )
+    return None if volume else earlier.molecules_per_unit, volume, unit or earlier.concentration
 
 
 def _factor(given: Any) -> float | None:

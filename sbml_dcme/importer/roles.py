@@ -2,7 +2,8 @@
 
 A parameter is *independent* if it has a value of its own, and not a formula. Counts are whole
 numbers, so a parameter that sets one has no derivative that way: an initial count is *held* at its
-value, and a parameter that sets a stoichiometry or acts through an event is *discrete*.
+value, and a parameter that sets a stoichiometry or acts through an event is *discrete*. So is one
+that a numerical solution of rate rules has absorbed.
 """
 
 from collections.abc import Iterable, Mapping
@@ -68,10 +69,25 @@ class Roles:
                 if direct and species in self._network.species:
                     role = f"how many molecules reaction {name} moves, a whole number"
                     roles |= dict.fromkeys(self._behind(direct), role)
+        if self._network.integrated:
+            role = f"the course of {listing(self._network.integrated)}, which has no closed form"
+            roles |= dict.fromkeys(self._behind_courses(), role)
         for event in self._network.state_events:
             read = symbols(event.trigger, *(formula for _, formula in event.assignments))
             roles |= dict.fromkeys(read, f"when or how event {event.name} fires, in whole counts")
         return roles
+
+    def _behind_courses(self) -> set[str]:
+        """The names that the numerically integrated rate rules read, also by way of events."""
+        description, found, size = self._description, set(self._network.integrated), 0
+        while len(found) > size:
+            size = len(found)
+            formulas = [rule for name, rule in description.rate_rules.items() if name in found]
+            for event in description.events:
+                if values := [value for name, value in event.assignments if name in found]:
+                    formulas += [*values, event.trigger, event.delay or ZERO]
+            found = self._behind(found | symbols(*formulas))
+        return found
 
     def _behind(self, names: set[str]) -> set[str]:
         """These names, and all that their values at time 0 are worked out from."""

@@ -3,7 +3,8 @@
 The network's *symbols* are the counts of the state and the *independent* parameters: those with a
 value of their own. A boundary species is one, with the amount or concentration that the file gives
 it. Every other name is written out in these. A name's *start* is its meaning at time 0, where all
-that changes later is a number; that is how an initial assignment reads it.
+that changes later is a number; that is how an initial assignment reads it. A value with a rate rule
+means its course, or stays a symbol that varies if it has to be integrated numerically.
 """
 
 import math
@@ -46,6 +47,8 @@ class Scope:
             if not (species.held or name in options.fixed or name in self.rules)
         )
         self.set_by_events = {name for event in description.events for name, _ in event.assignments}
+        self.integrated = [n for n in description.rate_rules if n not in description.courses]
+        self._changing = self.set_by_events.union(self.integrated)
         self._sizes: dict[str, tuple[Expr, Expr]] = {}
         for name, one in description.species.items():
             size = symbol(one.compartment) if one.compartment else ONE
@@ -75,7 +78,7 @@ class Scope:
         for name in in_order(description.values, self._start_needs):
             self._begin(name)
         self._known = {*self.state, *self.parameters, ""}
-        self.constants = {n: v for n, v in self.parameters.items() if n not in self.set_by_events}
+        self.constants = {n: v for n, v in self.parameters.items() if n not in self._changing}
 
     @classmethod
     def of_file(cls, description: Description) -> "Scope":
@@ -163,11 +166,11 @@ class Scope:
         return next(filter(None, missing), "") if node.name in self._known else node.name
 
     def _is_varying(self, node: Expr, varying: list[bool]) -> bool:
-        changes = node.name in self.state or node.name in self.set_by_events
+        changes = node.name in self.state or node.name in self._changing
         return changes or node is TIME or node.op == "chance" or any(varying)
 
     def _rates_of_change(self) -> dict[str, Expr]:
-        """SBML's rateOf: the mean rate at which reactions change a species, else 0."""
+        """SBML's rateOf: a rate rule, the mean rate at which reactions change a species, or 0."""
         description = self.description
         wanted = [name for name in description.rates_used if name in description.values]
         terms: dict[str, list[Expr]] = {name: [] for name in wanted if name in self.state}
@@ -180,12 +183,13 @@ class Scope:
         rates = {}
         for name in wanted:
             species = description.species.get(name)
-            if name in self.rules or (species and species.compartment in self.rules):
+            is_diluted = species and self.size(name).name in description.rate_rules
+            if name in self.rules or (species and species.compartment in self.rules) or is_diluted:
                 raise ModelError(
                     f"rateOf({name}) is not supported, because a rule sets {name} or its "
                     "compartment. Write the rate out."
                 )
-            rate = ZERO
+            rate = description.rate_rules.get(name, ZERO)
             if species and name in terms:
                 factor = symbol(species.conversion_factor) if species.conversion_factor else ONE
                 rate = over(times(call("plus", terms[name]), factor), self.size(name))
@@ -227,7 +231,7 @@ class Scope:
             value = self.options.parameters.get(name, self.description.values.get(name, math.nan))
         else:
             value = float(evaluate(formula, self._start_values))
-        changes = name in self.state or name in self.set_by_events
+        changes = name in self.state or name in self._changing
         if formula is None or changes or name in self.options.initial:
             self._own[name] = symbol(name)
             if name not in self.state and not math.isnan(value):
@@ -247,12 +251,19 @@ class Scope:
     def _needs(self, name: str) -> Iterable[str]:
         if name in self.formulas:
             return symbols(self.formulas[name])
-        return symbols(self.size(name)) if name in self.description.species else ()
+        size = self.size(name) if name in self.description.species else ONE
+        return symbols(size, self.description.courses.get(name, ONE)) - {name}
 
     def _mean(self, name: str) -> Expr:
         """A name's meaning at any time, once those of the names that it needs are known."""
         if name in self.formulas:
             return substitute(self.formulas[name], self._meaning)
+        if course := self.description.courses.get(name):
+            return substitute(course, {**self._meaning, name: self._from_own(name)})
+        return self._from_own(name)
+
+    def _from_own(self, name: str) -> Expr:
+        """A name's value in terms of its own symbol."""
         own = self._own.get(name) or symbol(name)
         if name not in self.description.species:
             return own

@@ -12,6 +12,9 @@ from sbml_dcme.network.operators import OPERATORS
 AVOGADRO = 6.02214179e23
 """The value that SBML Level 3 fixes."""
 
+AVOGADRO_SPREAD = 0.005
+"""How far the values of Avogadro's number in files differ, from 6e23 to 6.023e23."""
+
 CONSTANTS = {
     "pi": math.pi,
     "exponentiale": math.e,

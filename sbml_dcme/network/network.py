@@ -146,6 +146,10 @@ class Network:
     as a parameter set by a rule. Events are listed in the order in which they apply when they
     coincide. Where one timed event is a `ScheduledEvent`, all are. `names` has the display names
     that the file gives, by id. Timed events leave alone the states at which `stopped` holds.
+
+    `integrated` has the formulas in the time that stand for rate rules which were integrated
+    numerically. They are no exact solutions, and end at `last_time`. `units` has each species'
+    molecules per unit of amount, and the compartment, if any, in which it is a concentration.
     """
 
     species: tuple[str, ...]
@@ -159,6 +163,9 @@ class Network:
     name: str = "model"
     names: Mapping[str, str] = field(default_factory=dict)
     stopped: Expr = ZERO
+    integrated: Mapping[str, Expr] = field(default_factory=dict)
+    last_time: float = np.inf
+    units: Mapping[str, tuple[float, str]] = field(default_factory=dict)
 
     @cached_property
     def changes(self) -> Integers:

@@ -12,7 +12,7 @@ from fractions import Fraction
 from itertools import count
 from typing import NamedTuple
 
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.expression import Expr, substitute, symbols
 from sbml_dcme.network.network import Network, ScheduledEvent, StateEvent, TimedEvent, TimedPart
@@ -25,6 +25,12 @@ LONGEST_CASCADE = 1000
 
 def events_until(network: Network, end: float) -> list[TimedEvent]:
     """Every firing of a timed event up to and at `end`, in the order in which they apply."""
+    if end > network.last_time:
+        raise ModelError(
+            f"The rate rules for {listing(network.integrated)} could be followed only to time "
+            f"{network.last_time:.6g}, as they keep changing. Choose an earlier end, or write them "
+            "as assignment rules in the time."
+        )
     once = [event for event in network.timed_events if isinstance(event, TimedEvent)]
     scheduled = [event for event in network.timed_events if isinstance(event, ScheduledEvent)]
     run = Schedule(scheduled, network.parameters)

@@ -1,6 +1,6 @@
 """Expressions and linear combinations written out as text."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from sbml_dcme.network.expression import Expr, fold
 from sbml_dcme.network.operators import DRAWS
@@ -15,14 +15,17 @@ _SIGNED, _ATOM = 3, 7
 _LONGEST = 20_000
 
 
-def to_text(root: Expr) -> str:
-    """Text that parses back to the same values. A part over 20,000 characters is cut short."""
+def to_text(root: Expr, named: Mapping[str, Expr] | None = None) -> str:
+    """Text that parses back to the same values. A part over 20,000 characters is cut short.
+
+    The parts in `named` are written as their names.
+    """
 
     def write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         text, binding = _write(node, args)
         return (text if len(text) <= _LONGEST else text[:_LONGEST] + "..."), binding
 
-    return fold(root, write)[0]
+    return fold(root, write, {part: (name, _ATOM) for name, part in (named or {}).items()})[0]
 
 
 def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:

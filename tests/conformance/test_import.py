@@ -24,7 +24,7 @@ from sbml_dcme.statespace.events import parameters_after
 from tests.conformance.public import FILES, PUBLIC, SETS
 
 UNSUPPORTED = {
-    "rate rule": "^Rate rules",
+    "rate rule": "^(A|The) rate rule",
     "algebraic rule": "^Algebraic rules",
     "delay": "^Delays|would have to remember",
     "other event": "^Event ",
@@ -140,7 +140,7 @@ def test_a_roadrunner_object_is_its_file_before_and_after_simulating(file, moiet
 )
 def test_the_stochastic_suite_loads_without_warnings(file):
     if file.parent.name == "00040":
-        with pytest.raises(dcme.ModelError, match="Rate rules"):
+        with pytest.raises(dcme.ModelError, match="normal"):
             dcme.load(file)
         return
     with warnings.catch_warnings():

@@ -39,7 +39,7 @@ def test_rounding_error_is_forgiven():
     assert initial(load("M => ; M; M = 0.57*100")) == {"M": 57}
 
 
-@pytest.mark.parametrize("amount", ["0.3", "1e-22", "1000000.3"])
+@pytest.mark.parametrize("amount", ["0.3", "1e-22", "999.3"])
 def test_any_other_fraction_is_refused(amount):
     with pytest.raises(dcme.ModelError, match=r"molecules_per_unit.*initial"):
         dcme.load(f"S => ; S; S = {amount}")

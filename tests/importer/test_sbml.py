@@ -162,7 +162,7 @@ def test_a_misspelt_attribute_warns():
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (sbml(more=rule("rateRule", TWO)), "Rate rules.* k "),
+        (sbml(more=rule("rateRule", X)), "rate rule for k .* count of X feeds back"),
         (sbml(more=rule("algebraicRule", X, "")), "Algebraic rules.* X"),
         (sbml(applied(SYMBOL.format("delay"), X, TWO)), "Delays.*reaction J"),
         (sbml(applied(SYMBOL.format("distrib/normal"), X, TWO)), "distrib"),

@@ -8,13 +8,11 @@ import numpy as np
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.documents.xml_tree import Element
-from sbml_dcme.network.functions import AVOGADRO
+from sbml_dcme.network.functions import AVOGADRO, AVOGADRO_SPREAD
 
 ID = re.compile(r"[^\W\d]\w*")
 
 _MOLECULES = {"mole": AVOGADRO, "avogadro": AVOGADRO, "item": 1.0, "dimensionless": 1.0}
-_AVOGADRO_SPREAD = 0.005
-"""How far the values of Avogadro's number in files differ, from 6e23 to 6.023e23."""
 
 
 def flag(element: Element, name: str, default: bool = False) -> bool:
@@ -56,6 +54,27 @@ def _invalid(element: Element, name: str, expected: str) -> ModelError:
     )
 
 
+def litres_in(unit: str, definitions: Mapping[str, Element]) -> float | None:
+    """The litres in a unit of size. None for no unit; NaN for one that is no volume."""
+    if unit not in definitions:
+        return None if unit in ("", "volume", "dimensionless") else _in_litres(unit, 1, 1)
+    parts = definitions[unit].items("listOfUnits")
+    if len(parts) != 1 or parts[0].get("kind") == "dimensionless":
+        return None
+    return _in_litres(parts[0].get("kind"), _factor(parts[0]), real(parts[0], "exponent", 1))
+
+
+def _in_litres(kind: str, factor: float, exponent: float) -> float:
+    if kind in ("metre", "meter") and exponent == 3:
+        return 1000 * factor * factor * factor
+    return factor if kind in ("litre", "liter") and exponent == 1 else math.nan
+
+
+def _factor(unit: Element) -> float:
+    with np.errstate(all="ignore"):
+        return float(real(unit, "multiplier", 1) * np.power(10.0, real(unit, "scale", 0)))
+
+
 def molecules_in(unit: str, definitions: Mapping[str, Element]) -> float | None:
     """The molecules in a unit of substance. None for no unit; 1 for one that counts none."""
     if unit not in definitions:
@@ -65,16 +84,11 @@ def molecules_in(unit: str, definitions: Mapping[str, Element]) -> float | None:
         return 1.0
     with np.errstate(all="ignore"):
         molecules = math.prod(
-            (
-                real(part, "multiplier", 1)
-                * np.power(10.0, real(part, "scale", 0))
-                * _MOLECULES[part.get("kind")]
-            )
-            ** real(part, "exponent", 1)
+            np.power(_factor(part) * _MOLECULES[part.get("kind")], real(part, "exponent", 1))
             for part in parts
         )
         nearest = 10 ** np.round(np.log10(molecules))
     is_molar = any(_MOLECULES[part.get("kind")] > 1 for part in parts)
     return float(
-        nearest if is_molar and abs(molecules - nearest) < _AVOGADRO_SPREAD * nearest else molecules
+        nearest if is_molar and abs(molecules - nearest) < AVOGADRO_SPREAD * nearest else molecules
     )

@@ -21,6 +21,7 @@ from sbml_dcme.network.expression import (
     number,
     substitute,
     symbol,
+    symbols,
     walk,
 )
 from sbml_dcme.network.functions import CONSTANTS, call
@@ -143,10 +144,11 @@ class MathReader:
                 f"The function {name} takes {arity} argument(s), but {label} gives it {len(args)}."
             )
         self._growth.add(body.terms, label)
-        result = substitute(
-            fold(body, self._afresh) if self.draws else body,
-            {f"#{place}": arg for place, arg in enumerate(args)},
-        )
+        given = {f"#{place}": arg for place, arg in enumerate(args)}
+        for place, arg in enumerate(args):
+            if (rate := f"rateOf(#{place})") in symbols(body):
+                given[rate] = _rate_of(arg, f"{label}, through the function {name},")
+        result = substitute(fold(body, self._afresh) if self.draws else body, given)
         check_terms(result, label)
 
         def cancelled(node: Expr, parts: list[Expr]) -> Expr:
@@ -249,14 +251,23 @@ def _number(node: Element, label: str) -> float:
 
 
 def _special_call(head: Element, args: list[Expr], label: str) -> Expr:
-    if _meaning(head) == "rateOf" and len(args) == 1 and args[0].op == "symbol":
-        return symbol(f"rateOf({args[0].name})")
+    if _meaning(head) == "rateOf" and len(args) == 1:
+        return _rate_of(args[0], label)
     if _meaning(head) == "delay":
         raise ModelError(
             f"Delays are not supported, and {label} uses one: a jump process has no memory. "
             "Replace the delay with a chain of first-order reactions."
         )
     raise _unreadable(head, label)
+
+
+def _rate_of(value: Expr, label: str) -> Expr:
+    if value.op != "symbol":
+        raise ModelError(
+            f"rateOf takes the name of a species or parameter, but {label} gives it a formula. "
+            "Write the rate out."
+        )
+    return symbol(f"rateOf({value.name})")
 
 
 def _unreadable(node: Element, label: str) -> ModelError:

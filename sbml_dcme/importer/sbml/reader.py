@@ -7,7 +7,15 @@ from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.description import Description, Event, Reaction, Remarks, Species
 from sbml_dcme.importer.distrib import check_draws
 from sbml_dcme.importer.documents.xml_tree import Element
-from sbml_dcme.importer.sbml.attributes import ID, describe, flag, molecules_in, real, required
+from sbml_dcme.importer.sbml.attributes import (
+    ID,
+    describe,
+    flag,
+    litres_in,
+    molecules_in,
+    real,
+    required,
+)
 from sbml_dcme.importer.sbml.mathml import MathReader
 from sbml_dcme.network.expression import Expr, number, symbol, symbols
 
@@ -29,7 +37,10 @@ class _Reader:
         self.values: dict[str, float] = {}
         self.names: dict[str, str] = {}
         self.reactions: dict[str, Reaction] = {}
-        self.rules = self._rules()
+        self.litres: dict[str, float] = {}
+        self._refuse_algebraic_rules()
+        self.rules = self._formulas("listOfRules", "variable", skipped="rateRule")
+        self.rate_rules = self._formulas("listOfRules", "variable", skipped="assignmentRule")
         self.assignments = self._formulas("listOfInitialAssignments", "symbol")
 
     def description(self, name: str) -> Description:
@@ -57,6 +68,8 @@ class _Reader:
             has_draws=self.math.draws > 0,
             notes=tuple(self.remarks.notes),
             warnings=tuple(self.remarks.warnings),
+            litres=self.litres,
+            rate_rules=self.rate_rules,
         )
         if description.has_draws:
             check_draws(description)
@@ -81,26 +94,22 @@ class _Reader:
         self.values[name] = value
         return name
 
-    def _rules(self) -> dict[str, Expr]:
+    def _refuse_algebraic_rules(self) -> None:
         for rule in self.model.items("listOfRules"):
-            if rule.tag == "rateRule" and self.math.read(rule, "a rate rule") is not None:
-                raise ModelError(
-                    f"Rate rules are not supported, and {rule.get('variable')} has one: it would "
-                    "change continuously. Write its change as reactions."
-                )
             if rule.tag == "algebraicRule" and (formula := self.math.read(rule, "a rule")):
                 raise ModelError(
                     "Algebraic rules are not supported, and the model has one in "
                     f"{listing(sorted(symbols(formula)))}. Write it as an assignment rule."
                 )
-        return self._formulas("listOfRules", "variable")
 
     def _formulas(
-        self, list_tag: str, target: str, holder: Element | None = None
+        self, list_tag: str, target: str, holder: Element | None = None, skipped: str = ""
     ) -> dict[str, Expr]:
         """The formula that each member of a list assigns, by its target."""
         formulas: dict[str, Expr] = {}
         for element in (holder or self.model).items(list_tag):
+            if element.tag == skipped:
+                continue
             kind = re.sub("([A-Z])", r" \1", element.tag).lower()
             formula = self.math.read(element, f"the {kind} for {element.get(target)}")
             if formula is not None:
@@ -114,7 +123,12 @@ class _Reader:
             size = real(element, "size")
             name = self._declare(element, 1.0 if math.isnan(size) else size)
             is_unset = math.isnan(size) and name not in self.rules and name not in self.assignments
-            is_point = real(element, "spatialDimensions", 3) == 0
+            dimensions = real(element, "spatialDimensions", 3)
+            default_unit = self.model.get("volumeUnits") if self.level == 3 else "volume"
+            litres = litres_in(element.get("units") or default_unit, self.units)
+            if dimensions != 3 or litres is not None:
+                self.litres[name] = litres if dimensions == 3 and litres else math.nan
+            is_point = dimensions == 0
             spatial[name] = not (is_point and (is_unset or self.level < 3))
             if is_unset and spatial[name]:
                 unset.append(name)
