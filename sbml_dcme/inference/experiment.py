@@ -113,7 +113,11 @@ class Design:
 
 
 class Experiment:
-    """The `conditions`, the `groups` of each, and the `start` values of the free parameters."""
+    """The cells, `divided` into conditions, and the `start` values of the free parameters.
+
+    The `setting_names` are the columns that give parameters; those that set no count are
+    `poolable`. `before` has the values in force before time 0, if the cells start from rest.
+    """
 
     def __init__(self, model: Model, cells: Cells, design: Design, parameters: Any = ()) -> None:
         self.model, self.start = _started(model, parameters, design, cells)
@@ -136,31 +140,45 @@ class Experiment:
         self._hold_initial_counts(detection | symbols(*(before or {}).values()))
         self._check_captures()
         # A column that only capture and noise read leaves the model as it is.
-        acting = Roles(self.model).in_laws | symbols(*self._formulas, *(before or {}).values())
+        roles = Roles(self.model)
+        acting = roles.in_laws | symbols(*self._formulas, *(before or {}).values())
         passive = detection - acting
-        settings = {
-            name: column for name, column in self.cells.values.items() if name not in passive
-        }
-        table = np.array(list(settings.values())).reshape(len(settings), len(cells.counts)).T
-        self.setting_names = list(settings)
-        first, kinds = distinct_rows(table)
-        self._members = _split(np.arange(len(kinds)), kinds)
-        self.conditions = [
-            Condition(
-                self.model,
-                {name: float(column[row]) for name, column in settings.items()},
-                self.start,
-                before,
-                None if cells.times is None else float(cells.times[rows].max()),
-            )
-            for row, rows in zip(first, self._members, strict=True)
+        self.setting_names = [name for name in self.cells.values if name not in passive]
+        self.poolable = [
+            name
+            for name in self.setting_names
+            if not (roles.objection(name) or roles.held_species(name))
         ]
-        self.groups = [list(self._grouped(rows)) for rows in self._members]
+        self.before, self._is_counted = before, True
+        self._conditions: dict[tuple[str, ...], list[tuple[Condition, Integers]]] = {}
+        self._divisions: dict[tuple[str, ...], list[tuple[Condition, list[Group]]]] = {}
+
+    def divided(self, pooled: tuple[str, ...] = ()) -> list[tuple[Condition, list[Group]]]:
+        """Each condition with its groups. `pooled` columns are left to the `values` of those."""
+        if pooled not in self._conditions:
+            self._conditions[pooled] = list(self._conditions_for(pooled))
+        if pooled not in self._divisions:
+            pairs = self._conditions[pooled]
+            self._divisions[pooled] = [(x, list(self._grouped(rows, pooled))) for x, rows in pairs]
+        return self._divisions[pooled]
+
+    def _conditions_for(self, pooled: tuple[str, ...]) -> Iterator[tuple[Condition, Integers]]:
+        cells, names = self.cells, [name for name in self.setting_names if name not in pooled]
+        table = np.array([cells.values[x] for x in names]).reshape(len(names), len(cells.counts)).T
+        first, kinds = distinct_rows(table)
+        # As for a free parameter, the condition finds out whether a pooled column is opaque.
+        largest = {name: float(max(cells.values[name], key=abs)) for name in pooled}
+        for row, rows in zip(first, _split(np.arange(len(kinds)), kinds), strict=True):
+            settings = {name: float(cells.values[name][row]) for name in names} | largest
+            end = None if cells.times is None else float(cells.times[rows].max())
+            yield Condition(self.model, settings, self.start | largest, self.before, end), rows
 
     @property
     def size(self) -> int:
-        """The number of cells with a count."""
-        return sum(group.size for groups in self.groups for group in groups)
+        """The number of cells in which something is measured."""
+        cells = self.cells
+        seen = (cells.counts != MISSING).any(axis=1) | ~np.isnan(self._readings()).all(axis=1)
+        return int(seen.sum() if cells.weights is None else cells.weights[seen].sum())
 
     @property
     def signature(self) -> list[Any]:
@@ -189,16 +207,16 @@ class Experiment:
         intensities = dict(zip(self.cells.intensities, table[:, counted:].T, strict=True))
         counts = table[:, :counted].astype(np.int64)
         other.cells = replace(self.cells, counts=counts, intensities=intensities)
-        other.groups = [list(other._grouped(rows)) for rows in self._members]
+        other._divisions = {}
         return other
 
     def without_counts(self) -> "Experiment":
         """The same experiment, asking only for the distribution of each group."""
         other = copy(self)
-        other.groups = [[replace(group, weights=None) for group in one] for one in self.groups]
+        other._is_counted, other._divisions = False, {}
         return other
 
-    def _grouped(self, rows: Integers) -> Iterator[Group]:
+    def _grouped(self, rows: Integers, pooled: tuple[str, ...]) -> Iterator[Group]:
         cells = self.cells
         times = np.zeros(len(cells.counts)) if cells.times is None else cells.times
         repeats = np.ones(len(times), np.int64) if cells.weights is None else cells.weights
@@ -211,7 +229,7 @@ class Experiment:
             backgrounds = tuple(self.backgrounds[column] for column in columns)
             intensities = tuple(self.intensities[column] for column in bright)
             laws = [formula for one in intensities for formula in (one.mean, one.sd)]
-            read = sorted(symbols(*captures, *backgrounds, *laws) & cells.values.keys())
+            read = sorted({*symbols(*captures, *backgrounds, *laws), *pooled} & cells.values.keys())
             counts, shown = cells.counts[members][:, columns], readings[members][:, bright]
             table = np.column_stack([counts, shown, *(cells.values[x][members] for x in read)])
             first, places = distinct_rows(table)
@@ -222,7 +240,7 @@ class Experiment:
                 captures,
                 counts[first],
                 {name: cells.values[name][members[first]] for name in read},
-                np.bincount(places, repeats[members]).astype(float),
+                np.bincount(places, repeats[members]).astype(float) if self._is_counted else None,
                 members,
                 places,
                 repeats[members],

@@ -113,11 +113,12 @@ def fit(
         converged=summit.converged,
         info={
             "cells": likelihood.size,
+            "method": found.method,
             "states": found.states,
             "evaluations": sum(one.evaluations for one in climbs if isinstance(one, Summit)),
             "log_likelihood_error": found.error,
             "ridge": ridge_of(names, summit),
-            "conditions": list(experiment.conditions[0].settings),
+            "conditions": experiment.setting_names,
             "unused_columns": list(experiment.cells.unused),
             "starts": [_described(likelihood, *pair) for pair in zip(origins, climbs, strict=True)],
         },

@@ -1,15 +1,16 @@
 """The log-likelihood of counts per cell, with all that was not measured summed out.
 
 A *position* has the logarithm of each free parameter. An evaluation has an *aim*: the error allowed
-in the log-likelihood, a quarter for the states left out and the rest for the steps. The chain and
-the mesh of the last evaluation are tried first, and replaced only if they miss the aim.
+in the log-likelihood. A *part* solves the cells of one condition, by the generating function of a
+linear network or on a list of states. The list takes over wherever the other way does not serve.
 """
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,35 +18,29 @@ import numpy as np
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import (
     AccuracyWarning,
-    ModelError,
     ModelWarning,
     StateSpaceTooLargeError,
     collecting,
     warn,
 )
 from sbml_dcme.importer.model import load
-from sbml_dcme.inference.chain import ParametricChain
-from sbml_dcme.inference.conditions import Condition, Schedule, Values
-from sbml_dcme.inference.detection import Outcomes
-from sbml_dcme.inference.experiment import Design, Experiment, Group
-from sbml_dcme.inference.mesh import Mesh, switching
-from sbml_dcme.inference.solution import Setup, Solution, formulas_of
+from sbml_dcme.inference.conditions import Values
+from sbml_dcme.inference.experiment import Design, Experiment
+from sbml_dcme.inference.linear.choice import linear_parts
+from sbml_dcme.inference.linear.solution import LinearSolution
+from sbml_dcme.inference.linear.structure import UnsuitedError
+from sbml_dcme.inference.listed_part import ListedPart
+from sbml_dcme.inference.solution import Solution
 from sbml_dcme.inference.states import Chains
 from sbml_dcme.options import check_max_states, check_tol
 from sbml_dcme.progress import showing
 
 _STEPPING_SLACK, _MOST_SLACK = 100, 5e5
-_MOST_PASSES, _MOST_CHOICES = 12, 3
-_FEW, _MOST_REMEMBERED = 3000, 200_000
-_AMPLE, _FAR = 1e-7, 3.0
-"""A chain that is so much better than its aim is chosen anew when a parameter has moved so far."""
-
-_NEAR, _UNCHANGED = 0.1, 2.0
-"""Within this share of each parameter and this change of each cell's log, the error of the steps
-is taken to be at most twice what it was."""
-
+_MOST_REMEMBERED = 200_000
 _NOTICEABLE, _USUAL_SURPRISE = 1e-5, 8
 _this_thread = threading.local()
+
+Solutions = Sequence[Solution | LinearSolution]
 
 
 def log_likelihood(
@@ -88,8 +83,9 @@ def log_likelihood(
         max_states, progress: as for `steady_state`.
 
     Returns:
-        A float, whose attribute `error` is an estimate of its error. A cell that the model cannot
-        produce gives minus infinity, and a warning that names its row.
+        A float, whose attribute `error` is an estimate of its error, and whose `info` names the
+        `method`. A cell that the model cannot produce gives minus infinity, and a warning that
+        names its row.
     """
     model = load(source)
     design = Design(observe, capture, preequilibrate, noise, weights, columns, time)
@@ -100,20 +96,21 @@ def log_likelihood(
     likelihood.take_over(vars(_this_thread).pop("latest", None))
     with showing(progress):
         found = likelihood.evaluate(np.zeros(0))
-    if sum(len(one.setup.chain) for one in found.solutions) <= _MOST_REMEMBERED:
+    if sum(one.states for one in found.solutions) <= _MOST_REMEMBERED:
         _this_thread.latest = likelihood
     likelihood.issue_warnings(found)
     if found.value == -math.inf:
         warn(f"The log-likelihood is -inf. {likelihood.impossibility(found)}", ModelWarning)
     result = LogLikelihood(found.value)
-    result.error = found.error
+    result.error, result.info = found.error, {"method": found.method, "states": found.states}
     return result
 
 
 class LogLikelihood(float):
-    """A log-likelihood, with an estimate of its `error`."""
+    """A log-likelihood, with an estimate of its `error`. `info` has the `method` and `states`."""
 
     error: float
+    info: dict[str, Any]
 
 
 @dataclass
@@ -129,14 +126,19 @@ class Evaluation:
     value: float
     error: float
     aim: float
-    solutions: list[Solution]
+    solutions: Solutions
     gradient: Floats
     curvature: Floats | None = None
 
     @property
     def states(self) -> int:
         """The size of the largest state space."""
-        return max(len(solution.setup.chain) for solution in self.solutions)
+        return max(solution.states for solution in self.solutions)
+
+    @property
+    def method(self) -> str:
+        """The way in which it was solved."""
+        return "listed" if isinstance(self.solutions[0], Solution) else "generating function"
 
 
 class Likelihood:
@@ -152,8 +154,11 @@ class Likelihood:
         self.is_steady, self.size = experiment.cells.times is None, experiment.size
         self.aim = tol * min(self.size * (1 if self.is_steady else _STEPPING_SLACK), _MOST_SLACK)
         self.evaluations = 0
-        pairs = zip(experiment.conditions, experiment.groups, strict=True)
-        self._parts = [_Part(condition, groups, chains) for condition, groups in pairs if groups]
+        self._linear, self._has_served = linear_parts(experiment, chains.max_states), False
+
+    @cached_property
+    def _listed(self) -> list[ListedPart]:
+        return [ListedPart(*pair, self.chains) for pair in self.experiment.divided() if pair[1]]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Likelihood, (self.experiment, self.tol, self.chains)
@@ -162,12 +167,12 @@ class Likelihood:
         """Start from the chains and meshes of another likelihood of the same snapshots."""
         if other is None or self.is_steady or other.chains.may_hide_modes or other.chains.warnings:
             return
-        if self._signature() == other._signature():
-            for part, earlier in zip(self._parts, other._parts, strict=True):
+        if not (self._linear or other._linear) and self._signature() == other._signature():
+            for part, earlier in zip(self._listed, other._listed, strict=True):
                 part.take_over(earlier)
 
     def _signature(self) -> list[Any]:
-        schedules = [one.at({})[0] for one in self.experiment.conditions]
+        schedules = [condition.at({})[0] for condition, _ in self.experiment.divided()]
         forms = [(one.layout, one.network.species, one.by_channel, one.rest) for one in schedules]
         return [self.tol, self.chains.max_states, *self.experiment.signature, *forms]
 
@@ -190,10 +195,10 @@ class Likelihood:
             )
             found = Evaluation(position, value, error, aim, solutions, np.zeros(len(names)))
             if gradient and math.isfinite(value):
-                if self.is_steady:
-                    found.gradient = self.add_curvature(found)
+                if courses := [x for x in solutions if isinstance(x, Solution) and x.course]:
+                    found.gradient = np.sum([one.gradient(names) for one in courses], axis=0)
                 else:
-                    found.gradient = np.sum([one.gradient(names) for one in solutions], axis=0)
+                    found.gradient = self.add_curvature(found)
         return found
 
     def best_at(self, position: Floats) -> Evaluation:
@@ -203,10 +208,10 @@ class Likelihood:
                 return self.evaluate(position, aim)
         return self.evaluate(position, 1.0)
 
-    def _solutions(self, free: Values, aim: float, names: list[str], check: bool) -> list[Solution]:
+    def _solutions(self, free: Values, aim: float, names: list[str], check: bool) -> Solutions:
         try:
-            return [
-                one.solve(free, aim * one.size / self.size, names, check) for one in self._parts
+            return self._by_generating_function(free, aim, check) or [
+                one.solve(free, aim * one.size / self.size, names, check) for one in self._listed
             ]
         except StateSpaceTooLargeError as shortage:
             cells = self.experiment.cells
@@ -218,6 +223,28 @@ class Likelihood:
             )
             error.limit = shortage.limit
             raise error from None
+
+    def _by_generating_function(self, free: Values, aim: float, check: bool) -> Solutions:
+        """The solutions, or none if the states must be listed.
+
+        Only a list reaches the very smallest probabilities, and tells what is wrong with a rate.
+        That is not worth its cost for a rough trial in a search, which can turn elsewhere.
+        """
+        is_trial = aim > self.aim and self._has_served
+        try:
+            found = [one.solve(free, aim * one.size / self.size, check) for one in self._linear]
+        except UnsuitedError:
+            if is_trial:
+                raise
+            if not self._has_served:
+                self._linear = []
+            return []
+        if all(math.isfinite(one.value) for one in found):
+            self._has_served = True
+            return found
+        # The tails of bursts fall so slowly that only a start far from the cells can miss them.
+        is_far = aim > self.aim and any(one.structure.has_bursts for one in self._linear)
+        return found if is_trial or is_far else []
 
     def add_curvature(self, found: Evaluation, tempered: bool = True) -> Floats:
         """Give the latest evaluation its `curvature`. Returns the sum of the scores."""
@@ -237,8 +264,8 @@ class Likelihood:
         """The log-probability of each row of the table."""
         logs = np.zeros(len(self.experiment.cells.counts))
         for solution in found.solutions:
-            for detector, distinct in zip(solution.setup.detectors, solution.logs, strict=True):
-                logs[detector.group.rows] = distinct[detector.group.places]
+            for group, distinct in zip(solution.groups, solution.logs, strict=True):
+                logs[group.rows] = distinct[group.places]
         return logs
 
     def impossibility(self, found: Evaluation) -> str:
@@ -246,7 +273,7 @@ class Likelihood:
         impossible = np.isneginf(self.cell_logs(found))
         others = f", nor for {impossible.sum() - 1:,} more" if impossible.sum() > 1 else ""
         cell, times = int(impossible.argmax()), self.experiment.cells.times
-        at_start = times is not None and not times[cell] and found.solutions[0].rest is None
+        at_start = times is not None and not times[cell] and self.experiment.before is None
         return (
             "The model gives no probability, or next to none, for the cell in "
             f"{self.experiment.cells.describe(cell)}{others}. Check the cell, and the model's "
@@ -267,114 +294,3 @@ class Likelihood:
                 "model's rates, or raise `max_states`.",
                 AccuracyWarning,
             )
-
-
-class _Part:
-    """The cells of one condition, with the chain and the mesh that last served them."""
-
-    def __init__(self, condition: Condition, groups: list[Group], chains: Chains) -> None:
-        self._condition, self._groups, self._chains = condition, groups, chains
-        self.size = sum(group.size for group in groups)
-        self._mesh = Mesh(max(group.time for group in groups))
-        self._setup: Setup | None = None
-        self._chosen_at: Values = {}
-        self._is_ample = False
-        self._checked: Solution | None = None
-
-    def take_over(self, other: "_Part") -> None:
-        """Start from the chain and the mesh of the same cells under other parameters."""
-        self._mesh, self._setup, self._checked = other._mesh, other._setup, other._checked
-        self._chosen_at, self._is_ample = other._chosen_at, other._is_ample
-
-    def solve(self, free: Values, aim: float, names: Sequence[str], check: bool) -> Solution:
-        """A solution that meets the aim, if any can."""
-        schedule, values = self._condition.at(free)
-        for chain in self._candidates(schedule, values):
-            with suppress(ModelError):  # a law may be invalid in states that are now out of reach
-                keep = check and (bool(names) or not self._is_near_checked(schedule, values))
-                solution = self._on(chain, free, keep)
-                if solution.truncation <= aim / 4 and not solution.unseen:
-                    solution = self._checked_steps(solution, aim, names) if check else solution
-                    if solution.truncation <= aim:
-                        self._is_ample = solution.truncation < _AMPLE * aim
-                        return solution
-
-        def on(chain: ParametricChain, is_last: bool) -> Solution:
-            found = self._on(chain, free, keep=check and (is_last or len(chain) < _FEW))
-            # Coarse implicit steps make the tails too heavy, which would ask for too many states.
-            is_rough = check and found.course and found.course.plan.implicit
-            return self._checked_steps(found, aim, names) if is_rough else found
-
-        self._chosen_at = values
-        for _ in range(_MOST_CHOICES):
-            solution = self._chains.choose(schedule, values, self._groups, on, aim / 4)
-            self._setup = solution.setup
-            solution = self._checked_steps(solution, aim, names) if check else solution
-            if solution.truncation <= aim or not solution.course:
-                break
-        return solution
-
-    def _candidates(self, schedule: Schedule, values: Values) -> Iterator[ParametricChain]:
-        """The known chains that hold the cells. A course does not stay on one that is too large."""
-        ratios = [values.get(name, 0) / value for name, value in self._chosen_at.items() if value]
-        if schedule.epochs and self._is_ample and not all(1 / _FAR < x < _FAR for x in ratios):
-            return
-        last = self._setup.chain if self._setup else None
-        for chain in self._chains.known(schedule, last):
-            groups = [] if chain is last else [x for x in self._groups if x.weights is not None]
-            outcomes = (Outcomes.of(chain, formulas_of(one, schedule, values)) for one in groups)
-            if all(map(Outcomes.reach, outcomes, groups)):
-                yield chain
-
-    def _on(self, chain: ParametricChain, free: Values, keep: bool) -> Solution:
-        setup = self._setup
-        if not (setup and setup.chain is chain and setup.condition is self._condition):
-            setup = self._setup = Setup.of(self._condition, self._groups, chain, self._mesh, free)
-        solution = Solution(setup, free, keep)
-        if (
-            solution.course
-            and min(solution.unseen, default=0)
-            and not solution.course.plan.implicit
-        ):
-            # An explicit step makes only a few jumps, so the far states need enough steps.
-            self._mesh.require(chain.diameter // 2, min(solution.unseen))
-            solution = Solution(setup, free, keep)
-        return solution
-
-    def _is_near_checked(self, schedule: Schedule, values: Values) -> bool:
-        """Whether the parameters are near those at which the steps' error was last worked out."""
-        known, moving = self._checked.values if self._checked else {}, switching(schedule)
-        return bool(self._checked) and all(
-            abs(values.get(name, math.inf) - value) <= _NEAR * abs(value) * (name not in moving)
-            for name, value in known.items()
-        )
-
-    def _checked_steps(self, solution: Solution, aim: float, names: Sequence[str]) -> Solution:
-        """The solution with the error of its steps, on a finer mesh if that misses the aim."""
-        earlier, aim = self._checked, 0.75 * aim
-        if solution.course is None or solution.unseen or solution is earlier:
-            return solution
-        near = not names and self._is_near_checked(solution.schedule, solution.values)
-        if near and earlier and 2 * earlier.stepping <= aim and _alike(solution, earlier):
-            solution.stepping = 2 * earlier.stepping
-            return solution
-        for remaining in reversed(range(_MOST_PASSES)):
-            assert solution.course
-            solution.step_back(names)
-            # Too fine a mesh slows a search; one that barely serves has to be checked at each call.
-            is_unfit = 0 < solution.stepping < aim / 50 if names else 2 * solution.stepping > aim
-            if is_unfit or solution.stepping > aim:
-                solution.course.adapt(aim / (4 if solution.stepping < 30 * aim else 10))
-            if solution.stepping <= aim or not remaining:
-                break
-            solution = Solution(solution.setup, solution.free, keep=True)
-        self._checked = None if is_unfit and solution.stepping <= aim else solution
-        return solution
-
-
-def _alike(one: Solution, other: Solution) -> bool:
-    assert one.course and other.course
-    gaps = np.concatenate(one.logs) - np.concatenate(other.logs)
-    same = one.course.plan.implicit == other.course.plan.implicit
-    same = same and one.course.survey.is_like(other.course.survey)
-    return same and len(gaps) > 0 and bool(np.abs(gaps).max() < _UNCHANGED)

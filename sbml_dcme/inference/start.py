@@ -99,7 +99,9 @@ def _means_matched(likelihood: Likelihood, limits: Limits, start: Floats) -> Flo
     """The start or, if its means are far off, the nearest position whose means fit the cells."""
     experiment = likelihood.experiment
     rough = Likelihood(experiment.without_counts(), likelihood.tol, likelihood.chains.apart())
-    groups = [group for groups in experiment.groups for group in groups]
+    found = rough.evaluate(start, _ROUGH, check=False)
+    rough.chains.limit_growth(found.states)
+    groups = [group for solution in found.solutions for group in solution.groups]
     seen = [group.mean_of(np.hstack([group.counts, group.readings])) for group in groups]
     observed = np.abs(np.concatenate(seen))
     shares = np.concatenate(
@@ -120,7 +122,6 @@ def _means_matched(likelihood: Likelihood, limits: Limits, start: Floats) -> Flo
     def slopes(shift: Floats) -> Floats:
         return optimize.approx_fprime(shift, misfits, 0.02)
 
-    rough.chains.limit_growth(rough.evaluate(start, _ROUGH, check=False).states)
     first = means(start)
     gaps = np.log((first + 0.5) / (observed + 0.5))
     if shares @ gaps**2 < math.log(_FAR_OFF) ** 2 and (gaps**2 * observed).max() < 100:

@@ -1,0 +1,412 @@
+"""The coefficients of a linear network's generating function, one power after another.
+
+A molecule's *fate* is what it has become when the cell is measured. It is then *seen* as one of a
+few *shifts* of the measured counts, or not at all. Counting each molecule at its birth if it is
+going to be seen gives a process that only grows. The chance of some counts therefore follows from
+those of lower counts alone, and nothing beyond the cells' own counts is needed or cut off.
+
+Time is crossed by the Radau IIA method. All counts share one matrix in each step, with a row for
+each *node* of the step in each state of the promoter. A *level* is the counts of one total.
+"""
+
+import numpy as np
+from numba import uint64 as index
+from numpy.polynomial import legendre
+
+from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.compiling import inlined, kernel, subroutine
+
+NODES = 8
+SCALE = 2.0**800
+"""Chances are multiplied by this, which doubles the range of their logarithms."""
+
+FOREVER = 1e100
+"""The length of a first step that brings the promoter to rest."""
+
+_LEFT_OVER = 1e-80
+"""Below this chance, a state is one that the promoter has left for good in that step."""
+
+_GONE = 1e-18
+_TERMS, _SHORT = 13, 0.25
+"""So many terms of an exponential's series are exact to rounding, up to this norm."""
+
+_FEWEST_FOR_BLAS = 6
+
+
+def _radau() -> tuple[Floats, Floats]:
+    """The nodes within a step of length 1, and the slopes there of the polynomial of each."""
+    roots = np.sort(legendre.legroots([*[0] * (NODES - 1), -1, 1]).real)
+    points = np.concatenate([[0.0], (roots[:-1] + 1) / 2, [1.0]])
+    gaps = points[:, None] - points + np.eye(NODES + 1)
+    slopes = gaps.prod(axis=1)[:, None] / gaps.prod(axis=1) / gaps
+    slopes -= np.diag(slopes.sum(axis=1))
+    return points[1:], slopes[1:, 1:].copy()
+
+
+PLACES, _SLOPES = _radau()
+_GAPS, _ENTRY = np.diff(PLACES, prepend=0.0), _SLOPES.sum(axis=1)
+
+
+@inlined
+def _multiply(left: Floats, right: Floats, product: Floats) -> None:
+    """The product of two tables of fates. A chance near 1 is taken as 1 less the small ones."""
+    kinds = len(left)
+    for row in range(kinds):
+        others = 0.0
+        for column in range(kinds + 1):
+            total = left[row, kinds] if column == kinds else 0.0
+            for middle in range(kinds):
+                total += left[row, middle] * right[middle, column]
+            product[row, column] = total
+            others += total if column != row else 0.0
+        if others < 0.5:
+            product[row, row] = 1 - others
+
+
+@inlined
+def _copy(source: Floats, target: Floats) -> None:
+    for row in range(len(source)):
+        for column in range(source.shape[1]):
+            target[row, column] = source[row, column]
+
+
+@inlined
+def _fill_series(moves: Integers, rates: Floats, series: Floats) -> float:
+    """The terms of the exponential of the moves' generator over its norm, which is returned."""
+    kinds, norm = series.shape[1], 1e-300
+    for rate in rates:
+        norm += rate
+    series[:] = 0.0
+    for kind in range(kinds):
+        series[0, kind, kind] = 1.0
+    for term in range(1, len(series)):
+        for move in range(len(moves)):
+            for row in range(kinds):
+                flow = series[term - 1, row, moves[move, 0]] * (rates[move] / norm) / term
+                series[term, row, moves[move, 0]] -= flow
+                series[term, row, moves[move, 1]] += flow
+    return norm
+
+
+@inlined
+def _exponential(series: Floats, span: float, fates: Floats, scratch: Floats) -> None:
+    """The fates after a time of `span` over the norm."""
+    squarings = 0
+    while span > _SHORT:
+        span, squarings = span / 2, squarings + 1
+    _copy(series[len(series) - 1], fates)
+    for term in range(len(series) - 2, -1, -1):
+        for row in range(len(fates)):
+            for column in range(len(fates) + 1):
+                fates[row, column] = fates[row, column] * span + series[term, row, column]
+    for _ in range(squarings):
+        _multiply(fates, fates, scratch)
+        _copy(scratch, fates)
+
+
+@kernel
+def longest_life(moves: Integers, rates: Floats, kinds: int) -> float:
+    """An age that next to no molecule reaches under any row of `rates`. It may be infinite."""
+    series = np.empty((_TERMS + kinds, kinds, kinds + 1))
+    fates, scratch, longest = np.empty((kinds, kinds + 1)), np.empty((kinds, kinds + 1)), 0.0
+    for row in range(len(rates)):
+        age, alive = 1 / _fill_series(moves, rates[row], series), 1.0
+        _exponential(series, 1.0, fates, scratch)
+        while alive > _GONE:
+            if age > FOREVER**0.5:
+                return np.inf
+            _multiply(fates, fates, scratch)
+            _copy(scratch, fates)
+            age, alive = 2 * age, 0.0
+            for kind in range(kinds):
+                for other in range(kinds):
+                    alive += fates[kind, other]
+        longest = max(longest, age)
+    return longest
+
+
+@kernel
+def fill_fates(
+    moves: Integers, numbers: Floats, rows: Integers, lengths: Floats, fates: Floats
+) -> None:
+    """The fates (last axis) of each kind of molecule, by the time at which it is there.
+
+    Those times are the start, and then each node of each step. `rows` has each node's row of
+    `numbers`, whose last columns are the rates of the moves.
+    """
+    kinds, first = fates.shape[1], numbers.shape[1] - len(moves)
+    series = np.empty((_TERMS + kinds, kinds, kinds + 1))
+    gap, scratch = np.empty((kinds, kinds + 1)), np.empty((kinds, kinds + 1))
+    fates[:] = 0.0
+    for kind in range(kinds):
+        fates[len(fates) - 1, kind, kind] = 1.0
+    norm, known = 0.0, -1
+    for step in range(len(lengths) - 1, -1, -1):
+        if rows[step, 0] != known:
+            known = rows[step, 0]
+            norm = _fill_series(moves, numbers[known, first:], series)
+        if lengths[step] == FOREVER:
+            fates[: NODES + 1] = 0.0
+            fates[: NODES + 1, :, kinds] = 1.0
+            break
+        for node in range(NODES - 1, -1, -1):
+            _exponential(series, norm * lengths[step] * _GAPS[node], gap, scratch)
+            _multiply(gap, fates[step * NODES + node + 1], fates[step * NODES + node])
+
+
+@inlined
+def _chance_of(fates: Floats, visible: Floats, shift: int) -> float:
+    """The chance that a molecule with these fates is seen as a shift. The last is not at all."""
+    total = 0.0
+    for fate in range(len(fates)):
+        total += fates[fate] * visible[fate, shift]
+    return total
+
+
+@inlined
+def _fill_step(
+    sources: Integers,
+    numbers: Floats,
+    rows: Integers,
+    length: float,
+    fates: Floats,
+    visible: Floats,
+    matrix: Floats,
+    factors: Floats,
+) -> None:
+    """The step's matrix, whose diagonal blocks are left to `_invert`, and the sums of its blocks.
+
+    What a source adds to the counts has the generating function `quiet + gain x / (1 - again x)`,
+    where x sums each shift times its chance. `factors` gets those chances, the gain times the
+    source's rate, and `again`, for each source that makes molecules.
+    """
+    size, shifts, maker = matrix.shape[1], visible.shape[1] - 1, 0
+    matrix[:] = 0.0
+    for node in range(NODES):
+        for column in range(size):
+            matrix[size + node, column] = _SLOPES[node, column % NODES] / length
+    for source in range(len(sources)):
+        before, after = sources[source, 0] * NODES, sources[source, 1] * NODES
+        kind, certain = sources[source, 2], sources[source, 3]
+        for node in range(NODES):
+            rate, quiet = numbers[rows[node], source], 1.0
+            if kind >= 0:
+                burst, seen = numbers[rows[node], len(sources) + source], 0.0
+                for shift in range(shifts):
+                    factors[maker, shift, node] = _chance_of(fates[node, kind], visible, shift)
+                    seen += factors[maker, shift, node]
+                none = 1 / (1 + burst * seen)
+                quiet = none * _chance_of(fates[node, kind], visible, shifts) if certain else none
+                factors[maker, shifts, node] = rate * (certain + burst) * none * none
+                factors[maker, shifts + 1, node] = burst * none
+                matrix[size + node, before + node] += rate * (certain + burst) * seen * none
+            if after != before:
+                matrix[after + node, before + node] -= rate * quiet
+        maker += kind >= 0
+
+
+@inlined
+def _invert(matrix: Floats) -> None:
+    """Gauss-Jordan elimination in place, which keeps its digits however fast the promoter is.
+
+    As in the method of Grassmann, Taksar and Heyman, each diagonal block is found from the other
+    blocks of its column and their known sum, which the last rows carry along.
+    """
+    size = matrix.shape[1]
+    for pivot in range(size):
+        if pivot % NODES == 0:
+            for node in range(NODES):
+                for column in range(pivot, pivot + NODES):
+                    total = matrix[size + node, column]
+                    for row in range(pivot + NODES + node, size, NODES):
+                        total -= matrix[row, column]
+                    matrix[pivot + node, column] = total
+        reciprocal = 1 / matrix[pivot, pivot]
+        matrix[pivot, pivot] = 1.0
+        for column in range(size):
+            matrix[pivot, index(column)] *= reciprocal
+        for row in range(size + NODES if pivot < size - NODES else size):
+            factor = matrix[row, pivot]
+            if row != pivot and factor != 0:
+                matrix[row, pivot] = 0.0
+                for block in range(0, size, NODES):
+                    for node in range(NODES):
+                        at = index(block + node)
+                        matrix[index(row), at] -= factor * matrix[index(pivot), at]
+
+
+@inlined
+def _gather(
+    state: int,
+    place: int,
+    below: Integers,
+    makers: Integers,
+    factors: Floats,
+    entry: Floats,
+    chances: Floats,
+    offers: Floats,
+    inflows: Floats,
+) -> None:
+    """What comes into some counts: their chance before the step, and what lower counts offer."""
+    mask, shifts = len(offers) - 1, below.shape[1]
+    here, row = index(state & mask), index(place)
+    for promoter in range(chances.shape[1]):
+        chance = chances[index(state), index(promoter)]
+        for node in range(NODES):
+            inflows[row, index(promoter * NODES + node)] = entry[node] * chance
+    for each in range(len(makers)):
+        maker = index(each)
+        for node in range(NODES):
+            offers[here, maker, node] = 0.0
+        for shift in range(shifts):
+            lower = below[index(state), index(shift)]
+            if lower >= 0:
+                for node in range(NODES):
+                    offered = offers[index(lower & mask), maker, node]
+                    offers[here, maker, node] += factors[maker, index(shift), node] * offered
+        after = makers[maker, 1] * NODES
+        for node in range(NODES):
+            inflows[row, index(after + node)] += offers[here, maker, node]
+
+
+@inlined
+def _offer(
+    state: int,
+    place: int,
+    makers: Integers,
+    factors: Floats,
+    values: Floats,
+    chances: Floats,
+    offers: Floats,
+) -> float:
+    """Store the chances after the step and the offers to higher counts. Returns their size."""
+    here, row, size = index(state & (len(offers) - 1)), index(place), 0.0
+    gain, again = index(factors.shape[1] - 2), index(factors.shape[1] - 1)
+    for promoter in range(chances.shape[1]):
+        chance = values[row, index(promoter * NODES + NODES - 1)]
+        chances[index(state), index(promoter)] = chance
+        size += abs(chance)
+    for each in range(len(makers)):
+        maker = index(each)
+        before = makers[maker, 0] * NODES
+        for node in range(NODES):
+            begun = factors[maker, gain, node] * values[row, index(before + node)]
+            going_on = factors[maker, again, node] * offers[here, maker, node]
+            offers[here, maker, node] = begun + going_on
+    return size
+
+
+@inlined
+def _apply(matrix: Floats, inflows: Floats, values: Floats, count: int) -> None:
+    """The first `count` rows of `inflows` times the transpose, where BLAS would not pay."""
+    size = matrix.shape[1]
+    for place in range(count):
+        for row in range(size):
+            total = 0.0
+            for block in range(0, size, NODES):
+                part = 0.0
+                for node in range(NODES):
+                    at = index(block + node)
+                    part += matrix[index(row), at] * inflows[index(place), at]
+                total += part
+            values[index(place), index(row)] = total
+
+
+@inlined
+def _add_initial(
+    initial: Integers, fates: Floats, visible: Floats, below: Integers, chances: Floats
+) -> None:
+    """Multiply by the generating function of each molecule that is there at the start."""
+    shifts = below.shape[1]
+    for kind in range(len(initial)):
+        for _ in range(initial[kind]):
+            for state in range(len(below) - 1, -1, -1):
+                chances[state, 0] *= _chance_of(fates[kind], visible, shifts)
+                for shift in range(shifts):
+                    if below[state, shift] >= 0:
+                        lower = chances[below[state, shift], 0]
+                        chances[state, 0] += _chance_of(fates[kind], visible, shift) * lower
+
+
+@subroutine
+def _same_moves(numbers: Floats, variant: int, moves: int) -> bool:
+    """Whether a variant has the same rates of the moves as the one before."""
+    for row in range(numbers.shape[1]):
+        for column in range(numbers.shape[2] - moves, numbers.shape[2]):
+            if numbers[variant, row, column] != numbers[variant - 1, row, column]:
+                return False
+    return True
+
+
+@kernel
+def coefficients(
+    sources: Integers,
+    makers: Integers,
+    moves: Integers,
+    initial: Integers,
+    promoter_states: int,
+    numbers: Floats,
+    visible: Floats,
+    rows: Integers,
+    lengths: Floats,
+    below: Integers,
+    levels: Integers,
+    span: int,
+    memory: int,
+    floor: float,
+) -> Floats:
+    """The chance of each of some counts (columns) in each variant of the rates, times `SCALE`.
+
+    A variant has its `numbers`, the values of a stage's formulas, and the chance that each fate is
+    `visible` as each shift. `makers` are the sources that make molecules. The counts of a level
+    lie between two `levels`, and `below` has the place of each less each shift, or -1. A shift
+    crosses `span` levels at most, and fewer places than `memory`, a power of 2. Higher levels are
+    left at 0 until some chance there exceeds `floor`.
+    """
+    kinds, size, shifts = len(initial), promoter_states * NODES, below.shape[1]
+    found = np.zeros((len(numbers), len(below)))
+    fates = np.empty((len(lengths) * NODES + 1, kinds, kinds + 1))
+    matrix, entry = np.empty((size + NODES, size)), np.empty(NODES)
+    factors = np.empty((len(makers), shifts + 2, NODES))
+    chances, offers = (
+        np.empty((len(below), promoter_states)),
+        np.empty((memory, len(makers), NODES)),
+    )
+    inflows, values = np.empty((memory, size)), np.empty((memory, size))
+    for variant in range(len(numbers)):
+        own, seen = numbers[variant], visible[variant]
+        if variant == 0 or not _same_moves(numbers, variant, len(moves)):
+            fill_fates(moves, own, rows, lengths, fates)
+        chances[:] = 0.0
+        chances[0, 0] = SCALE
+        _add_initial(initial, fates[0], seen, below, chances)
+        reached = 0
+        for kind in range(kinds):
+            reached += span * initial[kind]
+        for step in range(len(lengths)):
+            ahead = fates[step * NODES + 1 :]
+            _fill_step(sources, own, rows[step], lengths[step], ahead, seen, matrix, factors)
+            _invert(matrix)
+            for node in range(NODES):
+                entry[node] = _ENTRY[node] / lengths[step]
+            for level in range(len(levels) - 1):
+                if level > reached + span:
+                    break
+                first, count, total = levels[level], levels[level + 1] - levels[level], 0.0
+                for at in range(count):
+                    _gather(first + at, at, below, makers, factors, entry, chances, offers, inflows)
+                if count < _FEWEST_FOR_BLAS:
+                    _apply(matrix, inflows, values, count)
+                else:
+                    np.dot(inflows[:count], matrix[:size].T, values[:count])
+                for at in range(count):
+                    total += _offer(first + at, at, makers, factors, values, chances, offers)
+                if total > floor:
+                    reached = max(reached, level)
+            if lengths[step] == FOREVER:
+                for promoter in range(promoter_states):
+                    chances[0, promoter] *= chances[0, promoter] > _LEFT_OVER * SCALE
+        for state in range(len(below)):
+            for promoter in range(promoter_states):
+                found[variant, state] += chances[state, promoter]
+    return found

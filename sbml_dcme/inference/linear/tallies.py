@@ -1,0 +1,121 @@
+"""The whole distribution of what is seen in a group, for the information and the histograms.
+
+The box grows until next to no probability lies beyond it. If it would get too large, all that lies
+beyond counts as one outcome, which can only lower the information.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.errors import AccuracyWarning, warn
+from sbml_dcme.inference.chain import distinct_rows
+from sbml_dcme.inference.detection import Tally
+from sbml_dcme.inference.experiment import Group
+from sbml_dcme.inference.linear.batches import FINEST
+from sbml_dcme.inference.linear.generating import Box, GeneratingFunction
+from sbml_dcme.inference.linear.kernels import SCALE
+from sbml_dcme.inference.linear.rates import Rates
+from sbml_dcme.inference.readouts import alike_cells
+
+_MOST_STATES = 3_000_000
+"""Over all the sets of a group's cells. So many take some seconds and a few hundred megabytes."""
+
+_FEWEST_SETS, _USUAL_SETS, _MOST_SETS, _SETS_PER_SD = 4, 16, 128, 4
+"""Cells that share a distribution must differ in their means by much less than Poisson noise."""
+
+_RAREST = 1e-13
+"""The derivatives of a rarer outcome are mostly the error of the steps."""
+
+_DISTANCE = 3e-6
+"""The chi distance allowed between two meshes. The finer is then exact enough to tell which
+directions of the information are flat."""
+
+_NOTICED_REST, _LARGE_REST = 1e-5, 1e-3
+_FLOOR, _NUDGE = 1e-25, 1e-4
+
+
+def tallies(
+    function: GeneratingFunction,
+    rates: Rates,
+    names: Sequence[str],
+    means: Floats,
+    apart: Sequence[str],
+    missed: float,
+) -> list[Tally]:
+    """A group's tallies, which leave out the probability `missed` at most.
+
+    `means` are the group's mean counts. Cells that differ in a column of `apart` share no tally.
+    """
+    group, room = function.group, _MOST_STATES // rates.structure.promoter_states
+    top = np.maximum(1.5 * group.counts.max(axis=0), means + 7 * np.sqrt(means)) + 6
+    wanted = np.clip(_SETS_PER_SD * math.sqrt(top.max()), _USUAL_SETS, _MOST_SETS)
+    fineness, is_full = 1.0, False
+    while True:
+        sets = list(_sets(group, apart, int(np.clip(room / top.prod(), _FEWEST_SETS, wanted))))
+        if (excess := len(sets) * top.prod() / room) > 1:
+            top, is_full = np.maximum(top / excess ** (1 / len(top)), 1), True
+        settings = {name: np.empty(len(sets)) for name in group.values}
+        for place, cells in enumerate(sets):
+            for name, value in group.mean_values(cells).items():
+                settings[name][place] = value
+        box = Box(top.astype(np.int64)[None], function.shifts)
+        pace = function.pace(rates, settings, box)
+        rough = function.chances(rates, settings, pace.edges(1.0)[0], box, _FLOOR) / SCALE
+        if is_full or (1 - rough.sum(axis=1)).max() <= missed:
+            break
+        top = _grown(box, np.abs(rough).max(axis=0), missed)
+    while True:
+        edges = pace.edges(fineness)[1]
+        chances = function.chances(rates, settings, edges, box, _FLOOR) / SCALE
+        squares = (chances - rough) ** 2 / (np.abs(chances) + _RAREST)
+        distance = math.sqrt(squares.sum(axis=1).max())
+        if distance <= _DISTANCE or fineness > FINEST:
+            break
+        rough, fineness = chances, 1.4 * fineness
+    kept, rests = chances > _RAREST, 1 - chances.sum(axis=1)
+    if distance > _LARGE_REST or rests.max() > _LARGE_REST:
+        warn(
+            "The model's counts spread too widely to list them all, so the standard errors, the "
+            "histograms and `goodness` are rough. Estimates and `intervals` are not affected.",
+            AccuracyWarning,
+        )
+    changes = np.empty((len(sets), len(box), len(names)))
+    at_once = max(1, room // (2 * chances.size))
+    for first in range(0, len(names), at_once):
+        some = slice(first, first + at_once)
+        around = function.neighbours(rates, settings, edges, box, _FLOOR, names[some], _NUDGE)
+        changes[..., some] = np.moveaxis(around[:, 1] - around[:, 0], 0, 2) / (2 * _NUDGE * SCALE)
+    found = []
+    for cells, own, shares, slopes, rest in zip(sets, kept, chances, changes, rests, strict=True):
+        table = np.column_stack([box.counts, shares, slopes])[own]
+        if rest > _NOTICED_REST:
+            table = np.vstack([table, [*box.shape, rest, *-slopes.sum(axis=0)]])
+        counts, shares, slopes = np.split(table, [len(top), len(top) + 1], axis=1)
+        found.append(Tally(cells, counts, shares[:, 0], slopes, int(group.repeats[cells].sum())))
+    return found
+
+
+def _sets(group: Group, apart: Sequence[str], most: int) -> Iterator[Integers]:
+    """The places of the rows that share each tally."""
+    columns = np.array([group.values[name] for name in apart]).reshape(
+        len(apart), len(group.counts)
+    )
+    first, kinds = distinct_rows(columns.T[group.places])
+    for rows in (np.flatnonzero(kinds == kind) for kind in range(len(first))):
+        own = replace(group, rows=rows, places=group.places[rows], repeats=group.repeats[rows])
+        yield from (rows[cells] for cells in alike_cells(own, max(1, most // len(first))))
+
+
+def _grown(box: Box, chances: Floats, missed: float) -> Floats:
+    """The corner beyond which less than `missed` should lie, if the tails go on as they do."""
+    top, more = np.array(box.shape) - 1.0, np.zeros(len(box.shape))
+    for axis, counts in enumerate(box.counts.T):
+        before, last = np.bincount(counts, chances)[-2:] + 1e-300
+        fall = max(math.log(before / last), 1e-9)
+        more[axis] = 1.1 * math.log(10 * last / min(fall, 1) / missed) / fall
+    more = np.minimum(more, 3 * top)
+    return top + (np.where(more > 0, more + 2, 0) if more.max() > 0 else top)
