@@ -41,8 +41,9 @@ class Fit(Result):
 
     Standard errors and the `covariance` come from the expected Fisher information. `converged` says
     whether the search reached a maximum of the `log_likelihood`, or the top of a ridge. `info` has
-    the numbers of `cells`, `states` and `evaluations`, the `log_likelihood_error`, any `ridge`, the
-    columns that gave `conditions`, the `unused_columns`, and what became of each of the `starts`.
+    the `method` ("generating function" or "listed"), the numbers of `cells`, `states` and
+    `evaluations`, the `log_likelihood_error`, any `ridge`, the columns that gave `conditions`, the
+    `unused_columns`, and what became of each of the `starts`.
     """
 
     def __init__(

@@ -11,6 +11,7 @@ from scipy import optimize
 
 import sbml_dcme as dcme
 from tests.cases import case
+from tests.inference.linear_networks import listing
 from tests.inference.test_likelihood import poisson_beta
 
 TOO_HIGH, TOO_LOW = (3, 1 / 3, 3), (1 / 3, 3, 1 / 3)
@@ -107,7 +108,8 @@ def test_snapshots_tell_apart_what_the_steady_state_cannot():
 
 def test_a_fit_that_runs_into_the_states_allowed_says_that_it_did_not_converge():
     text = "=> H; k; H => ; H; => X; k/10; X => ; X; H = 0; X = 0; k = 30"
-    with pytest.warns(dcme.AccuracyWarning, match="did not converge.*A step was refused|off by"):
+    refused = "did not converge.*A step was refused|off by"
+    with listing(), pytest.warns(dcme.AccuracyWarning, match=refused):
         result = dcme.fit(text, poisson_cells(5), "k", max_states=900)
     assert not result.converged and "NOT converged" in repr(result)
     assert 30 <= result.parameters.loc["k", "estimate"] < 48

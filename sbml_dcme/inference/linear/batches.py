@@ -117,7 +117,8 @@ class Batch:
         around = self._function.neighbours(
             rates, self._settings, solved.edges, self.box, solved.floor, names, _NUDGE
         )
-        slopes = np.log(around[:, 1] / around[:, 0]) / (2 * _NUDGE)
+        with np.errstate(divide="ignore", invalid="ignore"):  # the box may hold impossible counts
+            slopes = np.log(around[:, 1] / around[:, 0]) / (2 * _NUDGE)
         return (slopes[:, self._variants, self._places] * self._blend).sum(axis=1).T
 
     def _logs(self, rates: Rates, edges: Floats) -> Floats:
@@ -164,9 +165,9 @@ def batches(function: GeneratingFunction, smooth: set[str], cells: Integers) -> 
             return
         kinds = np.minimum(logs / logs.max() * count, count - 1).astype(np.int64)
     elif len(levels) == 1 and name in smooth and column.min() <= 0 < column.max():
-        kinds = column > 0
+        kinds = (column > 0).astype(np.int64)
     elif levels[name] * POINTS < len(first):
-        kinds = column
+        kinds = np.unique(column, return_inverse=True)[1]
     else:  # each variant on its own, beside others whose cells need about the same box
         ranks = np.argsort(np.argsort(group.counts[cells[first]].sum(axis=1)))
         parts = ranks[kinds] // _MOST_VARIANTS

@@ -49,7 +49,7 @@ class LinearPart:
         read = symbols(*(formula for stage in self.structure.stages for formula in stage))
         names = [name for name in self.groups[0].values if name in read]
         table = np.array([np.concatenate([x.values[name] for x in self.groups]) for name in names])
-        rows = np.unique(np.abs(table).argmax(axis=1)) if names else []
+        rows = {int(np.abs(column).argmax()) for column in table}
         return [dict(zip(names, table[:, row].tolist(), strict=True)) for row in rows] or [{}]
 
     def solve(self, free: Values, aim: float, check: bool) -> "LinearSolution":

@@ -36,6 +36,12 @@ from sbml_dcme.network.network import Channel
 MOST_PROMOTER_STATES = 16
 """The work grows with their square for each count, and with their cube for each step."""
 
+_LINEAR_IN: dict[str, list[tuple[int, ...]]] = {
+    "add": [(0, 1)], "sub": [(0, 1)], "neg": [(0,)], "if": [(1, 2)], "mul": [(0,), (1,)],
+    "div": [(0,)],
+}  # fmt: skip
+"""For each operator, the sets of arguments in which it is linear while the others are fixed."""
+
 
 class UnsuitedError(ConvergenceError):
     """The generating function does not serve for this network, or for these values of its rates."""
@@ -202,9 +208,7 @@ def _rates_per_molecule(reaction: _Reaction, name: str) -> Laws:
     def divided(node: Expr, parts: list[Expr | None]) -> Expr | None:
         if not node.args:
             return {symbol(name): ONE, ZERO: ZERO}.get(node)
-        places = {"add": [(0, 1)], "sub": [(0, 1)], "neg": [(0,)], "if": [(1, 2)]}
-        places |= {"mul": [(0,), (1,)], "div": [(0,)]}
-        for linear in places.get(node.op, []):
+        for linear in _LINEAR_IN.get(node.op, []):
             others = [arg for place, arg in enumerate(node.args) if place not in linear]
             if all(parts[place] for place in linear) and name not in symbols(*others):
                 args = [parts[at] if at in linear else arg for at, arg in enumerate(node.args)]
@@ -235,7 +239,7 @@ def _sources(
                 states.append(after)
             if len(states) > MOST_PROMOTER_STATES:
                 return None
-            molecule = molecules.index(*made) if made else -1
+            molecule = molecules.index(min(made)) if made else -1
             sources.append((before, states.index(after), molecule, len(certain)))
             rates.append(here)
             means.append(tuple(bound(mean, state) if one.burst else ZERO for mean in one.means))
