@@ -284,9 +284,16 @@ class Experiment:
             )
         if not isinstance(given, Mapping):
             return [self._capture(given, "capture of each cell")] * len(labels)
-        id_of = network_of(self.model).id_of
-        given = {id_of(k, labels, "measured column in `capture`"): v for k, v in given.items()}
+        given = {self._column(name, "capture"): value for name, value in given.items()}
         return [self._capture(given.get(label), f"capture of {label}") for label in labels]
+
+    def _column(self, name: Any, option: str) -> str:
+        """The column of counts that an option names: by its heading, or by what it measures."""
+        measured = self.cells.measured
+        labels = [label for label, text in measured.items() if text == name]
+        if name not in measured and len(labels) == 1:
+            return labels[0]
+        return network_of(self.model).id_of(name, list(measured), f"measured column in `{option}`")
 
     def _capture(self, given: Any, label: str) -> Expr:
         if given is None:
@@ -309,8 +316,7 @@ class Experiment:
         backgrounds, intensities = dict.fromkeys(self.cells.measured, ZERO), []
         for label, law in laws_of(design.noise).items():
             if not law.is_intensity:
-                counted = scope.id_of(label, list(backgrounds), "measured column in `noise`")
-                backgrounds[counted] = background_of(label, law, scope)
+                backgrounds[self._column(label, "noise")] = background_of(label, law, scope)
                 continue
             intensities.append(intensity := intensity_of(label, law, scope))
             said = symbols(parse(observe[label], scope)) if label in observe else set()

@@ -96,6 +96,11 @@ class Search:
         self._path = [(start.position, self._height(start))]
         self._radius, self._refusals, self._obstacle = _FIRST_RADIUS, 0, ""
 
+    @property
+    def curvature(self) -> Floats:
+        """That of the log-likelihood at or near the `best` point, once the search has run."""
+        return self._base
+
     def run(self, advance: Callable[[], object] = lambda: None, steps: int = 0) -> Summit:
         """Climb until the maximum, a ridge or an obstacle, or for so many `steps`."""
         self._refresh()

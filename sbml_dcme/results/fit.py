@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any, Protocol
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import numpy as np
 import pandas as pd
 
-from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.errors import ModelError, ModelWarning, collecting, listing, warn
 from sbml_dcme.importer.model import Model
 from sbml_dcme.network.names import id_of
 from sbml_dcme.results.records import Record
@@ -23,13 +25,47 @@ if TYPE_CHECKING:
 
 CAUTION = (
     "A standard error describes the likelihood only close to the estimate, and only if the model "
-    "is right. For limits to report, use `intervals`."
+    "is right. The limits to report are the intervals from the profile likelihood."
 )
+LIMITED = "limited_by"
+"""The column of intervals that says which ends depend on the bounds of which parameters."""
+
+_USUAL_LEVEL = 0.95
+
+
+def labelled(of: Any, parameters: Iterable[str]) -> Mapping[Any, Any]:
+    """Formulas by label, from a mapping, several formulas or one; by default the parameters."""
+    if isinstance(of, Mapping):
+        return of
+    of = list(parameters) if of is None else of
+    return {text: text for text in (of if isinstance(of, list | tuple | pd.Index) else [of])}
+
+
+class Estimates(NamedTuple):
+    """What is known of one maximum of the likelihood, with the `doubts` that go with it."""
+
+    parameters: pd.DataFrame
+    log_likelihood: float
+    model: Model
+    converged: bool
+    info: dict[str, Any]
+    covariance: pd.DataFrame
+    histograms: pd.DataFrame | None
+    doubts: Sequence[Warning] = ()
 
 
 class Inquiry(Protocol):
-    """The likelihood behind a fit. Its methods are those of `Fit`."""
+    """The likelihood behind a fit. Its last methods are those of `Fit`."""
 
+    @property
+    def moves(self) -> int:
+        """How often a profile has led to a higher maximum, which has other `estimates`."""
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether intervals would take no more than about a minute."""
+
+    def estimates(self) -> Estimates: ...
     def intervals(self, level: float, of: Any) -> pd.DataFrame: ...
     def profile(self, name: str) -> pd.DataFrame: ...
     def goodness(self, seed: Any) -> pd.DataFrame: ...
@@ -44,26 +80,28 @@ class Fit(Result):
     the `method` ("generating function" or "listed"), the numbers of `cells`, `states` and
     `evaluations`, the `log_likelihood_error`, any `ridge`, the columns that gave `conditions`, the
     `unused_columns`, and what became of each of the `starts`.
+
+    If `intervals` or `profile` meets a higher likelihood, the fit moves there and warns that it
+    has. It is saved with the intervals, profiles, goodness and draws that have been asked for.
     """
 
-    def __init__(
-        self,
-        parameters: pd.DataFrame,
-        log_likelihood: float,
-        model: Model,
-        *,
-        converged: bool,
-        info: dict[str, Any],
-        covariance: pd.DataFrame,
-        histograms: pd.DataFrame | None,
-        inquiry: Inquiry | None,
-    ) -> None:
-        self.parameters, self.log_likelihood, self.model = parameters, log_likelihood, model
-        self.converged, self.info, self.covariance = converged, info, covariance
-        self._histograms, self._inquiry = histograms, inquiry
+    def __init__(self, estimates: Estimates, inquiry: Inquiry | None) -> None:
+        self._inquiry = inquiry
+        self._take(estimates)
+
+    def _take(self, estimates: Estimates) -> None:
+        """Become the fit of these estimates, of which nothing has been asked yet."""
+        self.parameters, self.log_likelihood = estimates.parameters, estimates.log_likelihood
+        self.converged, self.info = estimates.converged, estimates.info
+        self.covariance, self._histograms = estimates.covariance, estimates.histograms
+        self.model = self._model = estimates.model
+        self._name = self.model.name if self.model else ""
+        self._warnings = tuple(map(str, estimates.doubts))
+        self._intervals: dict[tuple[float, str], pd.Series] = {}
         self._profiles: dict[str, pd.DataFrame] = {}
+        self._goodness: pd.DataFrame | None = None
+        self._goodness_seed: int | None = None
         self._draws: pd.DataFrame | None = None
-        self._name = model.name if model else ""
 
     @property
     def aic(self) -> float:
@@ -78,23 +116,44 @@ class Fit(Result):
     def intervals(self, level: float = 0.95, of: Any = None) -> pd.DataFrame:
         """The `estimate`, `lower` and `upper` end of each parameter, by profile likelihood.
 
-        An end is 0 or infinity where the data set no limit within the bounds of the search. `of`
-        gives other quantities instead, as in {"burst": "ks/koff"}.
+        An end is 0 or infinity where the data set no limit within the bounds of the search. If an
+        end depends on those bounds, a warning and a further column `limited_by` say so. `of` gives
+        other quantities instead, as in {"burst": "ks/koff"}.
         """
-        return self._asked().intervals(level, of)
+        formulas = labelled(of, self.parameters.index)
+        if self._inquiry:
+            table = self._answer(lambda inquiry: inquiry.intervals(level, formulas))
+            rows = (row for _, row in table.iterrows())
+            self._intervals |= {
+                (level, x): row for x, row in zip(formulas.values(), rows, strict=True)
+            }
+            return table
+        for label, formula in formulas.items():
+            if (level, str(formula)) not in self._intervals:
+                raise _unsaved(f"the interval of {label} at the level {level}")
+        return _stacked(self._intervals[level, x].rename(label) for label, x in formulas.items())
 
     def profile(self, name: str) -> pd.DataFrame:
         """Values of a parameter or expression, with the best `log_likelihood` and parameters."""
         if not isinstance(name, str) or name not in self._profiles:
-            self._profiles[name] = self._asked().profile(name)
+            if self._inquiry is None:
+                raise _unsaved(f"the profile of {name}")
+            table = self._answer(lambda inquiry: inquiry.profile(name))
+            self._profiles[name] = table
         return self._profiles[name].copy()
 
     def goodness(self, seed: Any = None) -> pd.DataFrame:
         """By time and condition: the `cells`, their `distance` from the model, its `p_value`.
 
         The distance is Kolmogorov's, and the p-value is by a parametric bootstrap of 999 rounds.
+        Cells that each have a volume or a capture of their own are also compared along it.
         """
-        return self._asked().goodness(seed)
+        if self._inquiry:
+            self._goodness = self._inquiry.goodness(seed)
+            self._goodness_seed = int(seed) if isinstance(seed, Integral) else None
+        elif self._goodness is None or seed not in (None, self._goodness_seed):
+            raise _unsaved("its goodness" + f" for the seed {seed}" * (seed is not None))
+        return self._goodness.copy()
 
     def posterior(self, draws: int = 2000, *, priors: Any = None, seed: Any = None) -> pd.DataFrame:
         """A row of parameters per draw from their posterior. It needs the extra `posterior`.
@@ -102,7 +161,9 @@ class Fit(Result):
         `priors` maps parameters to SciPy distributions. The others are uniform in their logarithm
         within the bounds of the search. Chains that have not mixed give an `AccuracyWarning`.
         """
-        self._draws = self._asked().posterior(draws, priors, seed)
+        if self._inquiry is None:
+            raise _unsaved("the means to draw from its posterior")
+        self._draws = self._answer(lambda inquiry: inquiry.posterior(draws, priors, seed))
         return self._draws.copy()
 
     def plot(
@@ -128,7 +189,11 @@ class Fit(Result):
         """Draw the profile of each parameter, or of these, with the line that ends an interval."""
         from sbml_dcme.results.fit_plots import plot_profiles
 
-        profiles = [self.profile(name) for name in names or self.parameters.index]
+        wanted = names or list(self.parameters.index if self._inquiry else self._profiles)
+        wanted = wanted or list(self.parameters.index)
+        while missing := [x for x in wanted if not isinstance(x, str) or x not in self._profiles]:
+            self.profile(missing[0])  # a move to a higher maximum drops the earlier ones
+        profiles = [self._profiles[name] for name in wanted]
         return plot_profiles(profiles, self.log_likelihood, level, ax, figure)
 
     def plot_posterior(
@@ -141,35 +206,88 @@ class Fit(Result):
             draws = self.posterior() if self._draws is None else self._draws
         return plot_corner(draws, self.parameters["estimate"], figure)
 
-    def _asked(self) -> Inquiry:
-        if self._inquiry is None:
-            raise ModelError(
-                "A fit that was read from a folder has no likelihood. Fit again from its `model`."
-            )
-        return self._inquiry
+    def _answer(self, question: Callable[[Inquiry], pd.DataFrame]) -> pd.DataFrame:
+        """Ask the likelihood, follow it to any higher maximum, and keep the warnings."""
+        assert self._inquiry
+        moves, caught = self._inquiry.moves, list[Warning]()
+        try:
+            with collecting() as caught:
+                answer = question(self._inquiry)
+        finally:  # an interruption must not leave the old estimates with the new likelihood
+            if self._inquiry.moves != moves:
+                before, estimates = self.log_likelihood, self._inquiry.estimates()
+                self._take(estimates)
+                values = self.parameters["estimate"].items()
+                moved = ModelWarning(
+                    "A profile met a higher likelihood, so the fit has moved there: the "
+                    f"log-likelihood rose by {self.log_likelihood - before:.3g}, and the estimates "
+                    f"are now {listing((f'{name} = {value:.4g}' for name, value in values), 50)}. "
+                    "What you took from the fit before is out of date."
+                )
+                caught = [moved, *estimates.doubts, *caught]
+        self._warnings = tuple(dict.fromkeys([*self._warnings, *map(str, caught)]))
+        for warning in caught:
+            warn(str(warning), type(warning))
+        return answer
 
     def _record(self) -> Record:
         figures = {"log_likelihood": self.log_likelihood, "converged": self.converged}
-        figures |= {"aic": self.aic, "bic": self.bic}
-        tables: dict[str, Any] = {"parameters": self.parameters, "covariance": self.covariance}
-        tables |= {} if self._histograms is None else {"histograms": self._histograms}
-        return Record("fit", self._name, {**figures, "info": self.info}, tables, model=self.model)
+        figures |= {"aic": self.aic, "bic": self.bic, "info": self.info}  # type: ignore[dict-item]
+        tables = {
+            "parameters": self.parameters,
+            "covariance": self.covariance,
+            "histograms": self._histograms,
+            "intervals": self._all_intervals() if self._intervals else None,
+            "profiles": self._all_profiles() if self._profiles else None,
+            "goodness": self._goodness,
+            "posterior": self._draws,
+        }
+        kept: dict[str, Any] = {name: table for name, table in tables.items() if table is not None}
+        details = {"goodness_seed": self._goodness_seed}
+        return Record("fit", self._name, figures, kept, details, self.model)
+
+    def _all_intervals(self) -> pd.DataFrame:
+        levels, formulas = map(list, zip(*self._intervals, strict=True))
+        return _stacked(self._intervals.values()).assign(level=levels, formula=formulas)
+
+    def _all_profiles(self) -> pd.DataFrame:
+        """One below the other: the `value`, the `log_likelihood`, and then every parameter."""
+        names, parts = list(self.parameters.index), []
+        for label, table in self._profiles.items():
+            first = table.iloc[:, :2].set_axis(["value", "log_likelihood"], axis=1)
+            rest = table.iloc[:, 2:].assign(**{label: table.iloc[:, 0]}).reindex(columns=names)
+            parts.append(pd.concat([first, rest], axis=1).set_axis([label] * len(table)))
+        return pd.concat(parts).rename_axis("parameter")
 
     @classmethod
     def _from_record(cls, record: Record) -> Fit:
+        tables = {name: record.table(name) for name in record.tables}
         parameters = record.table("parameters")
         unknown = pd.DataFrame(math.nan, parameters.index, list(parameters.index))
-        result = cls(
+        estimates = Estimates(
             parameters,
             record.number("log_likelihood"),
             record.model,  # type: ignore[arg-type]
-            converged=bool(record.figures["converged"]),
-            info=record.figures["info"],
-            covariance=record.table("covariance") if "covariance" in record.tables else unknown,
-            histograms=record.table("histograms") if "histograms" in record.tables else None,
-            inquiry=None,
+            bool(record.figures["converged"]),
+            record.figures["info"],
+            tables.get("covariance", unknown),
+            tables.get("histograms"),
         )
-        result._name = record.name
+        result = cls(estimates, None)
+        result._name, result._draws = record.name, tables.get("posterior")
+        result._goodness = tables.get("goodness")
+        result._goodness_seed = record.details.get("goodness_seed")
+        # The command of earlier releases wrote neither level nor formula, but its options.
+        level = record.figures.get("options", {}).get("level") or _USUAL_LEVEL
+        for label, row in tables["intervals"].iterrows() if "intervals" in tables else ():
+            key = row.get("level", level), row.get("formula", label)
+            result._intervals[key] = row.drop(["level", "formula"], errors="ignore")
+        for label, rows in (
+            tables["profiles"].groupby(level=0, sort=False) if "profiles" in tables else ()
+        ):
+            kept = [0, 1, *(at for at in range(2, rows.shape[1]) if rows.columns[at] != label)]
+            table = rows.iloc[:, kept].reset_index(drop=True)
+            result._profiles[str(label)] = table.set_axis([label, *table.columns[1:]], axis=1)
         return result
 
     def _findings(self) -> list[str]:
@@ -187,7 +305,18 @@ class Fit(Result):
         ]
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
-        return {"Parameters": self.parameters}
+        self._complete_intervals()
+        tables = {"Parameters": self.parameters}
+        for level in dict.fromkeys(level for level, _ in self._intervals):
+            rows = (row for (own, _), row in self._intervals.items() if own == level)
+            tables[f"{100 * level:g}% intervals by profile likelihood"] = _stacked(rows)
+        return tables | ({} if self._goodness is None else {"Goodness of fit": self._goodness})
+
+    def _complete_intervals(self) -> None:
+        """A page shows the parameters' intervals, unless they are unknown and would take long."""
+        known = {formula for _, formula in self._intervals}
+        if self._inquiry and self._inquiry.is_quick and known.isdisjoint(self.parameters.index):
+            self.intervals()
 
     def _pictures(self) -> dict[str, Picture]:
         pictures: dict[str, Picture] = {}
@@ -204,7 +333,8 @@ class Fit(Result):
 
     def _repr_html_(self) -> str:
         title = f"<b>Fit</b> of {escape(self._name)}"
-        remarks = "".join(f"<p>{escape(text)}</p>" for text in (*self._warnings, CAUTION))
+        texts = (text.replace("`", "") for text in (*self._warnings, CAUTION))
+        remarks = "".join(f"<p>{escape(text)}</p>" for text in texts)
         return f"<p>{title}: {escape(self._summary())}</p>{self.parameters.to_html()}{remarks}"
 
     def _summary(self) -> str:
@@ -214,3 +344,18 @@ class Fit(Result):
             f"{listing(self.parameters.index, 4)} from {self.info['cells']:,} cells, "
             f"log-likelihood {self.log_likelihood:.2f}{ending}"
         )
+
+
+def _stacked(rows: Iterable[pd.Series]) -> pd.DataFrame:
+    """Intervals as a table, which has the column of marks only if one is marked."""
+    table = pd.DataFrame(list(rows)).rename_axis("parameter")
+    ends = table[["estimate", "lower", "upper"]].astype(float)
+    marks = [mark if isinstance(mark, str) else None for mark in table.get(LIMITED, ())]
+    return ends.assign(**{LIMITED: np.array(marks, object)}) if any(marks) else ends
+
+
+def _unsaved(what: str) -> ModelError:
+    return ModelError(
+        f"This fit was read from a folder, and was saved without {what}. Only what is asked of a "
+        "fit before it is saved comes back. Fit again from its `model`."
+    )

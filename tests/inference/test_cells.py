@@ -1,25 +1,48 @@
 """Count tables as people save them."""
 
+import bz2
+import gzip
 import io
+import lzma
 import warnings
+import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import sbml_dcme as dcme
-from sbml_dcme.inference.cells import read_cells
+from sbml_dcme.inference.cells import Layout, read_cells
 
 MODEL = dcme.load("=> M; 1; M => Protein; M; Protein => ; Protein; M = 0; Protein = 0")
 CLEAN = "time,M,Protein\n0.5,12,1200\n2,0,7\n"
 
 
-def read(data, model=MODEL):
+def read(data, model=MODEL, **layout):
     if isinstance(data, str | bytes):
         data = io.BytesIO(data if isinstance(data, bytes) else data.encode())
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        return read_cells(data, model)
+        return read_cells(data, model, Layout(**layout))
+
+
+def zipped(**files):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, text in files.items():
+            archive.writestr(name, text)
+    return content.getvalue()
+
+
+def workbook(*sheets):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    book.save(content)
+    return content.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -42,7 +65,25 @@ def read(data, model=MODEL):
         pd.read_csv(io.StringIO(CLEAN)).set_index("time"),
         pd.read_csv(io.StringIO(CLEAN.replace("\n", "\n,,\n"))),
         {"M": ["12", "0"], "protein": np.array([1200.0, 7]), "time": [0.5, 2]},
+        *(module.compress(CLEAN.encode()) for module in (bz2, lzma)),
+        gzip.compress(CLEAN.encode("utf-16")),
+        pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+        zipped(cells=CLEAN),
+        pd.read_csv(io.StringIO(CLEAN)).set_index("time").to_parquet(),
+        workbook(
+            [["Notes"]],
+            [
+                ["M, plate 3"],
+                [],
+                [None, "time", "M", "Protein"],
+                [1, 0.5, 12, 1200],
+                [2, 2, "0", 7],
+            ],
+        ),
+        "cell,time,M,Protein\n# 1,0.5,12,1200\n# plate 2\n# 2,2,0,7\n",
+        pd.read_csv(io.StringIO("cell,time,M,Protein\n# 1,0.5,12,1200\n# plate 2\n# 2,2,0,7\n")),
     ],
+    ids=lambda data: type(data).__name__,
 )
 def test_every_form_gives_the_cells_of_the_clean_table(data):
     cells = read(data)
@@ -80,7 +121,13 @@ def test_a_single_column_may_have_decimal_commas_and_a_title(text):
             "row b, column M: '-2' is negative",
         ),
         ([1, 2], "must be a DataFrame"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged or cut short"),
+        (pd.DataFrame({"M": [1]}).to_parquet()[:-9], "damaged or cut short"),
+        (zipped(one=CLEAN, two=CLEAN), "archive of 2 files"),
+        (workbook([["id", "M"], [1, 3], [2, "=B2+1"]]), "row 3: a formula has no result"),
+        (workbook([["id", "M"], [1, 3], [2, "#DIV/0!"]]), "row 3, column M: .* is not a number"),
     ],
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
 def test_a_fault_is_named_with_its_row_and_column(data, message):
     with pytest.raises(dcme.ModelError, match=message):
@@ -118,3 +165,53 @@ def test_a_column_that_only_has_a_name_of_the_model_is_set_aside(heading, entrie
         with pytest.warns(dcme.ModelWarning, match=f"'{heading}' is not used.*{reason}") as caught:
             cells = read_cells(data, model)
         assert len(caught) == 1 and cells.unused == (heading,) and list(cells.measured) == ["M"]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "411\t0\n493\t1\n",
+        "# cells M\n411 0\n493 1\n",
+        "Plate three\n\n411;0,0;\n493;1,0;\n",
+        "cells,M\n411,0\n493,1\n",
+        workbook([[411, 0], [493, 1]]),
+        np.array([[411, 0], [493, 1]]),
+    ],
+    ids=lambda data: type(data).__name__,
+)
+def test_a_table_without_a_header_is_given_one(data):
+    cells = read(data, columns=["cells", "M"], weights="cells")
+    assert cells.counts.tolist() == [[0], [1]] and cells.weights.tolist() == [411, 493]
+
+
+def test_given_headings_must_suit_the_table():
+    assert read("12,0\n3\n", columns="M").counts.tolist() == [[12], [3]]
+    with pytest.raises(dcme.ModelError, match=r"has 2 names.*have 3 values"):
+        read("1,2,3\n4,5,6\n", columns=["time", "M"])
+    with pytest.raises(dcme.ModelError, match="row 1 of The data looks like one") as refusal:
+        read("M,time\n1,2\n", columns=["time", "M"])
+    assert read("M,time\n1,2\n", **refusal.value.remedies[0].options).times.tolist() == [2]
+    with pytest.raises(dcme.ModelError, match="name its columns with `columns`"):
+        read("411\t0\n493\t1\n", weights="cells")
+
+
+def test_the_time_may_be_another_column_or_none():
+    text = "Time,age,M\n21,1,3\n25,2,4\n"
+    assert read(text, time="age").times.tolist() == [1, 2]
+    assert read(text, time=None).times is None and read(text, time=None).unused == ("Time", "age")
+
+
+@pytest.mark.parametrize(
+    ("data", "counts", "message"),
+    [
+        ("cell,M\na,3\n# b,4\n", [3, 4], "row 3: a row that begins with #.*is read as data"),
+        ("time,M\n1,3\n# 2,4\n", [3], "row 3: a row that begins with #.*is skipped"),
+        ("cell,time,M\n1,0,3\n2,0,4\n1,5,6\n", [3, 4, 6], "traces of the same cells"),
+        (workbook([["M"], [3]], [["M"], [4]]), [3], "only the sheet 'Sheet1' is read"),
+    ],
+    ids=["label", "put aside", "traces", "sheets"],
+)
+def test_a_table_with_two_readings_says_which_was_taken(data, counts, message):
+    with pytest.warns(dcme.ModelWarning, match=message) as caught:
+        cells = read_cells(io.BytesIO(data) if isinstance(data, bytes) else data, MODEL)
+    assert cells.counts[:, 0].tolist() == counts and len(caught) == 1

@@ -1,6 +1,7 @@
 """Searches that end on ridges and limits; intervals, posteriors, goodness and information."""
 
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -190,6 +191,27 @@ def test_a_saved_fit_opens_with_its_tables_and_picture(tmp_path):
         result.intervals()
 
 
+def test_a_saved_fit_gives_back_what_was_asked_of_it(tmp_path):
+    live = dcme.fit(PAIR, {"A": [9, 11], "B": [14, 16]}, ["a", "b"])
+    questions = [
+        lambda result: result.intervals(),
+        lambda result: result.intervals(0.5, of={"=ratio": "a/b", "first": "a"}),
+        lambda result: result.profile("b"),
+        lambda result: result.profile("a/b"),
+        lambda result: result.goodness(seed=1),
+    ]
+    answers = [ask(live) for ask in questions]
+    live.save(tmp_path / "once")
+    dcme.read(tmp_path / "once").save(tmp_path / "twice")
+    result = dcme.read(tmp_path / "twice")
+    for ask, answer in zip(questions, answers, strict=True):
+        pd.testing.assert_frame_equal(ask(result), answer)
+    assert len(result.plot_profiles(figure=Figure())) == 2
+    for ask in (lambda: result.intervals(0.9), lambda: result.goodness(2), result.posterior):
+        with pytest.raises(dcme.ModelError, match="was saved without"):
+            ask()
+
+
 def test_a_second_maximum_that_is_as_good_is_named():
     model, cells = "=> X; 5 + 20*ln(k)^2; X => ; X; X = 0; k = 2", {"X": [22, 28, 24, 26]}
     options = {"starts": 5, "seed": 1, "bounds": {"k": (0.1, 10)}}
@@ -209,3 +231,59 @@ def test_chains_that_are_too_short_say_so(monkeypatch):
 def test_panels_may_fill_a_subfigure():
     left = Figure().subfigures(1, 2)[0]
     assert list(induction_fit().plot(figure=left)) == left.axes
+
+
+def test_a_perfect_fit_is_not_rejected():
+    counts = np.append(np.zeros(50, int), np.random.default_rng(1).poisson(5, 50))
+    model = "=> M; leak + k*dose; M => ; M; M = 0; leak = 1; k = 1; dose = 1"
+    with pytest.warns(dcme.ModelWarning, match="leak -> 0"):
+        result = dcme.fit(model, {"M": counts, "dose": np.repeat([0, 1], 50)}, ["leak", "k"])
+    assert result.goodness(seed=1)["p_value"][0] == 1
+    switch = dcme.fit("=> G; k*(1 - G); G => ; G; G = 0; k = 1", {"G": [0] * 70 + [1] * 30}, "k")
+    assert switch.goodness(seed=1)["p_value"][0] == 1
+
+
+@pytest.mark.parametrize(("law", "capture"), [("k*V", None), ("2*k", "V/2")])
+def test_a_misfit_along_a_continuous_column_is_seen(law, capture):
+    model, sizes = f"=> M; {law}; M => ; M; M = 0; k = 30; V = 1", np.linspace(0.8, 1.2, 60)
+    counts = np.random.default_rng(1).poisson(30 * sizes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dcme.ModelWarning)
+        right, wrong = (
+            dcme.fit(model, {"M": column, "V": sizes}, "k", capture=capture).goodness(seed=1)
+            for column in (counts, counts[::-1])
+        )
+    assert right["p_value"].min() > 0.05 and wrong["p_value"].tolist() == [0.001]
+
+
+def test_an_interval_is_infinite_where_fast_switching_is_as_good():
+    with pytest.warns(dcme.ModelWarning, match="ridge"):
+        result = dcme.fit(case("telegraph"), {"M": np.random.default_rng(3).poisson(6, 200)}, START)
+    assert result.intervals(of="ktx").loc["ktx"].tolist() == pytest.approx(
+        [5.995, 5.662, np.inf], rel=1e-3
+    )
+
+
+def test_an_end_that_depends_on_the_bounds_is_marked(tmp_path):
+    model = "=> A; a; A => ; A; => B; a*b; B => ; B; A = 0; B = 0; a = 1; b = 1.5"
+    result = dcme.fit(model, {"A": [9, 11], "B": [14, 16]}, ["a", "b"], bounds={"b": (0, 1.7)})
+    with pytest.warns(dcme.ModelWarning, match="only a limit of the search.*`bounds` of b"):
+        table = result.intervals()
+    assert table["limited_by"].tolist() == ["lower: b", "upper: b"]
+    assert table.loc["b", "upper"] == np.inf
+    result.save(tmp_path)
+    pd.testing.assert_frame_equal(dcme.read(tmp_path).intervals(), table)
+
+
+def test_a_fit_moves_to_the_higher_maximum_that_a_profile_meets():
+    model = "=> X; 9 + exp(-(ln(k) - 1)^2) + 3*exp(-(ln(k) + 2)^2/2); X => ; X; X = 0; k = 2.7"
+    cells, best = {"X": [11, 13]}, stats.poisson.logpmf([11, 13], 12).sum()
+    with pytest.warns(dcme.ModelWarning) as caught:
+        result = dcme.fit(model, cells, "k")
+        before, table = result.log_likelihood, result.intervals()
+    assert before < best - 0.3 and result.log_likelihood == pytest.approx(best, abs=1e-3)
+    assert sum("the fit has moved there" in str(one.message) for one in caught) == 1
+    assert table["estimate"]["k"] == pytest.approx(result.model.parameters["k"])
+    assert dcme.log_likelihood(result.model, cells) == pytest.approx(best, abs=1e-3)
+    row = dcme.fit_each(model, cells, "X", "k", intervals=True).loc["X"]
+    assert row["log_likelihood"] == pytest.approx(best, abs=1e-3)
