@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from sbml_dcme.analysis.read import read
     from sbml_dcme.analysis.simulate import simulate
     from sbml_dcme.analysis.steady_state import steady_state
+    from sbml_dcme.analysis.sweep import sweep
     from sbml_dcme.analysis.time_course import time_course
     from sbml_dcme.importer.model import Model, example, load
     from sbml_dcme.inference.fit import fit
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
     from sbml_dcme.results.steady_state import SteadyState
     from sbml_dcme.results.sweep_plots import plot_sweep
     from sbml_dcme.results.time_course import TimeCourse
-    from sbml_dcme.studies.sweep import sweep
 
 _HOMES: dict[str, str] = {
     "Distribution": "results.distribution",
@@ -50,7 +50,7 @@ _HOMES: dict[str, str] = {
     "fit_each": "inference.genes",
     "fisher_information": "inference.information",
     "log_likelihood": "inference.likelihood",
-    "sweep": "studies.sweep",
+    "sweep": "analysis.sweep",
     "Model": "importer.model",
     "example": "importer.model",
     "load": "importer.model",

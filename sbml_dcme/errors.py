@@ -36,7 +36,11 @@ class DcmeError(Exception):
     @property
     def reason(self) -> str:
         """What went wrong, without the remedies."""
-        return super().__str__()
+        return Exception.__str__(self)
+
+    @reason.setter
+    def reason(self, text: str) -> None:
+        self.args = (text,)
 
     def __str__(self) -> str:
         return " ".join([self.reason, *(remedy.text for remedy in self.remedies)])
@@ -44,6 +48,10 @@ class DcmeError(Exception):
 
 class ModelError(DcmeError, ValueError):
     """The model or an option cannot be read or used."""
+
+
+class UnsuitableError(ModelError):
+    """The model is sound, but has a part that the chosen method cannot follow."""
 
 
 class NoSteadyStateError(DcmeError):
@@ -59,6 +67,11 @@ class StateSpaceTooLargeError(DcmeError):
 
     limit: int | None = None
     best: Any = None
+    best_kept_as = "the error's `best`"
+
+    def __str__(self) -> str:
+        kept = [] if self.best is None else [f"The best result is kept as {self.best_kept_as}."]
+        return " ".join([self.reason, *kept, *(remedy.text for remedy in self.remedies)])
 
 
 class ConvergenceError(DcmeError):
@@ -67,6 +80,10 @@ class ConvergenceError(DcmeError):
 
 class ModelWarning(UserWarning):
     """The model was read in a way that its author may not have meant."""
+
+
+class OneStateWarning(ModelWarning):
+    """Nothing can happen in the model's initial state."""
 
 
 class AccuracyWarning(UserWarning):

@@ -5,6 +5,7 @@ each *lost* item gets a second try by itself, and only one that is lost again co
 Dask workers that have all paused for lack of memory would never finish, so their items fail too.
 """
 
+import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
@@ -22,6 +23,13 @@ Result = TypeVar("Result")
 
 _MOST_WAITING = 1024
 _PATIENCE_SECONDS = 15.0
+_this_thread = threading.local()
+
+
+def thread_memory(purpose: str) -> dict[Any, Any]:
+    """What this thread keeps from one item of work to the next."""
+    memory: dict[Any, Any] = vars(_this_thread).setdefault(purpose, {})
+    return memory
 
 
 class TableInterrupt(KeyboardInterrupt):

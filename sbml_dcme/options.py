@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import ModelError, unknown_name
+from sbml_dcme.errors import ModelError
 
 Sizes = Mapping[str, int | None] | Iterable[int | None] | int | None
 
-LISTING_METHODS = ("auto", "direct", "multilevel", "petsc")
+DEFAULT_TOL = 1e-9
 SMALLEST_TOL = 1e-250
 _MOST_POINTS = 1_000_000
 _LATEST = 1e250
@@ -30,18 +31,41 @@ def check_tol(tol: Any) -> float:
 
 def check_max_states(max_states: Any) -> int | None:
     """`max_states` as a positive integer, or None."""
-    if max_states is None:
-        return None
-    if not is_whole(max_states) or max_states < 1:
-        raise ModelError(f"max_states must be a positive whole number, not {max_states!r}.")
-    return int(max_states)
+    return None if max_states is None else check_whole("max_states", max_states)
 
 
-def check_method(method: Any, known: tuple[str, ...] = LISTING_METHODS) -> str:
-    """`method` as one of those `known`."""
-    if not isinstance(method, str) or method not in known:
-        raise unknown_name("method", method, known)
-    return method
+def check_whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """An option that counts something."""
+    if not is_whole(value) or not least <= value <= most:
+        limits = f"from {least} to {most:,.0f}" if most < math.inf else f"of at least {least}"
+        raise ModelError(f"`{name}` must be a whole number {limits}, not {repr(value)[:80]}.")
+    return int(value)
+
+
+def check_share(name: str, value: Any) -> float:
+    """An option that lies strictly between 0 and 1."""
+    if not is_number(value) or not 0 < value < 1:
+        raise ModelError(f"`{name}` must be a number between 0 and 1, not {repr(value)[:80]}.")
+    return float(value)
+
+
+def check_numbers(name: str, given: Any) -> Floats:
+    """An option that is one finite number or several."""
+    with suppress(ValueError):
+        numbers = np.array(given, ndmin=1)
+        if numbers.ndim == 1 and numbers.dtype.kind in "iuf" and np.isfinite(numbers).all():
+            return numbers.astype(float)
+    raise ModelError(f"`{name}` must be finite numbers, as in [0, 1, 2], not {repr(given)[:80]}.")
+
+
+def random_numbers(seed: Any) -> np.random.Generator:
+    """The generator for a user's `seed`."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"`seed` must be a whole number that is not negative, not {repr(seed)[:80]}."
+        ) from None
 
 
 def is_number(value: Any) -> bool:
@@ -76,7 +100,7 @@ def check_times(times: Any) -> Floats:
     return values + 0.0
 
 
-def time_grid(start: Any, end: Any, points: Any, times: Any) -> Floats:
+def time_grid(start: Any, end: Any, points: Any, times: Any, call: str = "time_course") -> Floats:
     """`times` if they are given, else `points` evenly spaced times from `start` to `end`."""
     if times is not None:
         if end is not None or not isinstance(start, Real) or start != 0:
@@ -84,14 +108,14 @@ def time_grid(start: Any, end: Any, points: Any, times: Any) -> Floats:
         return check_times(times)
     if end is None:
         raise ModelError(
-            "The end time is missing. Give it as in time_course(model, 0, 50), "
+            f"The end time is missing. Give it as in {call}(model, 0, 50), "
             "or list the times as in times=[1, 10]."
         )
     start, end = _check_time("start", start), _check_time("end", end)
     if end < start:
         raise ModelError(f"The end time {end:g} is before the start {start:g}. Swap them.")
     least = 1 if end == start else 2
-    if not is_number(points) or not least <= points <= _MOST_POINTS or points != int(points):
+    if not is_whole(points) or not least <= points <= _MOST_POINTS:
         raise ModelError(
             f"points must be a whole number from {least} to a million, not {points!r}. "
             "For a single time, give times=[...]."

@@ -31,6 +31,11 @@ def showing(progress: bool | None) -> Iterator[None]:
         _started.reset(token)
 
 
+def is_showing() -> bool:
+    """Whether stages are shown here."""
+    return _started.get() is not None
+
+
 class Stage:
     """One bar. It appears once the analysis has run for a second, unless the stage is brief."""
 

@@ -1,31 +1,15 @@
 """Opening a result that was saved."""
 
 import os
-from importlib import import_module
 from typing import Any
 
 from sbml_dcme.errors import DcmeError, ModelError
+from sbml_dcme.methods.problem import Problem
+from sbml_dcme.methods.registry import method_named, methods_for
 from sbml_dcme.results.folders import as_path
-from sbml_dcme.results.questions import StoredErrors
 from sbml_dcme.results.records import RUN, Record, read_record
-from sbml_dcme.results.result import made_from
-
-_MODULES = {
-    "Conditional": "distribution",
-    "Distribution": "distribution",
-    "FirstPassage": "first_passage",
-    "Fit": "fit",
-    "Histogram": "simulation",
-    "QuasiStationary": "quasi_stationary",
-    "Simulation": "simulation",
-    "Snapshot": "time_course",
-    "SteadyState": "steady_state",
-    "TensorSnapshot": "tensor",
-    "TensorSteadyState": "tensor",
-    "TensorTimeCourse": "tensor",
-    "TimeCourse": "time_course",
-}
-"""Each kind of result, and its module in `results`."""
+from sbml_dcme.results.reopening import migrate, result_in
+from sbml_dcme.results.representation import Representation
 
 
 def read(folder: str | os.PathLike[str]) -> Any:
@@ -61,28 +45,12 @@ def read(folder: str | os.PathLike[str]) -> Any:
 
 
 def _result(record: Record) -> Any:
-    if record.task == "describe":
-        return record.tables
-    if record.task in ("fit_each", "fisher_information", "log_likelihood"):
-        return record.table(record.task)
-    if record.task in ("sweep", "meg_sizes"):
-        table, options = record.table(record.task), record.figures.get("options", {})
-        if record.task == "sweep":
-            table.attrs.update(
-                record.details or {"parameters": list(table)[: len(options["sweep"])]}
-            )
-            table["failure"] = table["failure"].astype(object).where(table["failure"].notna(), None)
-        return table
-    kind = record.kind or record.task.title().replace("_", "")
-    result = getattr(import_module(f"sbml_dcme.results.{_MODULES[kind]}"), kind)._from_record(
-        record
-    )
-    result._warnings = tuple(map(str, record.figures.get("warnings", ())))
-    if record.model and "solve" in record.details:
-        from sbml_dcme.methods.listed.steady.result import ReopenedSolve
-
-        result._solve = ReopenedSolve(
-            result, record.model, record.number("tol"), record.details["solve"]
-        )
-        result._checker = StoredErrors(result._solve.checker)
-    return made_from(result, record.model, record.figures.get("tol"))
+    migrate(record)
+    if record.representation not in Representation.kinds:
+        methods_for()  # a method's own representation is known once the method is loaded
+    result = result_in(record)
+    if record.model and (saved := record.details.get("solve")):
+        network, tol = record.details["network"], record.number("tol")
+        problem = Problem(record.task, record.model, network, {}, tol, tol)
+        method_named(saved["method"]).reopen(result, problem, saved)
+    return result

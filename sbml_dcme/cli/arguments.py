@@ -8,12 +8,14 @@ from itertools import pairwise
 from typing import NoReturn
 
 from sbml_dcme.cli import values
-from sbml_dcme.cli.choice import conflict
+from sbml_dcme.cli.choice import conflict, method_of
+from sbml_dcme.methods.registry import METHODS
 from sbml_dcme.version import __version__
 
 _VALUE = re.compile(r"[-+]?[\d.,][\d.,eE+-]*|[^\W\d][\w.]*=[^/\\]*|-?(?:inf|nan)")
 _TAKING_ANY = ("--meg-sizes", "--preequilibrate")
 _TAKING_SEVERAL = (*_TAKING_ANY, "--time", "--set", "--initial", "--sweep", "--bursts", "--bounds")
+_DEFAULT_TOL = 1e-9
 _EXAMPLES = """\
 examples:
   sbml-dcme --example toggle_switch --probability "A > B" --plot landscape.png
@@ -36,6 +38,8 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     options = parser.parse_args(_gather_values(words))
     if problem := conflict(options):
         parser.error(problem)
+    if options.tol is None and method_of(options) == "auto":
+        options.tol = _DEFAULT_TOL
     return options
 
 
@@ -59,6 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_tasks,
         _add_fit_options,
         _add_accuracy_options,
+        _add_method_options,
         _add_output_options,
     ):
         add_group(parser)
@@ -96,12 +101,6 @@ def _add_tasks(parser: argparse.ArgumentParser) -> None:
         help="the landscape over time")
     add("--simulate", action="store_true",
         help="with --time: exact stochastic runs, for a model with too many states to list")
-    add("--runs", type=values.count, metavar="N",
-        help="with --simulate: the number of runs (default 10,000)")
-    add("--seed", type=int, metavar="N",
-        help="the seed of the random numbers")
-    add("--max-firings", type=values.count, metavar="N",
-        help="with --simulate: the most firings of one run (default 1e9)")
     add("--first-passage", metavar="CONDITION",
         help="the time until a condition first holds; with --time, its distribution too")
     add("--sweep", type=values.axes, action="extend", metavar="k=1,2,4",
@@ -160,13 +159,23 @@ def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:
         help="alone: show the MEGs and their a priori sizes; with values: solve at these sizes")
     add("--keep", type=values.names, action="append", metavar="A,B",
         help="solve only these species and those that bear on them")
-    add("--tol", type=values.number, default=1e-9,
-        help="the error allowed (default 1e-9)")
-    add("--method", choices=("auto", "direct", "multilevel", "petsc", "tensor"), default="auto",
-        help="the steady-state solver (default auto); petsc runs under mpiexec; tensor is for "
-        "many species, and also goes with --time")
+    add("--tol", type=values.number,
+        help="the error allowed (default 1e-9; a method that approximates has its own)")
+    add("--method", choices=tuple(METHODS), default="auto",
+        help="how to solve (default auto, which lists the states and proves its error)")
     add("--max-states", type=values.count, metavar="N",
         help="the most states to use (default: what fits in memory)")
+
+
+def _add_method_options(parser: argparse.ArgumentParser) -> None:
+    """Each is passed on by its name, and must be listed in `choice.METHOD_OPTIONS`."""
+    add = parser.add_argument_group("options of some methods").add_argument
+    add("--runs", type=values.count, metavar="N",
+        help="the number of runs (with --simulate, 10,000 by default)")
+    add("--seed", type=int, metavar="N",
+        help="the seed of the random numbers, also in a fit")
+    add("--max-firings", type=values.count, metavar="N",
+        help="the most firings of one run (default 1e9)")
 
 
 def _add_output_options(parser: argparse.ArgumentParser) -> None:

@@ -2,6 +2,12 @@
 
 import argparse
 
+from sbml_dcme.errors import listing
+from sbml_dcme.methods.registry import method_named, methods_for
+
+METHOD_OPTIONS = ("runs", "seed", "max_firings")
+"""The flags that only some methods take."""
+
 _FITS = ("fit", "fit_each")
 _WITH_CELLS = (*_FITS, "log_likelihood", "fisher_information")
 _ONLY_FOR_STEADY_STATES = ("given", "modes", "flux", "by")
@@ -10,8 +16,8 @@ _NOT_WITH_CELLS = ("meg_sizes", "marginal", "probability", "method", "log")
 _NOT_FOR = {
     "describe": ("meg_sizes", "marginal", "probability", "plot", "method"),
     "meg_sizes": ("marginal", "probability", "plot", "method"),
-    "first_passage": ("marginal", "probability", "method"),
-    "simulate": ("meg_sizes", "method", "max_states"),
+    "first_passage": ("marginal", "probability"),
+    "simulate": ("meg_sizes", "max_states"),
     "fit": _NOT_WITH_CELLS,
     "fit_each": (*_NOT_WITH_CELLS, "plot"),
     "log_likelihood": (*_NOT_WITH_CELLS, "plot"),
@@ -34,6 +40,11 @@ _ONLY_FOR = {
 def task_of(options: argparse.Namespace) -> str:
     """What the options ask for: the name of a function in `tasks` or `fits`."""
     return next(iter(_tasks(options)), "steady_state")
+
+
+def method_of(options: argparse.Namespace) -> str:
+    """The name of the method to use."""
+    return "simulation" if options.simulate and options.method == "auto" else options.method
 
 
 def _tasks(options: argparse.Namespace) -> dict[str, str]:
@@ -70,26 +81,19 @@ def conflict(options: argparse.Namespace) -> str | None:
                 return f"{_flag(name)} cannot be combined with {flag}"
         if options.keep and task not in ("time_course", "simulate"):
             return f"--keep cannot be combined with {flag}"
-    if problem := _fit_conflict(options, task_of(options)):
+    task = task_of(options)
+    if problem := _fit_conflict(options, task) or _method_conflict(options, task, tasks.get(task)):
         return problem
-    if task_of(options) == "time_course" and options.method not in ("auto", "tensor"):
-        return f"--method {options.method} cannot be combined with --time"
     if options.simulate and not options.time:
         return "--simulate needs --time, as in --simulate --time 0 50 51"
-    if options.simulate and options.tol != 1e-9:
+    if options.simulate and options.tol not in (None, 1e-9):
         return "--tol cannot be combined with --simulate, whose error falls with --runs"
-    if not options.simulate and (options.runs, options.max_firings) != (None, None):
-        return "--runs and --max-firings need --simulate"
-    if options.seed is not None and task_of(options) not in ("simulate", "fit", "fit_each"):
-        return "--seed needs --simulate, --fit or --fit-each"
     if options.observe and task_of(options) not in ("sweep", *_WITH_CELLS):
         return "--observe needs --sweep, or cells to compare with"
     if options.given is not None and not (options.marginal or options.probability):
         return "--given needs --marginal or --probability"
-    if options.flux and (
-        options.given is not None or options.by or options.method in ("petsc", "tensor")
-    ):
-        return "--flux cannot be combined with --given, --by, or --method petsc or tensor"
+    if options.flux and (options.given is not None or options.by):
+        return "--flux cannot be combined with --given or --by"
     if options.sweep and len(options.marginal or ()) > 1:
         return "--sweep takes one --marginal"
     for name in ("log", "flux", "by"):
@@ -97,6 +101,24 @@ def conflict(options: argparse.Namespace) -> str | None:
             return f"--{name} needs --plot"
     if options.plot and options.first_passage is not None and not options.time:
         return "--plot of a first passage needs --time"
+    return None
+
+
+def _method_conflict(options: argparse.Namespace, task: str, flag: str | None) -> str | None:
+    given = [name for name in METHOD_OPTIONS if getattr(options, name) is not None]
+    given = [name for name in given if not (name == "seed" and task in _FITS)]
+    if options.method == "auto" and not given:
+        return None  # and no method need be loaded yet
+    method, asked = method_named(method_of(options)), "steady_state" if task == "sweep" else task
+    if options.method != "auto" and not method.can_do(task):
+        return f"--method {options.method} cannot be combined with {flag or 'a steady state'}"
+    if options.flux and not method.has_flux:
+        return f"--flux cannot be combined with --method {options.method}"
+    for name in given:
+        if name not in method.options.get(asked, ()):
+            takers = [one.name for one in methods_for(task) if name in one.options.get(asked, ())]
+            ways = f"--method {listing(takers)}" if takers else "--simulate"
+            return f"{_flag(name)} needs {ways}"
     return None
 
 

@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 import sbml_dcme as dcme
+from sbml_dcme.cli.choice import METHOD_OPTIONS, method_of
 from sbml_dcme.cli.report import MOST_ROWS, Report
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.methods.problem import kept_part
+from sbml_dcme.results.accuracy import Accuracy
+from sbml_dcme.results.listed import Listed
 
 MOST_FAILURES_SHOWN = 10
 
@@ -25,14 +28,22 @@ def title(task: str, model: dcme.Model) -> str:
 
 
 def accuracy(options: Namespace) -> dict[str, Any]:
-    """The options that every kind of solve takes."""
-    return {"tol": options.tol, "sizes": options.meg_sizes, "max_states": options.max_states}
+    """The method, and the options that go to it."""
+    named = {name: getattr(options, name) for name in ("tol", "max_states")}
+    return {**named, "sizes": options.meg_sizes, **method_options(options)}
+
+
+def method_options(options: Namespace) -> dict[str, Any]:
+    """The method, and those of its own options that were given."""
+    given = {name: getattr(options, name) for name in METHOD_OPTIONS}
+    return {"method": method_of(options), **{k: v for k, v in given.items() if v is not None}}
 
 
 def check_questions(model: dcme.Model, options: Namespace) -> None:
     """Raise for a mistyped species or condition before the solve, not after it."""
     network = kept_part(network_of(model), options.keep)
-    start = dcme.Distribution(network, np.array([network.initial], np.int64), np.ones(1), time=0.0)
+    states = np.array([network.initial], np.int64)
+    start = dcme.Distribution(Listed(network, states, np.ones(1), Accuracy(), time=0.0))
     for species in filter(None, [*(options.marginal or ()), options.by]):
         start.marginal(*species)
     for condition in filter(None, [*(options.probability or ()), options.given]):

@@ -1,6 +1,5 @@
 """The files that `--output`, `--plot` and `--report` ask for."""
 
-import re
 from argparse import Namespace
 from collections.abc import Callable, Container
 from functools import partial
@@ -11,12 +10,13 @@ from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.importer.model import Model
+from sbml_dcme.methods.registry import method_named
 from sbml_dcme.results.folders import Writer, check_folder, check_replaceable
 from sbml_dcme.results.records import Record, writers_of
+from sbml_dcme.results.result import made_from, page_of, record_of
 from sbml_dcme.results.tables import write_table
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
-_BEST = re.compile(r"(the error's )?`best`")
 _PARTS = "landscape.parquet"
 _LANDSCAPES = ("landscape.csv", _PARTS, "marginal_*.csv")
 
@@ -25,7 +25,7 @@ def check_destinations(options: Namespace) -> None:
     """Raise now if a result could not be written after the work is done."""
     if options.output is not None:
         check_folder(Path(options.output), f"--output {options.output}")
-        if options.method == "petsc":
+        if options.method != "auto" and method_named(options.method).needs_ranks:
             check_replaceable(Path(options.output, _PARTS))
     for flag, name, suffixes, ending in (
         ("--plot", options.plot, _PICTURES, ".png, .pdf or .svg"),
@@ -51,15 +51,13 @@ def writers_for(
     return writers
 
 
-def with_best_kept(refusal: StateSpaceTooLargeError, output: str | None) -> Exception:
-    """Save a refusal's best result apart from any earlier results, and say where it is."""
-    place, message = "DIR/best with --output DIR", str(refusal)
+def keep_best(refusal: StateSpaceTooLargeError, output: str | None) -> None:
+    """Save a refusal's best result apart from any earlier results, and let it say where."""
+    refusal.best_kept_as = "DIR/best with --output DIR"
     if output is not None and refusal.best is not None:
-        place = str(Path(output, "best"))
-        refusal.best._warnings = (with_flags(_BEST.sub("this result", message)),)
-        refusal.best.save(place)
-        message += "" if _BEST.search(message) else " The best result found is kept as `best`."
-    return StateSpaceTooLargeError(_BEST.sub(lambda _: place, message))
+        refusal.best_kept_as = str(Path(output, "best"))
+        best = made_from(refusal.best, None, warnings=[with_flags(refusal.reason)])
+        best.save(refusal.best_kept_as)
 
 
 def left_over(output: str, written: Container[Path]) -> list[str]:
@@ -72,7 +70,7 @@ def assist(report: Report, model: Model, options: Namespace) -> None:
     """What the other MPI ranks do while the first makes and calls its writers, in that order."""
     if options.report is not None:
         _page(report, model, [])
-    if options.output is not None and report.result and (parts := report.result._record().parts):
+    if options.output is not None and report.result and (parts := record_of(report.result).parts):
         parts(options.output)
     if options.plot is not None and report.draw:
         from matplotlib.figure import Figure
@@ -81,7 +79,7 @@ def assist(report: Report, model: Model, options: Namespace) -> None:
 
 
 def _folder(report: Report, model: Model, run: dict[str, Any], folder: Path) -> dict[Path, Writer]:
-    record = report.result._whole_record() if report.result else Record(run["task"], model.name)
+    record = record_of(report.result) if report.result else Record(run["task"], model.name)
     record.model = record.model or model
     record.tables |= {name: table() for name, table in report.files.items()}
     record.details |= report.details
@@ -95,7 +93,7 @@ def _folder(report: Report, model: Model, run: dict[str, Any], folder: Path) -> 
 
 
 def _page(report: Report, model: Model, warned: list[str]) -> Writer:
-    from sbml_dcme.results.page import Page, page_of, rendered
+    from sbml_dcme.results.page import Page, rendered
 
     if report.result:
         page = page_of(report.result)

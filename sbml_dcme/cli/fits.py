@@ -13,6 +13,7 @@ from sbml_dcme.cli import values
 from sbml_dcme.cli.common import MOST_FAILURES_SHOWN, finished_rows, once_each, title
 from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
+from sbml_dcme.results.result import findings_of
 
 
 def fit(model: dcme.Model, options: Namespace) -> Report:
@@ -20,7 +21,7 @@ def fit(model: dcme.Model, options: Namespace) -> Report:
     priors = _priors(options)
     result = dcme.fit(model, options.fit, _free(options), **_search(options))
     report, level = Report(result), 0.95 if options.level is None else options.level
-    report.say(title("Fit", model), *map(with_flags, result._findings()))
+    report.say(title("Fit", model), *map(with_flags, findings_of(result)))
     report.show("Parameters", result.parameters)
     report.data.update(log_likelihood=result.log_likelihood, converged=result.converged)
     report.data.update(aic=result.aic, bic=result.bic, info=result.info)

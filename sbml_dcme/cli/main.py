@@ -15,6 +15,7 @@ from sbml_dcme.cli.arguments import asks_for_petsc, parse_arguments
 from sbml_dcme.cli.choice import task_of
 from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.errors import listing, printable
+from sbml_dcme.methods.registry import method_named
 from sbml_dcme.progress import showing
 
 if TYPE_CHECKING:
@@ -78,12 +79,13 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
     try:
         report = getattr(tasks if hasattr(tasks, task) else fits, task)(model, options)
     except dcme.StateSpaceTooLargeError as refusal:
-        raise files.with_best_kept(refusal, None if team else options.output) from None
+        files.keep_best(refusal, None if team else options.output)
+        raise
     if team and not team.is_root:
         files.assist(report, model, options)
         team.wait()
         return
-    tol = None if task == "simulate" else options.tol
+    tol = None if task == "simulate" else options.tol or method_named(options.method).default_tol
     about = {"task": task, "model": model.name, "version": dcme.__version__, "tol": tol}
     remarks = {"notes": list(map(with_flags, model.notes)), "warnings": warned}
     run = {**about, "options": _given(options), **remarks}

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from itertools import chain, count
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,20 +16,22 @@ from sbml_dcme.cli.common import (
     check_questions,
     finished_rows,
     likeliest,
+    method_options,
     once_each,
     title,
 )
 from sbml_dcme.cli.flags import with_flags
 from sbml_dcme.cli.report import Report
 from sbml_dcme.errors import collecting
-from sbml_dcme.importer.model import shown_tables
+from sbml_dcme.importer.model import network_of, shown_tables
 from sbml_dcme.network.text import weighted_sum
 from sbml_dcme.results.accuracy import MEG_HEADING
-from sbml_dcme.results.distribution import MODES_HEADING
+from sbml_dcme.results.confidence import Estimate
+from sbml_dcme.results.distribution import MODES_HEADING, named_moments
 from sbml_dcme.results.names import ids_asked
-from sbml_dcme.results.result import made_from
+from sbml_dcme.results.result import findings_of
 from sbml_dcme.results.simulation import RUNS_HEADING
-from sbml_dcme.results.time_course import COUNTS_HEADING
+from sbml_dcme.results.time_course import COUNTS_HEADING, side_by_side
 
 _LONGEST_NAME = 200
 _RUN_FIGURES = ["time", "condition", "probability", "standard_error", "lower", "upper"]
@@ -67,23 +69,17 @@ def meg_sizes(model: dcme.Model, options: Namespace) -> Report:
 def steady_state(model: dcme.Model, options: Namespace) -> Report:
     """The steady state, its error and its moments."""
     check_questions(model, options)
-    result = dcme.steady_state(model, method=options.method, keep=options.keep, **accuracy(options))
-    info = result.info
-    ranks = f" on {info['ranks']} MPI rank{'s' * (info['ranks'] != 1)}" if "ranks" in info else ""
-    report = Report(made_from(result, model, options.tol))
-    report.say(
-        title("Steady state", model),
-        f"{info['states']:,} state{'s' * (info['states'] != 1)}, solved in "
-        f"{sum(info['seconds'].values()):.2f} s by the {info['method']} method{ranks}.",
-    )
-    report.say(*map(with_flags, result._findings()))
-    if len(result.errors):
+    result = dcme.steady_state(model, keep=options.keep, **accuracy(options))
+    report, info, groups = Report(result), result.info, result.representation.accuracy.groups
+    report.say(title("Steady state", model), _how_solved(result))
+    report.say(*map(with_flags, findings_of(result)))
+    if groups and len(result.errors):
         table = result.errors[["size", "boundary_probability", "tail_estimate", "a_priori_upper"]]
-        table.insert(0, "formula", [moiety.formula for moiety in result._accuracy.groups.open])
+        table.insert(0, "formula", [moiety.formula for moiety in groups.open])
         report.show(MEG_HEADING, table, 3)
-    report.show("Molecule counts", result._named_moments())
+    report.show("Molecule counts", named_moments(result))
     report.data.update(
-        states=info["states"],
+        states=info.get("states"),
         error_bound=result.error_bound,
         error_estimate=result.error_estimate,
         error_note=result.error_note,
@@ -96,7 +92,7 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
     if options.given is not None:
         asked, given = result.given(options.given), f" given {options.given}"
         report.data["given"] = options.given
-    _add_marginals(report, asked, options, given)
+    _add_marginals(report, model, asked, options, given)
     report.data["probabilities"] = {
         text: asked.probability(text) for text in options.probability or ()
     }
@@ -107,26 +103,36 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
     shown = options.marginal[0] if options.marginal else ()
     if options.modes:
         report.keep("modes", asked.modes(*shown))
-        table = report.data["modes"].rename(columns=result._network.label)
+        table = report.data["modes"].rename(columns=network_of(model).label)
         report.show(MODES_HEADING.format(" and ".join(table.columns[:-3]) + given), table)
     looks = {name: getattr(options, name) for name in ("log", "modes", "flux", "by")}
     report.draw = lambda ax: asked.plot(*shown, ax=ax, **looks)
     return report
 
 
+def _how_solved(result: dcme.SteadyState) -> str:
+    info, seconds = result.info, result.info["seconds"]
+    seconds = sum(seconds.values()) if isinstance(seconds, dict) else seconds
+    ranks = f" on {info['ranks']} MPI rank{'s' * (info['ranks'] != 1)}" if "ranks" in info else ""
+    extent = result.representation.extent()
+    return (
+        f"{extent[0].upper()}{extent[1:]}, solved in {seconds:.2f} s by the {info['method']} "
+        f"method{ranks}."
+    )
+
+
 def time_course(model: dcme.Model, options: Namespace) -> Report:
     """Means and standard deviations over time."""
     check_questions(model, options)
-    asked = {name: getattr(options, name) for name in ("keep", "method", "preequilibrate")}
-    asked = {name: value for name, value in asked.items() if value not in (None, "auto")}
+    asked = {name: getattr(options, name) for name in ("keep", "preequilibrate")}
     start, end, points = options.time
     result = dcme.time_course(model, start, end, points, **asked, **accuracy(options))
-    report = Report(made_from(result, model, options.tol))
+    report = Report(result)
     report.say(title("Time course", model))
-    report.show(COUNTS_HEADING, result._side_by_side().join(result.errors))
+    report.show(COUNTS_HEADING, side_by_side(result).join(result.errors))
     for name in ("mean", "sd", "errors"):
         report.keep(name, getattr(result, name))
-    _add_marginals(report, result, options, " over time")
+    _add_marginals(report, model, result, options, " over time")
     if options.probability:
         times = result.mean.index
         rows = [[result.at(t).probability(text) for text in options.probability] for t in times]
@@ -159,8 +165,8 @@ def first_passage(model: dcme.Model, options: Namespace) -> Report:
             raise dcme.ModelError(f"--time takes from 1 to a million points, not {points}.")
         times = np.linspace(start, end, points) if points > 1 else [end]
     result = dcme.first_passage(model, options.first_passage, times=times, **accuracy(options))
-    report = Report(made_from(result, model, options.tol))
-    target, *findings = result._findings()
+    report = Report(result)
+    target, *findings = findings_of(result)
     report.say(title("First passage", model), target)
     report.say(*findings)
     for name in ("target", "probability", "mean", "sd", "error_estimate", "error_bound"):
@@ -175,22 +181,20 @@ def first_passage(model: dcme.Model, options: Namespace) -> Report:
 def simulate(model: dcme.Model, options: Namespace) -> Report:
     """Means over independent runs, with their standard errors."""
     check_questions(model, options)
-    given = {name: getattr(options, name) for name in ("runs", "seed", "max_firings", "keep")}
-    result = dcme.simulate(
-        model, *options.time, **{k: v for k, v in given.items() if v is not None}
-    )
+    result = dcme.simulate(model, *options.time, keep=options.keep, **method_options(options))
     report = Report(result, data={"info": result.info})
-    report.say(title("Simulation", model), *result._findings())
-    report.show(RUNS_HEADING, result._side_by_side())
+    report.say(title("Simulation", model), *findings_of(result))
+    report.show(RUNS_HEADING, side_by_side(result))
     for name in ("mean", "sd", "standard_error"):
         report.keep(name, getattr(result, name))
-    _add_marginals(report, result, options, " over time, with a 99% band at each time")
+    _add_marginals(report, model, result, options, " over time, with a 99% band at each time")
     if options.probability:
         with collecting():  # The table has the upper limit of what no run met.
             rows = [
-                (time, text, float(p := result.at(time).probability(text)), *p.errors)
+                (time, text, float(p), *cast(Estimate, p).errors)
                 for text in options.probability
                 for time in result.mean.index
+                for p in [result.at(time).probability(text)]
             ]
         table = pd.DataFrame(rows, columns=_RUN_FIGURES)
         report.show("Probabilities, with 99% confidence intervals", table)
@@ -205,7 +209,7 @@ def sweep(model: dcme.Model, options: Namespace) -> Report:
     grid, observe = once_each(options.sweep, "--sweep"), _observed(model, options)
     if options.plot and not _can_be_drawn(options):
         raise dcme.ModelError("--plot of a --marginal needs one species and one swept parameter.")
-    asked = {"method": options.method, "marginal": options.marginal and options.marginal[0]}
+    asked = {"marginal": options.marginal and options.marginal[0]}
     report = Report()
     asked |= accuracy(options)
     table = finished_rows(report, lambda: dcme.sweep(model, grid, observe=observe, **asked))
@@ -219,6 +223,7 @@ def sweep(model: dcme.Model, options: Namespace) -> Report:
         points = points.drop(columns=[*table.attrs["marginal"], "probability"])
     heading = "Errors" if options.marginal and not observe else "Means at steady state"
     report.show(heading, points.drop(columns="failure"))
+    is_solved = (table["failure"].isna() | table["error_estimate"].notna()).any()
     failed = points[points["failure"].notna()]
     if len(failed):
         report.say(f"{len(failed):,} of {len(points):,} points failed or miss the tolerance.")
@@ -227,14 +232,14 @@ def sweep(model: dcme.Model, options: Namespace) -> Report:
             report.say(f"At {point}: {row['failure']}")
     if report.ending:
         report.say(f"Interrupted: these are the {len(points):,} points that were finished.")
-    elif not table["states"].any():
+    elif not is_solved:
         report.ending = dcme.DcmeError(f"No point could be solved. {table['failure'].iloc[0]}")
     report.data.update(
         failures=len(failed), interrupted=isinstance(report.ending, KeyboardInterrupt)
     )
     report.keep("sweep", table)
     report.details = table.attrs
-    if table["states"].any() and _can_be_drawn(options):
+    if is_solved and _can_be_drawn(options):
         report.draw = lambda ax: dcme.plot_sweep(table, ax=ax, log=options.log)
     return report
 
@@ -275,13 +280,15 @@ def _moiety_table(model: dcme.Model) -> pd.DataFrame:
     return pd.DataFrame({"formula": formulas, "initial": starts}, index=weights.index)
 
 
-def _add_marginals(report: Report, result: Any, options: Namespace, suffix: str) -> None:
+def _add_marginals(
+    report: Report, model: dcme.Model, result: Any, options: Namespace, suffix: str
+) -> None:
     report.data["marginals"] = {}
     for species in dict.fromkeys(map(tuple, options.marginal or ())):
         table = report.data["marginals"][",".join(species)] = result.marginal(*species)
-        ids = ids_asked(species, result._network)
+        ids = ids_asked(species, network_of(model))
         report.files[_free_name("marginal_" + "_".join(ids), report.files)] = table.copy
-        shown = ", ".join(result._network.label(name) for name in ids)
+        shown = ", ".join(network_of(model).label(name) for name in ids)
         report.show(*likeliest(f"Marginal of {shown}{suffix}", table))
 
 

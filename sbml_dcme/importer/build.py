@@ -4,7 +4,7 @@ from collections.abc import Callable, Container
 from dataclasses import replace
 from typing import NamedTuple
 
-from sbml_dcme.errors import listing
+from sbml_dcme.errors import OneStateWarning, listing
 from sbml_dcme.importer.bursts import with_bursts
 from sbml_dcme.importer.channels import build_channels
 from sbml_dcme.importer.combinatorial import warn_of_powers
@@ -149,7 +149,9 @@ def _warn_if_stuck(network: Network, remarks: Remarks) -> None:
     values = {**network.parameters, **dict(zip(network.species, network.initial, strict=True))}
     can_move = any(_can_fire(channel, values) for channel in network.channels)
     if not (can_move or has_events or depends_on_time(*laws)):
-        remarks.warn(f"The model has only one state, because {_why_stuck(network)}")
+        remarks.warn(
+            f"The model has only one state, because {_why_stuck(network)}", OneStateWarning
+        )
 
 
 def _net_change(channel: Channel) -> dict[str, int]:

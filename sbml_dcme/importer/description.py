@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from sbml_dcme.errors import ModelWarning
 from sbml_dcme.network.expression import Expr, symbols
 
 
@@ -136,6 +137,7 @@ class Remarks:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     noise_choices: int = 0
+    categories: dict[str, type[Warning]] = field(default_factory=dict)
 
     def note(self, sentence: str) -> None:
         """Record a choice that is clear."""
@@ -146,7 +148,8 @@ class Remarks:
         self.notes.append(sentence)
         self.noise_choices += 1
 
-    def warn(self, sentence: str) -> None:
+    def warn(self, sentence: str, category: type[Warning] = ModelWarning) -> None:
         """Record a choice that is in doubt."""
         self.notes.append(sentence)
         self.warnings.append(sentence)
+        self.categories[sentence] = category

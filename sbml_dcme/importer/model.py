@@ -261,7 +261,7 @@ def load(
         model = Model(description, options, given)
     for message in dict.fromkeys(model._reading.remarks.warnings):
         if message not in given:
-            warn(message, ModelWarning)
+            warn(message, model._reading.remarks.categories.get(message, ModelWarning))
     return model
 
 

@@ -16,7 +16,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbml_dcme.errors import ModelError, NoSteadyStateError, collecting, listing, warn
+from sbml_dcme.errors import (
+    ModelError,
+    NoSteadyStateError,
+    OneStateWarning,
+    collecting,
+    listing,
+    warn,
+)
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.importer.rest import resting
 from sbml_dcme.network.algebra import simplify
@@ -31,19 +38,15 @@ from sbml_dcme.network.expression import (
     symbols,
 )
 from sbml_dcme.network.network import Network, TimedEvent
-from sbml_dcme.network.schedule import events_until
+from sbml_dcme.statespace import timeline
 from sbml_dcme.statespace.events import starting_state
+from sbml_dcme.statespace.firings import OR_MORE, SIZE
 
 Values = Mapping[str, float]
 Laws = tuple[Expr, ...]
 
-SIZE, OR_MORE = "burst size", "or more"
-"""What the law of a channel with bursts also reads: it is the rate of bursts of one size."""
-
 _PHASE = "timed changes"
 _PROBE = 1.0625
-_STUCK = "The model has only one state"
-"""No fault in a condition: under a dose of 0, nothing need happen in the initial state."""
 
 
 class Epoch(NamedTuple):
@@ -105,7 +108,8 @@ class Condition:
         with collecting() as caught:
             self._model, self._before = load(model, parameters=own), before
         for warning in caught:
-            if not str(warning).startswith(_STUCK):
+            # That is no fault here: under a dose of 0, nothing need happen in the initial state.
+            if not isinstance(warning, OneStateWarning):
                 warn(str(warning), type(warning))
         self._schedule = self._read(free)
         self._fixed = {**self._schedule.network.parameters, **settings}
@@ -191,7 +195,7 @@ def _timeline(network: Network, rest: Laws | None, end: float) -> Schedule:
     """
     laws, watched = _laws(network), _read_by_events(network)
     epochs, phases = [Epoch(None, laws, {})], list[dict[str, Expr]]()
-    for event in events_until(network, end):
+    for event in filter(None, (epoch.event for epoch in timeline.epochs(network, end))):
         assigned = epochs[-1].assigned
         new = {name: substitute(to, assigned, event.time) for name, to in event.assignments}
         counts = [(name, new.pop(name)) for name in network.species if name in new]

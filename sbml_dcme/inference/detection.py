@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Floats, Integers, distinct_rows
 from sbml_dcme.errors import StateSpaceTooLargeError
-from sbml_dcme.inference.chain import ParametricChain, distinct_rows
+from sbml_dcme.inference.chain import ParametricChain
 from sbml_dcme.inference.conditions import Values
 from sbml_dcme.inference.experiment import Group
 from sbml_dcme.inference.readouts import Brightness, Count, Readout, alike_cells

@@ -14,14 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Floats, Integers, distinct_rows
 from sbml_dcme.errors import ModelError, ModelWarning, Remedy, listing, warn
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.importer.parameters import made_independent, parameter_names
 from sbml_dcme.importer.rest import constant_formula, values_before
 from sbml_dcme.importer.roles import Roles
 from sbml_dcme.inference.cells import Cells, Layout, read_cells
-from sbml_dcme.inference.chain import distinct_rows
 from sbml_dcme.inference.conditions import Condition
 from sbml_dcme.inference.headings import TIME
 from sbml_dcme.inference.noise import Intensity, background_of, intensity_of, laws_of

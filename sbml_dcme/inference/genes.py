@@ -4,7 +4,6 @@ The genes share the experiment and the state spaces. Nothing of a gene is kept b
 """
 
 import math
-import threading
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
@@ -26,7 +25,7 @@ from sbml_dcme.errors import (
     listing,
     warn,
 )
-from sbml_dcme.executors import as_executor, completed, gathered
+from sbml_dcme.executors import as_executor, completed, gathered, thread_memory
 from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.inference.cells import Cells, read_cells
 from sbml_dcme.inference.experiment import Design, Experiment
@@ -37,10 +36,10 @@ from sbml_dcme.inference.matrices import Matrix
 from sbml_dcme.inference.maximum import Maximum, climb, flatness
 from sbml_dcme.inference.optimiser import Limits
 from sbml_dcme.inference.profiles import Quantity, quantities
-from sbml_dcme.inference.start import generator, limits_of, scattered
+from sbml_dcme.inference.start import limits_of, scattered
 from sbml_dcme.inference.states import Chains
 from sbml_dcme.inference.unused import warn_of_traces
-from sbml_dcme.options import check_max_states, check_tol
+from sbml_dcme.options import check_max_states, check_tol, random_numbers
 from sbml_dcme.progress import showing, stage
 from sbml_dcme.results.fit import labelled
 from sbml_dcme.results.names import distinct
@@ -54,7 +53,6 @@ _OUR_COLUMNS = {
     "warnings": object,
 }
 _LEVEL = 0.95
-_this_thread = threading.local()
 
 Row = tuple[Any, ...]
 """The numbers that were asked for, our own columns, and the method of solving."""
@@ -125,7 +123,7 @@ def fit_each(
     labels = distinct([*names, *distinct(map(str, further), names)], [*_OUR_COLUMNS, "p_value"])
     asked = quantities(experiment, dict(zip(labels, [*names, *further.values()], strict=True)))
     if goodness and not isinstance(seed, Integral):
-        seed = int(generator(seed).integers(2**63))
+        seed = int(random_numbers(seed).integers(2**63))
     job = _Job(experiment, limits, origins, asked, intervals, goodness, seed, tol, max_states)
     _warn_of_model(job, start)
     tabulated = partial(_table, layers[0].genes, job.columns)
@@ -161,11 +159,12 @@ class _Job:
         """The row of a gene, from its entries or their refusal. Only an interruption is raised."""
         if isinstance(entries, Exception):
             return self.failed(entries)
-        if getattr(_this_thread, "token", None) != self.token:
-            _this_thread.token, _this_thread.chains = self.token, Chains(self.max_states)
+        memory = thread_memory("genes")
+        if memory.get("token") != self.token:
+            memory.update(token=self.token, chains=Chains(self.max_states))
         try:
             with showing(False):
-                return self._fit(entries, _this_thread.chains)
+                return self._fit(entries, memory["chains"])
         except Exception as error:
             return self.failed(error)
 
@@ -257,7 +256,7 @@ def _fitted(
         try:
             yield from enumerate(map(job, genes()))
         finally:
-            vars(_this_thread).clear()
+            thread_memory("genes").clear()
         return
     with closing(completed(as_executor(executor), job, genes())) as results:
         for gene, row in results:

@@ -21,13 +21,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.inference.chain import distinct_rows
+from sbml_dcme.arrays import Flags, Floats, Integers, distinct_rows
 from sbml_dcme.inference.detection import Tally
 from sbml_dcme.inference.information import NEGLIGIBLE
 from sbml_dcme.inference.likelihood import Evaluation, Likelihood
 from sbml_dcme.inference.optimiser import CONVERGED
-from sbml_dcme.inference.start import generator
+from sbml_dcme.options import random_numbers
 
 _MOST_LEVELS, _FEWEST_CELLS = 12, 20
 _REPLICATES = 999
@@ -147,7 +146,7 @@ class Comparison:
 
     def goodness(self, information: Floats, free: Flags, seed: Any) -> pd.DataFrame:
         """The distances and p-values. The parameters that are not `free` lie at their bounds."""
-        random, count = generator(seed), len(information)
+        random, count = random_numbers(seed), len(information)
         gaps: dict[tuple[Any, ...], _Gaps] = {}
         scores, top = np.zeros((1 + _REPLICATES, count)), self._highest_count()
         for sample, batch, parts in zip(self._samples, self._batches, self._parts(), strict=True):

@@ -6,7 +6,6 @@ linear network or on a list of states. The list takes over wherever the other wa
 """
 
 import math
-import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,6 +22,7 @@ from sbml_dcme.errors import (
     collecting,
     warn,
 )
+from sbml_dcme.executors import thread_memory
 from sbml_dcme.importer.model import load
 from sbml_dcme.inference.conditions import Values
 from sbml_dcme.inference.experiment import Design, Experiment
@@ -38,7 +38,6 @@ from sbml_dcme.progress import showing
 _STEPPING_SLACK, _MOST_SLACK = 100, 5e5
 _MOST_REMEMBERED = 200_000
 _NOTICEABLE, _USUAL_SURPRISE = 1e-5, 8
-_this_thread = threading.local()
 
 Solutions = Sequence[Solution | LinearSolution]
 
@@ -93,11 +92,11 @@ def log_likelihood(
     experiment = Experiment(model, design.read(data, model), design)
     likelihood = Likelihood(experiment, tol, Chains(max_states, spare=1))
     # Users' own optimisers and samplers call this again and again with the same cells.
-    likelihood.take_over(vars(_this_thread).pop("latest", None))
+    likelihood.take_over(thread_memory("likelihood").pop("latest", None))
     with showing(progress):
         found = likelihood.evaluate(np.zeros(0))
     if sum(one.states for one in found.solutions) <= _MOST_REMEMBERED:
-        _this_thread.latest = likelihood
+        thread_memory("likelihood")["latest"] = likelihood
     likelihood.issue_warnings(found)
     if found.value == -math.inf:
         warn(f"The log-likelihood is -inf. {likelihood.impossibility(found)}", ModelWarning)

@@ -9,7 +9,6 @@ when the parameters move them.
 """
 
 from collections.abc import Mapping
-from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -18,15 +17,13 @@ import numpy as np
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.inference.chain import ParametricChain
-from sbml_dcme.inference.conditions import Laws, Schedule, Values, bound
+from sbml_dcme.inference.conditions import Schedule, Values, bound
 from sbml_dcme.network.evaluation import evaluate
-from sbml_dcme.network.expression import Expr, depends_on_time, symbols, walk
+from sbml_dcme.network.expression import Expr, symbols
 from sbml_dcme.network.intervals import enclose
-from sbml_dcme.network.operators import COMPARISONS
-from sbml_dcme.network.switches import switch_times
+from sbml_dcme.network.switches import choices_in, switch_times
 
-_JUMPS = (*COMPARISONS, "floor", "ceil", "trunc", "rem")
-_BENDS = ("min", "max", "abs")
+_FEW_CASES = 8
 _SAMPLES, _MOST_SAMPLED = 4096, 1 << 20
 _PARTS, _DEPTH, _MOST_PARTED = 16, 10, 1 << 14
 _ABRUPT = 50
@@ -84,9 +81,11 @@ def survey(
         if chain.varying:
             samples = np.clip(_MOST_SAMPLED // chain.varying * (high - low) / end, 64, _SAMPLES)
             grid = np.linspace(low, high, int(samples))
-            for law, counts in chain.varying_cases(epoch.laws):
-                grid = np.union1d(grid, _pulses(law, {**values, **counts}, grid))
-            found = _switches(chain, epoch.laws, values, grid)
+            found = grid[[0, -1]]
+            for law, counts in chain.varying_laws(epoch.laws):
+                grid = np.union1d(grid, _pulses(law, {**values, **_few(counts)}, grid))
+                choices = [bound(choice, values) for choice in choices_in(law)]
+                found = np.union1d(found, switch_times(choices, low, high, counts))
             switches.append(found)
             grid = np.union1d(grid, [*found, *(found[1:] + found[:-1]) / 2])
             table = chain.table(epoch.laws, values, inside(grid, low, high))
@@ -105,7 +104,7 @@ def survey(
 
 def switching(schedule: Schedule) -> set[str]:
     """The names that may move a switch of the laws, and the mesh with it."""
-    return symbols(*(choice for epoch in schedule.epochs for choice in _choices(epoch.laws)))
+    return symbols(*(choice for epoch in schedule.epochs for choice in choices_in(*epoch.laws)))
 
 
 def inside(times: Floats, low: float, high: float) -> Floats:
@@ -164,46 +163,12 @@ def _halts(grid: Floats, moves: Floats, at_switch: Flags) -> Floats:
     return grid[1:-1][abrupt & (np.diff(speeds // 2) < 0) & ~at_switch[1:]]
 
 
-def _switches(chain: ParametricChain, laws: Laws, values: Values, grid: Floats) -> Floats:
-    """The switches within a grid. A bend between two of its times may be missed, but no jump."""
-    species, found = chain.space.network.species, [grid[[0, -1]]]
-    for choice in _choices(laws):
-        formula = bound(choice, values)
-        if choice.op in _BENDS:
-            if not symbols(formula):
-                found.append(_bends(choice, values, grid))
-            continue
-        if read := symbols(formula) & set(species):
-            counts = {name: chain.space.states[:, species.index(name)] for name in read}
-            times = switch_times([formula], grid[0], grid[-1], counts)
-        else:
-            times = _jumps(formula, grid[0], grid[-1])
-        found.append(times)
-    return np.unique(np.concatenate(found))
-
-
-@lru_cache(maxsize=256)
-def _choices(laws: Laws) -> list[Expr]:
-    return [one for one in walk(*laws) if one.op in (*_JUMPS, *_BENDS) and depends_on_time(one)]
-
-
-@lru_cache(maxsize=256)
-def _jumps(choice: Expr, low: float, high: float) -> Floats:
-    if choice.op in COMPARISONS and {side.op for side in choice.args} == {"time", "number"}:
-        return np.unique(np.clip([low, high, sum(side.value for side in choice.args)], low, high))
-    return switch_times([choice], low, high, {})
-
-
-def _bends(choice: Expr, values: Values, grid: Floats) -> Floats:
-    gap = choice.args[0] - choice.args[1] if len(choice.args) > 1 else choice.args[0]
-    signs = evaluate(gap, values, grid) > 0
-    changes = np.flatnonzero(signs[1:] != signs[:-1])
-    low, high = grid[changes], grid[changes + 1]
-    for _ in range(5 if len(changes) else 0):
-        cuts = np.linspace(low, high, 129)
-        last = ((evaluate(gap, values, cuts) > 0) != signs[changes]).argmax(axis=0).clip(1)
-        low, high = (cuts[place, np.arange(len(changes))] for place in (last - 1, last))
-    return high
+def _few(counts: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The counts of a few cases from all over their range."""
+    return {
+        name: column[np.unique(np.linspace(0, len(column) - 1, _FEW_CASES).astype(int))]
+        for name, column in counts.items()
+    }
 
 
 class Mesh:

@@ -18,8 +18,8 @@ from sbml_dcme.errors import (
 )
 from sbml_dcme.inference.likelihood import Likelihood
 from sbml_dcme.inference.optimiser import Limits
-from sbml_dcme.inference.start import are_set, generator
-from sbml_dcme.options import is_number
+from sbml_dcme.inference.start import are_set
+from sbml_dcme.options import is_number, random_numbers
 from sbml_dcme.progress import stage
 
 _AIM = 1e-2
@@ -83,7 +83,7 @@ def sample(
         import emcee
     except ImportError:
         raise ModelError('A posterior needs emcee: pip install "sbml-dcme[posterior]".') from None
-    density, random = _Density(likelihood, limits, top, priors), generator(seed)
+    density, random = _Density(likelihood, limits, top, priors), random_numbers(seed)
     likelihood.evaluate(top, _AIM / 10)  # leaves a mesh that is fine enough for the neighbourhood
     walkers = max(16, 4 * len(top))
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]

@@ -20,7 +20,6 @@ from scipy import special
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import AccuracyWarning, DcmeError, ModelError, ModelWarning, listing, warn
 from sbml_dcme.importer.model import network_of
-from sbml_dcme.inference.chain import slope_of
 from sbml_dcme.inference.conditions import bound
 from sbml_dcme.inference.experiment import Experiment
 from sbml_dcme.inference.likelihood import Likelihood
@@ -31,6 +30,7 @@ from sbml_dcme.network.expression import symbol, symbols, walk
 from sbml_dcme.options import is_number
 from sbml_dcme.progress import stage
 from sbml_dcme.results.fit import LIMITED, labelled
+from sbml_dcme.statespace.firings import slope_of
 
 _POSITIVE = ("symbol", "number", "add", "mul", "div", "pow", "exp", "min", "max")
 _STIFFNESS, _PRECISION, _AIM = 0.03, 0.02, 2e-3

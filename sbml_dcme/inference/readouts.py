@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Floats, Integers, distinct_rows
 from sbml_dcme.errors import ModelError
-from sbml_dcme.inference.chain import distinct_rows, slope_of
 from sbml_dcme.inference.experiment import Group
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import ONE, ZERO, Expr
+from sbml_dcme.statespace.firings import slope_of
 
 Known = Mapping[str, Any]
 """The values of parameters, and of columns as arrays with a row per cell."""

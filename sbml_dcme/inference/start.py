@@ -17,7 +17,7 @@ from sbml_dcme.inference.experiment import Experiment
 from sbml_dcme.inference.likelihood import Evaluation, Likelihood
 from sbml_dcme.inference.optimiser import Limits
 from sbml_dcme.network.expression import symbol
-from sbml_dcme.options import is_number
+from sbml_dcme.options import check_whole, is_number, random_numbers
 
 _WIDEST = math.log(1e100)
 _FAR_OFF = 4.0
@@ -61,23 +61,11 @@ def are_set(limits: Limits) -> Flags:
 
 def scattered(start: Floats, limits: Limits, starts: Any, seed: Any) -> list[Floats]:
     """The start, and a Latin hypercube between the limits, or within a factor of 10 of it."""
-    if not (is_number(starts) and 1 <= starts <= 1e6 and starts == int(starts)):
-        raise ModelError(f"`starts` must be a whole number, at least 1, not {repr(starts)[:60]}.")
-    random, others = generator(seed), int(starts) - 1
+    random, others = random_numbers(seed), check_whole("starts", starts, most=1e6) - 1
     near = [limits.clip(start + side * math.log(10)) for side in (-1, 1)]
     low, high = np.where(are_set(limits).all(axis=0), limits, near)
     cells = random.permuted(np.tile(np.arange(others), (len(start), 1)), axis=1).T
     return [start, *(low + (high - low) * (cells + random.random(cells.shape)) / max(1, others))]
-
-
-def generator(seed: Any) -> np.random.Generator:
-    """The random numbers for a user's seed."""
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"`seed` must be a whole number and not negative, not {repr(seed)[:60]}."
-        ) from None
 
 
 def first_evaluation(likelihood: Likelihood, limits: Limits, start: Floats) -> Evaluation:

@@ -16,7 +16,7 @@ import numpy as np
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import AccuracyWarning, collecting
 from sbml_dcme.inference.chain import ParametricChain
-from sbml_dcme.inference.conditions import OR_MORE, SIZE, Laws, Schedule, Values, bound
+from sbml_dcme.inference.conditions import Laws, Schedule, Values, bound
 from sbml_dcme.inference.experiment import Group
 from sbml_dcme.inference.solution import Solution, formulas_of
 from sbml_dcme.inference.steady_likelihood import Rest
@@ -26,6 +26,7 @@ from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import ZERO, Expr, apply, depends_on_time, substitute
 from sbml_dcme.network.network import Network
+from sbml_dcme.statespace.firings import OR_MORE, SIZE
 from sbml_dcme.statespace.rules import without_time
 from sbml_dcme.statespace.space import space_of
 from sbml_dcme.statespace.transitions import warn_of_starved_channels

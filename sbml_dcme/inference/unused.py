@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Floats, Integers, distinct_rows
 from sbml_dcme.errors import ModelWarning, warn
 from sbml_dcme.importer.model import Model, network_of
-from sbml_dcme.inference.chain import distinct_rows
 from sbml_dcme.inference.headings import TIME, is_time, matches, plain
 from sbml_dcme.inference.table_numbers import MISSING, Column
 from sbml_dcme.inference.table_text import RawTable

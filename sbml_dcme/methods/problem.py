@@ -1,12 +1,65 @@
 """What a method is asked to solve."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from sbml_dcme.errors import ModelError, listing
-from sbml_dcme.network.expression import symbol, symbols
+import numpy as np
+
+from sbml_dcme.arrays import Floats
+from sbml_dcme.errors import ModelError, NoSteadyStateError, Remedy, listing
+from sbml_dcme.importer.model import Model, load, network_of
+from sbml_dcme.network.expression import depends_on_time, symbol, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.reduction import bearing_on
+from sbml_dcme.options import check_tol
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A `task`, named after its public function, with the model and all that the user asked.
+
+    `network` is the model's, less what `keep` leaves out. `asked_tol` is the user's `tol` or None,
+    and `tol` is that or else the method's default. `options` holds the other keywords, but only
+    those that were given. `times` are those to report, and `target` is a passage's condition.
+
+    In a sweep, `hint` is what `Method.hints` gave for this point, and `memory` is the method's own
+    for whatever one point can leave for the next.
+    """
+
+    task: str
+    model: Model
+    network: Network
+    options: Mapping[str, Any]
+    asked_tol: float | None = None
+    tol: float = 0.0
+    times: Floats = field(default_factory=lambda: np.zeros(0))
+    target: str = ""
+    hint: Any = None
+    memory: dict[Any, Any] | None = None
+
+    @classmethod
+    def of(
+        cls, task: str, source: Any, tol: Any, keep: Any, options: Mapping[str, Any], **parts: Any
+    ) -> "Problem":
+        """The problem of a call, as the user made it."""
+        tol, model = None if tol is None else check_tol(tol), load(source)
+        network = kept_part(network_of(model), keep)
+        if task in ("steady_state", "quasi_stationary") and network.depends_on_time:
+            raise NoSteadyStateError(
+                f"The model never settles, because {timed_part(network)} depends on time.",
+                remedies=[Remedy("Use time_course (--time), or make it constant.")],
+            )
+        given = {k: v for k, v in options.items() if v is not None and v is not False}
+        return cls(task, model, network, given, tol, **parts)
+
+
+def timed_part(network: Network) -> str:
+    """In words, the first part of a network that depends on time."""
+    for channel, law in zip(network.channels, network.laws, strict=True):
+        if depends_on_time(law):
+            return f"the rate of reaction {channel.reaction}"
+    return f"event {network.timed_events[0].name}" if network.timed_events else "a burst"
 
 
 def kept_part(network: Network, keep: Any) -> Network:

@@ -5,7 +5,8 @@ A *choice* is a comparison, `min`, `max`, `abs`, `rem` or a whole part that depe
 so that none is missed, however short the pulse between two of them.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -43,13 +44,21 @@ def switch_times(
     `counts` holds arrays of one length: the states at which the laws are used.
     """
     borders = np.array([start, end])
-    for choice in _choices(laws):
+    for choice in choices_in(*laws):
         names = sorted(symbols(choice))
-        if set(names) <= set(counts):
+        if not names:
+            borders = _with_switches(choice, tuple(borders))
+        elif set(names) <= set(counts):
             rows = np.unique(np.array([counts[name] for name in names], float).T, axis=0)
             cases = dict(zip(names, rows.T, strict=True))
             borders = _merged(borders, _undecided(choice, borders, cases, max(1, len(rows))))
     return borders
+
+
+@lru_cache(maxsize=256)
+def _with_switches(choice: Expr, borders: tuple[float, ...]) -> Floats:
+    """For a choice that reads only the time. A fit asks for the same ones again and again."""
+    return _merged(np.array(borders), _undecided(choice, np.array(borders), {}, 1))
 
 
 def branch_at(law: Expr, time: float) -> Expr:
@@ -73,9 +82,10 @@ def branch_at(law: Expr, time: float) -> Expr:
     return simplify(fold(law, choose)) if depends_on_time(law) else law
 
 
-def _choices(laws: Sequence[Expr]) -> Iterator[Expr]:
+@lru_cache(maxsize=256)
+def choices_in(*laws: Expr) -> list[Expr]:
     """Inner ones first, so that each one's arguments are smooth between the switches before it."""
-    return (node for node in walk(*laws) if node.op in _CHOICES and depends_on_time(node))
+    return [node for node in walk(*laws) if node.op in _CHOICES and depends_on_time(node)]
 
 
 def _undecided(choice: Expr, borders: Floats, cases: dict[str, Floats], count: int) -> Floats:

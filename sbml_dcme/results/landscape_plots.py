@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,12 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import ModelError
-from sbml_dcme.results.names import axis_label
 from sbml_dcme.results.plots import (
     Style,
     add_legend,
     axes_or_new,
     draw_map,
     edges,
-    grid_of_panels,
     label_counts,
     on_grid,
     plain,
@@ -30,81 +27,22 @@ from sbml_dcme.results.plots import (
     styled,
     visible,
 )
-from sbml_dcme.results.result import Picture
-
-if TYPE_CHECKING:
-    from sbml_dcme.results.distribution import Distribution
 
 _MOST_BARS = 120
 _MOST_PARTS = 8
-_MOST_PANELS = 12
 _MOST_MARKS = 12
 _OVERLAID = 0.55
 
 
-def plot_landscape(
-    result: Distribution,
-    species: Sequence[str],
-    ax: Axes | None,
-    style: Style,
-    *,
-    log: bool,
-    modes: bool,
-    flux: bool,
-    by: str | Sequence[str] | None,
-) -> Axes:
-    """The work of `Distribution.plot`."""
-    parts = [] if by is None else result._species_asked([by])
-    names = result._species_asked(species or result._widest(1 if parts else 2, parts, flux))
-    if len(names) > 2:
-        raise ModelError(f"A picture shows one species or two, not {len(names)}.")
-    if parts and len(names) > 1:
-        raise ModelError("`by` splits the picture of one species. Name only one.")
-    if flux and len(names) < 2:
-        raise ModelError("`flux` is drawn on a map of two species. Name two.")
-    field = result._flux_to_draw(names) if flux else None
-    table, labels = result._bare_marginal(names), [axis_label(x, result._network) for x in names]
-    if parts:
-        headings = [result._network.label(name) for name in parts]
-        joint = result._bare_marginal([*parts, *names])
-        ax = _plot_split(joint, headings, labels, ax, log, style)
-    else:
-        ax = _plot_marginal(table, labels, ax, log, style)
-    if field is not None:
-        _draw_flux(ax, field, table["probability"].to_numpy(), log)
-    if modes:
-        _mark_modes(ax, result.modes(*names))
-    return ax
-
-
-def pictures_of(result: Distribution) -> dict[str, Picture]:
-    """For a page: the landscape of the species that vary most, and each marginal."""
-
-    def draw_both_scales(figure: Any) -> None:
-        for ax, log in zip(figure.subplots(1, 2), (False, True), strict=True):
-            result.plot(*names, ax=ax, log=log, modes=True, flux=flux)
-
-    def draw_each(figure: Any) -> None:
-        for name, ax in zip(varying, grid_of_panels(figure, len(varying)), strict=True):
-            result.plot(name, ax=ax)
-
-    names = result._widest(2)
-    flux = len(names) == 2 and result._has_flux()
-    caption = "The landscape on a linear and a logarithmic scale, with the weights of its modes"
-    pictures: dict[str, Picture] = {caption + " and its flux" * flux: draw_both_scales}
-    spread = result.moments["sd"]
-    varying = list(spread.index[spread.index.isin(spread.nlargest(_MOST_PANELS).index)])
-    if len(varying) > 1:
-        pictures["Marginals"] = draw_each
-    return pictures
-
-
-def _plot_marginal(
+def plot_marginal(
     table: pd.DataFrame, labels: Sequence[str], ax: Axes | None, log: bool, style: Style
 ) -> Axes:
-    """Draw a marginal of one species or two. Over an earlier map, a second one is contours."""
+    """Draw a marginal of one species or two. Over an earlier map, a second one is contours.
+
+    One species' band from `lower` to `upper` is drawn too, if the table has it.
+    """
     ax = axes_or_new(ax)
-    *counts, probabilities = (table[column].to_numpy() for column in table.columns)
+    *counts, probabilities = (table[x].to_numpy() for x in table.columns[: len(labels) + 1])
     inside = visible(counts, probabilities / probabilities.max(), log)
     grids, places = zip(*(on_grid(values[inside]) for values in counts), strict=True)
     heights = np.zeros([len(grid) for grid in grids])
@@ -119,10 +57,14 @@ def _plot_marginal(
     for axis, label, values in zip((ax.xaxis, ax.yaxis), labels, grids, strict=False):
         label_counts(axis, label, values)
     add_legend(ax)
+    if len(labels) == 1 and "lower" in table.columns[2:]:
+        shown, limits = ax.get_xlim(), (table["lower"], table["upper"])
+        ax.fill_between(counts[0], *limits, step="mid", color="grey", alpha=0.3, lw=0)
+        ax.set_xlim(shown, auto=None)
     return ax
 
 
-def _plot_split(
+def plot_split(
     table: pd.DataFrame,
     parts: Sequence[str],
     labels: Sequence[str],
@@ -158,7 +100,7 @@ def _plot_split(
     return ax
 
 
-def _mark_modes(ax: Axes, modes: pd.DataFrame) -> None:
+def mark_modes(ax: Axes, modes: pd.DataFrame) -> None:
     """Mark the modes that are in view, each with its weight."""
     limits = np.sort([ax.get_xlim(), ax.get_ylim()])
     on_map = modes.columns[1] != "probability"
@@ -180,7 +122,7 @@ def _mark_modes(ax: Axes, modes: pd.DataFrame) -> None:
         )
 
 
-def _draw_flux(ax: Axes, flux: pd.DataFrame, probabilities: Floats, log: bool) -> None:
+def draw_flux(ax: Axes, flux: pd.DataFrame, probabilities: Floats, log: bool) -> None:
     """Draw streamlines over a map, the thicker the stronger. The rows are the map's."""
     x, y, *flows = (flux[column].to_numpy() for column in flux.columns)
     inside = visible([x, y], probabilities / probabilities.max(), log)

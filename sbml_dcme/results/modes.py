@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.results.tally import distinct_rows
+from sbml_dcme.results.tally import distinct_points
 
 _SMALLEST = 1e-280
 _LEVEL = 1e-7
@@ -66,7 +66,7 @@ def find_modes(
     """
     found = [_modes(columns, probabilities, jumps, noise)]
     for bins in _BINS if noise.runs and all(np.isfinite(x).all() for x in columns) else ():
-        cells, places = distinct_rows([_binned(column, bins) for column in columns])
+        cells, places = distinct_points([_binned(column, bins) for column in columns])
         modes = _modes(
             list(cells.T), np.bincount(places, probabilities).astype(float), jumps[:0], noise
         )

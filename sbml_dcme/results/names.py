@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sbml_dcme.errors import ModelError, listing
-from sbml_dcme.network.expression import Expr, depends_on_time, symbols
+from sbml_dcme.network.expression import Expr, depends_on_time, symbol, symbols
 from sbml_dcme.network.network import Network
 
 
@@ -20,6 +20,11 @@ def column_name(name: str, network: Network, ours: Sequence[str] = ()) -> str:
 def formulas(network: Network) -> dict[str, Expr]:
     """The species that are not state, and then the parameters that a formula defines."""
     return {**network.other_species, **network.definitions}
+
+
+def formula_of(name: str, network: Network) -> Expr:
+    """A species or a rule-defined value, in terms of the state."""
+    return symbol(name) if name in network.species else formulas(network)[name]
 
 
 def varying_formulas(network: Network, at_a_time: bool) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
@@ -13,10 +13,9 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sbml_dcme.errors import ModelError, collecting, printable
+from sbml_dcme.errors import ModelError, printable
 from sbml_dcme.importer.model import Model, shown_tables
 from sbml_dcme.results.folders import as_path
-from sbml_dcme.results.result import Picture, Result
 from sbml_dcme.results.tables import cell_text, flat, heading_text
 from sbml_dcme.version import __version__
 
@@ -77,17 +76,7 @@ def page_path(given: Any) -> Path:
     return path
 
 
-def page_of(result: Result) -> Page:
-    """The page of a result, with the warnings that making it gave."""
-    record = result._whole_record()
-    with collecting() as caught:
-        tables, pictures = result._page_tables(), rendered(result._pictures())
-    title = f"{record.task.replace('_', ' ').capitalize()} of {record.name}"
-    warnings = list(dict.fromkeys([*result._warnings, *map(str, caught)]))
-    return Page(title, record.model, result._findings(), tables, pictures, warnings)
-
-
-def rendered(pictures: Mapping[str, Picture]) -> dict[str, bytes]:
+def rendered(pictures: Mapping[str, Callable[[Figure], object]]) -> dict[str, bytes]:
     """Each picture as PNG."""
     images = {}
     for caption, draw in pictures.items():

@@ -1,14 +1,11 @@
 """The distribution of a model that has not yet been absorbed."""
 
-from typing import Any, Self
+from typing import Self
 
-from numpy.typing import NDArray
-
-from sbml_dcme.arrays import Floats
-from sbml_dcme.network.network import Network
 from sbml_dcme.results.distribution import Distribution
-from sbml_dcme.results.questions import Checker
+from sbml_dcme.results.questions import ErrorControl
 from sbml_dcme.results.records import Record
+from sbml_dcme.results.representation import Representation
 
 
 class QuasiStationary(Distribution):
@@ -19,17 +16,10 @@ class QuasiStationary(Distribution):
     """
 
     def __init__(
-        self,
-        network: Network,
-        states: NDArray[Any],
-        probabilities: Floats,
-        decay_rate: float,
-        error_estimate: float,
-        *,
-        checker: Checker | None = None,
+        self, law: Representation, decay_rate: float, control: ErrorControl | None = None
     ) -> None:
-        super().__init__(network, states, probabilities, checker=checker)
-        self.decay_rate, self.error_estimate = decay_rate, error_estimate
+        super().__init__(law, control)
+        self.decay_rate = decay_rate
 
     def _summary(self) -> str:
         return f"{super()._summary()}, decay rate {self.decay_rate:.7g}"
@@ -45,6 +35,4 @@ class QuasiStationary(Distribution):
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
-        result = super()._from_record(record)
-        result.decay_rate = record.number("decay_rate")
-        return result
+        return cls(cls._law_in(record), record.number("decay_rate"))

@@ -56,6 +56,11 @@ class Record:
     kind: str | None = None
     parts: Writer | None = None
 
+    @property
+    def representation(self) -> str:
+        """The kind of representation that the distributions in it have."""
+        return str(self.details.get("representation", "listed"))
+
     def number(self, key: str) -> float:
         """A figure that was read, NaN if it is unknown."""
         value = self.figures.get(key)

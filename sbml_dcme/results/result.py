@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
+from sbml_dcme.errors import collecting
 from sbml_dcme.importer.model import Model
 from sbml_dcme.network.network import Network
+from sbml_dcme.ranks import Ranks
 from sbml_dcme.results.folders import as_path, write_all
 from sbml_dcme.results.records import RUN, Record, writers_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from sbml_dcme.results.page import Page
 
 Picture = Callable[["Figure"], object]
 
@@ -26,23 +31,34 @@ class Result(ABC):
     _model: Model | None = None
     _tol: float | None = None
     _warnings: tuple[str, ...] = ()
+    _ranks = Ranks()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables and `run.json`, for `read` to open. A failure changes nothing."""
-        place = as_path(folder, "folder")
-        writers = writers_of(self._whole_record(), place)
-        landscapes = {place / "landscape.csv", place / "landscape.parquet"}
-        if landscapes & writers.keys() and (place / RUN).exists():
-            # An earlier landscape in the other format is replaced by nothing.
-            writers |= {old: lambda _: None for old in landscapes - writers.keys() if old.exists()}
-        write_all(writers)
+        with self._ranks.together():
+            record = record_of(self)
+            if not self._ranks.is_root:
+                assert record.parts
+                record.parts(Path(folder))
+                self._ranks.wait()
+                return
+            place = as_path(folder, "folder")
+            writers = writers_of(record, place)
+            landscapes = {place / "landscape.csv", place / "landscape.parquet"}
+            if landscapes & writers.keys() and (place / RUN).exists():
+                # An earlier landscape in the other format is replaced by nothing.
+                others = landscapes - writers.keys()
+                writers |= {old: lambda _: None for old in others if old.exists()}
+            write_all(writers, ready=self._ranks.wait)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the model, the error, the tables and the plots."""
-        from sbml_dcme.results.page import page_of, page_path
+        from sbml_dcme.results.page import page_path
 
-        target = page_path(path)
-        write_all({target: page_of(self).write})
+        with self._ranks.together():
+            target = self._ranks.on_root(lambda: page_path(path))
+            page = page_of(self)
+            self._ranks.on_root(lambda: write_all({target: page.write}))
 
     @abstractmethod
     def _record(self) -> Record:
@@ -70,22 +86,44 @@ class Result(ABC):
         """For the page: by its caption, what draws each picture on an empty figure."""
         return {}
 
-    def _whole_record(self) -> Record:
-        record = self._record()
-        record.model, record.kind = record.model or self._model, record.kind or type(self).__name__
-        notes = record.model.notes if record.model else []
-        record.figures = {"tol": self._tol, **record.figures, "notes": notes}
-        record.figures["warnings"] = list(self._warnings)
-        return record
-
 
 Kind = TypeVar("Kind", bound=Result)
 
 
-def made_from(result: Kind, model: Model | None, tol: float | None = None) -> Kind:
-    """The result, which now knows its model and the tolerance that it was asked for."""
-    result._model, result._tol = model, tol
+def made_from(
+    result: Kind, model: Model | None, tol: float | None = None, warnings: Iterable[str] = ()
+) -> Kind:
+    """The result, which now knows its model, the `tol` asked for, and `warnings` to keep."""
+    result._model, result._tol = model or result._model, tol or result._tol
+    result._warnings = (*result._warnings, *warnings)
     return result
+
+
+def findings_of(result: Result) -> list[str]:
+    """What was found and how wrong it can be, in plain sentences."""
+    return result._findings()
+
+
+def record_of(result: Result) -> Record:
+    """All that is saved of a result."""
+    record = result._record()
+    record.model, record.kind = record.model or result._model, record.kind or type(result).__name__
+    notes = record.model.notes if record.model else []
+    record.figures = {"tol": result._tol, **record.figures, "notes": notes}
+    record.figures["warnings"] = list(result._warnings)
+    return record
+
+
+def page_of(result: Result) -> Page:
+    """The page of a result, with the warnings that making it gave."""
+    from sbml_dcme.results.page import Page, rendered
+
+    record = record_of(result)
+    with collecting() as caught:
+        tables, pictures = result._page_tables(), rendered(result._pictures())
+    title = f"{record.task.replace('_', ' ').capitalize()} of {record.name}"
+    warnings = list(dict.fromkeys([*result._warnings, *map(str, caught)]))
+    return Page(title, record.model, result._findings(), tables, pictures, warnings)
 
 
 def network_in(record: Record, species: Any) -> Network:

@@ -5,7 +5,9 @@ its number of rows. Text that a spreadsheet would run as a formula gets a leadin
 """
 
 import math
+import os
 import re
+import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
@@ -15,6 +17,8 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.progress import stage
+from sbml_dcme.ranks import Ranks
+from sbml_dcme.results.folders import PARTS, check_replaceable, hidden_folder, move_into_place
 
 _ROWS_AT_ONCE = 1 << 18
 _FORMULA = re.compile(r"['\t\r]|\s*(?:[=+@]|-(?!>))")
@@ -83,6 +87,28 @@ def write_table(table: Table, path: Path) -> None:
                 writing.advance(len(part))
 
         (_write_parquet if path.suffix == ".parquet" else _write_csv)(parts(), path)
+
+
+def write_parts(table: LongTable, ranks: Ranks, folder: str | os.PathLike[str]) -> None:
+    """Write each rank's rows as one Parquet file, into the folder that rank 0 names.
+
+    The folder appears whole or not at all, and replaces one that holds only such parts.
+    """
+    with ranks.together():
+        target = ranks.on_root(lambda: check_replaceable(Path(folder).resolve()))
+    hidden = None
+    try:
+        with ranks.together():
+            if ranks.is_root:
+                hidden = hidden_folder(target)
+                (hidden / "new").mkdir()
+            draft = Path(ranks.on_root(lambda: str(hidden)), "new")
+            _write_parquet(iter(table.parts()), draft / PARTS.replace("*", f"{ranks.rank:05}"))
+        with ranks.together():
+            ranks.on_root(lambda: move_into_place({target: draft}))
+    finally:
+        if hidden:
+            shutil.rmtree(hidden, ignore_errors=True)
 
 
 def read_table(path: Path, layout: Mapping[str, Any] | None = None) -> pd.DataFrame:

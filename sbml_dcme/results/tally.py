@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Floats, Integers, distinct_rows
 
 _LARGEST_GRID = 1 << 24
 
@@ -30,13 +30,11 @@ def tally(columns: Sequence[NDArray[Any]], weights: Floats) -> tuple[list[NDArra
     return [column[order[firsts]] for column in columns], np.add.reduceat(weights[order], firsts)
 
 
-def distinct_rows(columns: Sequence[NDArray[Any]]) -> tuple[Integers, Integers]:
+def distinct_points(columns: Sequence[NDArray[Any]]) -> tuple[Integers, Integers]:
     """The distinct rows of whole numbers, sorted, and the place of each row among them."""
-    places = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        values, ranks = np.unique(column, return_inverse=True)
-        _, firsts, places = np.unique(places * len(values) + ranks, True, True)
-    return np.column_stack([column[firsts] for column in columns]).astype(np.int64), places
+    table = np.array(columns, np.int64).T
+    firsts, places = distinct_rows(table)
+    return table[firsts], places
 
 
 def _snapped(values: Floats) -> Floats:

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from html import escape
-from numbers import Real
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError
+from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.network import Network
-from sbml_dcme.results.accuracy import error_in_brief, error_in_words
-from sbml_dcme.results.distribution import MODES_HEADING, Distribution, split_landscape
-from sbml_dcme.results.names import axis_label, ids_asked, species_in_brief
-from sbml_dcme.results.questions import Checker, StoredErrors
+from sbml_dcme.options import is_number
+from sbml_dcme.results.accuracy import Accuracy
+from sbml_dcme.results.distribution import MODES_HEADING, Distribution
+from sbml_dcme.results.names import axis_label, formula_of, ids_asked, species_in_brief
 from sbml_dcme.results.records import Record
-from sbml_dcme.results.result import Picture, Result, network_in
-from sbml_dcme.results.tables import LongTable
+from sbml_dcme.results.representation import Representation
+from sbml_dcme.results.result import Picture, Result, made_from, network_in
+from sbml_dcme.results.tables import LongTable, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,90 +30,35 @@ if TYPE_CHECKING:
 COUNTS_HEADING = "Molecule counts and the error of each landscape"
 
 _MOST_CURVES = 8
-
-
-def _proved(bound: float, estimate: float) -> float:
-    """After a start whose error is only estimated, the bound measures from that start alone."""
-    return math.nan if estimate > bound else bound
-
-
-def _in_brief(bound: float, estimate: float) -> str:
-    return error_in_brief(bound, estimate).removesuffix(" (proved)")
-
-
-class Snapshot(Distribution):
-    """The distribution at one `time`, within `error_bound` of the true one in total variation.
-
-    `error_estimate` is larger only after a start whose own error is estimated and not proved.
-    """
-
-    def __init__(
-        self,
-        network: Network,
-        states: NDArray[Any],
-        probabilities: Floats,
-        time: float,
-        error_bound: float,
-        error_estimate: float,
-        *,
-        checker: Checker | None = None,
-    ) -> None:
-        super().__init__(network, states, probabilities, time, checker=checker)
-        self.time, self.error_bound = time, float(error_bound)
-        self.error_estimate = float(error_estimate)
-
-    def _means_and_sds(self) -> dict[str, tuple[float, float]]:
-        """For every species of the file, also those that cannot vary, and every rule that can."""
-        means, sds = self.moments["mean"].to_dict(), self.moments["sd"].to_dict()
-        network = self._network
-        rules = [name for name in network.definitions if name in means]
-        return {
-            name: (means[name], sds[name]) if name in means else (self._counts(name)[0], 0.0)
-            for name in (*network.species, *network.other_species, *rules)
-        }
-
-    @property
-    def _proved(self) -> float:
-        return _proved(self.error_bound, self.error_estimate)
-
-    def _summary(self) -> str:
-        error = _in_brief(self._proved, self.error_estimate)
-        return f"time {self.time:g}, {len(self._probabilities):,} states, {error}"
-
-    def _findings(self) -> list[str]:
-        return [f"At time {self.time:g}.", *super()._findings()]
-
-    def _record(self) -> Record:
-        record = super()._record()
-        record.figures["time"] = self.time
-        return record
-
-    @classmethod
-    def _from_record(cls, record: Record) -> Self:
-        result = super()._from_record(record)
-        result.time = record.number("time")
-        return result
+_WITHOUT_LANDSCAPES = (
+    "This time course was saved without its landscapes. It has `mean`, `sd`, `errors` and the "
+    "marginals that were asked for. Solve the model again and save that."
+)
 
 
 class TimeCourse(Result):
     """The distribution at each reported time.
 
-    `errors` has the proved `error_bound` of each time. `info` says what the solve did.
+    `info` says what the solve did.
     """
 
-    _kind = "TimeCourse"
     _headings: tuple[tuple[str, str], ...] = (("mean", "mean"), ("sd", "sd"))
+    _saved_tables: Mapping[str, Table] = {}
+    """All that there is of one that was saved without its landscapes."""
 
     def __init__(
-        self, network: Network, snapshots: Sequence[Snapshot], info: dict[str, Any]
+        self, network: Network, snapshots: Sequence[Distribution], info: dict[str, Any]
     ) -> None:
         self._network, self._snapshots, self.info = network, snapshots, info
         self._times = pd.Index([snapshot.time for snapshot in snapshots], name="time")
-        bounds = [snapshot.error_bound for snapshot in snapshots]
-        estimates = [snapshot.error_estimate for snapshot in snapshots]
-        self.errors = pd.DataFrame({"error_bound": bounds}, index=self._times)
-        if estimates != bounds:
-            self.errors["error_estimate"] = estimates
+
+    @cached_property
+    def errors(self) -> pd.DataFrame:
+        """By time, the proved `error_bound` or NaN, and the `error_estimate` if that differs."""
+        bounds = [snapshot.error_bound for snapshot in self._snapshots]
+        estimates = [snapshot.error_estimate for snapshot in self._snapshots]
+        table = pd.DataFrame({"error_bound": bounds}, index=self._times)
+        return table if estimates == bounds else table.assign(error_estimate=estimates)
 
     @cached_property
     def mean(self) -> pd.DataFrame:
@@ -126,20 +70,24 @@ class TimeCourse(Result):
         """The standard deviation of each species (columns) at each time (rows)."""
         return self._table(1)
 
-    def at(self, time: float) -> Snapshot:
+    def at(self, time: float) -> Distribution:
         """The distribution at one of the reported times."""
-        if not isinstance(time, Real) or not math.isfinite(time):
+        if not self._snapshots:
+            raise ModelError(_WITHOUT_LANDSCAPES)
+        if not is_number(time) or not math.isfinite(time):
             raise ModelError(f"The time must be a finite number, not {repr(time)[:80]}.")
-        nearest = self._snapshots[int(np.abs(self._times.to_numpy() - float(time)).argmin())]
-        if not math.isclose(nearest.time, time, rel_tol=1e-9):
+        place = int(np.abs(self._times.to_numpy() - float(time)).argmin())
+        if not math.isclose(self._times[place], time, rel_tol=1e-9):
             raise ModelError(
                 f"The time course has no result at time {float(time):.10g}; the nearest is at "
-                f"{nearest.time:.10g}. Ask for the time with times=[...]."
+                f"{self._times[place]:.10g}. Ask for the time with times=[...]."
             )
-        return nearest
+        return made_from(self._snapshots[place], self._model, self._tol)
 
     def marginal(self, *species: str) -> pd.DataFrame:
         """The landscape of these species alone at each time: `time`, the counts, `probability`."""
+        if not self._snapshots:
+            return self._saved_marginal(species)
         tables = [snapshot.marginal(*species) for snapshot in self._snapshots]
         table = pd.concat(tables, ignore_index=True)
         table.insert(0, "time", np.repeat(self._times, [len(part) for part in tables]))
@@ -177,20 +125,19 @@ class TimeCourse(Result):
         return plot_means(mean, sd, unit, ax, log, style)
 
     def __repr__(self) -> str:
-        return f"<{self._kind} of {self._network.name}: {self._summary()}>"
+        return f"<{type(self).__name__} of {self._network.name}: {self._summary()}>"
 
     def _repr_html_(self) -> str:
-        title = f"<b>{self._kind}</b> of {escape(self._network.name)}"
-        shown = self._side_by_side().to_html(max_rows=12, max_cols=16)
+        title = f"<b>{type(self).__name__}</b> of {escape(self._network.name)}"
+        shown = side_by_side(self).to_html(max_rows=12, max_cols=16)
         return f"<p>{title}: {escape(self._summary())}</p>{shown}"
 
-    def _side_by_side(self) -> pd.DataFrame:
-        columns = [
-            getattr(self, kind)[name].rename(f"{self._network.label(str(name))} {heading}")
-            for name in self.mean
-            for kind, heading in self._headings
-        ]
-        return pd.concat(columns, axis=1)
+    def _saved_marginal(self, species: Sequence[str]) -> pd.DataFrame:
+        columns = ["time", *ids_asked(species, self._network), "probability"]
+        for table in self._saved_tables.values():
+            if isinstance(table, pd.DataFrame) and list(table) == columns:
+                return table.copy()
+        raise ModelError(_WITHOUT_LANDSCAPES)
 
     def _widest(self, most: int) -> list[str]:
         """The species that vary most, in the model's order."""
@@ -201,7 +148,7 @@ class TimeCourse(Result):
 
     @cached_property
     def _moments(self) -> list[dict[str, tuple[float, float]]]:
-        return [snapshot._means_and_sds() for snapshot in self._snapshots]
+        return [means_and_sds(snapshot) for snapshot in self._snapshots]
 
     def _table(self, which: int) -> pd.DataFrame:
         rows = [[pair[which] for pair in row.values()] for row in self._moments]
@@ -212,22 +159,23 @@ class TimeCourse(Result):
         times = (
             f"at time {last:g}" if count == 1 else f"at {count} times from {first:g} to {last:g}"
         )
-        error = _in_brief(*self._worst_errors())
         states = f"{self.info['states']:,} states, " if "states" in self.info else ""
-        return f"{species_in_brief(self._network)} {times}, {states}{error}"
+        return f"{species_in_brief(self._network)} {times}, {states}{self._worst().in_brief()}"
 
-    def _worst_errors(self) -> tuple[float, float]:
-        """What is proved of all times, and what is estimated."""
-        worst = self.errors.max()
-        estimate = worst.get("error_estimate", worst["error_bound"])
-        return _proved(worst["error_bound"], estimate), estimate
+    def _worst(self) -> Accuracy:
+        """What holds for all times."""
+        worst = self.errors.max(skipna=False)
+        bound = worst["error_bound"]
+        return Accuracy.over_time(worst.get("error_estimate", bound), bound)
 
     def _findings(self) -> list[str]:
-        finding, meaning = error_in_words(*self._worst_errors(), None)
-        return [finding.replace("Error", "Error at every time"), meaning]
+        worst = self._worst()
+        measure = self._snapshots[0].representation.measure if self._snapshots else ""
+        tol = self._tol if math.isnan(worst.bound) else None
+        return worst.in_words(tol, measure, "Error at every time")
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
-        tables = {COUNTS_HEADING: self._side_by_side().join(self.errors)}
+        tables = {COUNTS_HEADING: side_by_side(self).join(self.errors)}
         if self._snapshots:
             last = self._snapshots[-1]
             names = last._widest(2)
@@ -256,71 +204,76 @@ class TimeCourse(Result):
         ]
 
     def _record(self) -> Record:
+        if not self._snapshots:
+            return Record("time_course", self._network.name, {}, dict(self._saved_tables))
+        laws = [snapshot.representation for snapshot in self._snapshots]
+        tables = [law.table() for law in laws]
+
         def parts() -> Iterator[pd.DataFrame]:
-            for snapshot in self._snapshots:
-                for part in snapshot._landscape_in_parts().parts():
-                    part.insert(0, "time", float(snapshot.time))
+            for time, table in zip(self._times, tables, strict=True):
+                for part in table.parts():
+                    part.insert(0, "time", float(time))
                     yield part
 
-        lengths = [len(snapshot._probabilities) for snapshot in self._snapshots]
-        return Record(
-            "time_course",
-            self._network.name,
-            {"info": self.info},
-            {
-                "mean": self.mean,
-                "sd": self.sd,
-                "errors": self.errors,
-                "landscape": LongTable(sum(lengths), parts),
-            },
-            {"network": self._network, "lengths": lengths, "parameters": self._changes()},
-        )
+        record = Record("time_course", self._network.name, {"info": self.info})
+        record.tables.update(mean=self.mean, sd=self.sd, errors=self.errors)
+        record.tables[laws[0].table_name] = LongTable(sum(table.rows for table in tables), parts)
+        record.details = {
+            "network": self._network,
+            "representation": laws[0].kind,
+            "lengths": [table.rows for table in tables],
+            "parameters": self._changes(),
+            "snapshots": [law.details() for law in laws],
+        }
+        return record
 
     @classmethod
     def _from_record(cls, record: Record) -> TimeCourse:
-        if "landscape" not in record.tables:
-            return _Means(record)
-        table, errors, network = (
-            record.table("landscape"),
-            record.table("errors"),
-            record.details["network"],
-        )
-        snapshots, ends = [], np.cumsum([0, *record.details["lengths"]])
-        for place, (time, row) in enumerate(errors.iterrows()):
-            parameters = {**network.parameters, **record.details["parameters"][place]}
-            snapshots.append(
-                Snapshot(
-                    replace(network, parameters=parameters),
-                    *split_landscape(table.iloc[ends[place] : ends[place + 1], 1:]),
-                    float(time),  # type: ignore[arg-type]
-                    row["error_bound"],
-                    row.get("error_estimate", row["error_bound"]),
-                    checker=StoredErrors(),
-                )
+        kind, details = Representation.kinds[record.representation], record.details
+        if kind.table_name not in record.tables:
+            return _without_landscapes(record)
+        table, network, snapshots = record.table(kind.table_name), details["network"], []
+        ends = np.cumsum([0, *details["lengths"]])
+        for place, (time, row) in enumerate(record.table("errors").iterrows()):
+            law = kind.reopened(
+                replace(network, parameters={**network.parameters, **details["parameters"][place]}),
+                Accuracy.over_time(
+                    row.get("error_estimate", row["error_bound"]), row["error_bound"]
+                ),
+                float(time),  # type: ignore[arg-type]
+                table.iloc[ends[place] : ends[place + 1], 1:],
+                details["snapshots"][place] if "snapshots" in details else {},
             )
-        return TimeCourse(network, snapshots, record.figures["info"])
+            snapshots.append(Distribution(law))
+        return cls(network, snapshots, record.figures["info"])
 
 
-class _Means(TimeCourse):
-    """A time course that was saved without its landscapes: moments, and perhaps some marginals."""
+def _without_landscapes(record: Record) -> TimeCourse:
+    """A time course of which only the moments were saved, and perhaps some marginals."""
+    course = TimeCourse(network_in(record, record.table("mean").columns), [], {})
+    course.mean, course.sd, course.errors = map(record.table, ("mean", "sd", "errors"))
+    course._times, course._saved_tables = course.mean.index, record.tables
+    return course
 
-    def __init__(self, record: Record) -> None:
-        self.mean, self.sd, self.errors = map(record.table, ("mean", "sd", "errors"))
-        self._network, self._times = network_in(record, self.mean.columns), self.mean.index
-        self._snapshots, self.info, self._tables = [], {}, record.tables
 
-    def at(self, time: float) -> NoReturn:
-        raise ModelError(
-            "This time course was saved without its landscapes. It has `mean`, `sd`, `errors` and "
-            "the marginals that were asked for. Solve the model again and save that."
-        )
+def means_and_sds(snapshot: Distribution) -> dict[str, tuple[float, float]]:
+    """For every species of the file, also those that cannot vary, and every rule that can."""
+    means, sds = snapshot.moments["mean"].to_dict(), snapshot.moments["sd"].to_dict()
+    law, network = snapshot.representation, snapshot.representation.network
+    rules = [name for name in network.definitions if name in means]
+    return {
+        name: (means[name], sds[name])
+        if name in means
+        else (float(evaluate(law.bound(formula_of(name, network)), {})), 0.0)
+        for name in (*network.species, *network.other_species, *rules)
+    }
 
-    def marginal(self, *species: str) -> pd.DataFrame:
-        columns = ["time", *ids_asked(species, self._network), "probability"]
-        for table in self._tables.values():
-            if isinstance(table, pd.DataFrame) and list(table) == columns:
-                return table.copy()
-        return self.at(0)
 
-    def _record(self) -> Record:
-        return Record("time_course", self._network.name, {}, self._tables, kind="TimeCourse")
+def side_by_side(course: TimeCourse) -> pd.DataFrame:
+    """A table for people, with each species' figures next to each other."""
+    columns = [
+        getattr(course, kind)[name].rename(f"{course._network.label(str(name))} {heading}")
+        for name in course.mean
+        for kind, heading in course._headings
+    ]
+    return pd.concat(columns, axis=1)

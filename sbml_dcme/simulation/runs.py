@@ -5,7 +5,6 @@ Unlike the paths that only explore, a run that cannot go on is an error.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from threading import Event, Lock
 from typing import Any, NamedTuple
 
@@ -19,7 +18,6 @@ from sbml_dcme.network.draws import LAWS, parameters_of
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.network import Network, TimedEvent
-from sbml_dcme.network.schedule import events_until
 from sbml_dcme.progress import stage
 from sbml_dcme.simulation import gillespie
 from sbml_dcme.simulation.gillespie import Ensemble
@@ -32,8 +30,9 @@ from sbml_dcme.simulation.paths import (
     workspace,
 )
 from sbml_dcme.simulation.propensities import Propensities, tabulate
-from sbml_dcme.statespace.events import cascade, counts_after, parameters_after
+from sbml_dcme.statespace.events import cascade, counts_after
 from sbml_dcme.statespace.special import check_rates
+from sbml_dcme.statespace.timeline import epochs
 from sbml_dcme.statespace.transitions import warn_of_starved_channel
 
 _LARGEST_COUNT = 2.0**52
@@ -101,20 +100,16 @@ def run(network: Network, starts: Integers, times: Floats, seed: int, max_firing
 
 
 def _stretches(network: Network, times: Floats) -> Iterator[_Stretch]:
-    events = events_until(network, float(times[-1]))
-    network, start = replace(network, timed_events=()), 0.0
     formulas = [formula for channel in network.channels for formula in channel.formulas]
     read = sorted(symbols(*formulas, *(event.trigger for event in network.state_events)))
     known: dict[tuple[float | None, ...], Propensities] = {}
-    for event in [*events, None]:
-        end = float(times[-1] if event is None else max(event.time, 0.0))
-        shows = event is not None and (event.inclusive or event.time < end)
-        due = int(np.searchsorted(times, end, "left" if shows else "right"))
+    for epoch in epochs(network, float(times[-1])):
+        network = epoch.network
         if (values := tuple(network.parameters.get(name) for name in read)) not in known:
             known[values] = tabulate(network)
-        yield _Stretch(start, end, due, network, known[values], event)
-        if event is not None:
-            network, start = parameters_after(network, event), end
+        yield _Stretch(
+            epoch.start, epoch.end, epoch.due(times), network, known[values], epoch.event
+        )
 
 
 class _Batch:

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 
-from sbml_dcme.errors import StateSpaceTooLargeError
+from sbml_dcme.errors import Remedy, StateSpaceTooLargeError
 from sbml_dcme.machine import usable_memory
 from sbml_dcme.statespace.basis import independent_columns
 from sbml_dcme.statespace.rules import Rules
@@ -14,6 +14,11 @@ _BYTES_PER_TRANSITION = 45
 
 _FEW_VALUES = 4
 _LARGEST_INDEX = 2**31 - 2
+
+FEWER_SPECIES = Remedy(
+    "To need fewer states, hold abundant species constant with `fixed`. A steady state or a time "
+    "course can also be limited to the species that matter, with `keep`."
+)
 
 
 class Capacity:
@@ -53,21 +58,20 @@ class Capacity:
         total = sum(shares.values())
         most = f"{round(10**total):,}" if total < 9 else f"about 1e{math.ceil(total)}"
         message = f"The model has more than {limit:,} states, {which}; it may have up to {most}."
+        remedies = [FEWER_SPECIES]
         if shares:
             driver = max(shares, key=lambda index: shares[index])
             name, ceiling = rules.moieties[driver].name, rules.ceilings[driver]
             if driver < len(rules.sizes):
-                message += (
-                    f" MEG {name}, with size {ceiling:,}, adds the most. Give it a smaller size "
-                    "or none, or hold abundant species constant with `fixed`."
-                )
+                message += f" MEG {name}, with size {ceiling:,}, adds the most."
+                advice = "If you gave its size, give a smaller one or none."
             else:
                 message += (
-                    f" The conserved group {name}, with {ceiling:,} molecules, adds the most. "
-                    "Lower its counts with `initial` or `molecules_per_unit`, or hold abundant "
-                    "species constant with `fixed`."
+                    f" The conserved group {name}, with {ceiling:,} molecules, adds the most."
                 )
-        error = StateSpaceTooLargeError(message)
+                advice = "Lower its counts with `initial` or `molecules_per_unit`."
+            remedies.insert(0, Remedy(advice))
+        error = StateSpaceTooLargeError(message, remedies=remedies)
         error.limit = limit
         return error
 

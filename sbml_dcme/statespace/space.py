@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import null_space
 
 from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, Remedy
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
@@ -199,8 +199,11 @@ def check_seeds(rules: Rules, seeds: Integers) -> None:
     for moiety, size, level in zip(rules.groups.open, rules.sizes, levels, strict=True):
         if level > size:
             raise ModelError(
-                f"The size {size} of MEG {moiety.name} is below its initial count, {level}. "
-                f"Give a size of at least {level}, or start lower with `initial`."
+                f"The size {size} of MEG {moiety.name} is below its initial count, {level}.",
+                remedies=[
+                    Remedy("Give no `sizes`, so that they are chosen.", {"sizes": None}),
+                    Remedy(f"Or give one of at least {level}, or start lower with `initial`."),
+                ],
             )
 
 

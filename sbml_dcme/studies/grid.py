@@ -1,14 +1,13 @@
-"""The points of a sweep, and the sizes that neighbouring points share.
+"""The points of a sweep.
 
-A *stretch* is a run of points along which one parameter moves one way. Where the sizes that a
-separate call would start from are alike at both its ends, all its points start from the larger, so
-they can share one state space. The choice rests on the grid alone, never on which points came
-before, so a point gets the same answer wherever and in whatever order it is solved.
+A *stretch* is a run of points along which one parameter moves one way. A method may give the points
+of a stretch hints that let them share work. Those rest on the grid alone, never on which points
+came before, so a point gets the same answer wherever and in whatever order it is solved.
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import partial
 from itertools import product
 from numbers import Real
 from typing import Any, NamedTuple, cast
@@ -16,27 +15,21 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.bounds.drift.search import provable_sizes
-from sbml_dcme.errors import ModelError, collecting
+from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.model import Model
 from sbml_dcme.importer.parameters import parameter_names
-from sbml_dcme.methods.listed.steady.problem import SteadyProblem
-from sbml_dcme.methods.listed.steady.sizing import SteadyRefinement
+from sbml_dcme.methods.contract import Method
+from sbml_dcme.methods.problem import Problem
 
 _MOST_POINTS = 1_000_000
-_LONGEST_STRETCH = 16
-_MOST_EXTRA_STATES = 1.4
-_FEW_STATES = 5000
-"""Up to this many states cost less to solve than their sizes do to choose."""
 
 
 class Point(NamedTuple):
-    """A row of the grid. `sizes` are shared ones; `provable` says that they likely have a bound."""
+    """A row of the grid, with the method's hint for it."""
 
     row: int
     values: dict[str, float]
-    sizes: tuple[int, ...] = ()
-    provable: bool = False
+    hint: Any = None
 
 
 class Grid(NamedTuple):
@@ -80,19 +73,13 @@ def _axis(name: str, given: Any) -> list[float]:
     return [float(value) for value in values]
 
 
-class _End(NamedTuple):
-    """What a separate call would start from, at one end of a stretch."""
-
-    problem: SteadyProblem
-    sizes: tuple[int, ...]
-    provable: bool
-
-
-def planned(grid: Grid, pose_at: Callable[[dict[str, float]], SteadyProblem]) -> Iterator[Point]:
-    """The points in their order, each as soon as its sizes are chosen."""
+def planned(
+    grid: Grid, method: Method, pose_at: Callable[[dict[str, float]], Problem]
+) -> Iterator[Point]:
+    """The points in their order, each as soon as it has its hint."""
     for rows in _stretches(grid):
         values = [dict(zip(grid.names, grid.values[row].tolist(), strict=True)) for row in rows]
-        yield from _along(list(map(Point, rows, values)), pose_at)
+        yield from map(Point, rows, values, method.hints([partial(pose_at, x) for x in values]))
 
 
 def _stretches(grid: Grid) -> Iterator[list[int]]:
@@ -106,60 +93,3 @@ def _stretches(grid: Grid) -> Iterator[list[int]]:
             rows.append(row)
             heading = step
     yield rows
-
-
-def _along(
-    points: list[Point], pose_at: Callable[[dict[str, float]], SteadyProblem]
-) -> Iterator[Point]:
-    """Halve a stretch until the ends of each part are alike."""
-
-    @cache
-    def end(place: int) -> _End | None:
-        return _end(pose_at, points[place].values)
-
-    def part(low: int, high: int) -> Iterator[Point]:
-        inside = points[low : high + (high == len(points) - 1)]
-        if high - low <= _LONGEST_STRETCH:
-            first = end(low)
-            last = end(high) if first else None
-            if first and last and (sizes := _shared(first, last)) is not None:
-                provable = first.provable and last.provable
-                yield from (point._replace(sizes=sizes, provable=provable) for point in inside)
-                return
-            # Choosing sizes here is done one point at a time, so it must not become the main work.
-            if high - low < 4 or not (first and last and first.provable and last.provable):
-                yield from inside
-                return
-        yield from part(low, (low + high) // 2)
-        yield from part((low + high) // 2, high)
-
-    return part(0, len(points) - 1) if len(points) > 2 else iter(points)
-
-
-def _end(
-    pose_at: Callable[[dict[str, float]], SteadyProblem], values: dict[str, float]
-) -> _End | None:
-    try:
-        with collecting():
-            problem = pose_at(values)
-            refinement = SteadyRefinement(problem)
-            sizes = refinement.starting_sizes()
-            if not refinement.is_cheap(sizes):
-                return None
-            sizes, fixed = refinement.provable(sizes), (~problem.limits.free).tolist()
-            provable = provable_sizes(problem.network, problem.groups, sizes, fixed) == sizes
-    except Exception:  # the point itself meets the same error, and records it
-        return None
-    return _End(problem, tuple(sizes), provable)
-
-
-def _shared(first: _End, last: _End) -> tuple[int, ...] | None:
-    """The larger of each size, unless that gives either end far more states than it needs."""
-    if first.problem.groups != last.problem.groups:
-        return None
-    sizes = tuple(map(max, first.sizes, last.sizes))
-    for problem, own, _ in (first, last):
-        count = SteadyRefinement(problem).count
-        if sizes != own and count(sizes) > max(_FEW_STATES, _MOST_EXTRA_STATES * count(own)):
-            return None
-    return sizes

@@ -1,10 +1,9 @@
 """One point of a sweep, solved where it was sent: here, on a thread, or in another process."""
 
 import math
-import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,16 +11,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from sbml_dcme.errors import AccuracyWarning, DcmeError, collecting
-from sbml_dcme.executors import completed
+from sbml_dcme.executors import completed, thread_memory
 from sbml_dcme.importer.model import Model, load
-from sbml_dcme.methods.listed.steady.problem import SteadyProblem, pose
-from sbml_dcme.methods.listed.steady.result import result_of, solve
-from sbml_dcme.methods.listed.steady.reuse import Reuse
-from sbml_dcme.methods.listed.steady.sizing import proved_at
-from sbml_dcme.results.steady_state import SteadyState
+from sbml_dcme.methods.driver import answer, as_asked
+from sbml_dcme.methods.problem import Problem
+from sbml_dcme.methods.registry import method_named
 from sbml_dcme.studies.grid import Point
-
-_this_thread = threading.local()
 
 
 class Outcome(NamedTuple):
@@ -34,6 +29,7 @@ class Outcome(NamedTuple):
     failure: str | None = None
     warnings: tuple[str, ...] = ()
     marginal: pd.DataFrame | None = None
+    is_solved: bool = False
 
 
 def failed(error: BaseException) -> Outcome:
@@ -48,44 +44,41 @@ class Job:
 
     model: Model
     expressions: tuple[str, ...]
+    method: str
+    tol: float | None
     options: dict[str, Any]
     species: tuple[str, ...] = ()
 
-    def pose(self, values: dict[str, float]) -> SteadyProblem:
+    def pose(self, values: dict[str, float]) -> Problem:
         """The problem at some values of the parameters."""
-        return pose(load(self.model, parameters=values), **self.options)
+        model = load(self.model, parameters=values)
+        problem = Problem.of("steady_state", model, self.tol, None, self.options)
+        return as_asked(method_named(self.method), problem)
 
-    def solve(self, point: Point, reuse: Reuse) -> Outcome:
+    def solve(self, point: Point, memory: dict[Any, Any]) -> Outcome:
         """The outcome of a point. Only an interruption is raised."""
         try:
             with collecting() as caught:
-                problem = replace(self.pose(point.values), reuse=reuse)
-                result = _solve(problem, point)
+                problem = replace(self.pose(point.values), hint=point.hint, memory=memory)
+                result = answer(method_named(self.method), problem)
                 means = tuple(map(result.expectation, self.expressions))
-                marginal = result.marginal(*self.species) if self.species else None
+                marginal = None
+                if self.species:
+                    marginal = result.marginal(*self.species).iloc[:, : len(self.species) + 1]
         except Exception as error:
             return failed(error)
         doubts = [str(one) for one in caught if isinstance(one, AccuracyWarning)]
         others = tuple(str(one) for one in caught if not isinstance(one, AccuracyWarning))
         errors = (result.error_estimate, result.error_bound)
         failure = " ".join(doubts) or None
-        return Outcome(means, *errors, result.info["states"], failure, others, marginal)
+        return Outcome(
+            means, *errors, result.info.get("states", 0), failure, others, marginal, True
+        )
 
 
 def solve_point(job: Job, point: Point) -> Outcome:
-    """What an executor runs. Each of its threads keeps its latest space for the next point."""
-    if not hasattr(_this_thread, "reuse"):
-        _this_thread.reuse = Reuse()
-    return job.solve(point, _this_thread.reuse)
-
-
-def _solve(problem: SteadyProblem, point: Point) -> SteadyState:
-    """Shared sizes stand alone only with a proof. Else the point's own search starts from them."""
-    if point.sizes and len(point.sizes) == len(problem.given):
-        with suppress(DcmeError):  # they may be too large, or reach counts where a law is invalid
-            proved = proved_at(problem, point.sizes) if point.provable else None
-            return result_of(problem, proved) if proved else solve(problem, point.sizes)
-    return solve(problem)
+    """What an executor runs. Each of its threads keeps a memory from point to point."""
+    return job.solve(point, thread_memory("sweep"))
 
 
 def outcomes(

@@ -1,6 +1,6 @@
 """The user's limits on a truncation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from sbml_dcme.arrays import Flags, Integers
-from sbml_dcme.errors import ModelError, listing, unknown_name
+from sbml_dcme.errors import ModelError, Remedy, listing, unknown_name
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.names import find_id
 from sbml_dcme.network.network import Network
 from sbml_dcme.options import check_max_states, is_whole
+
+WITHOUT_SIZES = Remedy("Give no `sizes`, so that they are chosen.", {"sizes": None})
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,10 @@ class Limits:
         """Which MEGs may grow."""
         return np.array([size is None for size in self.given], bool)
 
+    def unsized(self, most: int | None = None) -> "Limits":
+        """The limits without the given sizes, and with `most` states unless the user set that."""
+        return Limits(self.groups, (None,) * len(self.given), self.max_states or most)
+
     def allow(self, states: Integers) -> bool:
         """Whether all the rows of counts are within the given sizes."""
         levels = (states @ self.groups.open_weights.T).max(axis=0)
@@ -44,12 +50,12 @@ class Limits:
         return [int(ours if given is None else given) for ours, given in pairs]
 
 
-def check_limits(network: Network, sizes: Any, max_states: Any) -> Limits:
-    """The limits from the user's options. A size for every MEG asks for the whole box."""
-    groups = find_groups(network)
+def limits_of(network: Network, options: Mapping[str, Any]) -> Limits:
+    """The limits from `sizes` and `max_states`. A size for every MEG asks for the whole box."""
+    groups, sizes = find_groups(network), options.get("sizes")
     given = tuple(given_sizes(sizes, network, groups))
     whole = sizes is not None and None not in given
-    return Limits(groups, given, check_max_states(max_states), whole)
+    return Limits(groups, given, check_max_states(options.get("max_states")), whole)
 
 
 def given_sizes(sizes: Any, network: Network, groups: Groups) -> list[int | None]:

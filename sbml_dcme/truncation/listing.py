@@ -18,7 +18,7 @@ from sbml_dcme.bounds.drift.search import provable_sizes
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.network.network import Network
 from sbml_dcme.simulation.paths import explore
-from sbml_dcme.statespace.capacity import Capacity, most_states, wide_dimensions
+from sbml_dcme.statespace.capacity import FEWER_SPECIES, Capacity, most_states, wide_dimensions
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.rules import Rules
 from sbml_dcme.statespace.space import enumerate_states, space_of
@@ -233,12 +233,17 @@ class Listing:
         """The most states that are allowed and fit."""
         return Capacity(self._rules(sizes), self.limits.max_states).most(len(self.network.channels))
 
-    def shortage(self, sizes: Sequence[int], needed: float = 0) -> StateSpaceTooLargeError:
-        """The error that says how many states would be needed, and how many there may be."""
+    def shortage(self, sizes: Sequence[int], is_forecast: bool = False) -> StateSpaceTooLargeError:
+        """The error that says how many states there may be.
+
+        A forecast can tell that far more are needed, but not how many.
+        """
         capacity = Capacity(self._rules(sizes), self.limits.max_states)
         limit, which = capacity.limit(len(self.network.channels))
-        about = f"about {needed:.0e} states, which is " if limit < needed < 1e100 else ""
-        error = StateSpaceTooLargeError(f"It takes {about}more than {limit:,} states, {which}.")
+        takes = "It is forecast to take far" if is_forecast else "It takes"
+        error = StateSpaceTooLargeError(
+            f"{takes} more than {limit:,} states, {which}.", remedies=[FEWER_SPECIES]
+        )
         error.limit = limit
         return error
 

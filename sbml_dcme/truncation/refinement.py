@@ -34,8 +34,8 @@ _PATIENCE = 1_000_000
 """So many states without any fall in the error show that it is hopeless."""
 
 _MOST_ROUNDS, _MOST_SEARCHES = 80, 6
-_UNSETTLED = "However the states grew, more seemed to lie beyond them."
-TOO_FAR = "The rates point to more probability far beyond the sizes."
+_UNSETTLED = "Each time that states were added, more probability seemed to lie beyond them."
+TOO_FAR = "The rates suggest another mode at far higher counts than were listed."
 
 
 @dataclass
@@ -203,8 +203,8 @@ class Refinement(Listing):
         """A truncation on which the error should be smaller by the factor `excess`."""
         if solved.is_box and self._stalls > 3 and len(solved) > _PATIENCE / 2:
             raise StateSpaceTooLargeError(
-                f"The error has stopped falling at {len(solved):,} states, as it does where a "
-                "count tends neither up nor down."
+                f"The error has stopped falling at {len(solved):,} states, as happens when a "
+                "species is made about as fast as it is removed at every count."
             )
         if solved.is_box:
             box = self._cheap_box(self.larger_sizes(solved, excess))
@@ -240,12 +240,12 @@ class Refinement(Listing):
         else:
             margin = max(2, (2 * FEW_STATES / count) ** 2.5)
         if needed > margin * capacity:
-            raise self.shortage(solved.sizes, needed)
+            raise self.shortage(solved.sizes, is_forecast=True)
         if _dimensions(solved) >= 4 and solved.estimate > 0.1 and not self.network.state_events:
             states, chances = solved.truncation.space.states, solved.occupancy
             needed = states_needed(self.network, states, chances, math.inf, self.tol)
             if needed > capacity:
-                raise self.shortage(solved.sizes, needed)
+                raise self.shortage(solved.sizes, is_forecast=True)
 
     def larger_sizes(self, solved: Solved, excess: float) -> list[int]:
         """Sizes at which the error should be smaller by that factor, from the tails' decay."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.errors import StateSpaceTooLargeError
+from sbml_dcme.errors import Remedy, StateSpaceTooLargeError
 from sbml_dcme.network.expression import ZERO, apply, depends_on_time, substitute
 from sbml_dcme.network.network import Network
 from sbml_dcme.statespace.capacity import Capacity
@@ -143,9 +143,7 @@ class Tracking(Listing):
             firings = _LONG_LOOK if is_creeping else _SHORT_LOOK
             self._needed = states_needed(network, space.states, chances, left, self.tol, firings)
         if self._needed and self._needed > self.capacity(space.sizes):
-            error = self.shortage(space.sizes, self._needed)
-            error.args = (f"The landscape spreads too widely. {error}",)
-            raise error
+            raise self.shortage(space.sizes, is_forecast=True)
 
     def _refuse_rise(self, space: StateSpace, chances: Floats, left: float) -> None:
         """The rate equations are good at the high counts where this is asked."""
@@ -164,8 +162,8 @@ class Tracking(Listing):
             fate = "rises far" if paths.at_rest[0] else "grows without end"
             raise StateSpaceTooLargeError(
                 f"MEG {groups.names[meg]} {fate}, and may pass {levels[meg]:.0e} molecules in the "
-                f"time asked for. That takes more than the {most:,} states that fit in memory. "
-                "Choose an earlier end, or give `sizes` and accept the error."
+                f"time asked for. That takes more than the {most:,} states that fit in memory.",
+                remedies=[Remedy("Choose an earlier end, or give `sizes` and accept the error.")],
             )
 
 

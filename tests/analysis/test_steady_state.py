@@ -1,6 +1,5 @@
 import math
 import pickle
-import re
 
 import numpy as np
 import pytest
@@ -244,7 +243,7 @@ def test_where_the_states_run_out_the_error_within_reach_is_named():
     model = dcme.example("toggle_switch")
     with pytest.raises(dcme.StateSpaceTooLargeError, match="within reach") as refusal:
         dcme.steady_state(model, max_states=12_000)
-    tol = float(re.search(r"try tol=(.*)\.$", str(refusal.value)).group(1))
+    tol = refusal.value.remedies[0].options["tol"]
     result = dcme.steady_state(model, max_states=12_000, tol=tol)
     assert distance(result, dcme.steady_state(model)) <= tol <= 1e-2
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 import sbml_dcme as dcme
 from sbml_dcme.importer.model import network_of
+from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.tensor import checks, solve
 from sbml_dcme.methods.tensor.generator import TensorGenerator
 from sbml_dcme.methods.tensor.sites import find_sites, tied_species
@@ -258,5 +259,6 @@ def test_bursts_and_large_conserved_groups_are_refused():
 
 def test_only_a_likely_success_is_advised():
     names = "cascade20", "linear_cascade15", "diffusive_toggle8", "kinase_relay", "telegraph"
-    advised = [name for name in names if solve.suits_tensor(network_of(case(name)))]
+    problems = [Problem.of("steady_state", case(name), 1e-4, None, {}) for name in names]
+    advised = [x for x, one in zip(names, problems, strict=True) if solve.tensor_cost(one) < 4]
     assert advised == ["cascade20", "linear_cascade15"]

@@ -255,7 +255,7 @@ def test_a_refusal_keeps_its_best_result_and_its_advice_works(run, tmp_path):
     status, out, err = run(BIRTH_DEATH, "--max-states", 75, "--output", tmp_path)
     assert (status, out) == (1, "") and str(tmp_path / "best") in err and "`" not in err
     assert 1e-9 < dcme.read(tmp_path / "best").error_estimate < 1e-4
-    advice = re.search(r"try (--tol) (\S+)\.$", err).groups()
+    advice = re.search(r"try (--tol) (\S+)\. ", err).groups()
     assert run(BIRTH_DEATH, "--max-states", 75, *advice)[::2] == (0, "")
 
 

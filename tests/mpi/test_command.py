@@ -14,10 +14,10 @@ FAULTS = {
     "listing": (2, "sbml_dcme.methods.cluster.listing.sort_keys", MemoryError()),
     "assembling": (1, "sbml_dcme.methods.cluster.share.ordinary_rates", ZeroDivisionError("odd")),
     "solving": (2, "sbml_dcme.solvers.petsc.stationary._imbalance", KeyboardInterrupt()),
-    "summing": (1, "sbml_dcme.results.distributed.tally", RuntimeError("odd")),
+    "summing": (1, "sbml_dcme.methods.cluster.shards.tally", RuntimeError("odd")),
     "writing a part": (2, "pyarrow.parquet.ParquetWriter.write_table", OSError("disk full")),
     "writing a table": (0, "sbml_dcme.results.records.write_table", OSError("disk full")),
-    "drawing": (1, "sbml_dcme.results.landscape_plots._plot_marginal", ValueError("odd")),
+    "drawing": (1, "sbml_dcme.results.landscape_plots.plot_marginal", ValueError("odd")),
 }
 
 

@@ -1,7 +1,6 @@
 """States that follow the probability, in every analysis."""
 
 import math
-import re
 import warnings
 
 import numpy as np
@@ -166,8 +165,8 @@ def test_the_tol_that_a_refusal_advises_works(analysis, most):
         solve(max_states=most, tol=1e-13)
     best, truth = refusal.value.best, solve(tol=1e-12)
     assert best.info["states"] <= most == refusal.value.limit
-    if advice := re.search(r"try tol=(.*)\.$", str(refusal.value)):
-        assert solve(max_states=most, tol=float(advice[1])).error_estimate <= float(advice[1])
+    if advice := refusal.value.remedies[0].options:
+        assert solve(max_states=most, **advice).error_estimate <= advice["tol"]
     else:
         assert best.error_estimate > 1e-3
     error = distance(best, truth) if analysis == "steady" else abs(best.mean / truth.mean - 1)

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.inference.chain import distinct_rows
+from sbml_dcme.arrays import Floats, Integers, distinct_rows
 from sbml_dcme.inference.linear.generating import Box, GeneratingFunction
 from sbml_dcme.inference.linear.kernels import SCALE
 from sbml_dcme.inference.linear.rates import Rates

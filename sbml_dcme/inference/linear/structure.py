@@ -18,7 +18,7 @@ import numpy as np
 
 from sbml_dcme.arrays import Integers
 from sbml_dcme.errors import ConvergenceError
-from sbml_dcme.inference.conditions import OR_MORE, SIZE, Laws, Schedule, bound
+from sbml_dcme.inference.conditions import Laws, Schedule, bound
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.expression import (
     ONE,
@@ -32,6 +32,7 @@ from sbml_dcme.network.expression import (
     walk,
 )
 from sbml_dcme.network.network import Channel
+from sbml_dcme.statespace.firings import OR_MORE, SIZE
 
 MOST_PROMOTER_STATES = 16
 """The work grows with their square for each count, and with their cube for each step."""

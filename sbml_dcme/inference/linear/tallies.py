@@ -10,9 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Floats, Integers, distinct_rows
 from sbml_dcme.errors import AccuracyWarning, warn
-from sbml_dcme.inference.chain import distinct_rows
 from sbml_dcme.inference.detection import Tally
 from sbml_dcme.inference.experiment import Group
 from sbml_dcme.inference.linear.batches import FINEST

@@ -1,15 +1,13 @@
 """`steady_state(..., method="petsc")`: the work of one rank, from the problem to the result."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from threadpoolctl import threadpool_limits
-
 from sbml_dcme.bounds.reachability import random_walkers
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError, rounded_up
-from sbml_dcme.machine import sharing_cores
+from sbml_dcme.methods.cluster.shards import Shards
 from sbml_dcme.methods.cluster.truncation import SharedTruncation, solve_shared
 from sbml_dcme.methods.listed.steady.error_report import (
     CLOSE_CALL,
@@ -21,7 +19,7 @@ from sbml_dcme.methods.listed.steady.error_report import (
 from sbml_dcme.methods.listed.steady.problem import SteadyProblem
 from sbml_dcme.methods.listed.steady.sizing import LOOSENESS, refuse_growth
 from sbml_dcme.results.accuracy import Accuracy
-from sbml_dcme.results.distributed import DistributedSteadyState
+from sbml_dcme.results.steady_state import SteadyState
 from sbml_dcme.solvers.petsc.team import Team, world
 from sbml_dcme.statespace.transitions import warn_of_starved_channel
 from sbml_dcme.truncation.first_sizes import first_sizes
@@ -30,37 +28,34 @@ from sbml_dcme.truncation.refinement import TOO_FAR, Outcome, Refinement
 from sbml_dcme.version import __version__
 
 
-def distributed_steady_state(pose: Callable[[], SteadyProblem]) -> DistributedSteadyState:
-    """Solve the problem that `pose` gives. Even a fault in reading the model ends all ranks."""
+def distributed_steady_state(problem: SteadyProblem) -> SteadyState:
+    """This rank's part of the result."""
     team = world()
-    # Threads of BLAS would fight over the ranks' cores.
-    with team.quiet(), team.together(), threadpool_limits(1), sharing_cores(team.ranks_on_node):
-        problem = pose()
-        _check_agreement(team, problem)
-        problem.network.refuse_bursts('The method "petsc"')
-        outcome = _search(team, problem)
-        truncation = outcome.solved
-        _warn_of_starved_channels(truncation)
-        with problem.timing("error"):
-            accuracy = _error_report(problem, truncation, outcome.doubt)
-        share, solution = truncation.share, truncation.solution
-        info = {
-            "states": share.total,
-            "transitions": truncation.transitions,
-            "closed_classes": 1,
-            "method": "petsc",
-            "ranks": team.size,
-            "iterations": solution.iterations,
-            "residual": solution.residual,
-            "iteration_error": solution.error,
-            "iteration_bound": solution.bound,
-            "solves": problem.solves,
-            "seconds": team.on_root(lambda: problem.seconds),
-            "version": __version__,
-        }
-        return DistributedSteadyState(
-            team, problem.network, share.states, solution.probabilities, accuracy, info
-        )
+    _check_agreement(team, problem)
+    outcome = _search(team, problem)
+    truncation = outcome.solved
+    _warn_of_starved_channels(truncation)
+    with problem.timing("error"):
+        accuracy = _error_report(problem, truncation, outcome.doubt)
+    share, solution = truncation.share, truncation.solution
+    info = {
+        "states": share.total,
+        "transitions": truncation.transitions,
+        "closed_classes": 1,
+        "method": "petsc",
+        "ranks": team.size,
+        "iterations": solution.iterations,
+        "residual": solution.residual,
+        "iteration_error": solution.error,
+        "iteration_bound": solution.bound,
+        "solves": problem.solves,
+        "seconds": team.on_root(lambda: problem.seconds),
+        "version": __version__,
+    }
+    law = Shards(team, problem.network, share.states, solution.probabilities, accuracy)
+    result = SteadyState(law, info)
+    result.moments = law.moments()  # now, so that one rank alone can read them later
+    return result
 
 
 class _SharedRefinement(Refinement):
@@ -155,4 +150,4 @@ def _error_report(problem: SteadyProblem, truncation: SharedTruncation, doubt: s
         " The landscape is accurate in total, not in each tiny probability: a probability below "
         f"{rounded_up(solution.error)} means nothing."
     )
-    return Accuracy(problem.groups, meg_errors(truncation.tails), estimate, bound, note)
+    return Accuracy(estimate, bound, note, problem.groups, meg_errors(truncation.tails))

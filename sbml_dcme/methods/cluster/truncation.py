@@ -1,6 +1,6 @@
 """One distributed solve at fixed sizes, and what it says about its own error.
 
-The terms are those of `analysis/steady/`. The solver has verified that the chain has one closed
+The terms are those of `listed/steady/`. The solver has verified that the chain has one closed
 class.
 """
 

@@ -17,14 +17,15 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, warn
 from sbml_dcme.network.expression import ZERO, Expr, apply
 from sbml_dcme.network.intervals import enclose
-from sbml_dcme.results.distribution import Distribution
-from sbml_dcme.results.questions import Question
+from sbml_dcme.results.listed import Listed
+from sbml_dcme.results.questions import RELATIVE_ERROR, Question
+from sbml_dcme.truncation.limits import Limits
 
 AFFORDABLE = 1_500_000
 """The most states that a question may take, unless `max_states` says otherwise."""
 
-_ACCURACY, _ASSESSED = 0.005, 0.003
-"""Half of the 1% that is promised, as a conditional answer is the ratio of two; and the aim."""
+_ASSESSED = 0.003
+"""The relative error that is aimed at, a little below the one that is accepted."""
 
 
 class Answer(NamedTuple):
@@ -49,6 +50,10 @@ class Answer(NamedTuple):
             sums = float(values @ probabilities), float(sizes @ probabilities)
         return cls(*sums, float(sizes.max()), error)
 
+    def allowed(self, aim: float) -> float:
+        """The error of the landscape at which the relative error would be `aim`."""
+        return aim * self.size / (self.height or 1)
+
     @property
     def doubt(self) -> float:
         """About the most that the relative error can be."""
@@ -69,63 +74,64 @@ class Proved(NamedTuple):
         return self.high - self.low <= rtol * min(abs(self.low), abs(self.high))
 
 
-class RareChecker(ABC):
-    """The `Checker` of a result that can be solved further.
+class SolvingFurther(ABC):
+    """The `ErrorControl` of listed states to which more can be added.
 
-    With `is_given`, the user chose the states: the answer is then theirs, and is only checked.
+    Where the user gave sizes, the answer is the one within those, and is only checked.
     """
 
-    is_given: bool
+    def __init__(self, law: Listed, limits: Limits) -> None:
+        self.law, self._is_given = law, limits.whole or not limits.free.all()
 
     @abstractmethod
-    def assess(self, result: Distribution, expression: Expr) -> Answer:
+    def assess(self, expression: Expr) -> Answer:
         """The answer of the result itself."""
 
     @abstractmethod
-    def is_ruled_out(self, result: Distribution, condition: Expr, proved: bool) -> bool:
+    def is_ruled_out(self, condition: Expr, proved: bool) -> bool:
         """Whether a condition has the probability 0: by a proof, or else as the search has it."""
 
     @abstractmethod
-    def further(self, result: Distribution, expression: Expr, answer: Answer, aim: float) -> Answer:
+    def further(self, expression: Expr, answer: Answer, aim: float) -> Answer:
         """An answer whose `doubt` meets `aim`, or the best that is affordable."""
 
     @abstractmethod
-    def interval(self, result: Distribution, expression: Expr, rtol: float) -> Proved:
+    def interval(self, expression: Expr, rtol: float) -> Proved:
         """An interval that meets `rtol`, or the best that is affordable."""
 
-    def answer(self, result: Distribution, question: Question, value: float) -> float:
-        """The value to report, given the plain one."""
-        expression = question.expression
-        answer = self.assess(result, expression)
-        answer = answer._replace(height=max(answer.height, _height_beyond(result, question)))
+    def answer(self, question: Question) -> float:
+        """The value to report: right to 1%, or after a warning."""
+        expression, value = question.expression, self.law.mean(question.expression)
+        answer = self.assess(expression)
+        answer = answer._replace(height=max(answer.height, _height_beyond(self.law, question)))
         if answer.doubt <= _ASSESSED or not math.isfinite(value):
             return value
-        if not answer.size and self.is_ruled_out(result, _support(question), proved=False):
+        if not answer.size and self.is_ruled_out(_support(question), proved=False):
             return 0.0
-        better = self.further(result, expression, answer, _ASSESSED)
+        better = self.further(expression, answer, _ASSESSED)
         text = repr(question.text[:80])
-        if not better.doubt <= _ACCURACY:
+        if not better.doubt <= RELATIVE_ERROR:
             found = f"comes to {better.value:.3g}, but its own error may be above 1%"
             if not better.size:
                 found = "is 0 on all the states within reach, but may not be beyond them"
             remedy = better.cause or "Allow more states with `max_states`."
             warn(f"{text} {found}. {remedy}", AccuracyWarning)
-        elif self.is_given and abs(better.value - value) > _ACCURACY * better.size:
+        elif self._is_given and abs(better.value - value) > RELATIVE_ERROR * better.size:
             warn(
                 f"{text} comes to {value:.3g} within the given `sizes`, but to {better.value:.3g} "
                 "with the states beyond them. Give none.",
                 AccuracyWarning,
             )
-        return value if self.is_given else better.value
+        return value if self._is_given else better.value
 
-    def bounds(self, result: Distribution, question: Question, rtol: float) -> tuple[float, float]:
+    def bounds(self, question: Question, rtol: float) -> tuple[float, float]:
         """A proved interval; or NaNs, after a warning."""
         expression, text = question.expression, repr(question.text[:80])
-        if not result._values(expression)[result._probabilities > 0].any() and self.is_ruled_out(
-            result, _support(question), proved=True
+        if not self.law.values(expression)[self.law.probabilities > 0].any() and self.is_ruled_out(
+            _support(question), proved=True
         ):
             return 0.0, 0.0
-        proved = self.interval(result, expression, rtol)
+        proved = self.interval(expression, rtol)
         if proved.reason:
             warn(f"Nothing is proved of {text}. {proved.reason}", AccuracyWarning)
         elif not proved.meets(rtol) and not proved.low < 0 < proved.high:
@@ -143,11 +149,11 @@ def _support(question: Question) -> Expr:
     return expression if question.is_condition else apply("ne", expression, ZERO)
 
 
-def _height_beyond(result: Distribution, question: Question) -> float:
+def _height_beyond(law: Listed, question: Question) -> float:
     """How large an expression gets anywhere, or else at twice the highest counts, if finite."""
     if question.is_condition:
         return 1.0
-    network, tops, time = result._network, 2.0 * result._states.max(axis=0) + 10, result._time or 0
+    network, tops, time = law.network, 2.0 * law.states.max(axis=0) + 10, law.time or 0
     for ends in (tops * math.inf, tops):
         box = {name: (0.0, end) for name, end in zip(network.species, ends, strict=True)}
         height = np.abs(enclose(network.bind(question.expression), box, (time, time))).max()

@@ -17,9 +17,8 @@ import numpy as np
 from scipy.special import rel_entr
 
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.errors import ConvergenceError
+from sbml_dcme.errors import ConvergenceError, Remedy
 from sbml_dcme.methods.tensor.generator import (
-    OTHER_WAYS,
     TensorGenerator,
     invalid_law,
     too_many_states,
@@ -93,8 +92,7 @@ def compare(
                     raise ConvergenceError(
                         f"The tensor train fails its check{when}: it gives {name} "
                         f"{'<=' if sign > 0 else '>='} {sign * limits[worst]} a probability of "
-                        f"{claimed[worst]:.3g}, but exact paths give {seen[worst]:.3g}. "
-                        + OTHER_WAYS
+                        f"{claimed[worst]:.3g}, but exact paths give {seen[worst]:.3g}."
                     )
 
 
@@ -141,8 +139,8 @@ def mixed_samples(network: Network, sites: Sequence[Site]) -> Mixed:
             raise ConvergenceError(
                 f'method="tensor" cannot vouch for this steady state: as far as paths can be run, '
                 f"the count of {name} still depends on where a path began. The network has modes "
-                "that it seldom leaves, several ends, very slow steps or unbounded growth. "
-                f'{OTHER_WAYS} A time course with method="tensor" may also work.'
+                "that it seldom leaves, several ends, very slow steps or unbounded growth.",
+                remedies=[Remedy('A time course with method="tensor" may still work.')],
             )
         time *= 2 if rounds > 4 else 1.5
     samples = [counts]
@@ -159,8 +157,8 @@ def samples_at(network: Network, times: Floats, sites: int) -> tuple[list[Intege
     if np.isin(_valid(network, pilot).status, (Status.FIRED, Status.ESCAPED)).any():
         raise ConvergenceError(
             f'method="tensor" checks itself by exact paths, and these do not get past time '
-            f"{pilot.time.min():.3g}: the counts explode, or the reactions are too fast. Ask for "
-            'earlier times, or use method="auto".'
+            f"{pilot.time.min():.3g}: the counts explode, or the reactions are too fast.",
+            remedies=[Remedy("Ask for earlier times.")],
         )
     paths = int(np.clip(_FIRINGS_PER_SITE * sites / (pilot.firings.mean() + 1), 16, 8000))
     samples, visited = [np.array([network.initial] * paths)], []

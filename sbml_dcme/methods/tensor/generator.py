@@ -18,14 +18,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.errors import ModelError, StateSpaceTooLargeError, listing
+from sbml_dcme.errors import ModelError, StateSpaceTooLargeError, UnsuitableError, listing
 from sbml_dcme.methods.tensor.sites import Site
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import Expr, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.tensor.train import Operator, Product, Term, Train, split
-
-OTHER_WAYS = 'Use method="auto" if the states are few enough to list, and otherwise simulate.'
 
 _LARGEST_SITE = 3000
 _SMALL_SITE = 16
@@ -142,10 +140,10 @@ class TensorGenerator:
             products = split(np.where(valid, table, 0.0), sites)
         if products is None or len(products) > _MOST_PRODUCTS:
             names = listing(map(self.network.label, sorted(symbols(law))))
-            raise ModelError(
+            raise UnsuitableError(
                 f'method="tensor" cannot split the law of reaction '
                 f"{self.network.channels[channel].reaction} into a few products with one factor "
-                f"for each of {names}. {OTHER_WAYS}"
+                f"for each of {names}."
             )
         return products
 
@@ -211,9 +209,7 @@ def too_many_states(network: Network, site: Site) -> StateSpaceTooLargeError:
     cause = f"The counts of {names} range too widely"
     if len(site.columns) > 1:
         cause = f"Conservation laws tie {names} together, and they have too many joint states"
-    return StateSpaceTooLargeError(
-        f'{cause} for method="tensor", which allows {_LARGEST_SITE:,}. {OTHER_WAYS}'
-    )
+    return StateSpaceTooLargeError(f'{cause} for method="tensor", which allows {_LARGEST_SITE:,}.')
 
 
 def invalid_law(network: Network, channel: int, where: str) -> ModelError:

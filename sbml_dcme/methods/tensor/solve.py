@@ -18,28 +18,26 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import (
     AccuracyWarning,
     ConvergenceError,
-    ModelError,
-    NoSteadyStateError,
+    Remedy,
     StateSpaceTooLargeError,
     warn,
 )
-from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.machine import usable_memory
-from sbml_dcme.methods.problem import kept_part
+from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.tensor.checks import compare, imbalance, mixed_samples, samples_at
-from sbml_dcme.methods.tensor.generator import OTHER_WAYS, TensorGenerator, too_many_states
+from sbml_dcme.methods.tensor.generator import TensorGenerator, too_many_states
+from sbml_dcme.methods.tensor.representation import Joint, TensorTrain
 from sbml_dcme.methods.tensor.sites import Site, find_sites, is_long_and_thin
-from sbml_dcme.network.expression import depends_on_time
 from sbml_dcme.network.network import Network
-from sbml_dcme.options import check_tol
 from sbml_dcme.progress import stage
-from sbml_dcme.results.result import made_from
-from sbml_dcme.results.tensor import Joint, TensorSnapshot, TensorSteadyState, TensorTimeCourse
+from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.results.steady_state import SteadyState
+from sbml_dcme.results.time_course import TimeCourse
+from sbml_dcme.simulation.paths import explore
 from sbml_dcme.solvers.tensor.local import Stages
 from sbml_dcme.solvers.tensor.stepping import take_step
 from sbml_dcme.solvers.tensor.sweeps import Budget, RanksExhausted, Sweeper, Unstable
 from sbml_dcme.solvers.tensor.train import Train
-from sbml_dcme.version import __version__
 
 _WORK, _WORK_PER_SITE = 2e11, 1.2e11
 """Operations, of which a core does some 1e10 a second. A steady state gets less for each site."""
@@ -55,6 +53,9 @@ _SHARE_LEFT = 1 / 3
 """Of the distance between two time courses, if a tenth of the threshold leaves under a quarter of
 the error. A steady state gets no such credit, since its sweeps began at the one before."""
 _CHECKED_TIMES = 8
+_PILOT_FIRINGS, _SPECIES_PER_COST = 50_000, 40
+_SCARCE = 100
+"""Coupled species with higher counts than this need ranks that are out of reach."""
 
 
 class _Solution(NamedTuple):
@@ -86,15 +87,9 @@ class _Solution(NamedTuple):
         return Joint(sites, self.train)
 
 
-def tensor_steady_state(model: Model, tol: Any, keep: Any, **unsupported: Any) -> TensorSteadyState:
-    """`steady_state` with method="tensor". Any of the other options must be None or False."""
-    began, tol, network = time.perf_counter(), check_tol(tol), kept_part(network_of(model), keep)
-    if network.depends_on_time:
-        raise NoSteadyStateError(
-            f"There is no steady state to solve for: {_timed(network)} depends on time. "
-            "Use time_course (--time), or make it constant."
-        )
-    _refuse(network, unsupported)
+def tensor_steady_state(network: Network, tol: float) -> SteadyState:
+    """The steady state of a network without obstacles."""
+    began = time.perf_counter()
     with threadpool_limits(1, "blas"):
         sites = find_sites(network)
         samples, mixing_time = mixed_samples(network, sites)
@@ -104,15 +99,11 @@ def tensor_steady_state(model: Model, tol: Any, keep: Any, **unsupported: Any) -
     _warn_of_error(error, tol)
     seconds = {"paths": sampled - began, "solve": time.perf_counter() - sampled}
     info = _info([best]) | {"mixing_time": mixing_time, "seconds": seconds}
-    return made_from(TensorSteadyState(network, best.joint, error, info), model, tol)
+    return SteadyState(TensorTrain(network, best.joint, error), info)
 
 
-def tensor_time_course(
-    model: Model, times: Floats, tol: Any, keep: Any, **unsupported: Any
-) -> TensorTimeCourse:
-    """`time_course` with method="tensor". Any of the other options must be None or False."""
-    began, tol, network = time.perf_counter(), check_tol(tol), kept_part(network_of(model), keep)
-    _refuse(network, unsupported)
+def tensor_time_course(network: Network, times: Floats, tol: float) -> TimeCourse:
+    """The time course of a network without obstacles."""
     checked = np.unique(np.linspace(len(times) - 1, 0, _CHECKED_TIMES).astype(int))
     with threadpool_limits(1, "blas"):
         sites = find_sites(network)
@@ -125,46 +116,23 @@ def tensor_time_course(
             compare(best[place].chain, best[place].train, drawn, errors[place], when)
     _warn_of_error(max(errors), tol)
     snapshots = [
-        made_from(TensorSnapshot(network, solution.joint, error, float(at)), model, tol)
+        Distribution(TensorTrain(network, solution.joint, error, float(at)))
         for solution, error, at in zip(best, errors, times, strict=True)
     ]
-    info = _info(best) | {"seconds": time.perf_counter() - began}
-    return made_from(TensorTimeCourse(network, snapshots, info), model, tol)
+    return TimeCourse(network, snapshots, _info(best))
 
 
-def suits_tensor(network: Network) -> bool:
-    """Whether the method is likely to work. Only a solve finds deep modes or runaway ranks."""
-    return not _obstacles(network) and is_long_and_thin(network)
+def tensor_cost(problem: Problem) -> float:
+    """The `Method.cost`: finite for a row of scarce species that act on their neighbours.
 
-
-def _refuse(network: Network, options: dict[str, Any]) -> None:
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise ModelError(
-                f'method="tensor" does not take `{name}`. Leave it out, or use method="auto".'
-            )
-    if causes := _obstacles(network):
-        raise ModelError(f'method="tensor" cannot represent {causes[0]}. {OTHER_WAYS}')
-    if not network.species:
-        raise ModelError('No species can change, so there is no train. Use method="auto".')
-
-
-def _obstacles(network: Network) -> list[str]:
-    causes = [f"event {event.name}" for event in network.state_events]
-    causes += [f"event {event.name}" for event in network.timed_events]
-    causes += [f"the bursts of reaction {network.channels[c].reaction}" for c in network.bursts]
-    return (
-        [*causes, f"{_timed(network)}, which depends on time"]
-        if network.depends_on_time
-        else causes
-    )
-
-
-def _timed(network: Network) -> str:
-    for channel, law in zip(network.channels, network.laws, strict=True):
-        if depends_on_time(law):
-            return f"the rate of reaction {channel.reaction}"
-    return f"event {network.timed_events[0].name}" if network.timed_events else "a burst"
+    Only a solve finds deep modes, or ranks that run away for other reasons.
+    """
+    network, end = problem.network, problem.times[-1] if len(problem.times) else math.inf
+    if not is_long_and_thin(network):
+        return math.inf
+    paths = explore(network, [network.initial] * 16, _PILOT_FIRINGS, horizon=end, record=64)
+    highest = np.vstack([paths.final, paths.states]).max()
+    return len(network.species) / _SPECIES_PER_COST if highest <= _SCARCE else math.inf
 
 
 def _first_chain(
@@ -206,7 +174,7 @@ def _refined(
         reached = f", at an error of about {max(errors):.0e}" if max(errors) < 1 else ""
         raise ConvergenceError(
             f"{cause}{reached}: these species are too strongly correlated, as when they "
-            f"oscillate or much mass passes between them. {OTHER_WAYS}"
+            "oscillate or much mass passes between them."
         )
     for solution in best:
         solution.chain.check_laws(solution.train, max(tol, *errors))
@@ -309,7 +277,8 @@ def _follow(
                 memory -= sum(sizes) + (last - due) * max(sizes[0], sizes[-1])
                 if memory < 0:
                     raise StateSpaceTooLargeError(
-                        f"The trains of {len(times):,} times do not fit in memory. Ask for fewer."
+                        f"The trains of {len(times):,} times do not fit in memory.",
+                        remedies=[Remedy("Ask for fewer times.")],
                     )
                 yield from (
                     _Solution(chain, step.at(t - now), lost, defect) for t in times[due:last]
@@ -333,8 +302,6 @@ def _info(solutions: Sequence[_Solution]) -> dict[str, Any]:
     names = chain.network.species
     return {
         "states": math.prod(len(site.states) for site in chain.sites),
-        "method": "tensor",
         "sites": [[names[column] for column in site.columns] for site in chain.sites],
         "tensor_ranks": np.max([x.train.ranks for x in solutions], axis=0).astype(int).tolist(),
-        "version": __version__,
     }

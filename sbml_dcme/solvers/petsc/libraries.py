@@ -5,9 +5,7 @@ from sbml_dcme.errors import ModelError
 try:
     # MPI comes first, so that PETSc shares its library wherever PETSc was built.
     from mpi4py import MPI  # isort: skip
-    import pyarrow as pa
     from petsc4py import PETSc
-    from pyarrow import parquet
 except (ImportError, RuntimeError) as error:
     raise ModelError(
         'The method "petsc" needs the mpi extra, sbml-dcme[mpi]. Install it from a clone with: '
@@ -19,4 +17,4 @@ except (ImportError, RuntimeError) as error:
 # A batch system's signal to stop would otherwise bring a crash report from every rank.
 PETSc.Sys.popSignalHandler()
 
-__all__ = ["MPI", "PETSc", "pa", "parquet"]
+__all__ = ["MPI", "PETSc"]

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sbml_dcme.errors import ModelError, printable
+from sbml_dcme.ranks import Ranks
 from sbml_dcme.solvers.petsc.libraries import MPI
 
 Value = TypeVar("Value")
@@ -28,7 +29,7 @@ _SPIN_SECONDS = 1e-3
 _PATIENCE_SECONDS = 10.0
 
 
-class Team:
+class Team(Ranks):
     """All ranks, as one of them sees them. Rank 0 is the *root*."""
 
     def __init__(self) -> None:

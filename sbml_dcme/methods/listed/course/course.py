@@ -1,7 +1,6 @@
 """From a run through time to the `TimeCourse`, and to answers of rare questions."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -13,33 +12,68 @@ from sbml_dcme.bounds.rounding import Slips
 from sbml_dcme.errors import (
     AccuracyWarning,
     DcmeError,
+    ModelError,
+    Remedy,
     StateSpaceTooLargeError,
     collecting,
     listing,
     rounded_up,
     warn,
 )
-from sbml_dcme.importer.model import Model
+from sbml_dcme.importer.model import Model, network_of
+from sbml_dcme.importer.rest import network_at_rest
 from sbml_dcme.machine import usable_memory
 from sbml_dcme.meg.caps import species_ceilings
+from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.methods.listed.course.follow import Follower, Moment
-from sbml_dcme.methods.listed.course.start import Start, start_at_rest
-from sbml_dcme.methods.listed.rare import AFFORDABLE, Answer, Proved, RareChecker
+from sbml_dcme.methods.listed.rare import AFFORDABLE, Answer, Proved, SolvingFurther
+from sbml_dcme.methods.listed.steady.problem import SteadyProblem
+from sbml_dcme.methods.listed.steady.result import solve
+from sbml_dcme.methods.problem import Problem
+from sbml_dcme.methods.start import Start, start_of
 from sbml_dcme.network.expression import Expr, apply, substitute
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.reduction import bearing_on
-from sbml_dcme.options import SMALLEST_TOL
 from sbml_dcme.progress import showing
+from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.results.listed import Listed
 from sbml_dcme.results.result import made_from
-from sbml_dcme.results.time_course import Snapshot, TimeCourse
-from sbml_dcme.truncation.limits import Limits
-from sbml_dcme.version import __version__
+from sbml_dcme.results.time_course import TimeCourse
+from sbml_dcme.truncation.limits import Limits, limits_of
+from sbml_dcme.truncation.tightening import Tightening
 
 _MOST_RUNS = 5
 _HARMLESS_ROUNDING = 1e-12
 """So much rounding gives no warning: a `tol` below it is a way to ask for the far tails."""
+
+
+def solve_course(problem: Problem) -> TimeCourse:
+    """The course on enough states, or its refusal."""
+    model, network, options, tol = problem.model, problem.network, problem.options, problem.tol
+    limits, rest = (
+        limits_of(network, options),
+        network_at_rest(model, options.get("preequilibrate")),
+    )
+    if rest is None:
+        origin = start_of(network, options.get("initial_distribution"), network_of(model))
+    elif "initial_distribution" in options:
+        raise ModelError("Give `preequilibrate` or `initial_distribution`, not both.")
+    else:
+        origin = start_at_rest(model, rest, network, limits, tol)
+    return Course(model, network, limits, origin, tol, rest).solve(problem.times)
+
+
+def start_at_rest(
+    model: Model, rest: Network, network: Network, limits: Limits, tol: float
+) -> Start:
+    """The steady state of the network `rest`, or of its part that has the species of `network`."""
+    rest = bearing_on(rest, network.species)
+    limits = Limits(find_groups(rest), limits.given, limits.max_states, limits.whole)
+    if limits.groups != find_groups(network):
+        limits = Limits(limits.groups, (None,) * len(limits.groups.open), limits.max_states)
+    return start_of(network, solve(SteadyProblem(model, rest, limits, tol / 2)), rest)
 
 
 @dataclass
@@ -55,7 +89,6 @@ class Course:
 
     def solve(self, times: Floats) -> TimeCourse:
         """The course. Where its states do not fit, the refusal holds it as far as they do."""
-        began = time.perf_counter()
         moments: list[Moment] = []
         follower = Follower(self.network, self.limits, self._own_tol)
         try:
@@ -63,15 +96,19 @@ class Course:
         except StateSpaceTooLargeError as error:
             if moments and moments[-1].time > 0:
                 with collecting():
-                    error.best = self._result(follower, moments, began)
-                error.args = (
-                    f"{error} The times up to {moments[-1].time:g} fit, and are kept as the "
-                    "error's `best`.",
-                )
-            elif error.limit and not self.limits.whole:
-                error.args = (f"{error} An earlier end or a larger `tol` takes fewer.",)
+                    error.best = self._result(follower, moments)
+                error.reason += f" The times up to {moments[-1].time:g} fit."
+            if error.limit and not self.limits.whole:
+                error.remedies.append(Remedy("An earlier end or a larger `tol` takes fewer."))
             raise
-        return self._result(follower, moments, began)
+        return self._result(follower, moments)
+
+    def control_at(self, time: float) -> "_Control":
+        """The distribution at one time, with what is known of its error."""
+        moments: list[Moment] = []
+        follower = Follower(self.network, self.limits, self._own_tol)
+        self._collect(follower, np.array([time]), moments)
+        return self._controls(follower, moments)[0]
 
     @property
     def _own_tol(self) -> float:
@@ -85,7 +122,8 @@ class Course:
                 _check_memory(checked, len(times) - len(moments))
             moments.append(moment._replace(probabilities=np.maximum(moment.probabilities, 0.0)))
 
-    def _result(self, follower: Follower, moments: list[Moment], began: float) -> TimeCourse:
+    def _controls(self, follower: Follower, moments: list[Moment]) -> list["_Control"]:
+        """One for each time, after a warning if the error misses `tol`."""
         origin, limits, tol = self.origin, self.limits, self.tol
         times, bounds, cuts = np.transpose([(one.time, one.bound, one.cut) for one in moments])
         blocked = moments[-1].sinks[:-1] * ~limits.free
@@ -106,43 +144,38 @@ class Course:
             else:
                 _warn_of_error(bounds, times, tol, origin, limits, blocked)
         is_positive = set(follower.record.steps) <= {"uniformization"}
-        snapshots = [
-            self._snapshot(*each, is_positive, slips)
-            for each in zip(moments, bounds, cuts, strict=True)
-        ]
+        controls = []
+        for moment, bound, cut in zip(moments, bounds, cuts, strict=True):
+            chances = moment.probabilities
+            chances /= chances.sum()
+            accuracy = Accuracy.over_time(min(1.0, bound + origin.estimate), bound)
+            law = Listed(moment.network, moment.states, chances, accuracy, moment.time)
+            controls.append(
+                _Control(law, self, moment.time, cut, moment.rounding, is_positive, slips)
+            )
+        return controls
+
+    def _result(self, follower: Follower, moments: list[Moment]) -> TimeCourse:
+        snapshots = [Distribution(one.law, one) for one in self._controls(follower, moments)]
         record = follower.record
         info = {
-            "states": max(record.states, len(origin.states)),
-            "sizes": dict(zip(limits.groups.names, record.sizes, strict=False)),
+            "states": max(record.states, len(self.origin.states)),
+            "sizes": dict(zip(self.limits.groups.names, record.sizes, strict=False)),
             "growths": record.growths,
             "steps": dict(record.steps),
-            "seconds": time.perf_counter() - began,
-            "version": __version__,
         }
-        return made_from(TimeCourse(self.network, snapshots, info), self.model, tol)
-
-    def _snapshot(
-        self, moment: Moment, bound: float, cut: float, is_positive: bool, slips: Slips
-    ) -> Snapshot:
-        chances = moment.probabilities
-        chances /= chances.sum()
-        estimate = min(1.0, bound + self.origin.estimate)
-        # Where only positive terms are added, each probability's rounding is relative to it.
-        figures = moment.time, cut, moment.rounding, is_positive
-        checker = _SnapshotChecker(self, *figures, slips)
-        snapshot = Snapshot(
-            moment.network, moment.states, chances, moment.time, bound, estimate, checker=checker
-        )
-        return made_from(snapshot, self.model, self.tol)
+        return made_from(TimeCourse(self.network, snapshots, info), self.model, self.tol)
 
 
 @dataclass
-class _SnapshotChecker(RareChecker):
+class _Control(SolvingFurther):
     """Answers rare questions at one time from runs with a smaller `tol`.
 
-    `cut` is the proved error apart from `rounding`, which with `is_positive` is relative.
+    `cut` is the proved error apart from `rounding`. With `is_positive`, only positive terms were
+    added, so each probability's rounding is relative to it.
     """
 
+    law: Listed
     course: Course
     time: float
     cut: float
@@ -151,9 +184,9 @@ class _SnapshotChecker(RareChecker):
     slips: Slips
 
     def __post_init__(self) -> None:
-        self.is_given = not self.course.limits.free.all() or self.course.limits.whole
+        super().__init__(self.law, self.course.limits)
 
-    def is_ruled_out(self, result: Distribution, condition: Expr, proved: bool) -> bool:
+    def is_ruled_out(self, condition: Expr, proved: bool) -> bool:
         """A start with an error may hold other states too, unless it is the network's at rest."""
         course, condition = self.course, substitute(condition, {}, self.time)
         network, origin = course.network, course.origin
@@ -167,26 +200,25 @@ class _SnapshotChecker(RareChecker):
             network, course.limits.groups, condition, origin.states, is_own
         )
 
-    def assess(self, result: Distribution, expression: Expr) -> Answer:
+    def assess(self, expression: Expr) -> Answer:
         error = self.cut + self.course.origin.estimate + self.rounding * (not self.is_positive)
-        answer = Answer.of(result._values(expression), result._probabilities, error)
+        answer = Answer.of(self.law.values(expression), self.law.probabilities, error)
         is_lost = 2 * self.slips.grave * self.time > error
         return answer._replace(cause=self.slips.cause) if is_lost else answer
 
-    def further(self, result: Distribution, expression: Expr, answer: Answer, aim: float) -> Answer:
+    def further(self, expression: Expr, answer: Answer, aim: float) -> Answer:
         """Rounding that is not relative shows itself when two runs disagree."""
         for closer in self._runs(expression, answer, aim):
-            assert isinstance(closer._checker, _SnapshotChecker)
-            earlier, answer = answer, closer._checker.assess(closer, expression)
-            cut = closer._checker.cut + closer._checker.course.origin.estimate
+            earlier, answer = answer, closer.assess(expression)
+            cut = closer.cut + closer.course.origin.estimate
             if answer.size and abs(answer.value - earlier.value) <= aim * answer.size / 10:
                 answer = answer._replace(error=cut)
             if answer.doubt <= aim:
                 break
         return answer
 
-    def interval(self, result: Distribution, expression: Expr, rtol: float) -> Proved:
-        network = result._network
+    def interval(self, expression: Expr, rtol: float) -> Proved:
+        network = self.law.network
         course, tops = self.course, np.full(len(network.species), np.inf)
         if (course.origin.states == course.network.initial).all():
             tops = species_ceilings(course.network, course.limits.groups)
@@ -197,36 +229,34 @@ class _SnapshotChecker(RareChecker):
         if not most - least < math.inf:
             return Proved(math.nan, math.nan, "Over time, only what has a finite range is proved.")
 
-        def proved(snapshot: Distribution) -> Proved:
-            checker, value = snapshot._checker, snapshot._mean(expression)
-            assert isinstance(checker, _SnapshotChecker)
-            if checker.course.origin.estimate:
+        def proved(control: _Control) -> Proved:
+            value = control.law.mean(expression)
+            if control.course.origin.estimate:
                 return Proved(least, most)
-            size = snapshot._mean(apply("abs", expression)) if checker.is_positive else most - least
+            size = (
+                control.law.mean(apply("abs", expression)) if control.is_positive else most - least
+            )
             width = (
-                checker.cut * (most - least)
-                + (checker.rounding + _HARMLESS_ROUNDING * checker.is_positive) * size
+                control.cut * (most - least)
+                + (control.rounding + _HARMLESS_ROUNDING * control.is_positive) * size
             )
             return Proved(max(least, value - width), min(most, value + width))
 
-        best = proved(result)
-        start = self.assess(result, expression)
+        best = proved(self)
+        start = self.assess(expression)
         for closer in () if best.meets(rtol) else self._runs(expression, start, rtol / 4):
             best = min(best, proved(closer), key=lambda one: one.high - one.low)
             if best.meets(rtol):
                 break
         return best
 
-    def _runs(self, expression: Expr, answer: Answer, aim: float) -> Iterator[Distribution]:
-        """Snapshots of runs with an ever smaller `tol`, while they are affordable and do better."""
-        course, tol = self.course, min(self.course.tol, max(self.cut, SMALLEST_TOL))
-        most = course.limits.max_states or AFFORDABLE
-        limits = Limits(course.limits.groups, (None,) * len(course.limits.given), most)
+    def _runs(self, expression: Expr, answer: Answer, aim: float) -> Iterator["_Control"]:
+        """Runs with an ever smaller `tol`, while they are affordable and do better."""
+        course, limits = self.course, self.course.limits.unsized(AFFORDABLE)
         if course.rest is None and course.origin.bound + course.origin.estimate > aim * answer.size:
             return
-        for _ in range(_MOST_RUNS):
-            wanted = aim * answer.size / (answer.height or 1) / 2 if answer.size else tol**3
-            tol = max(SMALLEST_TOL, min(wanted, tol / 100))
+        tightening = Tightening(min(course.tol, self.cut), gain=100, rounds=_MOST_RUNS)
+        while tol := tightening.next(answer.allowed(aim) / 2):
             try:
                 with collecting(), showing(None):
                     origin = course.origin
@@ -235,14 +265,13 @@ class _SnapshotChecker(RareChecker):
                             course.model, course.rest, course.network, limits, tol
                         )
                     closer = replace(course, limits=limits, origin=origin, tol=tol)
-                    snapshot = closer.solve(np.array([self.time])).at(self.time)
+                    control = closer.control_at(self.time)
             except DcmeError:
                 return
-            yield snapshot
-            assert isinstance(snapshot._checker, _SnapshotChecker)
-            if tol <= SMALLEST_TOL or snapshot._checker.cut > 10 * tol:
+            yield control
+            if control.cut > 10 * tol:
                 return
-            answer = snapshot._checker.assess(snapshot, expression)
+            answer = control.assess(expression)
 
 
 def _check_memory(states: int, times: int) -> None:
@@ -250,7 +279,8 @@ def _check_memory(states: int, times: int) -> None:
     if needed > 1 << 27 and needed > usable_memory():
         raise StateSpaceTooLargeError(
             f"The landscapes of {states:,} states at {times:,} times would take "
-            f"{needed / 1e9:.3g} GB, more than is free. Ask for fewer times."
+            f"{needed / 1e9:.3g} GB, more than is free.",
+            remedies=[Remedy("Ask for fewer times.")],
         )
 
 

@@ -31,7 +31,7 @@ from sbml_dcme.statespace.division import after_event
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.timeline import Piece, pieces
 from sbml_dcme.statespace.transitions import assemble, warn_of_starved_channels
-from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.limits import WITHOUT_SIZES, Limits
 from sbml_dcme.truncation.states import sink_rates
 from sbml_dcme.truncation.tracking import Tracking
 
@@ -102,9 +102,7 @@ class Follower:
         self._budget = Budget(self._tol, float(times[-1]) or 1.0)
         with stage("Stepping through time", float(times[-1]), "time") as stepping:
             for piece in pieces(self._network, float(times[-1])):
-                event = piece.event
-                before = event is not None and (event.inclusive or event.time < piece.end)
-                count = int(np.searchsorted(times, piece.end, side="left" if before else "right"))
+                event, count = piece.event, piece.due(times)
                 due, times = times[:count], times[count:]
                 if count and due[0] == piece.start:
                     yield self._moment(piece, due[0], self._probabilities, self._sinks)
@@ -254,7 +252,8 @@ class Follower:
             if lost > 0.5 or not inside.any():
                 raise ModelError(
                     f"The size {size} of MEG {groups.names[meg]} is below its count at time "
-                    f"{time:g}, which reaches {levels.max()}. Give a larger size, or none."
+                    f"{time:g}, which reaches {levels.max()}.",
+                    remedies=[WITHOUT_SIZES],
                 )
             self._sinks = self._sinks + lost * (np.arange(len(self._sinks)) == meg)
             self._states, self._probabilities = self._states[inside], self._probabilities[inside]

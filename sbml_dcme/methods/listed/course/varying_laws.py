@@ -7,39 +7,26 @@ Bernstein ellipse of parameter rho around the step, the interpolant of degree d 
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Flags, Floats
-from sbml_dcme.errors import ModelError
+from sbml_dcme.arrays import Flags
 from sbml_dcme.network.complex_intervals import Disc, enclosing_disc
-from sbml_dcme.network.evaluation import evaluate
-from sbml_dcme.network.expression import Expr, depends_on_time, symbols
+from sbml_dcme.network.expression import depends_on_time, symbols
 from sbml_dcme.network.switches import switch_times
 from sbml_dcme.solvers.transient.chain import EPSILON
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
+from sbml_dcme.statespace.firings import ChannelFirings
 from sbml_dcme.statespace.space import OUTSIDE, UNLISTED, StateSpace
 
 _WIDTHS = np.array([1.0, 2, 4, 8, 16, 64, 512, 1e4, 1e6, 1e9, 1e18])
 """The radii of the discs that are tried, in half lengths of the step."""
 
+_ROUNDING = 1e-14
 _CHECKED = np.linspace(0, 1, 17)
-
-
-class _Law(NamedTuple):
-    """A law at its *cases*: the distinct counts of its species among the states where it fires.
-
-    `states` has one state of each case. `cases` gives each state's case, or -1.
-    """
-
-    channel: int
-    formula: Expr
-    counts: dict[str, Floats]
-    states: NDArray[np.intp]
-    cases: NDArray[np.intp]
 
 
 class VaryingLaws:
@@ -55,8 +42,11 @@ class VaryingLaws:
         if set(channels) & space.network.bursts.keys():
             space.network.refuse_bursts("A rate that changes smoothly with time")
         self.targets = np.array([_targets(space, index, sinks) for index in channels], np.int32)
-        self._laws = [_law(space, *pair) for pair in zip(channels, self.targets, strict=True)]
-        times = [switch_times([law.formula], start, end, law.counts) for law in self._laws]
+        self._laws = []
+        for channel, targets in zip(channels, self.targets, strict=True):
+            law, moves = space.network.laws[channel], targets != np.arange(len(space))
+            self._laws.append((law, ChannelFirings(space, channel, symbols(law), moves)))
+        times = [switch_times([law], start, end, own.counts) for law, own in self._laws]
         self._switches = np.append(np.unique(np.concatenate(times)), math.inf)
 
     def next_switch(self, now: float) -> float:
@@ -73,10 +63,10 @@ class VaryingLaws:
         widths = _WIDTHS if degree else _WIDTHS[:1]
         time = Disc(np.float64(start + length / 2), widths[:, None] * length / 2)
         moves, size = np.zeros(len(widths)), 0.0
-        for law in self._laws:
-            disc = enclosing_disc(law.formula, law.counts, time)
-            self._check(law, np.broadcast_to(disc.centre, (1, len(law.states))), [time.centre], 0)
-            radii = np.broadcast_to(disc.radius, (len(widths), len(law.states)))
+        for law, own in self._laws:
+            disc = enclosing_disc(law, own.counts, time)
+            own.check(np.broadcast_to(disc.centre, (1, len(own.states))), [time.centre], _ROUNDING)
+            radii = np.broadcast_to(disc.radius, (len(widths), len(own.states)))
             moves += radii.max(axis=1, initial=0.0)
             size += float(np.max(disc.centre, initial=0.0))
         ellipses = widths[1:] + np.sqrt(widths[1:] ** 2 - 1)
@@ -95,34 +85,18 @@ class VaryingLaws:
     def _interpolated(self, start: float, length: float, degree: int, error: float) -> Polynomials:
         points, to_chebyshev, to_powers, to_checked = _interpolation(degree)
         times = start + length * points
-        coefficients = np.empty((len(self._laws), degree + 1, len(self._space)))
+        coefficients = np.zeros((len(self._laws), degree + 1, len(self._space)))
         highest = np.zeros(len(self._space))
-        for law, row in zip(self._laws, coefficients, strict=True):
-            values = evaluate(law.formula, law.counts, times[:, None])
-            values = np.broadcast_to(values, (degree + 1, len(law.states)))
-            self._check(law, values, times, 0.0)
+        for (law, own), row in zip(self._laws, coefficients, strict=True):
+            values = own.rates(law, {}, times)
+            own.check(values, times, _ROUNDING)
             series = to_chebyshev @ values
             checked = to_checked @ series
-            slack = 2 * error + 1e-9 * checked.max(initial=0.0)
-            self._check(law, checked, start + length * _CHECKED, slack)
-            row[:] = np.hstack([to_powers @ series, np.zeros((degree + 1, 1))])[:, law.cases]
-            highest += np.append(checked.max(axis=0), 0.0)[law.cases]
+            slack = 2 * error + 1e-9 * checked.max(initial=0.0) + _ROUNDING
+            own.check(checked, start + length * _CHECKED, slack)
+            row[:, own.sources] = (to_powers @ series)[:, own.cases]
+            highest[own.sources] += checked.max(axis=0)[own.cases]
         return Polynomials(coefficients, highest, error)
-
-    def _check(self, law: _Law, rates: Floats, times: Any, slack: float) -> None:
-        """Raise `ModelError` unless the rates, a row for each time, are valid."""
-        wrong = ~((rates >= -slack - 1e-14) & (rates < 1e300))
-        if not wrong.any():
-            return
-        row, case = np.argwhere(wrong)[0]
-        network, rate = self._space.network, rates[row, case]
-        remedy = "at 0 there with max(0, ...)" if rate < 0 else "finite with piecewise(...)"
-        raise ModelError(
-            f"The rate of reaction {network.channels[law.channel].reaction} is "
-            f"{'negative' if rate < 0 else 'not finite'} ({rate:g}) at time {times[row]:g} and the "
-            f"state {network.describe_state(self._space.states[law.states[case]])}. "
-            f"Keep it {remedy}."
-        )
 
 
 def _targets(space: StateSpace, channel: int, sinks: Flags) -> NDArray[np.int32]:
@@ -135,22 +109,6 @@ def _targets(space: StateSpace, channel: int, sinks: Flags) -> NDArray[np.int32]
     if not space.is_box:
         targets[targets == UNLISTED] = len(space) + len(space.sizes)
     return np.where(targets >= 0, targets, np.arange(len(space), dtype=np.int32))
-
-
-def _law(space: StateSpace, channel: int, targets: NDArray[np.int32]) -> _Law:
-    network = space.network
-    formula = network.laws[channel]
-    columns = {name: space.states[:, network.species.index(name)] for name in symbols(formula)}
-    fires = np.flatnonzero(targets != np.arange(len(space)))
-    labels = np.zeros(len(fires), np.int64)
-    for column in columns.values():
-        values = np.unique(column[fires], return_inverse=True)[1]
-        labels = np.unique(labels * len(fires) + values, return_inverse=True)[1]
-    states = fires[np.unique(labels, return_index=True)[1]]
-    cases = np.full(len(space), -1)
-    cases[fires] = labels
-    counts = {name: column[states].astype(np.float64) for name, column in columns.items()}
-    return _Law(channel, formula, counts, states, cases)
 
 
 @cache

@@ -22,9 +22,10 @@ from sbml_dcme.statespace.transitions import assemble
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.refinement import Refinement
 from sbml_dcme.truncation.states import Solved
+from sbml_dcme.truncation.tightening import Tightening
 
 _POINTS = 51
-_MOST_RETRIES = 4
+_MOST_RETRIES = 3
 _MOST_GROWN = 2_000_000
 
 
@@ -103,9 +104,10 @@ def varying_cdf(
 
     `tol` is relative to the last probability, and a miss by more than rounding gives a warning.
     """
-    absolute, earlier = tol / 100, math.inf
-    origin = starting_state(network)[None]
-    for _ in range(_MOST_RETRIES):
+    absolute: float | None = tol / 100
+    origin, earlier = starting_state(network)[None], math.inf
+    tightening = Tightening(tol / 100, gain=1, rounds=_MOST_RETRIES)
+    while absolute:
         follower = Follower(network, limits, absolute)
         moments = follower.moments(origin, np.ones(1), times)
         *columns, roundings = np.transpose(
@@ -114,7 +116,7 @@ def varying_cdf(
         chance, error = columns[0][-1], columns[2][-1] - roundings[-1]
         if error <= tol * chance or error > earlier / 10:
             break
-        absolute, earlier = max(tol / 10 * chance, 0.0 if chance else absolute**4, SMALLEST), error
+        absolute, earlier = tightening.next(tol / 10 * chance), error
     table = cdf_table(times, *columns)
     if error > max(tol * chance, 1e-30 * (chance == 0)):
         warn_of_error(table.iloc[-1:], tol)

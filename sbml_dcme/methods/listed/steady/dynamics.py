@@ -1,44 +1,35 @@
 """What follows from the rates between a steady state's states: passages, relaxation and flux.
 
-No error here is proved. Each quantity estimates what the edge of the states costs it, and states
+No error here is proved. Each quantity estimates its error due to the states left out, and states
 are added until that is small.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.errors import AccuracyWarning, ModelError, warn
 from sbml_dcme.methods.listed.steady.flux import entropy_production, flux_field
+from sbml_dcme.methods.listed.steady.problem import SteadyProblem
+from sbml_dcme.methods.listed.steady.sensitivities import sensitivities
+from sbml_dcme.methods.listed.steady.sizing import Assessed, solve_further
+from sbml_dcme.methods.listed.steady.solved import Landscape
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.results.questions import Question
 from sbml_dcme.solvers import hitting, relaxation
 from sbml_dcme.solvers.hitting import SolvedChain
-from sbml_dcme.solvers.stationary import Stationary
 from sbml_dcme.statespace.space import StateSpace
-from sbml_dcme.statespace.transitions import Transitions
 
 _AIM = 1e-7
 _FEW_STATES, _FEW_FOR_RATES = 20_000, 4_000
 """Up to so many, states are added even if the error does not fall. Rates cost more per state."""
 
 _WORST_UNSAID = 1e-3
-
-
-class Solved(Protocol):
-    """A truncation with its steady state."""
-
-    space: StateSpace
-    transitions: Transitions
-    solution: Stationary
-
-
-Further = Callable[[Callable[[Solved], float], float, Sequence[Expr]], Solved]
-"""Adds states until an error meets an aim, also those of some conditions; or does what it can."""
 
 
 class _Answer(NamedTuple):
@@ -53,19 +44,36 @@ class _Answer(NamedTuple):
     stalled: bool = False
 
 
-@dataclass
 class Dynamics:
-    """The `Dynamics` of a `SteadyState`, whose own states are those of `solved`."""
+    """The `Dynamics` of a `SteadyState`, whose own states are those of `landscape`."""
 
-    solved: Solved
-    further: Further
-    method: str
-    tol: float
+    def __init__(self, problem: SteadyProblem, landscape: Landscape) -> None:
+        self.problem, self.landscape = problem, landscape
+
+    def saved(self) -> dict[str, Any]:
+        """What it takes to repeat the solve on the same states."""
+        limits, truncation = self.problem.limits, self.landscape.truncation
+        return {
+            "method": self.problem.method,
+            "given": limits.given,
+            "whole": limits.whole,
+            "box": truncation.space.sizes if truncation.space.is_box else None,
+            "seeds": truncation.space.seeds,
+            "hubs": list(truncation.return_states),
+        }
+
+    def generator(self) -> sparse.csc_matrix:
+        """The matrix A of dp/dt = A p."""
+        return self.landscape.generator()
+
+    def sensitivities(self, parameters: Sequence[Any], of: Any, landscape: bool) -> pd.DataFrame:
+        """The table of `SteadyState.sensitivities`."""
+        return sensitivities(self.problem, self.landscape, parameters, of, landscape)
 
     def committor(self, origin: Question, target: Question) -> tuple[Floats, float]:
         """At each of the result's states, the chance of meeting one condition before the other."""
 
-        def measure(solved: Solved) -> _Answer:
+        def measure(solved: Landscape) -> _Answer:
             space = solved.space
             starts, ends = (_holds(space, end.expression) for end in (origin, target))
             for row in np.flatnonzero(starts & ends)[:1]:
@@ -77,7 +85,7 @@ class Dynamics:
             if not (starts.any() and ends.any()):
                 return _Answer(target if starts.any() else origin, 1.0)
             chances, error = hitting.committor(self._chain(solved), starts, ends)
-            return _Answer(chances[space.locate(self.solved.space.states)], error)
+            return _Answer(chances[space.locate(self.landscape.space.states)], error)
 
         answer = self._settled(measure, [origin.expression, target.expression])
         if isinstance(answer.value, Question):
@@ -90,16 +98,16 @@ class Dynamics:
     def switching(self, modes: Sequence[Expr]) -> tuple[Floats, float]:
         """The mean time from each of these conditions (rows) to each other (columns)."""
 
-        def measure(solved: Solved) -> _Answer:
+        def measure(solved: Landscape) -> _Answer:
             sets = [_holds(solved.space, mode) for mode in modes]
             return _Answer(*hitting.switching_times(self._chain(solved), sets))
 
         return _reported("switching times", self._settled(measure))
 
-    def relaxation_rates(self, count: int) -> tuple[NDArray[Any], float]:
+    def relaxation_times(self, count: int) -> tuple[NDArray[Any], float]:
         """The slowest rates of decay, which may be complex."""
 
-        def measure(solved: Solved) -> _Answer:
+        def measure(solved: Landscape) -> _Answer:
             rates, *errors = relaxation.slowest_rates(self._chain(solved), count)
             sound = int(np.argmax(np.append(np.add(*errors), 1.0) > _WORST_UNSAID))
             return _Answer((rates, sound), *(part.max(initial=0) for part in errors))
@@ -108,14 +116,14 @@ class Dynamics:
         rates, sound = answer.value
         what = "relaxation times" + f" after the first {sound}" * bool(sound)
         remedy = (
-            "A long tail can have a continuum of rates, which no table lists. "
+            "A distribution with a long tail may have no distinct relaxation times. "
             "`autocorrelation` shows how a given quantity relaxes."
         )
         return rates, _reported(what, answer, remedy)[1]
 
     def autocorrelation(self, signal: Question, lags: Floats) -> tuple[Floats, float]:
         """At lags that are not negative."""
-        if np.ptp(_values(self.solved, signal)[self.solved.solution.probabilities > 0]) == 0:
+        if np.ptp(_values(self.landscape, signal)[self.landscape.solution.probabilities > 0]) == 0:
             raise ModelError(
                 f"{signal.text[:80]!r} does not vary in this steady state, so it has no "
                 "autocorrelation. If it varies only rarely, solve with a smaller `tol`."
@@ -128,48 +136,55 @@ class Dynamics:
 
     def flux(self, points: Integers, places: Integers) -> Floats:
         """At the points of a marginal, given each state's place among them."""
-        solution, transitions = self.solved.solution, self.solved.transitions
+        solution, transitions = self.landscape.solution, self.landscape.transitions
         returned = (
             0.0 if transitions.homes is None else solution.probabilities @ transitions.leaving
         )
         noise = (2 * solution.iteration_error, returned)
-        return flux_field(self.solved.space, solution.probabilities, noise, points, places)
+        return flux_field(self.landscape.space, solution.probabilities, noise, points, places)
 
     def entropy_production(self) -> float:
         """In nats per time."""
-        solution = self.solved.solution
+        solution = self.landscape.solution
         noise, recurrent = 2 * solution.iteration_error, solution.classes >= 0
-        return entropy_production(self.solved.space, solution.probabilities, recurrent, noise)
+        return entropy_production(self.landscape.space, solution.probabilities, recurrent, noise)
 
     def _of(self, function: Callable[..., Any], signal: Question, points: Floats) -> _Answer:
         return self._settled(
             lambda x: _Answer(*function(self._chain(x), _values(x, signal), points))
         )
 
-    def _chain(self, solved: Solved) -> SolvedChain:
+    def _chain(self, solved: Landscape) -> SolvedChain:
         rates, leaving = solved.transitions.rates, solved.transitions.leaving
-        return SolvedChain(rates, leaving, solved.space.coordinates, solved.solution, self.method)
+        return SolvedChain(
+            rates, leaving, solved.space.coordinates, solved.solution, self.problem.method
+        )
 
     def _settled(
         self,
-        measure: Callable[[Solved], _Answer],
+        measure: Callable[[Landscape], _Answer],
         needed: Sequence[Expr] = (),
         few: int = _FEW_STATES,
     ) -> _Answer:
         """The answer on enough states, or on those beyond which more did not help."""
-        latest, answer = self.solved, measure(self.solved)
+        latest, answer = self.landscape, measure(self.landscape)
 
-        def error_of(solved: Solved) -> float:
+        def error_of(solved: Landscape) -> float:
             nonlocal latest, answer
             if solved is not latest:
                 before, latest, answer = answer.of_edge, solved, measure(solved)
-                large = len(solved.space) > max(few, 2 * len(self.solved.space))
+                large = len(solved.space) > max(few, 2 * len(self.landscape.space))
                 if large and answer.of_edge > before / 2:
                     answer = answer._replace(stalled=True)
             return 0.0 if answer.stalled else answer.of_edge
 
-        if error_of(self.solved) > (aim := max(_AIM, min(100 * self.tol, _WORST_UNSAID))):
-            error_of(self.further(error_of, aim, needed))
+        if error_of(self.landscape) > (
+            aim := max(_AIM, min(100 * self.problem.tol, _WORST_UNSAID))
+        ):
+            found = solve_further(
+                self.problem, self.landscape, lambda one: Assessed(one, error_of(one)), aim, needed
+            )
+            error_of(found.landscape)
         return answer
 
 
@@ -177,7 +192,7 @@ def _holds(space: StateSpace, condition: Expr) -> Flags:
     return space.evaluate(condition) != 0
 
 
-def _values(solved: Solved, signal: Question) -> Floats:
+def _values(solved: Landscape, signal: Question) -> Floats:
     space, values = solved.space, solved.space.evaluate(signal.expression)
     for row in np.flatnonzero(~np.isfinite(values) & (solved.solution.probabilities > 0))[:1]:
         state = space.network.describe_state(space.states[row])

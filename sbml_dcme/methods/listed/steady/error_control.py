@@ -16,7 +16,7 @@ from sbml_dcme.bounds.questions import interval
 from sbml_dcme.bounds.reachability import cases, is_ruled_out
 from sbml_dcme.bounds.rounding import hidden_firings, relative_rounding, rounding_error
 from sbml_dcme.errors import ConvergenceError, collecting
-from sbml_dcme.methods.listed.rare import Answer, Proved, RareChecker
+from sbml_dcme.methods.listed.rare import Answer, Proved, SolvingFurther
 from sbml_dcme.methods.listed.steady.problem import SteadyProblem
 from sbml_dcme.methods.listed.steady.sizing import Assessed, Found, solve_further
 from sbml_dcme.methods.listed.steady.solved import Landscape
@@ -24,35 +24,33 @@ from sbml_dcme.network.expression import ZERO, Expr, apply, walk
 from sbml_dcme.network.operators import LOGICAL
 from sbml_dcme.network.parser import is_condition
 from sbml_dcme.progress import showing
-from sbml_dcme.results.distribution import Distribution
-from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.results.listed import Listed
 
 _EXPOSURE_MARGIN = 10
 _UNDERFLOW = 1e-290
 
 
-class SteadyChecker(RareChecker):
+class SteadyControl(SolvingFurther):
     """Solves further from a landscape, past any sizes that were given."""
 
-    def __init__(self, problem: SteadyProblem, landscape: Landscape) -> None:
-        limits = problem.limits
-        self.is_given = limits.whole or not limits.free.all()
-        unsized = Limits(limits.groups, (None,) * len(limits.given), limits.max_states)
-        self._problem, self._landscape = replace(problem, limits=unsized, reuse=None), landscape
+    def __init__(self, law: Listed, problem: SteadyProblem, landscape: Landscape) -> None:
+        super().__init__(law, problem.limits)
+        self._problem = replace(problem, limits=problem.limits.unsized(), reuse=None)
+        self._landscape = landscape
 
-    def assess(self, result: Distribution, expression: Expr) -> Answer:
+    def assess(self, expression: Expr) -> Answer:
         """The answer by the error of the whole landscape."""
-        landscape = self._landscape
-        error = float(np.fmin(result.error_bound, max(result.error_estimate, _error(landscape))))
+        landscape, accuracy = self._landscape, self.law.accuracy
+        error = float(np.fmin(accuracy.bound, max(accuracy.estimate, _error(landscape))))
         error *= bool(landscape.transitions.leaving.any())
-        answer = Answer.of(result._values(expression), result._probabilities, error)
+        answer = Answer.of(self.law.values(expression), self.law.probabilities, error)
         return _with_lost_digits(answer, landscape)
 
-    def is_ruled_out(self, result: Distribution, condition: Expr, proved: bool) -> bool:
+    def is_ruled_out(self, condition: Expr, proved: bool) -> bool:
         """Whether no path from where the chain ends, or from an exit on its way there, meets it."""
         return _is_ruled_out(self._landscape, condition, proved)
 
-    def further(self, result: Distribution, expression: Expr, answer: Answer, aim: float) -> Answer:
+    def further(self, expression: Expr, answer: Answer, aim: float) -> Answer:
         """The answer on as many more states as its own error needs."""
         parts = self._parts(expression)
         assess = partial(_Assessed, expression=expression, parts=parts, aim=aim, top=answer.height)
@@ -63,7 +61,7 @@ class SteadyChecker(RareChecker):
         closer = closer._replace(error=found.estimate * closer.size / closer.height)
         return _with_lost_digits(closer, found.landscape)
 
-    def interval(self, result: Distribution, expression: Expr, rtol: float) -> Proved:
+    def interval(self, expression: Expr, rtol: float) -> Proved:
         """The interval on as many more states as `rtol` needs."""
         assess = partial(_Bounded, expression=expression, rtol=rtol)
         return self._solved(assess, 1.0, self._parts(expression)).proved

@@ -12,7 +12,7 @@ from sbml_dcme.methods.listed.steady.problem import SteadyProblem
 from sbml_dcme.methods.listed.steady.sizing import refuse_growth, search
 from sbml_dcme.methods.listed.steady.solved import Landscape
 from sbml_dcme.results.accuracy import Accuracy, MegError
-from sbml_dcme.truncation.limits import Limits
+from sbml_dcme.truncation.limits import WITHOUT_SIZES, Limits
 from sbml_dcme.truncation.modes import escaping_species, hidden_modes
 from sbml_dcme.truncation.refinement import TOO_FAR
 from sbml_dcme.truncation.tails import Tail
@@ -28,7 +28,7 @@ _ROUNDING = 1e-12
 _FAINT = 1e-250
 """A rate this far below the fastest suggests that the laws of nearby states underflow to 0."""
 
-_RARE_PATH = "The sizes may cut a rare path between modes, or a long stay beyond them."
+_RARE_PATH = "The states left out may hold a rare path between modes, or a long-lived state."
 
 
 def error_report(problem: SteadyProblem, solved: Landscape, doubt: str = "") -> Accuracy:
@@ -36,7 +36,7 @@ def error_report(problem: SteadyProblem, solved: Landscape, doubt: str = "") -> 
     bound, reason, megs = solved.bound.total, solved.bound.reason, meg_errors(solved.meg_tails)
     if underflow := _underflow(solved):
         warn(underflow, AccuracyWarning)
-        return Accuracy(problem.groups, megs, 1.0, math.nan, underflow)
+        return Accuracy(1.0, math.nan, underflow, problem.groups, megs)
     estimate = solved.likely_error + solved.solution.iteration_error
     if bound <= problem.tol:
         doubt = ""
@@ -65,7 +65,7 @@ def error_report(problem: SteadyProblem, solved: Landscape, doubt: str = "") -> 
         warn_of_error(problem, solved.tails, estimate, doubt, iterating)
     elif bound > problem.tol:
         note = f"The proof reaches only {rounded_up(bound)}; any smaller error is an estimate."
-    return Accuracy(problem.groups, megs, estimate, bound, note)
+    return Accuracy(estimate, bound, note, problem.groups, megs)
 
 
 def meg_errors(tails: Sequence[Tail]) -> tuple[MegError, ...]:
@@ -156,8 +156,8 @@ def trap_error(problem: SteadyProblem, sizes: Sequence[int], meg: int) -> ModelE
     """The refusal of a size that ends the chain where it would not end."""
     return ModelError(
         f"The size {sizes[meg]} of MEG {problem.groups.names[meg]} traps the "
-        "network in states that it would otherwise leave, so the result would mean nothing. "
-        "Give no `sizes`, or a larger one."
+        "network in states that it would otherwise leave, so the result would mean nothing.",
+        remedies=[WITHOUT_SIZES],
     )
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.network.expression import ZERO
 from sbml_dcme.network.network import Network
-from sbml_dcme.results.tally import distinct_rows
+from sbml_dcme.results.tally import distinct_points
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.transitions import assemble
 
@@ -41,7 +41,7 @@ def flux_field(
     if not net.nnz:
         return field
     moves = points[net.col] - points[net.row]
-    directions, kinds = distinct_rows(list(moves.T // np.gcd.reduce(moves, axis=1)))
+    directions, kinds = distinct_points(list(moves.T // np.gcd.reduce(moves, axis=1)))
     for kind, direction in enumerate(directions):
         mine = kinds == kind
         sources, targets, sizes = net.row[mine], net.col[mine], net.data[mine]

@@ -4,17 +4,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
-from sbml_dcme.errors import NoSteadyStateError
-from sbml_dcme.importer.model import Model, network_of
+from sbml_dcme.importer.model import Model
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.methods.listed.steady.reuse import Reuse
-from sbml_dcme.methods.problem import kept_part
-from sbml_dcme.network.expression import depends_on_time
+from sbml_dcme.methods.problem import Problem
 from sbml_dcme.network.network import Network
-from sbml_dcme.options import check_method, check_tol
-from sbml_dcme.truncation.limits import Limits, check_limits
+from sbml_dcme.truncation.limits import Limits, limits_of
 
 
 @dataclass
@@ -54,18 +50,8 @@ class SteadyProblem:
             self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - started
 
 
-def pose(
-    model: Model, tol: Any, sizes: Any, method: Any, max_states: Any, keep: Any = None
-) -> SteadyProblem:
-    """The problem, once the options are checked and the network does not depend on time."""
-    tol, method = check_tol(tol), check_method(method)
-    network = kept_part(network_of(model), keep)
-    if network.depends_on_time:
-        pairs = zip(network.channels, network.laws, strict=True)
-        causes = [f"the rate of reaction {c.reaction}" for c, law in pairs if depends_on_time(law)]
-        causes += [f"event {event.name}" for event in network.timed_events]
-        raise NoSteadyStateError(
-            f"There is no steady state to solve for: {causes[0]} depends on time. "
-            "Use time_course (--time), or make it constant."
-        )
-    return SteadyProblem(model, network, check_limits(network, sizes, max_states), tol, method)
+def pose(problem: Problem, solver: str = "auto") -> SteadyProblem:
+    """A problem with its limits checked. In a sweep it keeps its states for the next point."""
+    reuse = None if problem.memory is None else problem.memory.setdefault(Reuse, Reuse())
+    limits = limits_of(problem.network, problem.options)
+    return SteadyProblem(problem.model, problem.network, limits, problem.tol, solver, reuse=reuse)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.bounds.reachability import random_walkers
-from sbml_dcme.errors import NoSteadyStateError, StateSpaceTooLargeError, listing
+from sbml_dcme.errors import NoSteadyStateError, Remedy, StateSpaceTooLargeError, listing
 from sbml_dcme.methods.listed.rare import AFFORDABLE
 from sbml_dcme.methods.listed.steady.problem import SteadyProblem
 from sbml_dcme.methods.listed.steady.solved import Landscape
@@ -75,9 +75,12 @@ def refuse_growth(species: Sequence[str]) -> None:
     """Raise `NoSteadyStateError` for these species that grow without end, if there are any."""
     if species:
         raise NoSteadyStateError(
-            f"There is no steady state: {listing(species)} can grow without end. Add or strengthen "
-            "a reaction that removes it, hold it constant with `fixed` if it only counts firings, "
-            "or follow a finite time with time_course (--time)."
+            f"There is no steady state: {listing(species)} can grow without end.",
+            remedies=[
+                Remedy("Add or strengthen a reaction that removes it."),
+                Remedy("If it only counts firings, hold it constant with `fixed`."),
+                Remedy("Or follow a finite time with time_course (--time)."),
+            ],
         )
 
 

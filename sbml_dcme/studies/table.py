@@ -1,4 +1,4 @@
-"""Steady states over a grid of parameter values."""
+"""Solves the points of a sweep, and makes its table."""
 
 import math
 import re
@@ -9,91 +9,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.errors import AccuracyWarning, ModelError, ModelWarning, warn
+from sbml_dcme.errors import AccuracyWarning, ModelWarning, warn
 from sbml_dcme.executors import as_executor, gathered
-from sbml_dcme.importer.model import load, network_of
-from sbml_dcme.meg.moieties import find_groups
-from sbml_dcme.methods.listed.steady.reuse import Reuse
+from sbml_dcme.importer.model import network_of
+from sbml_dcme.methods.registry import method_named
 from sbml_dcme.network.network import Network
-from sbml_dcme.network.observables import observables
-from sbml_dcme.options import Sizes, check_max_states, check_method, check_tol
 from sbml_dcme.progress import showing, stage
-from sbml_dcme.results.names import axis_label, distinct, ids_asked
-from sbml_dcme.studies.grid import Grid, planned, read_grid
+from sbml_dcme.results.names import axis_label, distinct
+from sbml_dcme.studies.grid import Grid, planned
 from sbml_dcme.studies.points import Job, Outcome, outcomes
-from sbml_dcme.truncation.limits import given_sizes
 
 _OUR_COLUMNS = ("error_estimate", "error_bound", "states", "failure")
 
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(e[-+]?\d+)?")
 
 
-def sweep(
-    source: Any,
-    grid: Any,
-    *,
-    observe: Any = None,
-    marginal: Any = None,
-    executor: Any = None,
-    tol: float = 1e-9,
-    sizes: Sizes = None,
-    method: str = "auto",
-    max_states: int | None = None,
-    progress: bool | None = None,
-) -> pd.DataFrame:
-    """Steady-state means at each point of a grid of parameter values.
-
-    Args:
-        source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
-            `Model`.
-        grid: a mapping from parameters to their values, of which every combination is a point, or a
-            DataFrame with a row per point.
-        observe: a mapping from column names to expressions such as "A*B" or "A > B", or just the
-            expressions. By default each species, or none beside a `marginal`.
-        marginal: a species, or a list of them, whose marginal to give at each point.
-        executor: a `concurrent.futures` executor or a `dask.distributed.Client` to solve on.
-        tol, sizes, method, max_states, progress: as for `steady_state`.
-
-    Returns:
-        A row per point, in the grid's order: the parameters, the means, `error_estimate`,
-        `error_bound`, `states` and `failure`. That is None, or says why the point has no answer or
-        misses `tol`. The `KeyboardInterrupt` of Ctrl-C has the finished ones as its `rows`.
-        With `marginal`, there is a row per point and count, with the counts and `probability`
-        after the means. `plot_sweep` draws either table.
-    """
-    model = load(source)
-    network = network_of(model)
-    points, texts = read_grid(grid, model), observables(observe, network, "observe")
-    species = [] if marginal is None else ids_asked([marginal], network)
-    if species and observe is None:
-        texts = {}
-    observables(species, network, "marginal")
-    options = {
-        "tol": check_tol(tol),
-        "sizes": None if sizes is None else given_sizes(sizes, network, find_groups(network)),
-        "method": check_method(method),
-        "max_states": check_max_states(max_states),
-    }
-    if method == "petsc":
-        raise ModelError('A sweep cannot use the method "petsc". Share its points with `executor`.')
-    job = Job(model, tuple(texts.values()), options, tuple(species))
-    table = partial(_table, points, list(texts), species, network)
-    with showing(progress):
-        sweeping = stage("Sweeping", len(points.order), "points")
-        finished = gathered(_solved(job, points, executor), sweeping, table)
+def sweep_table(job: Job, grid: Grid, labels: list[Any], executor: Any) -> pd.DataFrame:
+    """The table of `sweep`, with these labels for the means."""
+    table = partial(_table, grid, labels, list(job.species), network_of(job.model))
+    sweeping = stage("Sweeping", len(grid.order), "points")
+    finished = gathered(_solved(job, grid, executor), sweeping, table)
     _warn_once([finished[row] for row in sorted(finished)])
     return table(finished)
 
 
 def _solved(job: Job, grid: Grid, executor: Any) -> Generator[tuple[int, Outcome], None, None]:
-    points = planned(grid, job.pose)
+    points = planned(grid, method_named(job.method), job.pose)
     if executor is not None:
         yield from outcomes(as_executor(executor), job, points)
         return
-    reuse = Reuse()
+    memory: dict[Any, Any] = {}
     for point in points:
         with showing(False):
-            outcome = job.solve(point, reuse)
+            outcome = job.solve(point, memory)
         yield point.row, outcome
 
 
@@ -145,7 +93,7 @@ def _warn_once(found: list[Outcome]) -> None:
             kinds.setdefault(_NUMBER.sub("", message), message)
     for message in kinds.values():
         warn(message, ModelWarning)
-    doubtful = [outcome.failure for outcome in found if outcome.failure and outcome.states]
+    doubtful = [outcome.failure for outcome in found if outcome.failure and outcome.is_solved]
     if doubtful:
         warn(
             f"{len(doubtful)} of {len(found)} points may miss tol; the column `failure` marks "

@@ -8,15 +8,10 @@ import pandas as pd
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, listing, unknown_name
-from sbml_dcme.importer.model import Model
-from sbml_dcme.meg.moieties import find_groups
-from sbml_dcme.methods.listed.steady.problem import SteadyProblem
-from sbml_dcme.methods.listed.steady.result import solve
 from sbml_dcme.network.network import Network
-from sbml_dcme.network.reduction import bearing_on
-from sbml_dcme.results.distribution import Distribution, column_name
+from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.results.names import column_name
 from sbml_dcme.statespace.events import starting_state
-from sbml_dcme.truncation.limits import Limits
 
 _SUM_TOLERANCE = 1e-6
 
@@ -47,25 +42,11 @@ def start_of(network: Network, given: Any = None, whole: Network | None = None) 
             "initial_distribution must be a result such as steady_state(...) or course.at(t), or "
             f"a DataFrame like their landscape, not {type(given).__name__}."
         )
-    start, bound = (
-        _from_table(network, whole or network, given.landscape),
-        getattr(given, "error_bound", math.nan),
-    )
-    estimate = getattr(given, "error_estimate", 0.0)
+    start = _from_table(network, whole or network, given.landscape)
+    bound, estimate = given.error_bound, given.error_estimate
     if math.isnan(bound):
         return start._replace(estimate=estimate)
     return start._replace(bound=bound, estimate=max(0.0, estimate - bound))
-
-
-def start_at_rest(
-    model: Model, rest: Network, network: Network, limits: Limits, tol: float
-) -> Start:
-    """The steady state of the network `rest`, or of its part that has the species of `network`."""
-    rest = bearing_on(rest, network.species)
-    limits = Limits(find_groups(rest), limits.given, limits.max_states, limits.whole)
-    if limits.groups != find_groups(network):
-        limits = Limits(limits.groups, (None,) * len(limits.groups.open), limits.max_states)
-    return start_of(network, solve(SteadyProblem(model, rest, limits, tol / 2)), rest)
 
 
 def _from_table(network: Network, whole: Network, table: pd.DataFrame) -> Start:

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.methods.listed.sensitivity.slopes import NoDerivativeError, Slopes
+from sbml_dcme.methods.listed.steady.slopes import NoDerivativeError, Slopes
 from sbml_dcme.methods.listed.steady.solved import Landscape
-from sbml_dcme.network.expression import ZERO
+from sbml_dcme.network.expression import ZERO, symbols
 from sbml_dcme.statespace.bursts import Bursts
-from sbml_dcme.statespace.space import NEGATIVE, StateSpace
+from sbml_dcme.statespace.firings import ChannelFirings
+from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.special import Firings
 
 
@@ -35,19 +36,20 @@ class ChangingFirings:
 
     def __init__(self, space: StateSpace) -> None:
         self._space = space
-        self._targets: dict[bytes, NDArray[np.int32]] = {}
+        self._known: dict[int, ChannelFirings] = {}
 
     def __call__(self, parameter: Slopes) -> Iterator[Firing]:
         space = self._space
         for channel, slope in parameter.by_channel.items():
             if channel in space.network.bursts:
                 continue
-            change = space.network.changes[channel].tobytes()
-            if change not in self._targets:
-                self._targets[change] = space.targets(channel)
-            values, targets = space.evaluate(slope), self._targets[change]
-            sources = np.flatnonzero((values != 0) & (targets != NEGATIVE))
-            yield Firing(channel, sources, values[sources], targets[sources])
+            if channel not in self._known:
+                read = symbols(space.network.channels[channel].law)
+                self._known[channel] = ChannelFirings(space, channel, read)
+            own = self._known[channel]
+            values = own.rates(slope, {})[own.cases]
+            changes = values != 0
+            yield Firing(channel, own.sources[changes], values[changes], own.targets[changes])
 
     def opening(self, parameter: Slopes) -> Iterator[Firing]:
         """Those of the firings that open."""

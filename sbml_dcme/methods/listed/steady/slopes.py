@@ -7,13 +7,13 @@ from sbml_dcme.errors import ModelError, ModelWarning, Remedy, listing, warn
 from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.importer.parameters import made_independent
 from sbml_dcme.importer.roles import Roles
-from sbml_dcme.methods.listed.sensitivity.kinks import has_switch, kink
-from sbml_dcme.network.algebra import derivative
+from sbml_dcme.methods.listed.steady.kinks import has_switch, kink
 from sbml_dcme.network.draws import parameters_of
 from sbml_dcme.network.expression import ZERO, Expr, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.parser import parse
 from sbml_dcme.network.reduction import bearing_on
+from sbml_dcme.statespace.firings import slope_of
 from sbml_dcme.statespace.space import StateSpace
 
 
@@ -50,7 +50,7 @@ def slopes_of(network: Network, names: Sequence[str]) -> list[Slopes]:
     ]
     found = []
     for name in names:
-        slopes = {i: network.bind(derivative(law, name)) for i, law, read in moving if name in read}
+        slopes = {i: network.bind(slope_of(law, name)) for i, law, read in moving if name in read}
         slopes = {index: slope for index, slope in slopes.items() if slope is not ZERO}
         found.append(Slopes(name, network, slopes, _size_slopes(network, name)))
     return found
@@ -64,7 +64,7 @@ def _size_slopes(network: Network, name: str) -> dict[int, Expr]:
             if name in symbols(*whole):
                 reason = f"it sets how many molecules reaction {channel.reaction} can make"
                 raise NoDerivativeError(name, reason)
-            slopes[index] = network.bind(derivative(last, name))
+            slopes[index] = network.bind(slope_of(last, name))
     return slopes
 
 

@@ -20,23 +20,22 @@ from sbml_dcme.errors import (
     warn,
 )
 from sbml_dcme.importer.parameters import parameter_names
-from sbml_dcme.methods.listed.sensitivity.derivatives import ChangingFirings, Firing, response
-from sbml_dcme.methods.listed.sensitivity.slopes import (
+from sbml_dcme.methods.listed.steady.derivatives import ChangingFirings, Firing, response
+from sbml_dcme.methods.listed.steady.problem import SteadyProblem
+from sbml_dcme.methods.listed.steady.sizing import Assessed, solve_further
+from sbml_dcme.methods.listed.steady.slopes import (
     NoDerivativeError,
     Slopes,
     checked_slopes,
     usual_parameters,
 )
-from sbml_dcme.methods.listed.steady.problem import SteadyProblem
-from sbml_dcme.methods.listed.steady.sizing import Assessed, solve_further
 from sbml_dcme.methods.listed.steady.solved import Landscape
-from sbml_dcme.network.algebra import derivative
 from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.observables import observables
 from sbml_dcme.network.parser import parse
 from sbml_dcme.results.accuracy import leans_on_edge, warn_of_edge
-from sbml_dcme.results.distribution import column_name
-from sbml_dcme.results.names import distinct
+from sbml_dcme.results.names import column_name, distinct
+from sbml_dcme.statespace.firings import slope_of
 from sbml_dcme.statespace.space import StateSpace, enumerate_states, space_of
 from sbml_dcme.truncation.states import Truncation
 
@@ -160,7 +159,7 @@ class _Derivatives:
                 row[:] = (values - values[possible] @ chances[possible]) @ changes
                 for column, (name, network, *_) in enumerate(parameters):
                     if name in symbols(forms[network]):
-                        direct = space.evaluate(network.bind(derivative(forms[network], name)))
+                        direct = space.evaluate(network.bind(slope_of(forms[network], name)))
                         row[column] += direct[possible] @ chances[possible]
         return means
 

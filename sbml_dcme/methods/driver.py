@@ -1,0 +1,110 @@
+"""Hands a problem to a method, and advises other methods where that one fails."""
+
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from sbml_dcme.errors import (
+    ConvergenceError,
+    DcmeError,
+    ModelError,
+    Remedy,
+    StateSpaceTooLargeError,
+    UnsuitableError,
+    collecting,
+    unknown_name,
+)
+from sbml_dcme.methods.contract import Method
+from sbml_dcme.methods.problem import Problem
+from sbml_dcme.methods.registry import method_named, methods_for
+from sbml_dcme.progress import showing
+from sbml_dcme.results.result import made_from
+from sbml_dcme.version import __version__
+
+_ADVISED_COST = 4.0
+"""A method is advised if it is forecast to take no more than some minutes."""
+
+_DEFINING = ("initial_distribution", "preequilibrate")
+"""Options that are part of the question, which advice may not leave out."""
+
+
+def solve(task: str, name: Any, progress: bool | None, pose: Callable[[], Problem]) -> Any:
+    """The result of a public function. The model is read in the method's setting too."""
+    method = method_named(name, task)
+    with showing(progress), method.setting():
+        return answer(method, pose())
+
+
+def answer(method: Method, problem: Problem) -> Any:
+    """The result of a method, or its refusal with the other methods that would do."""
+    check_options(method, problem.task, problem.options)
+    problem = as_asked(method, problem)
+    began = time.perf_counter()
+    try:
+        for obstacle in method.obstacles(problem):
+            raise UnsuitableError(f'method="{method.name}" cannot follow {obstacle}.')
+        result = getattr(method, problem.task)(problem)
+    except (StateSpaceTooLargeError, ConvergenceError, UnsuitableError) as refusal:
+        # What is known to work comes before what needs the user's thought.
+        remedies = refusal.remedies + _other_methods(method, problem)
+        refusal.remedies = sorted(remedies, key=lambda remedy: remedy.options is None)
+        raise
+    about = {"method": method.name, "seconds": time.perf_counter() - began, "version": __version__}
+    if hasattr(result, "info"):
+        result.info.update(about | result.info)
+    return made_from(result, problem.model, problem.tol)
+
+
+def as_asked(method: Method, problem: Problem) -> Problem:
+    """The problem with the `tol` that this method is to meet."""
+    return replace(problem, tol=problem.asked_tol or method.default_tol)
+
+
+def check_options(method: Method, task: str, options: Iterable[str]) -> None:
+    """Raise for an option that a method would ignore."""
+    for option in options:
+        if option in method.options.get(task, ()):
+            continue
+        known = {one.name: one.options.get(task, ()) for one in methods_for(task)}
+        takers = [name for name, taken in known.items() if option in taken]
+        if not takers:
+            raise unknown_name("option", option, sorted(set().union(*known.values())))
+        remedies = [
+            Remedy("Leave it out.", {option: None}),
+            Remedy(f'method="{takers[0]}" takes it.', {"method": takers[0]}),
+        ]
+        raise ModelError(
+            f'method="{method.name}" does not take `{option}`.',
+            remedies=remedies[::-1] if option in _DEFINING else remedies,
+        )
+
+
+def adapted(method: Method, problem: Problem) -> Problem | None:
+    """Another method's problem, less the options that this one lacks; None if it cannot do it."""
+    taken = method.options.get(problem.task, ())
+    if any(option in problem.options and option not in taken for option in _DEFINING):
+        return None
+    options = {name: value for name, value in problem.options.items() if name in taken}
+    problem = as_asked(method, replace(problem, options=options, hint=None, memory=None))
+    return None if method.obstacles(problem) else problem
+
+
+def _other_methods(failed: Method, problem: Problem) -> list[Remedy]:
+    remedies = []
+    for method in methods_for(problem.task):
+        if method is failed or (theirs := adapted(method, problem)) is None:
+            continue
+        options: dict[str, Any] = dict.fromkeys(problem.options.keys() - theirs.options.keys())
+        call = f'method="{method.name}"'
+        if theirs.tol < method.advised_tol:
+            options["tol"] = tol = method.advised_tol
+            theirs, call = replace(theirs, asked_tol=tol, tol=tol), f"{call} with tol={tol:g}"
+        if without := " or ".join(f"`{name}`" for name in options if name != "tol"):
+            call += f" and without {without}"
+        with suppress(DcmeError), collecting(), showing(False):
+            if method.cost(theirs) <= _ADVISED_COST:
+                text = f"Try {call}, which {method.description}."
+                remedies.append(Remedy(text, {"method": method.name, **options}))
+    return remedies

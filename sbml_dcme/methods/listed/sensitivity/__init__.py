@@ -1,1 +1,0 @@
-"""Exact derivatives of a steady state by its parameters."""
