@@ -1,4 +1,4 @@
-"""What version 0.1.0 promised: its names, arguments, columns and flags, and the folders it wrote.
+"""What the releases promised: their names, arguments, columns and flags, and their folders.
 
 The samples come from the command on MODEL.
 """
@@ -6,6 +6,7 @@ The samples come from the command on MODEL.
 import inspect
 import json
 import math
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -15,10 +16,12 @@ from scipy.stats import poisson
 import sbml_dcme as dcme
 from sbml_dcme.cli.arguments import build_parser
 from sbml_dcme.cli.main import main
+from sbml_dcme.methods.registry import method_named
 from tests.cases import ROOT
 
 RELEASED = ROOT / "tests" / "released" / "0.1.0"
-INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+LATEST = RELEASED.with_name("0a15540")
+EARLIER, INTERFACE = (json.loads((x / "interface.json").read_text()) for x in (RELEASED, LATEST))
 MODEL = "=> X; k; X => ; X; X = 0; k = 5"
 COMMANDS = {
     "steady": ["--marginal", "X", "--probability", "X > 3"],
@@ -28,6 +31,11 @@ COMMANDS = {
     "passage": ["--first-passage", "X >= 9", "--time", "0", "2", "3"],
     "sweep": ["--sweep", "k=1,2"],
     "fit": ["--fit", "cells.csv", "--free", "k"],
+    "fit_intervals": ["--fit", "cells.csv", "--free", "k", "--intervals", "--goodness"],
+    "fit_each": ["--fit-each", "cells.csv", "--free", "k", "--species", "X"],
+    "simulation": ["--simulate", "--time", "0", "2", "3", "--runs", "20", "--seed", "1"],
+    "tensor": ["--method", "tensor", "--tol", "1e-6"],
+    "tensor_time": ["--method", "tensor", "--tol", "1e-4", "--time", "0", "2", "3"],
 }
 
 
@@ -35,13 +43,22 @@ COMMANDS = {
 def objects():
     model = dcme.load(MODEL)
     steady = dcme.steady_state(model)
+    cells = pd.DataFrame({"X": [4, 5, 6]})
+    fit = dcme.fit(model, cells, ["k"])
     return {
         "Model": model,
         "SteadyState": steady,
         "TimeCourse": dcme.time_course(model, 0, 2, 3),
         "FirstPassage": dcme.first_passage(model, "X >= 9", times=[1]),
         "QuasiStationary": dcme.quasi_stationary("X => 2 X; X; X => ; 0.1*X^2; X = 5"),
-        "Fit": dcme.fit(model, pd.DataFrame({"X": [4, 5, 6]}), ["k"]),
+        "Fit": fit,
+        "Simulation": dcme.simulate(model, 0, 2, 3, runs=20, seed=1),
+        "modes()": steady.modes(),
+        "flux()": steady.flux(),
+        "relaxation_times()": steady.relaxation_times(),
+        "intervals()": fit.intervals(),
+        "goodness()": fit.goodness(seed=1),
+        "fit_each()": dcme.fit_each(model, cells, "X", ["k"], intervals=True),
         "moieties()": dcme.moieties(model),
         "meg_sizes()": dcme.meg_sizes(model),
         "sweep()": dcme.sweep(model, {"k": [1]}),
@@ -57,12 +74,16 @@ def assert_takes(function, arguments):
         head, _, default = argument.partition(" = ")
         name, _, place = head.partition(" at ")
         assert not place or list(parameters)[int(place)] == name
-        assert not default or repr(parameters[name].default) == default
+        if (name, parameters[name].default) == ("tol", None):  # that is the method's own default
+            assert repr(method_named("auto").default_tol) == default
+        else:
+            assert not default or repr(parameters[name].default) == default
     required = [x for x in parameters.values() if x.default is x.empty and x.kind != x.VAR_KEYWORD]
     assert len(required) == sum(" = " not in argument for argument in arguments)
 
 
 def test_names_and_flags():
+    assert all(set(EARLIER[key]) <= set(INTERFACE[key]) for key in ("names", "flags"))
     assert all(hasattr(dcme, name) for name in {*INTERFACE["names"], *dcme.__all__})
     assert set(INTERFACE["names"]) <= set(dcme.__all__)
     assert all(flag in build_parser().format_help() for flag in INTERFACE["flags"])
@@ -93,12 +114,31 @@ def test_the_commands_keys_and_files(task, tmp_path, monkeypatch, capsys):
     for entry in INTERFACE.get(f"files {task}", ()):
         file, column = entry.split(": ")
         assert column in pd.read_csv(tmp_path / "out" / file)
-    if (RELEASED / task).exists():
-        old, new = (
-            json.loads((x / "run.json").read_text()) for x in (RELEASED / task, tmp_path / "out")
-        )
+    for folder in filter(Path.exists, (RELEASED / task, LATEST / task)):
+        old, new = (json.loads((x / "run.json").read_text()) for x in (folder, tmp_path / "out"))
         assert old.keys() <= new.keys()
-        assert isinstance(dcme.read(RELEASED / task), type(dcme.read("out")))
+        assert isinstance(dcme.read(folder), type(dcme.read("out")))
+
+
+@pytest.mark.parametrize("name", sorted(x.name for x in LATEST.iterdir() if x.is_dir()))
+def test_a_folder_of_format_1_opens_whole_and_is_saved_again(name, tmp_path):
+    old = dcme.read(LATEST / name)
+    if isinstance(old, pd.DataFrame):
+        assert len(old) == len(pd.read_csv(LATEST / name / f"{name}.csv"))
+        return
+    old.save(tmp_path)
+    for result in (old, dcme.read(tmp_path)):
+        assert repr(result) == repr(old)
+        if isinstance(result, dcme.Distribution):
+            saved = pd.read_csv(LATEST / name / "moments.csv")["mean"][0]
+            assert result.expectation("X") == pytest.approx(saved, rel=1e-9)
+        elif isinstance(result, dcme.TimeCourse):
+            saved = pd.read_csv(LATEST / name / "mean.csv")["X"].iloc[-1]
+            assert result.at(2).expectation("X") == pytest.approx(saved, rel=1e-9)
+        elif isinstance(result, dcme.FirstPassage):
+            assert len(result.cdf) == len(pd.read_csv(LATEST / name / "cdf.csv"))
+        else:
+            assert result.parameters.loc["k", "estimate"] == pytest.approx(5)
 
 
 def test_a_released_steady_state_answers_and_starts_a_time_course(tmp_path):

@@ -14,6 +14,8 @@ from sbml_dcme.network.network import Network
 from sbml_dcme.network.reduction import bearing_on
 from sbml_dcme.options import check_tol
 
+_SETTLED = {"steady_state": "steady state", "quasi_stationary": "quasi-stationary distribution"}
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -40,14 +42,20 @@ class Problem:
 
     @classmethod
     def of(
-        cls, task: str, source: Any, tol: Any, keep: Any, options: Mapping[str, Any], **parts: Any
+        cls,
+        task: str,
+        source: Any,
+        asked_tol: Any,
+        keep: Any,
+        options: Mapping[str, Any],
+        **parts: Any,
     ) -> "Problem":
         """The problem of a call, as the user made it."""
-        tol, model = None if tol is None else check_tol(tol), load(source)
+        tol, model = None if asked_tol is None else check_tol(asked_tol), load(source)
         network = kept_part(network_of(model), keep)
-        if task in ("steady_state", "quasi_stationary") and network.depends_on_time:
+        if task in _SETTLED and network.depends_on_time:
             raise NoSteadyStateError(
-                f"The model never settles, because {timed_part(network)} depends on time.",
+                f"There is no {_SETTLED[task]}, because {timed_part(network)} depends on time.",
                 remedies=[Remedy("Use time_course (--time), or make it constant.")],
             )
         given = {k: v for k, v in options.items() if v is not None and v is not False}

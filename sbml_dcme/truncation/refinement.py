@@ -34,8 +34,8 @@ _PATIENCE = 1_000_000
 """So many states without any fall in the error show that it is hopeless."""
 
 _MOST_ROUNDS, _MOST_SEARCHES = 80, 6
-_UNSETTLED = "Each time that states were added, more probability seemed to lie beyond them."
-TOO_FAR = "The rates suggest another mode at far higher counts than were listed."
+_UNSETTLED = "Each time that states were added, more seemed to lie beyond them."
+TOO_FAR = "The rates suggest another mode, at counts far beyond the sizes that were solved."
 
 
 @dataclass

@@ -1,12 +1,39 @@
 """Under a cap on states, each model that loads is solved, flagged, or refused with a reason."""
 
+from contextlib import suppress
+from itertools import product
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import sbml_dcme as dcme
+from sbml_dcme.importer.model import network_of
 from tests.conformance.public import FILES, load_or_skip
 
 MAX_STATES = 5000
+
+
+def is_small_and_closed(model):
+    """Whether conservation alone keeps the states few, so that a refusal would be a loss."""
+    network, laws = network_of(model), dcme.moieties(model)
+    if network.depends_on_time or "open" in laws.index.get_level_values("kind"):
+        return False
+    totals = laws.to_numpy() @ np.array(network.initial)
+    ceilings = [min(totals[column > 0] // column[column > 0]) for column in laws.to_numpy().T]
+    if np.prod(np.add(ceilings, 1.0)) > MAX_STATES or not ceilings:
+        return False
+    box = pd.DataFrame(product(*(range(top + 1) for top in ceilings)), columns=network.species)
+    return bool((model.propensities(box).to_numpy() >= 0).all())
+
+
+@pytest.mark.filterwarnings("ignore::sbml_dcme.ModelWarning")
+def test_many_models_must_be_solved():
+    small = 0
+    for file in FILES[-40:]:
+        with suppress(dcme.ModelError):
+            small += is_small_and_closed(dcme.load(file, molecules_per_unit=1))
+    assert small >= 10
 
 
 @pytest.mark.filterwarnings("ignore::sbml_dcme.ModelWarning")
@@ -19,7 +46,8 @@ def test_a_model_is_solved_or_refused(file):
         assert "`max_states`" in str(flag)
         return
     except (dcme.ModelError, dcme.NoSteadyStateError, dcme.StateSpaceTooLargeError) as refusal:
-        assert 40 < len(str(refusal)) < 900
+        assert 40 < len(str(refusal)) < 1200
+        assert not is_small_and_closed(model), refusal
         return
     probabilities = result.landscape["probability"].to_numpy()
     assert len(probabilities) <= MAX_STATES

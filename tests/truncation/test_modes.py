@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-import sbml_dcme as dcme
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.methods.listed.steady.problem import pose
 from sbml_dcme.methods.listed.steady.sizing import SteadyRefinement
+from sbml_dcme.methods.problem import Problem
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.modes import hidden_modes, steer
 from tests.cases import case
@@ -14,7 +14,7 @@ GENE = "On => On + X; 400*On; => X; 4; X => ; X; X = 0; Off = 1; On = 0; "
 
 def beyond(source, sizes):
     """The levels of the modes that a box hides."""
-    problem = pose(dcme.load(source), 1e-9, sizes, "auto", None)
+    problem = pose(Problem.of("steady_state", source, None, None, {"sizes": sizes}, tol=1e-9))
     refinement = SteadyRefinement(problem)
     solved = refinement.solve(refinement.box(sizes))
     modes = hidden_modes(

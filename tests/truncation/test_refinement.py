@@ -181,10 +181,12 @@ def test_a_time_course_that_outgrows_its_limit_keeps_the_times_that_fit():
     dcme.time_course("=> X; 10; => Y; 10; X = 0; Y = 0", 0, best.mean.index[-1], max_states=3000)
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_random_networks_are_right_and_never_falsely_refused(seed, request):
-    if seed % 3 == 0:
+@pytest.mark.parametrize("seeds", [range(0, 24, 3), range(1, 24, 3), range(2, 24, 3)])
+def test_random_networks_are_right_and_never_falsely_refused(seeds, request):
+    if seeds[0] == 0:
         request.getfixturevalue("ragged")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dcme.ModelWarning)
-        assert judged(random_network(seed)) in ("right", "no oracle")
+        outcomes = [judged(random_network(seed)) for seed in seeds]
+    assert set(outcomes) <= {"right", "no oracle"}
+    assert outcomes.count("right") > len(seeds) / 2

@@ -103,7 +103,7 @@ def test_a_failing_point_is_recorded_and_loses_no_other():
     table = dcme.sweep(case("birth_death"), {"kd": [1, 0, -1, 1e-4, 0.5]}, max_states=500)
     np.testing.assert_allclose(table["X"], [1, np.nan, np.nan, np.nan, 2], rtol=1e-8)
     assert table["failure"].isna().tolist() == [True, False, False, False, True]
-    assert "no steady state" in table["failure"][1] and "tol" in table["failure"][3]
+    assert "no steady state" in table["failure"][1] and "out of reach" in table["failure"][3]
 
 
 @pytest.mark.parametrize("pool", [None, ThreadPoolExecutor(2)])
