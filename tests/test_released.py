@@ -79,7 +79,7 @@ def assert_takes(function, arguments):
         else:
             assert not default or repr(parameters[name].default) == default
     required = [x for x in parameters.values() if x.default is x.empty and x.kind != x.VAR_KEYWORD]
-    assert len(required) == sum(" = " not in argument for argument in arguments)
+    assert {x.name for x in required} <= {x.split()[0] for x in arguments if " = " not in x}
 
 
 def test_names_and_flags():

@@ -265,6 +265,11 @@ def load(
     return model
 
 
+def parts_of(model: Model) -> tuple[Description, Options]:
+    """What a model is built from."""
+    return model._description, model._options
+
+
 def network_of(source: Any) -> Network:
     """The network of any source that `load` takes."""
     return (source if isinstance(source, Model) else load(source))._network

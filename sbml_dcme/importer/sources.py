@@ -19,9 +19,9 @@ from sbml_dcme.importer.documents.converter import convert
 from sbml_dcme.importer.documents.decoding import read_within_limit
 from sbml_dcme.importer.documents.files import Document, from_content, from_path
 from sbml_dcme.importer.documents.imports import with_imports
+from sbml_dcme.importer.documents.validation import check_document, report_errors, start_validation
 from sbml_dcme.importer.documents.xml_tree import Element, parse_xml
 from sbml_dcme.importer.sbml.reader import read_model
-from sbml_dcme.importer.sbml.validation import check_document, report_errors, start_validation
 from sbml_dcme.importer.simulator import is_simulator, with_current_values
 from sbml_dcme.network.expression import symbols
 

@@ -202,10 +202,10 @@ class _Search(Refinement):
         levels = (weights * counts).max(axis=1, initial=0)
         return (levels + 3 * np.sqrt(levels) + 6).astype(np.int64).tolist()
 
-    def _forecast(self, solved: Solved, excess: float) -> float:
+    def forecast(self, solved: Solved, excess: float) -> float:
         """The first forecast is for three wide counts, and a course pays dearly for too many."""
-        needed = super()._forecast(solved, excess)
-        if self._schedule.epochs and len(self._history) < 2:
+        needed = super().forecast(solved, excess)
+        if self._schedule.epochs and len(self.history) < 2:
             wide = (np.ptp(solved.truncation.space.coordinates, axis=0) > _NARROW).sum()
             return len(solved) * (needed / len(solved)) ** (np.clip(wide, 2, 3) / 3)
         return needed

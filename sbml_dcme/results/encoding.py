@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from sbml_dcme.importer.model import Model
+from sbml_dcme.importer.model import Model, parts_of
 from sbml_dcme.network.expression import TIME, Expr, apply, chance, number, symbol, walk
 
 _MODULES = ("network.network", "importer.description", "importer.options")
@@ -58,7 +58,7 @@ def _encode(value: Any, nodes: dict[Expr, int]) -> Any:
             nodes.setdefault(node, len(nodes))
         return {"node": nodes[value]}
     if isinstance(value, Model):
-        return {"Model": _encode([value._description, value._options], nodes)}
+        return {"Model": _encode(list(parts_of(value)), nodes)}
     if (kind := type(value).__name__) in _classes():
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         return {kind: {name: _encode(getattr(value, name), nodes) for name in names}}

@@ -25,12 +25,12 @@ class Capacity:
     """The limit on states: `max_states` if it is given, and what memory can hold."""
 
     def __init__(self, rules: Rules, max_states: int | None) -> None:
-        self._rules, self._max_states = rules, max_states
-        self._memory = usable_memory()
+        self.rules, self.max_states = rules, max_states
+        self.memory = usable_memory()
 
     def most(self, transitions_per_state: float) -> int:
         """The most states that are allowed and fit."""
-        return int(min(self._limits(transitions_per_state).values()))
+        return int(min(self.limits_by_cause(transitions_per_state).values()))
 
     def check(self, states: int, transitions_per_state: float) -> None:
         """Raise `StateSpaceTooLargeError` if so many states are too many."""
@@ -39,21 +39,23 @@ class Capacity:
 
     def limit(self, transitions_per_state: float) -> tuple[int, str]:
         """The most states, and in words what sets that number."""
-        which, most = min(self._limits(transitions_per_state).items(), key=lambda pair: pair[1])
+        which, most = min(
+            self.limits_by_cause(transitions_per_state).items(), key=lambda pair: pair[1]
+        )
         return int(most), which
 
-    def _limits(self, transitions_per_state: float) -> dict[str, float]:
-        packing = self._rules.packing
+    def limits_by_cause(self, transitions_per_state: float) -> dict[str, float]:
+        packing = self.rules.packing
         counts = len(packing.limits) * (packing.count_type.itemsize + 4) + 24 * packing.words
         each = _BYTES_PER_STATE + counts + _BYTES_PER_TRANSITION * transitions_per_state
-        fitting = min(self._memory / each, _LARGEST_INDEX / max(4, transitions_per_state))
+        fitting = min(self.memory / each, _LARGEST_INDEX / max(4, transitions_per_state))
         return {
-            "the limit set by `max_states`": self._max_states or math.inf,
-            f"all that fit in {self._memory / 1e9:.2f} GB of memory": fitting,
+            "the limit set by `max_states`": self.max_states or math.inf,
+            f"all that fit in {self.memory / 1e9:.2f} GB of memory": fitting,
         }
 
     def _refusal(self, limit: int, which: str) -> StateSpaceTooLargeError:
-        rules = self._rules
+        rules = self.rules
         shares = _log_shares(rules)
         total = sum(shares.values())
         most = f"{round(10**total):,}" if total < 9 else f"about 1e{math.ceil(total)}"

@@ -68,7 +68,7 @@ class Refinement(Listing):
     ) -> None:
         super().__init__(network, limits, tol, proving)
         self._stops_at_growth = stops_at_growth
-        self._history: list[tuple[int, float]] = []
+        self.history: list[tuple[int, float]] = []
         self._stalls = self._searches = 0
         self._pursuing, self._doubt = False, ""
 
@@ -117,27 +117,27 @@ class Refinement(Listing):
         excess = (error - fixed) / (self.tol - fixed if fixed < self.tol else self.tol)
         is_bound = solved.is_box and error == solved.stricter
         if excess > 1 and self._pursuing and error == solved.estimate and not is_bound:
-            self._pursuing, self._history = False, []
+            self._pursuing, self.history = False, []
         return min(excess, 1e300)
 
     def _pursued(self, solved: Solved) -> float:
         """The excess of the stricter figure, once the estimate is met."""
         if not self._pursuing:
-            self._pursuing, self._history = True, []
+            self._pursuing, self.history = True, []
         return self._excess(solved, solved.stricter)
 
     def _is_worth_pursuing(self, solved: Solved, excess: float) -> bool:
         if solved.stricter >= 1:
             return len(solved) < min(FEW_STATES / 2, self.capacity(solved.sizes))
         allowed = self.limits.max_states or _STATES_FOR_PROOF
-        return solved.is_box or self._forecast(solved, excess) <= allowed
+        return solved.is_box or self.forecast(solved, excess) <= allowed
 
     def _note(self, solved: Solved, excess: float) -> None:
-        stalled = bool(self._history) and excess > self._history[-1][1] / 2
+        stalled = bool(self.history) and excess > self.history[-1][1] / 2
         if solved.is_box and len(solved) > _SMALL_BOX:
             stalled |= any(tail.boundary_probability > 0.5 and tail.flow for tail in solved.tails)
         self._stalls = (self._stalls + 1) * stalled
-        self._history.append((len(solved), excess))
+        self.history.append((len(solved), excess))
 
     def _after_stall(self, solved: Solved) -> Truncation | None:
         """More states did not help: the mass escapes, lies far off, or sticks in a corner."""
@@ -150,7 +150,7 @@ class Refinement(Listing):
             return None
         if self._pursuing:
             return None
-        self._refuse_hopeless(solved, self._forecast(solved, self._history[-1][1]))
+        self._refuse_hopeless(solved, self.forecast(solved, self.history[-1][1]))
         if larger := self._covering(solved, far=False):
             return larger
         if solved.is_box and not self._boxes_only and len(solved) > _SMALL_BOX:
@@ -158,7 +158,7 @@ class Refinement(Listing):
             ends = self._levels([explore(self.network, solved.likely_exits(), FIRINGS).final])
             piled = [tail.boundary_probability > 1e-3 and tail.flow > 0 for tail in tails]
             if dimensions > 1 and (ends < solved.sizes)[piled].all():
-                self._proving, self._history = False, []
+                self._proving, self.history = False, []
                 return self._seeded([], [])
         return None
 
@@ -185,7 +185,7 @@ class Refinement(Listing):
             self._doubt = _UNSETTLED
             return None
         if far:
-            self._pursuing, self._history = False, []
+            self._pursuing, self.history = False, []
         return_states, bridges = [mode.centre for mode in near], _states_of(near)
         if solved.is_box:
             levels = self._sizes_holding(solved, bridges)
@@ -209,12 +209,12 @@ class Refinement(Listing):
         if solved.is_box:
             box = self._cheap_box(self.larger_sizes(solved, excess))
             if box is None:
-                self._history = []
+                self.history = []
                 if excess * self.tol > 0.1:
                     return self._seeded([], [])
             return box or self._grown(solved, 0.1 / excess, 0)
         capacity, count = self.capacity(solved.sizes), len(solved)
-        needed = self._forecast(solved, excess)
+        needed = self.forecast(solved, excess)
         self._refuse_hopeless(solved, needed)
         if count >= capacity and (self._stalls or count > FEW_STATES):
             raise self.shortage(solved.sizes)
@@ -265,11 +265,11 @@ class Refinement(Listing):
             sizes[meg] += int(max(tail.jump, needed, least))
         return sizes
 
-    def _forecast(self, solved: Solved, excess: float) -> float:
+    def forecast(self, solved: Solved, excess: float) -> float:
         """The states that `tol` takes, if the error falls with the radius as a normal tail does."""
-        if len(self._history) < 2 or solved.is_box:
+        if len(self.history) < 2 or solved.is_box:
             return len(solved) * (1 + math.log(excess) / 6) ** 1.5
-        (before, earlier), now = self._history[-2], len(solved)
+        (before, earlier), now = self.history[-2], len(solved)
         power = 2 / max(1, _dimensions(solved))
         if not (earlier > 1.05 * excess and now > before):
             return math.inf
@@ -295,7 +295,7 @@ class Refinement(Listing):
         if self.count(larger) <= max(FEW_STATES, PRICE_OF_PROOF * self.count(sizes)):
             with suppress(StateSpaceTooLargeError):
                 box = self.box(larger, most)
-                self._boxes_only, self._pursuing, self._history = True, False, []
+                self._boxes_only, self._pursuing, self.history = True, False, []
                 return box
         return None
 

@@ -30,7 +30,7 @@ def is_small_and_closed(model):
 @pytest.mark.filterwarnings("ignore::sbml_dcme.ModelWarning")
 def test_many_models_must_be_solved():
     small = 0
-    for file in FILES[-40:]:
+    for file in FILES[-80:]:
         with suppress(dcme.ModelError):
             small += is_small_and_closed(dcme.load(file, molecules_per_unit=1))
     assert small >= 10

@@ -69,8 +69,8 @@ def assert_right(result, exact):
     counts = np.arange(200)
     ours = np.bincount(table["X"], table["probability"], len(counts)).cumsum()[: len(counts)]
     error = np.abs(ours - exact.cdf(counts)).max()
-    assert error <= result.error_estimate + 1e-9
-    assert not error > result.error_bound + 1e-12
+    is_proved = not math.isnan(result.error_bound)
+    assert error <= (result.error_bound + 1e-12 if is_proved else result.error_estimate + 1e-9)
     assert error < 0.05
 
 

@@ -9,9 +9,9 @@ import re
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.documents.antimony_text import cleaned
 from sbml_dcme.importer.documents.files import Document
+from sbml_dcme.importer.documents.validation import check_document
 from sbml_dcme.importer.documents.xml_tree import parse_xml, without_declaration
 from sbml_dcme.importer.limits import MOST_IMPORTS, check_bytes
-from sbml_dcme.importer.sbml.validation import check_document
 
 _IN_ANTIMONY = re.compile(r'\bimport\b[ \t]*(?:"([^"\n]*)")?', re.IGNORECASE)
 _IN_SBML = re.compile(

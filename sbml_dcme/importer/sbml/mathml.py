@@ -8,10 +8,10 @@ from functools import lru_cache
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.description import Remarks
 from sbml_dcme.importer.distrib import distrib_call
+from sbml_dcme.importer.documents.attributes import ID
 from sbml_dcme.importer.documents.xml_tree import Element
 from sbml_dcme.importer.formulas import Product, factors, in_order
 from sbml_dcme.importer.limits import MOST_TERMS, Growth, check_terms, too_many_terms
-from sbml_dcme.importer.sbml.attributes import ID
 from sbml_dcme.network.expression import (
     TIME,
     Expr,

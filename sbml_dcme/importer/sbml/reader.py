@@ -6,8 +6,7 @@ import re
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.description import Description, Event, Reaction, Remarks, Species
 from sbml_dcme.importer.distrib import check_draws
-from sbml_dcme.importer.documents.xml_tree import Element
-from sbml_dcme.importer.sbml.attributes import (
+from sbml_dcme.importer.documents.attributes import (
     ID,
     describe,
     flag,
@@ -16,6 +15,7 @@ from sbml_dcme.importer.sbml.attributes import (
     real,
     required,
 )
+from sbml_dcme.importer.documents.xml_tree import Element
 from sbml_dcme.importer.sbml.mathml import MathReader
 from sbml_dcme.network.expression import Expr, number, symbol, symbols
 

@@ -19,16 +19,16 @@ class TeamCapacity(Capacity):
     def __init__(self, team: Team, rules: Rules, max_states: int | None) -> None:
         super().__init__(rules, max_states)
         self._ranks = team.size
-        self._memory = team.size * team.min(usable_memory())
+        self.memory = team.size * team.min(usable_memory())
 
-    def _limits(self, transitions_per_state: float) -> dict[str, float]:
-        packing = self._rules.packing
+    def limits_by_cause(self, transitions_per_state: float) -> dict[str, float]:
+        packing = self.rules.packing
         counts = len(packing.limits) * packing.count_type.itemsize + 8 * packing.words
         each = _BYTES_PER_STATE + counts + _BYTES_PER_TRANSITION * transitions_per_state
         ranks = f"{self._ranks} rank{'s' * (self._ranks != 1)}"
         return {
-            "the limit set by `max_states`": self._max_states or math.inf,
-            f"all that fit in the {self._memory / 1e9:.1f} GB of {ranks}": self._memory / each,
+            "the limit set by `max_states`": self.max_states or math.inf,
+            f"all that fit in the {self.memory / 1e9:.1f} GB of {ranks}": self.memory / each,
             f"all that {ranks} can index": (
                 self._ranks * _LARGEST_LOCAL_INDEX / (2 + transitions_per_state)
             ),

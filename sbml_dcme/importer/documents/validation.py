@@ -12,9 +12,9 @@ from functools import lru_cache, partial
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Remarks
+from sbml_dcme.importer.documents.attributes import describe
 from sbml_dcme.importer.documents.converter import LONGEST_CACHED, SbmlError, convert
 from sbml_dcme.importer.documents.xml_tree import Element, without_declaration
-from sbml_dcme.importer.sbml.attributes import describe
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d/(\w+)/")
 _REFUSED = ("qual", "multi", "spatial", "arrays", "dyn")
