@@ -170,6 +170,8 @@ def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:
 def _add_method_options(parser: argparse.ArgumentParser) -> None:
     """Each is passed on by its name, and must be listed in `choice.METHOD_OPTIONS`."""
     add = parser.add_argument_group("options of some methods").add_argument
+    add("--effort", type=values.number, metavar="1",
+        help="the most work to spend; 1 is about half a minute on two cores")
     add("--runs", type=values.count, metavar="N",
         help="the number of runs (with --simulate, 10,000 by default)")
     add("--seed", type=int, metavar="N",
