@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.linalg import null_space
 
 from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.linear_programs import minimum
 from sbml_dcme.meg.caps import species_ceilings
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.moieties import find_groups
@@ -125,8 +126,6 @@ def _is_feasible(
     high: Floats,
 ) -> bool:
     """Whether a point of the lattice within the box may meet the parts that are linear."""
-    from scipy.optimize import LinearConstraint, milp
-
     rows, lows, highs = list(np.eye(len(origin))), list(low), list(high)
     counts = [symbol(name) for name in network.species]
     for part in parts:
@@ -144,13 +143,9 @@ def _is_feasible(
     if (least > most).any() or len(rows) == len(origin):
         return not (least > most).any()
     steps = np.vstack([moves, np.zeros(len(origin))])
-    constraint = LinearConstraint(matrix @ steps.T, least, most)
-    options = {"node_limit": 1000, "time_limit": 2}
-    free = (-np.inf, np.inf)
-    found = milp(
-        np.zeros(len(steps)), integrality=1, bounds=free, constraints=constraint, options=options
-    )
-    return bool(found.status != 2)
+    program = np.zeros(len(steps)), matrix @ steps.T, least, most
+    found = minimum(*program, least=-np.inf, is_whole=True, mip_max_nodes=1000, time_limit=2.0)
+    return not found.is_infeasible
 
 
 def random_walkers(network: Network, groups: Groups) -> list[str]:

@@ -11,6 +11,7 @@ from math import lcm
 import numpy as np
 
 from sbml_dcme.arrays import Flags, Integers
+from sbml_dcme.linear_programs import minimum
 
 _MOST_PAIRS = 600
 _SPARE_RAYS = 200
@@ -133,22 +134,15 @@ def cover(supports: Flags, needed: Flags) -> list[int]:
 
 def _completed(rows: Integers, rays: Integers) -> Integers:
     """Add rays for the places that `rays` miss. A linear program proposes each for checking."""
-    from scipy.optimize import linprog
-    from scipy.sparse import csr_array, vstack
-
-    equations = csr_array(rows.astype(float))
+    totals = np.r_[np.zeros(len(rows)), 1.0]
     missing = ~support(rays)
     while missing.any():
-        solution = linprog(
-            np.ones(len(missing)),
-            A_eq=vstack([equations, csr_array(missing[None].astype(float))]),
-            b_eq=np.r_[np.zeros(len(rows)), 1.0],
-            method="highs-ds",
-        )
-        if solution.status != 0:
+        equations = np.vstack([rows, missing])
+        weights = minimum(np.ones(len(missing)), equations, totals, totals, solver="simplex").point
+        if weights is None:
             break
-        unit = solution.x[solution.x > 1e-9 * solution.x.max()].min()
-        ratios = [Fraction(weight / unit).limit_denominator(1000) for weight in solution.x]
+        unit = weights[weights > 1e-9 * weights.max()].min()
+        ratios = [Fraction(weight / unit).limit_denominator(1000) for weight in weights]
         scale = lcm(*(ratio.denominator for ratio in ratios))
         ray = np.array([int(ratio * scale) for ratio in ratios], object)
         places = np.flatnonzero(ray)

@@ -15,6 +15,7 @@ from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.bounds.drift.domain import Domain, Points
 from sbml_dcme.bounds.drift.function import Basis, DriftFunction, Indicator
 from sbml_dcme.bounds.drift.verification import DriftCondition
+from sbml_dcme.linear_programs import new_solver
 from sbml_dcme.network.evaluation import evaluate_on_states
 
 _SAMPLES = (300, 30, 3000)
@@ -262,17 +263,15 @@ class _Program:
         self._matrix = np.column_stack([padding + rows, padding - rows, integrands])
         self._waiting = np.ones(len(rows), bool)
         self._parts = parts = np.arange(2 * rows.shape[1], dtype=np.int32)
-        self._optimal, self._solver = highspy.HighsModelStatus.kOptimal, highspy.Highs()
-        for option, value in (
-            ("output_flag", False),
-            ("presolve", "off"),
-            ("small_matrix_value", 1e-12),
-            ("primal_feasibility_tolerance", _TOLERANCE / 10),
-            ("dual_feasibility_tolerance", _TOLERANCE),
-            ("simplex_scale_strategy", 0),
-            ("simplex_iteration_limit", 3000),
-        ):
-            self._solver.setOptionValue(option, value)
+        self._optimal = highspy.HighsModelStatus.kOptimal
+        self._solver = new_solver(
+            presolve="off",
+            small_matrix_value=1e-12,
+            primal_feasibility_tolerance=_TOLERANCE / 10,
+            dual_feasibility_tolerance=_TOLERANCE,
+            simplex_scale_strategy=0,
+            simplex_iteration_limit=3000,
+        )
         self._solver.addVars(len(parts) + 1, np.zeros(len(parts) + 1), np.ones(len(parts) + 1))
         self._solver.changeColCost(len(parts), -1.0)
         self._solver.addRow(0.0, 1.0, len(parts), parts, np.ones(len(parts)))
