@@ -150,13 +150,19 @@ def _cgroup_cores(process: Path) -> int:
 
 
 def _cgroup_room(process: Path, resident: int) -> Iterator[int]:
-    """Each group's memory limit, less what its processes hold. Cached files give way."""
+    """Each group's memory limits, less what its processes hold. Cached files give way.
+
+    Above `memory.high` a process all but stops. `hierarchical_memory_limit` has the limit of the
+    ancestors that a container cannot see.
+    """
     for folder in _cgroups(process):
-        for name in ("memory.max", "memory.limit_in_bytes"):
-            if (limit := _text(folder / name)).isdecimal() and int(limit) < 2**62:
-                kinds = "anon|shmem" if name == "memory.max" else "total_rss|total_shmem"
-                held = re.findall(rf"(?m)^(?:{kinds}) (\d+)", _text(folder / "memory.stat"))
-                yield int(limit) - max(resident, sum(map(int, held)))
+        stat = dict(re.findall(r"(?m)^(\w+) (\d+)", _text(folder / "memory.stat")))
+        kinds = ("total_rss", "total_shmem") if "total_rss" in stat else ("anon", "shmem")
+        held = max(resident, sum(int(stat.get(kind, 0)) for kind in kinds))
+        limits = [_text(folder / f"memory.{name}") for name in ("max", "high", "limit_in_bytes")]
+        for limit in (*limits, stat.get("hierarchical_memory_limit", "")):
+            if limit.isdecimal() and int(limit) < 2**62:
+                yield int(limit) - held
 
 
 def _text(path: Path) -> str:

@@ -1,12 +1,15 @@
 import os
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
 
 from sbml_dcme import machine
+from sbml_dcme.linear_programs import minimum, new_solver
 from sbml_dcme.machine import in_threads, sharing_cores, thread_count, usable_memory
 
 
@@ -85,6 +88,25 @@ SLURM = {
             "cpu,cpuacct/cpu.cfs_period_us": 100000,
         },
     ),
+    "version 2 with a limit that only throttles": (
+        "0::/job",
+        [("/", "fs", "cgroup2 cgroup2 rw")],
+        {
+            "fs/job/memory.max": 90 * 10**9,
+            "fs/job/memory.high": 30 * 10**9,
+            "fs/job/memory.stat": f"anon {20 * 10**9}",
+            "fs/job/cpu.max": "600000 100000",
+        },
+    ),
+    "a container whose limit is on a group that it cannot see": (
+        "4:memory:/task/abc\n2:cpuset:/task/abc",
+        [("/task/abc", "memory", "cgroup cgroup rw,memory"), ("/", "set", "cgroup cgroup cpuset")],
+        {
+            "memory/memory.limit_in_bytes": 2**63 - 4096,
+            "memory/memory.stat": f"hierarchical_memory_limit {3 * 10**10}\ntotal_rss {2 * 10**10}",
+            "set/task/abc/cpuset.cpus": "0-5",
+        },
+    ),
     "a container that sees only its own group": (
         "4:memory:/docker/abc\n2:cpu:/docker/abc",
         [("/docker/abc", kind, f"cgroup cgroup rw,{kind}") for kind in ("memory", "cpu")],
@@ -121,6 +143,18 @@ def test_each_rank_has_the_whole_of_ulimit(tmp_path, monkeypatch):
     alone = usable_memory()
     with sharing_cores(4):
         assert usable_memory() == pytest.approx(alone, rel=0.01) and alone < 4 * 10**10
+
+
+def test_highs_starts_no_threads_and_works_beside_the_users_own():
+    def solve(users_threads):
+        if users_threads:
+            new_solver(threads=users_threads)
+        answer = minimum(np.ones(2), np.array([[1.0, 2.0]]), [3.0], [3.0])
+        return list(answer.point), new_solver().getOptions().threads
+
+    for users, ours in [(0, 1), (3, 0)]:
+        with ThreadPoolExecutor(1) as fresh:  # HiGHS keeps its threads for each calling thread
+            assert fresh.submit(solve, users).result() == ([0, 1.5], ours)
 
 
 def test_a_task_gets_its_share_of_a_dask_worker(tmp_path, monkeypatch):
