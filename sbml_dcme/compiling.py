@@ -6,7 +6,8 @@ whole package, and one whose seal does not fit is compiled again. `SBML_DCME_CAC
 Numba's own cache, which spares a developer the compilation after each edit.
 
 Variants of Numba's compiler shorten the first run by leaving out work. They name private passes and
-methods of Numba; in a version that has none of that name, the work is done after all.
+methods of Numba. Each variant first checks that all its names are still there, and else leaves the
+work to Numba. A cache that cannot be sealed is not used.
 """
 
 import hashlib
@@ -23,13 +24,14 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import binding as llvm
-from numba.core import caching, codegen, compiler, event, serialize
+from numba.core import caching, codegen, compiler, cpu, event, serialize
 
 from sbml_dcme.version import __version__
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PRIVATE_OPTIONS = ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper")
 _NOTICE = "sbml-dcme: compiling numerical kernels, once for each solver. This takes under a minute."
 
 
@@ -44,8 +46,17 @@ def _package_digest(folder: Path) -> bytes:
 _PACKAGE = _package_digest(Path(__file__).parent)
 
 
+def _has(thing: object, *names: str) -> bool:
+    return all(hasattr(thing, name) for name in names)
+
+
 class _SealedFiles:
-    """Stands in for Numba's index and data files: a file per signature, its seal at the start."""
+    """Stands in for Numba's index and data files: a file per signature, its seal at the start.
+
+    `hits` counts the loads whose seal fitted.
+    """
+
+    hits = 0
 
     def __init__(self, folder: str, function: Callable[..., Any]) -> None:
         self._stem = Path(folder, f"{function.__module__.rpartition('.')[2]}.{function.__name__}")
@@ -53,7 +64,10 @@ class _SealedFiles:
     def load(self, key: Any) -> Any:
         stored = self._path(key).read_bytes()
         seal, code = stored[: len(_PACKAGE)], stored[len(_PACKAGE) :]
-        return pickle.loads(code) if seal == self._seal(key, code) else None
+        if seal != self._seal(key, code):
+            return None
+        self.hits += 1
+        return pickle.loads(code)
 
     def save(self, key: Any, compiled: Any) -> None:
         code, draft = serialize.dumps(compiled), Path(f"{self._stem}.{uuid.uuid4().hex}")
@@ -75,14 +89,21 @@ class _SealedFiles:
 class _Cache(caching.FunctionCache):
     """A cache that can fail only by making us compile."""
 
+    _sealed: _SealedFiles | None = None
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         if os.environ.get("SBML_DCME_CACHE") != "numba":
-            self._cache_file = _SealedFiles(self.cache_path, function)
+            if not _has(self, "_cache_file"):
+                raise RuntimeError("This version of Numba keeps its files in another way.")
+            self._cache_file = self._sealed = _SealedFiles(self.cache_path, function)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        hits = self._sealed.hits if self._sealed else 0
         with suppress(Exception):
-            return super().load_overload(sig, target_context)
+            loaded = super().load_overload(sig, target_context)
+            if self._sealed is None or self._sealed.hits > hits:
+                return loaded
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -116,16 +137,23 @@ class _Compiler(compiler.Compiler):
 
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
-        needless = () if self.state.flags.nrt else ("InlineClosureLikes", "NopythonRewrites")
-        for pipeline in pipelines:
-            pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in needless]
+        with suppress(AttributeError):
+            needless = () if self.state.flags.nrt else ("InlineClosureLikes", "NopythonRewrites")
+            for pipeline in pipelines:
+                pipeline.passes = [
+                    one for one in pipeline.passes if one[0].__name__ not in needless
+                ]
         return pipelines
 
 
 class _SubroutineCompiler(_Compiler):
     def define_pipelines(self) -> Any:
-        state = self.state
-        state.library = _SubroutineLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        methods = ("_optimize_final_module", "_get_module_for_linking", "_ensure_finalized")
+        with suppress(AttributeError):
+            state = self.state
+            library = _SubroutineLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+            if _has(codegen.JITCodeLibrary, *methods) and _has(library, "_final_module"):
+                state.library = library
         return super().define_pipelines()
 
 
@@ -133,26 +161,43 @@ class _LeanCompiler(_Compiler):
     """Unrolls no loops, which halves LLVM's time and costs loops over short rows nothing."""
 
     def define_pipelines(self) -> Any:
+        with suppress(AttributeError):
+            self.state.library = self._lean_library()
+        return super().define_pipelines()
+
+    def _lean_library(self) -> Any:
+        """Raises AttributeError if Numba or llvmlite lacks one of the names."""
         generator = copy(self.state.targetctx.codegen())
+        machine, new_tuning = generator._tm, llvm.create_pipeline_tuning_options
+        new_builder, vectorizes = llvm.create_pass_builder, numba.config.LOOP_VECTORIZE
 
         def pass_builder(opt: int = numba.config.OPT, **options: Any) -> Any:
-            tuning = llvm.create_pipeline_tuning_options()
+            tuning = new_tuning()
             tuning.speed_level = opt
-            tuning.loop_vectorization = options.get("loop_vectorize", numba.config.LOOP_VECTORIZE)
+            tuning.loop_vectorization = options.get("loop_vectorize", vectorizes)
             tuning.slp_vectorization = tuning.loop_unrolling = tuning.loop_interleaving = False
-            return llvm.create_pass_builder(generator._tm, tuning)
+            return new_builder(machine, tuning)
 
         generator._pass_builder = pass_builder
-        self.state.library = generator.create_library(self.state.func_id.func_qualname)
-        self.state.library.enable_object_caching()
-        return super().define_pipelines()
+        library = generator.create_library(self.state.func_id.func_qualname)
+        library.enable_object_caching()
+        return library
+
+
+def _compiled(function: Function, options: dict[str, Any]) -> Any:
+    """A function under `numba.njit`, without the private options that this version lacks."""
+    known = getattr(cpu, "CPUTargetOptions", None)
+    unknown = [name for name in _PRIVATE_OPTIONS if not _has(known, name)]
+    return numba.njit(**{k: v for k, v in (_OPTIONS | options).items() if k not in unknown})(
+        function
+    )
 
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls. Where no folder is writable, it is not cached."""
-    compiled = numba.njit(**_OPTIONS, **options)(function)
+    compiled = _compiled(function, options)
     if hasattr(compiled, "_cache"):
-        with suppress(RuntimeError, OSError):
+        with suppress(AttributeError, RuntimeError, OSError):
             compiled._cache = _Cache(function)
     return cast(Function, compiled)
 
@@ -168,7 +213,7 @@ def lean_kernel(function: Function) -> Function:
 def subroutine(function: Function, **options: Any) -> Function:
     """Compile a function that only kernels call, which is quicker than compiling a kernel."""
     options |= {"no_cpython_wrapper": True, "pipeline_class": _SubroutineCompiler}
-    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    return cast(Function, _compiled(function, options))
 
 
 def inlined(function: Function) -> Function:

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from numba.core import caching, codegen
 
 from sbml_dcme import compiling
 
@@ -100,3 +101,32 @@ def test_kernels_run_where_no_folder_is_writable(toy, monkeypatch):
 
     monkeypatch.setattr("os.makedirs", refuse)
     assert run_anew() == (128, False)
+
+
+def rename(module, old, monkeypatch):
+    """Give a method or attribute of a module's classes another name, as a new Numba might."""
+    kinds = [kind for kind in vars(module).values() if isinstance(kind, type)]
+    for kind in (kind for kind in kinds if kind.__module__ == module.__name__):
+        for name, member in list(vars(kind).items()):
+            code = getattr(member, "__code__", None)
+            if code and old in code.co_names:
+                names = tuple(one + "_new" * (one == old) for one in code.co_names)
+                monkeypatch.setattr(member, "__code__", code.replace(co_names=names))
+            if name == old:
+                monkeypatch.setattr(kind, f"{old}_new", member, raising=False)
+                monkeypatch.delattr(kind, old)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        (caching, "_cache_file"),
+        (codegen, "_get_module_for_linking"),
+        (codegen, "_ensure_finalized"),
+    ],
+)
+def test_a_name_that_numba_changes_costs_only_time(toy, monkeypatch, module, name):
+    rename(module, name, monkeypatch)
+    assert run_anew() == (128, False)
+    (toy / "sizes.py").write_text("BLOCK = 256")
+    assert run_anew() == (256, False)
