@@ -44,7 +44,7 @@ def with_current_values(description: Description, simulator: Any) -> Description
     remarks = description.remarks()
     model = simulator.getModel()
     targets = _targets(description, model, remarks)
-    _check_stoichiometry(description, simulator)
+    targets |= _changed_stoichiometries(description, model)
     by_events = {name for event in description.events for name, _ in event.assignments}
     floating = set(model.getFloatingSpeciesIds())
     held = by_events & targets.keys() - floating
@@ -110,6 +110,9 @@ def _targets(description: Description, model: Any, remarks: Remarks) -> dict[str
                 f"The initial amount of {listing(moved)} is used, not the current one. To change "
                 f'it, set r["init({moved[0]})"] or pass `initial`.'
             )
+    elif followed := [name for name in description.rate_rules if name not in initial]:
+        remarks.note(f"Rate rules have changed {listing(followed)}, so initial values are used.")
+        targets = {name: value for name, value in targets.items() if name not in followed}
     return {
         name: value
         for name, value in (targets | initial).items()
@@ -121,28 +124,36 @@ def _named(names: Any, values: Any) -> dict[str, float]:
     return {name: float(value) for name, value in zip(names, values, strict=False)}
 
 
-def _check_stoichiometry(description: Description, simulator: Any) -> None:
-    """Refuse a stoichiometry that was changed in the simulator alone."""
-    model = simulator.getModel()
-    floating = [name for name in model.getFloatingSpeciesIds() if name not in description.rules]
+def _changed_stoichiometries(description: Description, model: Any) -> dict[str, float]:
+    """The named stoichiometries that were set in the simulator. Refuses a change to another."""
+    ruled = description.rules.keys() | description.rate_rules.keys()
+    floating = [name for name in model.getFloatingSpeciesIds() if name not in ruled]
     dependent = model.getNumConservedMoieties()  # these come last, and have no stoichiometry
     rows = {name: row for row, name in enumerate(floating[: len(floating) - dependent])}
-    scope = Scope.of_file(description)
+    scope, changed = Scope.of_file(description), {}
     for column, name in enumerate(model.getReactionIds()):
         reaction = description.reactions.get(name)
         net: dict[str, float] = {}
+        named = defaultdict(list)
         for sign, side in ((-1, reaction.reactants), (1, reaction.products)) if reaction else ():
             for species, formula in side:
                 net[species] = net.get(species, 0) + sign * scope.start_value(formula)
+                if formula.name and formula.name not in ruled:
+                    named[species].append((sign, formula))
         for species, change in net.items():
             if species not in scope.state or species not in rows:
                 continue
             now = model.getStoichiometry(rows[species], column)
-            if abs(now - change) > 1e-9 * abs(change):
+            if not abs(now - change) > 1e-9 * abs(change):
+                continue
+            if len(named[species]) != 1 or scope.varies(scope.resolve(named[species][0][1], name)):
                 raise ModelError(
                     f"The stoichiometry of {species} in reaction {name} is {now:g} in RoadRunner "
                     f"but {change:g} in its SBML. Change it in the model's text."
                 )
+            ((sign, formula),) = named[species]
+            changed[formula.name] = scope.start_value(formula) + sign * (now - change)
+    return changed
 
 
 def _agrees(scope: Scope, name: str, target: float) -> bool:

@@ -14,12 +14,22 @@ from urllib.parse import unquote
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Description, Remarks
-from sbml_dcme.importer.documents.antimony_text import remark_on, restored, syntax_error
+from sbml_dcme.importer.documents.antimony_text import (
+    no_antimony,
+    remark_on,
+    restored,
+    syntax_error,
+)
 from sbml_dcme.importer.documents.converter import convert
 from sbml_dcme.importer.documents.decoding import read_within_limit
 from sbml_dcme.importer.documents.files import Document, from_content, from_path
 from sbml_dcme.importer.documents.imports import with_imports
-from sbml_dcme.importer.documents.validation import check_document, report_errors, start_validation
+from sbml_dcme.importer.documents.validation import (
+    check_document,
+    report_errors,
+    start_validation,
+    without_ignored_packages,
+)
 from sbml_dcme.importer.documents.xml_tree import Element, parse_xml
 from sbml_dcme.importer.sbml.reader import read_model
 from sbml_dcme.importer.simulator import is_simulator, with_current_values
@@ -141,6 +151,8 @@ def _described(document: Document, root: Element, model: Element, remarks: Remar
 def _from_antimony(document: Document, remarks: Remarks) -> str:
     code, imports = with_imports(document)
     reply = convert("antimony", code, imports, document.label)
+    if not reply.succeeded and reply.details:
+        raise no_antimony(document, reply.details[0])
     if not reply.succeeded:
         raise syntax_error(document, reply.text)
     remark_on(code, reply.details, remarks)
@@ -152,7 +164,10 @@ def _converted(document: Document, root: Element, remarks: Remarks) -> Element:
     is_old = root.get("level") == "1"
     if not is_old:
         remarks.note("Submodels are flattened: X of submodel A is named A__X.")
-    reply = convert("sbml", *with_imports(document), document.label)
+    text, imports = with_imports(document)
+    reply = convert("sbml", without_ignored_packages(text), imports, document.label)
+    if not reply.succeeded:  # a submodel's deletion may name a part of an ignored package
+        reply = convert("sbml", text, imports, document.label)
     if not reply.succeeded:
         task = "convert it from Level 1" if is_old else "flatten its submodels"
         raise ModelError(

@@ -26,10 +26,49 @@ def warnings_of(source, **options):
 
 
 @pytest.mark.parametrize(
-    "name", ["annotations.ant", "fbc_not_required.xml", "prefixed_attribute.xml"]
+    "name",
+    ["annotations.ant", "fbc_not_required.xml", "prefixed_attribute.xml", "broken_drawing.xml"],
 )
 def test_content_that_only_annotates(name):
     assert rates(load(MODELS / name), X=3) == [5, 3]
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        '<layout:layout layout:id="X" id="Y"><layout:what/></layout:layout>',
+        "<layout:layout><layout:dimensions/><layout:dimensions/></layout:layout>",
+        "<layout:layout><notes/><notes>\u00e9</notes><listOfSpecies/></layout:layout>",
+    ],
+)
+@pytest.mark.parametrize("newline", ["\n", " "])
+def test_no_fault_in_a_drawing_stops_a_load_or_hides_one_in_the_model(fault, newline):
+    text = (MODELS / "broken_drawing.xml").read_text().replace("\n", newline)
+    text = text.replace("</layout:listOfLayouts>", f"{fault}</layout:listOfLayouts>")
+    assert rates(load(text), X=3) == [5, 3]
+    with pytest.raises(ModelError, match="line 12" if newline == "\n" else "meaning is open"):
+        load(text.replace('initialAmount="0"', 'initialAmount="0" initialConcentration="1"'))
+
+
+def test_a_word_that_antimony_reserves_is_named():
+    with pytest.raises(ModelError, match=r"name volume in line 4.*reserves"):
+        load(MODELS / "parameter_named_volume.ant")
+
+
+@pytest.mark.parametrize(
+    ("module", "cause"),
+    [("raise ImportError('none')", "cannot be imported"), ("__version__ = '2.14.0'", "2.14.0")],
+)
+def test_sbml_needs_no_antimony(tmp_path, monkeypatch, module, cause):
+    (tmp_path / "antimony.py").write_text(module)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(converter, "_converter", converter._Converter())
+    try:
+        assert initial(load(sbml(species='initialAmount="4711"'))) == {"X": 4711}
+        with pytest.raises(ModelError, match=f"antimony, 3.1 or later.*{cause}.*as SBML"):
+            load(f"=> X; 1; X = 4711; unseen{len(cause)} = 1")
+    finally:
+        converter._converter.stop()
 
 
 def test_a_scaled_item():

@@ -72,6 +72,18 @@ def test_a_reaction_id_is_its_rate_and_rate_of_is_the_mean_change():
     assert rates(model, A=5, B=0) == [15, 15, 30]
 
 
+@pytest.mark.filterwarnings("ignore::sbml_dcme.ModelWarning")
+def test_rate_of_works_inside_a_function():
+    body = (
+        f"<lambda><bvar><ci>y</ci></bvar>{applied(SYMBOL.format('rateOf'), '<ci>y</ci>')}</lambda>"
+    )
+    more = f"""<listOfFunctionDefinitions><functionDefinition id="f">{MATH.format(body)}
+        </functionDefinition></listOfFunctionDefinitions>{rule("rateRule", TWO)}"""
+    assert rates(dcme.load(sbml(applied("<ci>f</ci>", "<ci>k</ci>"), more=more)), X=3) == [2]
+    with pytest.raises(dcme.ModelError, match="through the function f, gives it a formula"):
+        dcme.load(sbml(applied("<ci>f</ci>", TWO), more=more))
+
+
 def test_a_species_reference_id_is_its_stoichiometry():
     assignment = f'<initialAssignment symbol="n">{MATH.format("<ci>k</ci>")}</initialAssignment>'
     more = f"<listOfInitialAssignments>{assignment}</listOfInitialAssignments>"

@@ -161,6 +161,22 @@ def test_a_stoichiometry_changed_in_the_simulator_alone_is_refused(r):
         dcme.load(r)
 
 
+def test_a_named_stoichiometry_takes_its_current_value():
+    r = te.loada((ROOT / "tests" / "models" / "named_stoichiometry.ant").read_text())
+    r.n = 5
+    assert load(r).stoichiometry.loc["X", "make"] == 5
+
+
+def test_what_rate_rules_change_starts_anew_after_a_simulation():
+    text = "compartment V = 1; V' = V; species X in V; L' = -L; => X; V*L; L = 4; X = 2"
+    r = te.loada(text)
+    r.simulate(0, 1, 3)
+    assert meaning(load(r)) == meaning(load(text))
+    r.reset()
+    r.L = 8
+    assert load(r).parameters["L"] == 8
+
+
 def test_antimonys_own_state_is_left_alone():
     antimony.loadAntimonyString("model mine\n k = 1\nend")
     before = antimony.getNumFiles()

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from itertools import accumulate
 
-from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.errors import ModelError, Remedy, listing
 from sbml_dcme.importer.description import Remarks
 from sbml_dcme.importer.documents.files import Document
 from sbml_dcme.importer.limits import MOST_ANTIMONY_OPERATORS, MOST_LEVELS, too_deep
@@ -12,6 +12,7 @@ from sbml_dcme.importer.limits import MOST_ANTIMONY_OPERATORS, MOST_LEVELS, too_
 _PROSE = re.compile(r'"[^"]*"|```.*?```|/\*.*?(?:\*/|\Z)|(?:#|//)[^\n]*', re.DOTALL)
 _SPACES = re.compile(r"[^\S\n]|\u200b")
 _LABEL = re.compile(r"(?:^|;) *(\w+)(?: +in +\w+)? *:(?!=)[^;:\n]*[-=]>", re.MULTILINE)
+_UNIT_NAMES = re.compile(r"(?<!unit )\b(volume|area|length|substance|extent|time_unit)\b")
 _BREAK = "~-~"
 _HINTS = {
     r"\d,\d": "Write a decimal point, not a decimal comma.",
@@ -58,6 +59,21 @@ def _check_formulas(code: str, label: str) -> None:
             )
 
 
+def no_antimony(document: Document, cause: str) -> ModelError:
+    """The error for Antimony text on a machine that cannot read it."""
+    return ModelError(
+        f"{document.label} is not SBML. To read it as Antimony takes the package antimony, 3.1 or "
+        f"later, but {cause}.",
+        remedies=[
+            Remedy('Install it with pip install "antimony>=3.1".'),
+            Remedy(
+                "Where pip finds none, as on Linux with an Arm processor and on older Macs, give "
+                "the model as SBML or as a tellurium model."
+            ),
+        ],
+    )
+
+
 def syntax_error(document: Document, complaint: str) -> ModelError:
     """Antimony's complaint, with the line that it is about and a likely remedy."""
     if details := re.findall(r"^Reference:.*\n +(.+)", complaint, re.MULTILINE):
@@ -75,6 +91,11 @@ def syntax_error(document: Document, complaint: str) -> ModelError:
         return ModelError(f"{document.label} is not SBML, and Antimony cannot read it: {complaint}")
     lines = document.text.rstrip().split("\n")
     line = lines[max(min(number, len(lines)), 1) - 1].strip()[:200]
+    if "unit definition" in complaint.lower() and (word := _UNIT_NAMES.search(line)):
+        return ModelError(
+            f"{document.label} uses the name {word[1]} in line {number}, {line!r}, but Antimony "
+            f"reserves that word for a unit. Rename it everywhere, for example to {word[1]}_."
+        )
     hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, line))
     return ModelError(
         f"{document.label} is not SBML, and Antimony cannot read its line {number}, {line!r}: "

@@ -7,21 +7,32 @@ answers each request on standard input with `(succeeded, text, details)` on stan
 
 import marshal
 import os
+import re
 import signal
 import sys
 from typing import Any
 
 _MOST_MEMORY = 3 * 2**30
 _MOST_REACTIONS = 1000
+_OLDEST_ANTIMONY = [3, 1]
 _FIRST_PACKAGE_RULE = 100_000
+_IGNORED_PACKAGES = ("fbc", "layout", "render", "groups", "req")
 
 Reply = tuple[bool, str, list[Any]]
 
 
 def _from_antimony(text: str, seconds: float) -> Reply:
-    """Flat SBML and the names of the models that the text defines, the one converted first."""
-    import antimony
+    """Flat SBML and the names of the models that the text defines, the one converted first.
 
+    Without a usable Antimony, the details say why.
+    """
+    try:
+        import antimony
+    except (ImportError, OSError) as error:
+        return False, "", [f"it cannot be imported ({error})"]
+    version = getattr(antimony, "__version__", "0")
+    if [int(part) for part in re.findall(r"\d+", version)[:2]] < _OLDEST_ANTIMONY:
+        return False, "", [f"version {version} is installed, which misreads initial amounts"]
     _limit_time(seconds)
     try:
         if antimony.loadAntimonyString(text) < 0:
@@ -53,7 +64,7 @@ def _errors(document: Any) -> list[tuple[int, int, str]]:
     """The rule, line and text of each error in a document's log, which is emptied."""
     found = []
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
+        if (error.isError() or error.isFatal()) and error.getPackage() not in _IGNORED_PACKAGES:
             last = error.getMessage().strip().rpartition("\n")[2].strip()
             text = error.getShortMessage() if last.startswith("Reference:") else last
             found.append((error.getErrorId(), error.getLine(), text))

@@ -2,7 +2,8 @@
 
 `check_document` refuses other XML and the packages that change a model's meaning, and reduces the
 tree to the core. The rules of SBML are left to libSBML: an error that it finds is a refusal where
-the meaning is open, and else a warning.
+the meaning is open, and else a warning. It is never shown the packages that are ignored, so no
+fault in a drawing can stop a load.
 """
 
 import re
@@ -14,11 +15,16 @@ from sbml_dcme.errors import ModelError
 from sbml_dcme.importer.description import Remarks
 from sbml_dcme.importer.documents.attributes import describe
 from sbml_dcme.importer.documents.converter import LONGEST_CACHED, SbmlError, convert
-from sbml_dcme.importer.documents.xml_tree import Element, without_declaration
+from sbml_dcme.importer.documents.xml_tree import Element, without_declaration, without_elements
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d/(\w+)/")
 _REFUSED = ("qual", "multi", "spatial", "arrays", "dyn")
-_HARMLESS = ("comp", "distrib", "fbc", "layout", "render", "groups", "req", "l3v2extendedmath")
+_IGNORED = ("fbc", "layout", "render", "groups", "req")
+_HARMLESS = ("comp", "distrib", "l3v2extendedmath", *_IGNORED)
+_LEVEL_2_PICTURES = "http://projects.eml.org/bcb/sbml/"
+_MENTIONS_IGNORED = re.compile(
+    rf"/version\d/({'|'.join(_IGNORED)})/|{re.escape(_LEVEL_2_PICTURES)}|listOfUncertainties"
+)
 
 _MOST_SHOWN = 3
 
@@ -70,8 +76,18 @@ def check_document(root: Element, label: str) -> Element:
             _drop_prefixes(element)
         if element.children:
             _check_children(element)
-            elements += element.children
+            elements += (x for x in element.children if not _is_ignored(x.namespace, x.tag))
     return model
+
+
+def _is_ignored(namespace: str, tag: str) -> bool:
+    is_picture = namespace.startswith(_LEVEL_2_PICTURES)
+    return is_picture or _package(namespace) in _IGNORED or tag == "listOfUncertainties"
+
+
+def without_ignored_packages(text: str) -> str:
+    """A document's text for libSBML."""
+    return without_elements(text, _is_ignored) if _MENTIONS_IGNORED.search(text) else text
 
 
 def _check_children(element: Element) -> None:
@@ -114,7 +130,7 @@ def start_validation(text: str, label: str) -> Callable[[], list[SbmlError] | No
 
     libSBML starts on a long text at once, and works beside the caller.
     """
-    text = without_declaration(text)
+    text = without_declaration(without_ignored_packages(text))
     if len(text) <= LONGEST_CACHED:
         return partial(_check, text, label)
     found: list[list[SbmlError] | None] = [None]

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from xml.parsers import expat
 
 from sbml_dcme.errors import ModelError
@@ -67,6 +70,32 @@ class Element:
 def without_declaration(text: str) -> str:
     """XML text without its declaration, whose encoding no longer applies."""
     return re.sub(r"\A(\s*)<\?xml\s[^>]*\?>", r"\1", text)
+
+
+def without_elements(text: str, is_dropped: Callable[[str, str], bool]) -> str:
+    """XML text that `parse_xml` accepts, less the elements chosen by their namespace and tag.
+
+    Lines keep their numbers.
+    """
+    data = without_declaration(text).encode(errors="surrogatepass")
+    parser = expat.ParserCreate("utf-8", namespace_separator=" ")
+    cuts, depth = [0], 0  # text is kept and dropped in turn between the cuts
+
+    def at_tag(step: int, name: str, attributes: object = None) -> None:
+        nonlocal depth
+        if not depth and len(cuts) % 2 == 0:
+            cuts.append(parser.CurrentByteIndex)
+        if not depth and step > 0 and is_dropped(*name.rpartition(" ")[::2]):
+            cuts.append(parser.CurrentByteIndex)
+            depth = 1
+        elif depth:
+            depth += step
+
+    parser.StartElementHandler, parser.EndElementHandler = partial(at_tag, 1), partial(at_tag, -1)
+    parser.Parse(data, True)
+    parts = [data[start:end] for start, end in pairwise([*cuts, len(data)])]
+    parts[1::2] = [b"\n" * part.count(b"\n") for part in parts[1::2]]
+    return b"".join(parts).decode(errors="surrogatepass")
 
 
 def parse_xml(text: str, label: str) -> Element:
