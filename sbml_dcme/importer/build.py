@@ -81,7 +81,7 @@ def build(description: Description, options: Options, warned: Container[str] = (
         if name in constants or name in network.parameters
     }
     network = with_switches(with_bursts(network, options.bursts, remarks), scope, remarks)
-    _warn_if_stuck(network, remarks)
+    _warn_if_stuck(network, "ode" in options.kinetics, remarks)
     if not options.kinetics & {"combinatorial", "as_written", "ode"}:
         warn_of_powers(network, scope, remarks, warned)
     if remarks.noise_choices:
@@ -135,11 +135,15 @@ def _known(scope: Scope, formulas: dict[str, Expr]) -> dict[str, Expr]:
     return {name: formula for name, formula in resolved.items() if not scope.missing(formula)}
 
 
-def _warn_if_stuck(network: Network, remarks: Remarks) -> None:
+def _warn_if_stuck(network: Network, is_ode: bool, remarks: Remarks) -> None:
     """Warn of placeholder species, and of an initial state that nothing can leave."""
     sizes = [channel.burst.size for channel in network.channels if channel.burst]
     laws = [channel.law for channel in network.channels]
-    if placeholders := _placeholders(network, {n for f in laws + sizes for n in names_in(f)}):
+    # The backward channel of an equation is our own guess, and no sign of a dummy pool.
+    written = [c for c in network.channels if not (is_ode and ".backward" in c.name)]
+    if placeholders := _placeholders(
+        network, written, {n for f in laws + sizes for n in names_in(f)}
+    ):
         remarks.warn(
             f"Reactions use up {listing(placeholders)}, which no law reads. A dummy pool like this "
             "often stands for a source or sink, but as a species it runs out and stops them. To "
@@ -163,9 +167,9 @@ def _net_change(channel: Channel) -> dict[str, int]:
     return change
 
 
-def _placeholders(network: Network, read: set[str]) -> list[str]:
+def _placeholders(network: Network, channels: list[Channel], read: set[str]) -> list[str]:
     """The species that no law reads, and that are turned into others."""
-    changes = [_net_change(channel) for channel in network.channels]
+    changes = [_net_change(channel) for channel in channels]
     conversions = [change for change in changes if any(by > 0 for by in change.values())]
     used = {name for change in conversions for name, by in change.items() if by < 0}
     return [name for name in network.species if name in used and name not in read]

@@ -93,8 +93,8 @@ def check_rates(network: Network, channel: int, rate: Floats, counts: NDArray[An
     if rate[row] < 0:
         fault = f"negative ({rate[row]:g})"
         remedy = (
-            "If it is a forward rate minus a backward rate, write two reactions or load the model "
-            f"with split={{{reaction!r}: True}}; otherwise keep it at 0 there with max(0, ...)."
+            'If the reaction then runs backwards, load the model with kinetics="ode", or write two '
+            "reactions. If it stops there, write its law as max(0, ...)."
         )
     elif np.isfinite(rate[row]):
         fault = f"too large ({rate[row]:g})"

@@ -47,6 +47,13 @@ def loaded(file):
     return *outcome(file), roadrunner.RoadRunner(str(file))
 
 
+def rate_of(name, simulator):
+    if name not in simulator.getRateRuleIds():
+        return simulator[f"{name}'"]
+    rates = simulator.getRatesOfChange()
+    return rates[[simulator.model.getStateVectorId(i) for i in range(len(rates))].index(name)]
+
+
 def kind(file):
     if isinstance(outcome(file), str):
         return f"refused: {outcome(file)}"
@@ -77,9 +84,7 @@ def test_mean_rates_of_change_are_roadrunners_and_no_rate_is_negative(file):
             simulator[name] = count / scale
         rates = np.array([float(evaluate(law, state)) for law in network.laws])
         assert not (rates < 0).any(), model.reactions[rates < 0]
-        compiled = simulator.model
-        ruled = dict(zip(compiled.getStateVectorIds(), compiled.getStateVectorRate(), strict=True))
-        theirs = np.array([scale * ruled[name] for name in network.species])
+        theirs = scale * np.array([rate_of(name, simulator) for name in network.species])
         with np.errstate(invalid="ignore"):
             terms = np.where(network.changes != 0, network.changes * rates[:, None], 0)
             ours, size = terms.sum(axis=0), np.abs(terms).sum(axis=0)
