@@ -138,8 +138,21 @@ def hidden_modes(
             if np.abs(goals - origin).max() > _FARTHEST:
                 modes += [] if modes else [Mode(goals[0], goals[:1], None)]
             else:
-                search.follow(steer(network, origin, goals, stop=False))
+                paths = steer(network, origin, goals, stop=False)
+                search.follow([*paths, *_until_events(network, paths)])
     return modes
+
+
+def _until_events(network: Network, paths: list[Integers]) -> Iterator[Integers]:
+    """Each path up to the first event that sets a count. Steering would undo what the event did."""
+    assigned = [name for event in network.state_events for name, _ in event.assignments]
+    columns = np.isin(network.species, assigned)
+    usual = {(0,) * columns.sum(), *map(tuple, network.changes[:, columns].tolist())}
+    for path in paths if assigned else ():
+        steps, firsts = np.unique(np.diff(path[:, columns], axis=0), axis=0, return_index=True)
+        unusual = [at for step, at in zip(steps, firsts, strict=True) if tuple(step) not in usual]
+        if unusual:
+            yield path[: min(unusual) + 2]
 
 
 @lru_cache(maxsize=4)
@@ -320,13 +333,17 @@ class _Search:
         self._modes.append(Mode(centre, states, bridge))
 
 
-def escaping_species(network: Network, solved: Solved, limits: Limits, patient: bool) -> list[str]:
+def escaping_species(
+    network: Network, solved: Solved, limits: Limits, patient: bool, starts: Integers | None = None
+) -> list[str]:
     """The species that grow without end, given that the solves keep piling up at the exits.
 
     Paths from there must keep rising, unless the solves were `patient` and followed them far. The
-    rate equations and the events must show nothing that stops the growth further out.
+    rate equations and the events must show nothing that stops the growth further out. The paths
+    begin at the rows of counts `starts`, or else at the likeliest exits.
     """
-    starts, quarter = solved.likely_exits(), _STAGES[not network.state_events and 2] // 2
+    starts = solved.likely_exits() if starts is None else starts
+    quarter = _STAGES[not network.state_events and 2] // 2
     network, counts = _without_negative_rates(network), [starts]
     for seed in range(4):
         paths = explore(network, counts[-1], quarter, seed=seed)

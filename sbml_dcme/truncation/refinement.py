@@ -17,6 +17,7 @@ import numpy as np
 from sbml_dcme.arrays import Integers
 from sbml_dcme.bounds.drift.search import provable_sizes
 from sbml_dcme.errors import StateSpaceTooLargeError
+from sbml_dcme.meg.caps import law_caps
 from sbml_dcme.network.network import Network
 from sbml_dcme.simulation.paths import explore
 from sbml_dcme.statespace.capacity import wide_dimensions
@@ -235,6 +236,9 @@ class Refinement(Listing):
         count, capacity = len(solved), self.capacity(solved.sizes)
         if solved.is_box or count <= _SMALL_SET:
             return
+        caps = law_caps(self.network, self.limits.groups)
+        if None not in caps and self.count([cap or 0 for cap in caps]) <= capacity:
+            return  # All the states that there are would fit.
         if _dimensions(solved) < 4 or math.isinf(needed):
             margin = 2 if count >= (_PATIENCE if self._stalls else FEW_STATES) else math.inf
         else:

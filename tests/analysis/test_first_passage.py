@@ -104,6 +104,28 @@ def test_a_runaway_is_no_sure_arrival():
     np.testing.assert_allclose(result.cdf["probability"], (growth - 1) / (2 * growth - 1), 1e-9)
 
 
+def test_a_long_way_round_is_no_runaway():
+    model = "S + I => 2 I; 3*S*I/N; I => ; I; N = 100; S = N - 1; I = 1"
+    with pytest.raises(dcme.StateSpaceTooLargeError):
+        dcme.first_passage(case("sir_epidemic"), "I == 0", max_states=100_000)
+    assert dcme.first_passage(model, "I == 0").probability == 1
+
+
+def test_a_runaway_on_one_route_does_not_hide_a_slow_arrival_on_another():
+    model = """
+        G => U; G; G => V; G; G => T; G; => X; U; U => T; U*(X < 0); => Y; V; V => T; V*(Y >= 3000)
+        G = 1; U = 0; V = 0; T = 0; X = 0; Y = 0"""
+    assert dcme.first_passage(model, "T == 1").probability == pytest.approx(2 / 3, rel=1e-9)
+
+
+def test_a_count_that_grows_for_ever_may_open_the_way_late():
+    model = "G => T; G*(X == 0) + G*(X > 9000); => X; 1; G = 1; T = 0; X = 0"
+    result = dcme.first_passage(model, "T == 1")
+    assert (result.probability, result.mean) == pytest.approx((1, 4501))
+    with pytest.warns(dcme.AccuracyWarning, match="lies between 0.5 and 1"):
+        dcme.first_passage(model, "T == 1", max_states=2000)
+
+
 def test_a_runaway_that_is_rare_still_makes_the_mean_infinite():
     result = dcme.first_passage("X => 2 X; X*X/100; X => ; X; X = 1", "X == 0")
     assert (result.probability, result.mean) == pytest.approx((1, math.inf))

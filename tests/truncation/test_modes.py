@@ -96,3 +96,8 @@ def test_steered_paths_among_many_species_fit_in_memory(monkeypatch):
     network = network_of("\n".join(f"=> X{i}; 1; X{i} => ; X{i}; X{i} = 0" for i in range(10)))
     paths = steer(network, np.zeros(10, np.int64), 10**6 * np.eye(10, dtype=np.int64), False)
     assert 2_000 < sum(map(len, paths)) < 5_000
+
+
+def test_a_mode_that_only_a_rare_event_leads_to_is_found():
+    result = dcme.steady_state(case("far_mode_by_event"))
+    assert result.marginal("Y").set_index("Y")["probability"][200] == pytest.approx(0.0282, 1e-3)

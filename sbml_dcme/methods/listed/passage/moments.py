@@ -8,7 +8,8 @@ import numpy as np
 
 from sbml_dcme.bounds.rounding import passage_rounding
 from sbml_dcme.errors import listing
-from sbml_dcme.methods.listed.passage.absorption import MARGIN, Passage
+from sbml_dcme.methods.listed.passage.absorption import MARGIN, Absorption, Passage
+from sbml_dcme.methods.listed.passage.runaway import runaway
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.target import stopped_at
@@ -20,6 +21,8 @@ from sbml_dcme.truncation.refinement import Outcome, Refinement
 from sbml_dcme.truncation.states import Truncation
 
 _SAME_ESCAPES, _FEW = 0.999, 1e-3
+_ROUNDING = 1e-13
+"""Two solves may differ by this share of a probability through rounding alone."""
 
 
 class Moments(NamedTuple):
@@ -36,36 +39,32 @@ class Moments(NamedTuple):
 class _Solver:
     """Solves each truncation, and notes when the escapes have shown themselves to be for good.
 
-    They are if more states change neither them nor the arrivals, and either paths run away or the
-    states are many. The error is then that change.
+    They are if more states change neither them nor the arrivals, and they all run away. The error
+    is then that change. `growing` names the species that were seen to grow without end.
     """
 
     def __init__(self, network: Network, target: Expr, tol: float, limits: Limits) -> None:
         self._network, self._target, self._tol, self._limits = network, target, tol, limits
         self._earlier: Passage | None = None
-        self.runs_away = self.is_final = False
+        self.is_final, self.growing = False, list[str]()
 
     def __call__(self, truncation: Truncation) -> Passage:
-        passage, earlier = (
-            Passage(truncation, self._network, self._target, self._tol),
-            self._earlier,
-        )
-        self._earlier, self.is_final = passage, False
-        if (
-            earlier is None
-            or not passage.absorption.escapes >= _SAME_ESCAPES * earlier.absorption.escapes > 0
-        ):
+        passage = Passage(truncation, self._network, self._target, self._tol)
+        earlier, self._earlier, self.is_final = self._earlier, passage, False
+        if earlier is None:
+            return passage
+        now, before, tol = passage.absorption, earlier.absorption, max(self._tol, _ROUNDING)
+        error = abs(now.arrives - before.arrives) / (now.arrives or 1.0)
+        if error > tol or not now.escapes >= _SAME_ESCAPES * before.escapes > 0:
             return passage
         many = len(passage) >= min(FEW_STATES, (self._limits.max_states or math.inf) / 2)
-        arrives = passage.absorption.arrives
-        if not (many or self.runs_away) and arrives:
-            network = passage.space.network
-            self.runs_away = bool(escaping_species(network, passage, self._limits, patient=False))
-        if many or self.runs_away:
-            change = abs(arrives - earlier.absorption.arrives) / (arrives or 1.0)
-            self.is_final = change <= max(self._tol, 1e-13)
-            if self.is_final:
-                passage.estimate, passage.searches = min(change, self._tol), False
+        if now.arrives:
+            # However rare the escapes are, the mean is infinite only if some do run away.
+            negligible = min(tol * now.arrives, now.escapes / 2)
+            self.growing, undecided = runaway(passage, self._limits, negligible, many)
+            error, self.is_final = max(error, undecided / now.arrives), undecided <= negligible
+        if self.is_final or (many and not now.arrives):  # The latter ends with a warning.
+            passage.estimate, passage.searches = min(error, self._tol), False
         return passage
 
 
@@ -112,14 +111,15 @@ def settle_passage(
         if not is_infinite:
             absorption = passage.closed_absorption
             is_infinite = not np.isclose(absorption.arrives, 1)
+    elif outcome.shortage and solver.growing:
+        outcome, is_infinite = replace(outcome, shortage=None), True
+        doubt = (
+            f"The count of {listing(solver.growing)} can grow without end, and it is not known "
+            f"whether the target is still reached after that. {_range_of(absorption)}"
+        )
     elif outcome.shortage and passage.is_box and absorption.escapes < _FEW < absorption.weighted:
         outcome, is_infinite, error = replace(outcome, shortage=None), True, absorption.escapes
-        most = min(1.0, absorption.arrives + absorption.escapes)
-        doubt = (
-            f"The result still changes at {len(passage):,} states. The probability lies between "
-            f"{absorption.arrives:.10g} and {most:.10g}, and the mean time "
-            f"is at least {absorption.mean:.3g}; it is reported as infinite."
-        )
+        doubt = f"The result still changes at {len(passage):,} states. {_range_of(absorption)}"
     elif error > tol:
         doubt = f"The relative error may be {error:.1e}, as more states do not fit."
     stranded = ~passage.live & ~passage.inside
@@ -132,3 +132,11 @@ def settle_passage(
     if math.isinf(absorption.mean):
         doubt = "The target is reached for certain, but the mean time is beyond 1e300."
     return Moments(passage, 1.0, absorption.mean, absorption.sd, error, doubt), outcome
+
+
+def _range_of(absorption: Absorption) -> str:
+    most = min(1.0, absorption.arrives + absorption.escapes)
+    return (
+        f"The probability lies between {absorption.arrives:.10g} and {most:.10g}, and the mean "
+        f"time is at least {absorption.mean:.3g}; it is reported as infinite."
+    )
