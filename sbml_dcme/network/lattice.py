@@ -32,3 +32,12 @@ def hermite_form(rows: NDArray[Any]) -> NDArray[Any]:
                 rank += 1
                 break
     return rows[:rank]
+
+
+def remainders(points: NDArray[Any], form: NDArray[Any]) -> NDArray[Any]:
+    """Rows modulo a lattice in Hermite normal form: equal where they differ by a point of it."""
+    left = points.astype(np.result_type(points, form, np.int64))
+    for row in form:
+        used = np.flatnonzero(row)
+        left[:, used] -= np.outer(left[:, used[0]] // row[used[0]], row[used])
+    return left

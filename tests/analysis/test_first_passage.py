@@ -113,17 +113,17 @@ def test_a_long_way_round_is_no_runaway():
 
 def test_a_runaway_on_one_route_does_not_hide_a_slow_arrival_on_another():
     model = """
-        G => U; G; G => V; G; G => T; G; => X; U; U => T; U*(X < 0); => Y; V; V => T; V*(Y >= 3000)
+        G => U; G; G => V; G; G => T; G; => X; U; U => T; U*(X < 0); => Y; V; V => T; V*(Y >= 800)
         G = 1; U = 0; V = 0; T = 0; X = 0; Y = 0"""
     assert dcme.first_passage(model, "T == 1").probability == pytest.approx(2 / 3, rel=1e-9)
 
 
 def test_a_count_that_grows_for_ever_may_open_the_way_late():
-    model = "G => T; G*(X == 0) + G*(X > 9000); => X; 1; G = 1; T = 0; X = 0"
+    model = "G => T; G*(X == 0) + G*(X > 3000); => X; 1; G = 1; T = 0; X = 0"
     result = dcme.first_passage(model, "T == 1")
-    assert (result.probability, result.mean) == pytest.approx((1, 4501))
+    assert (result.probability, result.mean) == pytest.approx((1, 1501))
     with pytest.warns(dcme.AccuracyWarning, match="lies between 0.5 and 1"):
-        dcme.first_passage(model, "T == 1", max_states=2000)
+        dcme.first_passage(model, "T == 1", max_states=1000)
 
 
 def test_a_runaway_that_is_rare_still_makes_the_mean_infinite():
@@ -219,6 +219,6 @@ def test_a_trap_that_is_hardly_ever_reached_makes_the_mean_infinite(text):
 
 
 def test_a_trap_too_far_to_list_gives_a_warning():
-    text = "=> X; 5*G; X => ; X*G; G => ; piecewise(G, X > 900000, 0); G = 1; X = 5"
+    text = "=> X; 5*G; X => ; X*G; G => ; piecewise(G, X > 300000, 0); G = 1; X = 5"
     with pytest.warns(dcme.AccuracyWarning, match="far beyond the sizes"):
         dcme.first_passage(text, "X == 0", max_states=10_000)

@@ -262,3 +262,23 @@ def test_only_a_likely_success_is_advised():
     problems = [Problem.of("steady_state", case(name), 1e-4, None, {}) for name in names]
     advised = [x for x, one in zip(names, problems, strict=True) if solve.tensor_cost(one) < 4]
     assert advised == ["cascade20", "linear_cascade15"]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        case("slow_parity"),
+        "=> X + Y; 30; X + Y => ; X*Y/10; X => Y; X; Y => X; Y; X => ; 1e-8*X; X = 1; Y = 0",
+        "=> 3 X; 5; 3 X => ; X*(X > 2); => X; (rem(X, 3) < 1) + 1e-8; X => ; rem(X, 3) == 1; X = 0",
+    ],
+)
+def test_a_slow_mode_that_is_no_count_is_noticed(source, monkeypatch):
+    monkeypatch.setattr(checks, "_MOST_FIRINGS", 4_000_000)
+    with pytest.raises(dcme.ConvergenceError, match="cannot vouch"):
+        dcme.steady_state(source, method="tensor", tol=1e-3)
+
+
+def test_a_parity_that_changes_in_good_time_is_solved():
+    source = "=> 2 X; 3; 2 X => ; 0.1*X*(X - 1); X => ; 0.01*X; X = 1"
+    found = dcme.steady_state(source, method="tensor", tol=1e-3).probability("X == 5")
+    assert found == pytest.approx(dcme.steady_state(source).probability("X == 5"), abs=1e-3)

@@ -28,7 +28,7 @@ from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.evaluation import Table, evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, substitute, symbol, walk
-from sbml_dcme.network.lattice import hermite_form
+from sbml_dcme.network.lattice import hermite_form, remainders
 from sbml_dcme.network.network import Network
 
 _LARGEST_CONFINING_CAP = 4
@@ -175,13 +175,8 @@ class Domain:
         moves = counts - self.network.initial
         largest = int(np.abs(moves).max(initial=0))
         reach = math.prod(1 + max(map(abs, row)) for row in self._lattice) * (largest + 1)
-        left: NDArray[Any] = moves if reach < 2**62 else moves.astype(object)
-        for row in self._lattice:
-            used = np.flatnonzero(row)
-            left[:, used] -= np.outer(
-                left[:, used[0]] // row[used[0]], row[used].astype(left.dtype)
-            )
-        return counts[(left == 0).all(axis=1)]
+        lattice = self._lattice.astype(np.int64) if reach < 2**62 else self._lattice
+        return counts[(remainders(moves, lattice) == 0).all(axis=1)]
 
     def expand(self, expression: Expr) -> list[Term]:
         """An expression as terms."""

@@ -7,6 +7,9 @@ it. And exact paths must look like samples of the train.
 Neither sees a mode that both the window and the paths miss, nor weighs modes that are seldom left.
 So a steady state is only attempted once paths from scattered states have *mixed* with those from
 the initial state. That fails with several closed classes, deep modes and unbounded growth alike.
+
+What is slow need not be a count. It may be anything that the frequent reactions conserve, such as a
+parity or the difference of two counts, or a pattern that repeats along one count.
 """
 
 import math
@@ -27,6 +30,7 @@ from sbml_dcme.methods.tensor.sites import ANY_COUNT, Site
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import apply
 from sbml_dcme.network.intervals import enclose
+from sbml_dcme.network.lattice import hermite_form, remainders
 from sbml_dcme.network.network import Network
 from sbml_dcme.simulation.paths import Paths, Status, explore
 from sbml_dcme.solvers.tensor.train import Train
@@ -37,6 +41,9 @@ _FARTHEST = 300.0
 """Scattered paths start at up to so many times the usual counts."""
 _ALIKE = 0.2
 """The largest correlation, and Kolmogorov-Smirnov distance, of paths that have mixed."""
+_FREQUENT = 10
+"""A reaction that fires fewer times in a round may leave a memory of what only it can change."""
+_FREQUENCIES = np.unique([k / m for m in range(2, 13) for k in range(1, m // 2 + 1)])
 _MOST_FIRINGS = 300_000_000
 _FIRINGS_PER_SITE = 1_000_000
 _UNLIKELY = 25.0
@@ -127,7 +134,8 @@ def mixed_samples(network: Network, sites: Sequence[Site]) -> Mixed:
         counts, firings = advance()
         spent += firings
         # One path that has died out is too few for the statistics.
-        memory = np.maximum(_memory(before, counts), 2 * np.ptp(1.0 * _extinct(network, counts), 0))
+        extinctions = 2 * np.ptp(1.0 * _extinct(network, counts), 0)
+        memory = np.maximum(_slowest_memory(network, before, counts, time), extinctions)
         # Twice in a row: the spread of far starts hides what paths recall of their mode.
         was_alike, alike = alike, memory.max() <= _ALIKE and firings < _MOST_FIRINGS
         if alike and was_alike:
@@ -184,6 +192,24 @@ def _scattered(sites: Sequence[Site], visited: Integers) -> Integers:
         shares[::32], shares[1:64:32] = 0, 1
         starts[:, site.columns] = site.states[np.rint(shares * tops).astype(np.int64)]
     return starts
+
+
+def _slowest_memory(network: Network, before: Integers, after: Integers, time: float) -> Floats:
+    """By species, the most that paths recall of its count, or of a slow quantity that it is in."""
+    home = np.vstack([before[:_PATHS], after[:_PATHS]])
+    rates = np.array(
+        [evaluate_on_states(law, network.species, home).mean() for law in network.laws]
+    )
+    lattice = hermite_form(network.changes[rates * time >= _FREQUENT])
+    conserved = _memory(remainders(before, lattice), remainders(after, lattice))
+    return np.max([_memory(before, after), conserved, _periodic_memory(before, after)], axis=0)
+
+
+def _periodic_memory(before: Integers, after: Integers) -> Floats:
+    """By species, the largest autocovariance of exp(2 pi i k count / m), for periods m up to 12."""
+    waves = np.exp(2j * np.pi * _FREQUENCIES[:, None, None, None] * np.array([before, after]))
+    then, now = np.moveaxis(waves - waves.mean(axis=2, keepdims=True), 1, 0)
+    return np.abs((then.conj() * now).mean(axis=1)).max(axis=0)
 
 
 def _memory(before: Integers, after: Integers) -> Floats:

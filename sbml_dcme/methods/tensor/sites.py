@@ -18,6 +18,7 @@ from scipy.sparse import csgraph
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.intervals import enclose
+from sbml_dcme.network.lattice import hermite_form
 from sbml_dcme.network.network import Network
 
 _MOST_STATES = 20_000
@@ -72,18 +73,7 @@ def tied_species(changes: Integers) -> list[Integers]:
 
     The Hermite normal form is unique, so that of a direct sum of lattices is block diagonal.
     """
-    rows, pivots = np.unique(changes, axis=0).astype(object), 0
-    for column in range(changes.shape[1]):
-        while len(users := pivots + np.flatnonzero(rows[pivots:, column])):
-            least = users[np.argmin(abs(rows[users, column]))]
-            rows[[pivots, least]] = rows[[least, pivots]]
-            rows[pivots] *= 1 if rows[pivots, column] > 0 else -1
-            others = np.setdiff1d(np.flatnonzero(rows[:, column]), [pivots])
-            rows[others] -= np.outer(rows[others, column] // rows[pivots, column], rows[pivots])
-            pivots += len(users) == 1
-            if len(users) == 1:
-                break
-    support = sparse.csr_array((rows != 0).astype(float))
+    support = sparse.csr_array((hermite_form(changes) != 0).astype(float))
     count, labels = csgraph.connected_components(support.T @ support, directed=False)
     return [np.flatnonzero(labels == label) for label in range(count)]
 
