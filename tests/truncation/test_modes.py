@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from sbml_dcme import steady_state
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.methods.listed.steady.problem import pose
 from sbml_dcme.methods.listed.steady.sizing import SteadyRefinement
@@ -99,5 +100,5 @@ def test_steered_paths_among_many_species_fit_in_memory(monkeypatch):
 
 
 def test_a_mode_that_only_a_rare_event_leads_to_is_found():
-    result = dcme.steady_state(case("far_mode_by_event"))
+    result = steady_state(case("far_mode_by_event"))
     assert result.marginal("Y").set_index("Y")["probability"][200] == pytest.approx(0.0282, 1e-3)
