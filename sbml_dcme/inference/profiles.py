@@ -41,8 +41,8 @@ _ROUGH_PRECISION, _ROUGH_STEPS = 0.3, 6
 _BETTER = 0.05
 """A gain in log-likelihood that would move the end of a 95% interval by 1% of its reach."""
 
-_FLAT = 0.01
-"""With less curvature than this, a direction is as good as free."""
+_FLAT, _VAGUE = 0.01, 1.0
+"""With less curvature, a direction is as good as free, or is uncertain by a factor of e or more."""
 
 
 class HigherPoint(Exception):
@@ -161,6 +161,8 @@ class Profiler:
         with stage("Profiling", len(asked), "quantities") as profiling:
             for label, one in asked.items():
                 ends[label] = [self._end(one, side, depth) for side in (-1, 1)]
+                for side, end in zip((-1, 1), ends[label], strict=True):
+                    self._try_afresh(one, side, end)
                 profiling.advance()
             for label, one in asked.items():
                 pairs = zip((-1, 1), ends[label], strict=True)
@@ -174,6 +176,19 @@ class Profiler:
         marks = [self._marks(label, *ends[label]) for label in asked]
         self._warn_of_better()
         return table.assign(**{LIMITED: np.array(marks, object)}) if any(marks) else table
+
+    def _try_afresh(self, one: Quantity, side: int, end: _End) -> None:
+        """Search just beyond an end from the fit's own start, if the likelihood may have branches.
+
+        Where the data leave a direction open, the model often explains them in several ways, such
+        as by very slow or by very fast switching. A walk from the summit follows only one.
+        """
+        is_open = len(one.names) > 1 and np.linalg.eigvalsh(self._curvature)[0] < _VAGUE
+        if is_open and math.isfinite(end.level):
+            start = self._limits.clip(np.log(list(self._likelihood.experiment.start.values())))
+            origin = self._top(one)._replace(level=one.level(start)[0], position=start)
+            origin = origin._replace(curvature=np.zeros_like(self._curvature))
+            self._point(one, end.level + side * self._scales(one)[0] / 2, [origin], [])
 
     def _extended(self, one: Quantity, side: int, depth: float, end: _End) -> _End:
         """The end again, from any point of another profile that shows it to lie further out."""

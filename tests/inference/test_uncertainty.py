@@ -264,6 +264,13 @@ def test_an_interval_is_infinite_where_fast_switching_is_as_good():
     )
 
 
+def test_an_interval_covers_both_slow_and_fast_switching():
+    with pytest.warns(dcme.ModelWarning):
+        result = dcme.fit(case("telegraph"), {"M": np.random.default_rng(6).poisson(6, 200)}, START)
+        assert result.intervals().loc["ktx", "upper"] == np.inf
+    assert result.parameters.loc["koff", "estimate"] < 1e-2
+
+
 def test_an_end_that_depends_on_the_bounds_is_marked(tmp_path):
     model = "=> A; a; A => ; A; => B; a*b; B => ; B; A = 0; B = 0; a = 1; b = 1.5"
     result = dcme.fit(model, {"A": [9, 11], "B": [14, 16]}, ["a", "b"], bounds={"b": (0, 1.7)})
