@@ -136,8 +136,11 @@ class Count(Readout):
 
     def everything(self, known: Known, weights: Floats, most: int) -> tuple[Floats, Response]:
         capture, background = self.arguments(known)
-        false = background.item() and background.item() + 10 * math.sqrt(background.item()) + 15
-        seen = self.true[:, 0] if self.is_exact else np.arange(int(self.true.max() + false) + 1)
+        highest = int(self.true.max()) * capture.item() + background.item()
+        # Beyond ten Poisson deviations, and some more for a small mean, the chance is below 1e-20.
+        highest += 10 * math.sqrt(max(highest, 0)) + 15
+        highest = highest if background.item() else min(highest, self.true.max())
+        seen = self.true[:, 0] if self.is_exact else np.arange(int(highest) + 1)
         return seen.astype(float), self._of(seen, capture, background)[1]
 
     def means(self) -> Floats:
@@ -163,10 +166,10 @@ class Count(Readout):
 
 def _log_detected(seen: Integers, true: Integers, captures: Floats, false: Floats) -> Floats:
     """The log-probability of each count `seen` (rows) given each `true` one (columns)."""
-    if not false.any():
-        return _log_binomial(seen, true, captures)
     if (captures == 1).all():
         return _log_poisson(seen[:, None] - true, false[:, None])
+    if not false.any():
+        return _log_binomial(seen, true, captures)
     detected = np.arange(max(0, min(seen.max(), true.max())) + 1)
     added = _log_poisson(seen[:, None] - detected, false[:, None])
     tops = added.max(axis=1, keepdims=True, initial=-1e300)
@@ -192,7 +195,7 @@ def _log_binomial(seen: Integers, true: Integers, captures: Floats) -> Floats:
     missed = true - counts[:, None]
     ways = factorials[true] - factorials[counts, None] - factorials[np.maximum(missed, 0)]
     logs = np.where((missed >= 0) & (counts[:, None] >= 0), ways, -np.inf)[kinds]
-    logs += special.xlog1py(np.maximum(missed, 0)[kinds], -captures[:, None])
+    logs += missed[kinds] * np.log1p(-captures)[:, None]
     logs += (seen * np.log(captures))[:, None]
     return logs
 
