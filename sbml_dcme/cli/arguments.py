@@ -15,6 +15,7 @@ from sbml_dcme.version import __version__
 _VALUE = re.compile(r"[-+]?[\d.,][\d.,eE+-]*|[^\W\d][\w.]*=[^/\\]*|-?(?:inf|nan)")
 _TAKING_ANY = ("--meg-sizes", "--preequilibrate")
 _TAKING_SEVERAL = (*_TAKING_ANY, "--time", "--set", "--initial", "--sweep", "--bursts", "--bounds")
+_WITH_TABLES = ("--fit", "--fit-each", "--log-likelihood")
 _DEFAULT_TOL = 1e-9
 _EXAMPLES = """\
 examples:
@@ -35,7 +36,7 @@ class _Parser(argparse.ArgumentParser):
 def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     """The options; wrong usage ends the program with status 2."""
     parser = build_parser()
-    options = parser.parse_args(_gather_values(words))
+    options = parser.parse_args(_gather_values(_with_time_column(words)))
     if problem := conflict(options):
         parser.error(problem)
     if options.tol is None and method_of(options) == "auto":
@@ -98,7 +99,9 @@ def _add_tasks(parser: argparse.ArgumentParser) -> None:
     add("--describe", action="store_true",
         help="show how the model was read; no solve")
     add("--time", type=values.time_span, metavar="START END POINTS",
-        help="the landscape over time")
+        help="the landscape over time; with a table of cells: the column of their times, or none "
+        "to take them as at steady state")
+    add("--time-column", help=argparse.SUPPRESS)
     add("--simulate", action="store_true",
         help="with --time: exact stochastic runs, for a model with too many states to list")
     add("--first-passage", metavar="CONDITION",
@@ -120,9 +123,9 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--log-likelihood", metavar="DATA.csv",
         help="the log-likelihood of such counts, with no fit")
     add("--fit-each", metavar="MATRIX",
-        help="fit every gene of a text table or an .h5ad file")
-    add("--species", metavar="M",
-        help="with --fit-each: what the counts measure")
+        help="fit every gene of a table or an .h5ad file")
+    add("--species", metavar="[LAYER=]M",
+        help="with --fit-each: what the counts measure, or each layer, as in unspliced=U,spliced=S")
     add("--genes", choices=("columns", "rows"),
         help="with --fit-each: where the genes are (default columns)")
     add("--fisher-information", action="store_true",
@@ -131,6 +134,13 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         help="with --fisher-information: what is counted in each cell")
     add("--capture", type=values.captures, metavar="[M=]CHANCE",
         help="the chance that a molecule is detected: a number, a column or a parameter")
+    add("--noise", type=values.observations, action="extend", metavar="COLUMN=LAW",
+        help="false counts, as in R=poisson(0.5), or the law of an intensity, as in "
+        "GFP=normal(gain*P+offset,sd)")
+    add("--weights", metavar="COLUMN",
+        help="the column that says how many cells each row stands for, as in a histogram")
+    add("--columns", type=values.names, metavar="cells,R",
+        help="the names of the columns of a file that has no header")
     add("--preequilibrate", type=values.resting_values, metavar="[k=k0,dose=0]",
         help="start from the steady state, with these values in force before time 0")
     add("--bounds", type=values.bounds, action="extend", metavar="k=LOW:HIGH",
@@ -205,6 +215,19 @@ def _add_output_options(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true",
         help="print the report as one JSON object")
 # fmt: on
+
+
+def _with_time_column(words: Sequence[str]) -> list[str]:
+    """With a table of cells, --time names a column and not a span of time."""
+    if {word.partition("=")[0] for word in words}.isdisjoint(_WITH_TABLES):
+        return list(words)
+    followed = pairwise([*words, ""])
+    return [
+        re.sub(r"^--time(?==|$)", "--time-column", word)
+        if not _is_value(word.partition("=")[2] or value)
+        else word
+        for word, value in followed
+    ]
 
 
 def _gather_values(words: Sequence[str]) -> list[str]:

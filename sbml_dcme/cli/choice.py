@@ -31,8 +31,9 @@ _ONLY_FOR = {
     "species": ("fit_each",),
     "genes": ("fit_each",),
     "measured": ("fisher_information",),
-    **dict.fromkeys(("bounds", "starts", "intervals"), _FITS),
-    **dict.fromkeys(("level", "of", "profile", "goodness", "posterior", "priors"), ("fit",)),
+    **dict.fromkeys(("noise", "weights", "columns", "time_column"), (*_FITS, "log_likelihood")),
+    **dict.fromkeys(("bounds", "starts", "intervals", "of", "goodness"), _FITS),
+    **dict.fromkeys(("level", "profile", "posterior", "priors"), ("fit",)),
 }
 """The tasks that use an option."""
 
@@ -127,7 +128,7 @@ def _fit_conflict(options: argparse.Namespace, task: str) -> str | None:
         return f"{_flag(task)} and --free go together, as in --free k1,k2"
     for name, tasks in _ONLY_FOR.items():
         if getattr(options, name) is not None and task not in tasks:
-            return f"--{name} needs {' or '.join(map(_flag, tasks))}"
+            return f"{_flag(name)} needs {' or '.join(map(_flag, tasks))}"
     for name in ("species", "measured"):
         if task in _ONLY_FOR[name] and getattr(options, name) is None:
             return f"{_flag(task)} needs --{name}"

@@ -24,7 +24,7 @@ _OTHER_NAMES = {
 _NOT_ARGUMENTS = ("time", "probability", "log", "help", "version", "example", "set")
 _QUOTED = r"""(?:'[^'\n]*'|"[^"\n]*")"""
 _VALUE = (
-    rf"{_QUOTED}|\{{[^{{}}]*\}}|\[[^\[\]]*\]|True|False|"
+    rf"{_QUOTED}|\{{[^{{}}]*\}}|\[[^\[\]]*\]|True|False|None|"
     r"[-+]?\d(?:[\d_]|,(?=\d{3}))*(?:\.\d+)?(?:e[-+]?\d+)?|\.\.\.|[A-Z]\b"
 )
 _MENTION = re.compile(
@@ -53,11 +53,15 @@ def _rewritten(match: re.Match[str]) -> str:
         return f"--given {given} --probability {asked}"
     name, value = match["name"], match["value"]
     is_a_word = name and "_" not in name and name != "tol" and not (match["tick"] or value)
+    if name == "time" and value and (value == "None" or value[0] in "'\""):  # a column of cells
+        return f"--time {shlex.quote(ast.literal_eval(value) or 'none')}"
     if name not in _flags() or is_a_word:
         return match[0]
     flag = _flags()[name]
     if match["said"]:
         return flag if match["said"] == flag else f"{flag} ({match['said']})"
+    if value == "None":
+        return match[0]
     if value is None:
         return flag
     try:

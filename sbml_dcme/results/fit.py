@@ -97,7 +97,7 @@ class Fit(Result):
         self.model = self._model = estimates.model
         self._name = self.model.name if self.model else ""
         self._warnings = tuple(map(str, estimates.doubts))
-        self._intervals: dict[tuple[float, str], pd.Series] = {}
+        self._intervals: dict[tuple[float, str, Any], pd.Series] = {}  # by level, formula, label
         self._profiles: dict[str, pd.DataFrame] = {}
         self._goodness: pd.DataFrame | None = None
         self._goodness_seed: int | None = None
@@ -123,15 +123,13 @@ class Fit(Result):
         formulas = labelled(of, self.parameters.index)
         if self._inquiry:
             table = self._answer(lambda inquiry: inquiry.intervals(level, formulas))
-            rows = (row for _, row in table.iterrows())
-            self._intervals |= {
-                (level, x): row for x, row in zip(formulas.values(), rows, strict=True)
-            }
+            for formula, (label, row) in zip(formulas.values(), table.iterrows(), strict=True):
+                self._intervals[level, formula, label] = row
             return table
-        for label, formula in formulas.items():
-            if (level, str(formula)) not in self._intervals:
-                raise _unsaved(f"the interval of {label} at the level {level}")
-        return _stacked(self._intervals[level, x].rename(label) for label, x in formulas.items())
+        saved = {x: row for (own, x, _), row in self._intervals.items() if own == level}
+        for label in (label for label, x in formulas.items() if str(x) not in saved):
+            raise _unsaved(f"the interval of {label} at the level {level}")
+        return _stacked(saved[formula].rename(label) for label, formula in formulas.items())
 
     def profile(self, name: str) -> pd.DataFrame:
         """Values of a parameter or expression, with the best `log_likelihood` and parameters."""
@@ -247,7 +245,7 @@ class Fit(Result):
         return Record("fit", self._name, figures, kept, details, self.model)
 
     def _all_intervals(self) -> pd.DataFrame:
-        levels, formulas = map(list, zip(*self._intervals, strict=True))
+        levels, formulas, _ = map(list, zip(*self._intervals, strict=True))
         return _stacked(self._intervals.values()).assign(level=levels, formula=formulas)
 
     def _all_profiles(self) -> pd.DataFrame:
@@ -280,7 +278,7 @@ class Fit(Result):
         # The command of earlier releases wrote neither level nor formula, but its options.
         level = record.figures.get("options", {}).get("level") or _USUAL_LEVEL
         for label, row in tables["intervals"].iterrows() if "intervals" in tables else ():
-            key = row.get("level", level), row.get("formula", label)
+            key = row.get("level", level), row.get("formula", label), label
             result._intervals[key] = row.drop(["level", "formula"], errors="ignore")
         for label, rows in (
             tables["profiles"].groupby(level=0, sort=False) if "profiles" in tables else ()
@@ -301,22 +299,16 @@ class Fit(Result):
             f"AIC {self.aic:.2f}, BIC {self.bic:.2f}. The search {verdict}.",
             *([f"Parameters given for each cell: {listing(given, 20)}."] if given else []),
             *([f"Columns not used: {listing(unused, 20)}."] if unused else []),
-            CAUTION,
+            CAUTION + " Ask for them with `intervals`." * (not self._intervals),
         ]
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
-        self._complete_intervals()
+        complete_intervals(self)
         tables = {"Parameters": self.parameters}
-        for level in dict.fromkeys(level for level, _ in self._intervals):
-            rows = (row for (own, _), row in self._intervals.items() if own == level)
+        for level in dict.fromkeys(level for level, *_ in self._intervals):
+            rows = (row for (own, *_), row in self._intervals.items() if own == level)
             tables[f"{100 * level:g}% intervals by profile likelihood"] = _stacked(rows)
         return tables | ({} if self._goodness is None else {"Goodness of fit": self._goodness})
-
-    def _complete_intervals(self) -> None:
-        """A page shows the parameters' intervals, unless they are unknown and would take long."""
-        known = {formula for _, formula in self._intervals}
-        if self._inquiry and self._inquiry.is_quick and known.isdisjoint(self.parameters.index):
-            self.intervals()
 
     def _pictures(self) -> dict[str, Picture]:
         pictures: dict[str, Picture] = {}
@@ -344,6 +336,13 @@ class Fit(Result):
             f"{listing(self.parameters.index, 4)} from {self.info['cells']:,} cells, "
             f"log-likelihood {self.log_likelihood:.2f}{ending}"
         )
+
+
+def complete_intervals(fit: Fit) -> None:
+    """Find the parameters' intervals for a page, unless they are known or would take long."""
+    known = {formula for _, formula, _ in fit._intervals}
+    if fit._inquiry and fit._inquiry.is_quick and known.isdisjoint(fit.parameters.index):
+        fit.intervals()
 
 
 def _stacked(rows: Iterable[pd.Series]) -> pd.DataFrame:

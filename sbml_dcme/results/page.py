@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from html import escape
@@ -58,8 +59,8 @@ class Page:
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             f"<title>{_text(self.title)}</title><style>{_STYLE}</style></head><body>",
             f"<h1>{_text(self.title)}</h1>",
-            *(f"<p>{_text(finding)}</p>" for finding in self.findings if finding),
-            *(f'<p class="warning">Warning: {_text(text)}</p>' for text in self.warnings),
+            *(f"<p>{_sentence(finding)}</p>" for finding in self.findings if finding),
+            *(f'<p class="warning">Warning: {_sentence(text)}</p>' for text in self.warnings),
             *_section("Plots", [_figure(*picture) for picture in self.pictures.items()]),
             *_section("Tables", _tables(self.tables)),
             *_section("The model as it was read", _model(self.model) if self.model else []),
@@ -91,6 +92,11 @@ def _text(text: str) -> str:
     return escape(printable(text))
 
 
+def _sentence(text: str) -> str:
+    """A message, in which backticks mark the names of options."""
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", _text(text))
+
+
 def _section(heading: str, parts: list[str]) -> list[str]:
     return [f"<h2>{heading}</h2>", *parts] if parts else []
 
@@ -105,7 +111,7 @@ def _figure(caption: str, image: bytes) -> str:
 
 def _model(model: Model) -> list[str]:
     tables = {name.capitalize(): table for name, table in shown_tables(model).items()}
-    notes = "".join(f"<li>{_text(note)}</li>" for note in model.notes)
+    notes = "".join(f"<li>{_sentence(note)}</li>" for note in model.notes)
     return [*_tables(tables, 10), f"<h3>Notes</h3><ul>{notes}</ul>" if notes else ""]
 
 

@@ -106,3 +106,30 @@ def test_genes_likelihoods_and_information_have_tasks(capsys, tmp_path):
 def test_wrong_usage_and_errors_are_short_messages(capsys, words, status, message):
     found, _, error = command(capsys, *words.split())
     assert found == status and message in error and "Traceback" not in error
+
+
+def test_the_flags_say_how_cells_were_measured(capsys, tmp_path):
+    (tmp_path / "cells.txt").write_text("21 3 39\n25 1 47\n")
+    table = ["--columns", "Time,cells,X", "--weights", "cells", "--noise", "X=poisson(1)", "--json"]
+    words = [tmp_path / "cells.txt", *table, "--time", "none"]
+    found = json.loads(command(capsys, "--log-likelihood", *words)[1])["log_likelihood"]
+    assert found == pytest.approx(poisson.logpmf([39, 47], 41) @ [3, 1])
+    asked = ["--free", "ks", "--of", "mean=ks/kd", "--goodness"]
+    (row,) = json.loads(command(capsys, "--fit-each", *words, "--species", "X=X", *asked)[1])[
+        "fit_each"
+    ]
+    assert row["mean"] == pytest.approx(40, rel=1e-3) and row["p_value"] > 0.05
+    files = ["--output", tmp_path / "fit", "--report", tmp_path / "fit.html", "--profile", "ks"]
+    command(capsys, "--fit", *words, *asked, *files)
+    result = dcme.read(tmp_path / "fit")
+    assert result.intervals(of="ks/kd")["estimate"].item() == pytest.approx(40, rel=1e-3)
+    assert result.intervals().shape == (1, 3) and len(result.profile("ks")) > 10
+    assert result.goodness()["cells"].item() == 4
+
+
+def test_advice_on_a_column_of_times_can_be_typed(capsys, tmp_path):
+    (tmp_path / "cells.csv").write_text("hours,X\n9999,40\n")
+    words = ["--log-likelihood", tmp_path / "cells.csv"]
+    advice = command(capsys, *words)[2]
+    assert "--time hours." in advice and "--time none." in advice
+    assert command(capsys, *words, "--time=hours")[::2] == (0, "")

@@ -294,3 +294,12 @@ def test_a_fit_moves_to_the_higher_maximum_that_a_profile_meets():
     assert dcme.log_likelihood(result.model, cells) == pytest.approx(best, abs=1e-3)
     row = dcme.fit_each(model, cells, "X", "k", intervals=True).loc["X"]
     assert row["log_likelihood"] == pytest.approx(best, abs=1e-3)
+
+
+def test_the_page_of_a_fit_has_its_intervals_and_no_backticks(tmp_path):
+    with pytest.warns(dcme.ModelWarning, match="`intervals`"):
+        result = dcme.fit(POISSON, {"X": [0] * 10}, "k")
+    result.report(tmp_path / "fit.html")
+    page = (tmp_path / "fit.html").read_text()
+    assert "95% intervals" in page and f">{HALF / 10:.3f}" in page
+    assert "`" not in page + result._repr_html_() and "<code>intervals</code>" in page
