@@ -85,7 +85,8 @@ class _Watch:
     def _all_paused(self) -> bool:
         try:
             cluster: Any = self._client
-            workers = cluster.scheduler_info()["workers"].values()
+            # Some releases list only five workers unless asked for all.
+            workers = cluster.scheduler_info(n_workers=-1)["workers"].values()
             idle = [
                 one["status"] == "paused" and not one["metrics"]["task_counts"].get("executing")
                 for one in workers

@@ -4,14 +4,14 @@ from typing import Any
 
 import pandas as pd
 
-from sbml_dcme.importer.model import load, network_of
+from sbml_dcme.importer.model import network_of
 from sbml_dcme.methods.driver import check_options
 from sbml_dcme.methods.registry import method_named
 from sbml_dcme.network.observables import observables
 from sbml_dcme.options import Sizes, check_tol
 from sbml_dcme.progress import showing
 from sbml_dcme.results.names import ids_asked
-from sbml_dcme.studies.grid import read_grid
+from sbml_dcme.studies.grid import model_to_sweep, read_grid
 from sbml_dcme.studies.points import Job
 from sbml_dcme.studies.table import sweep_table
 from sbml_dcme.truncation.limits import limits_of
@@ -37,7 +37,8 @@ def sweep(
         source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
             `Model`.
         grid: a mapping from parameters to their values, of which every combination is a point, or a
-            DataFrame with a row per point.
+            DataFrame with a row per point. It may also vary "molecules_per_unit", the size of the
+            system.
         observe: a mapping from column names to expressions such as "A*B" or "A > B", or just the
             expressions. By default each species, or none beside a `marginal`.
         marginal: a species, or a list of them, whose marginal to give at each point.
@@ -51,7 +52,7 @@ def sweep(
         With `marginal`, there is a row per point and count, with the counts and `probability`
         after the means. `plot_sweep` draws either table.
     """
-    model = load(source)
+    model = model_to_sweep(source, grid)
     network = network_of(model)
     points, texts = read_grid(grid, model), observables(observe, network, "observe")
     species = [] if marginal is None else ids_asked([marginal], network)

@@ -83,11 +83,16 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         help="change initial counts")
     add("--fixed", type=values.names, action="extend", metavar="X,Y",
         help="hold species constant")
+    add("--volume", metavar="SIZE",
+        help="the real size of the largest compartment, such as 1fL; implies --kinetics ode")
+    add("--concentration", metavar="UNIT",
+        help="with --volume, what a concentration of 1 means, such as nM")
     add("--molecules-per-unit", type=values.number, metavar="N",
         help="the molecules in one unit of amount")
     add("--kinetics", type=values.kinetics, metavar="HOW",
-        help="combinatorial reads a reactant's X^2 as X*(X - 1); counts reads each species in a "
-        "law as its count; both may be given, with a comma")
+        help="ode supplies the noise that differential equations leave open; combinatorial reads "
+        "a reactant's X^2 as X*(X - 1); counts reads each species in a law as its count; several "
+        "may be given, with commas")
     add("--bursts", type=values.assignments, action="extend", metavar="J=b",
         help="make a reaction's products come in geometric bursts of this mean")
     add("--split", type=values.splits, action="extend", metavar="J[=false]",

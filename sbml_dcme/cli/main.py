@@ -112,12 +112,18 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
 
 def _load(options: Namespace) -> "dcme.Model":
     source = Path(options.model) if options.example is None else dcme.example(options.example)
+    # A model whose scale is swept may not load without one.
+    swept = dict(options.sweep or ()).get("molecules_per_unit", [None])[0]
     return dcme.load(
         source,
         parameters=dict(options.set or ()),
         initial=dict(options.initial or ()),
         fixed=options.fixed or (),
-        molecules_per_unit=options.molecules_per_unit,
+        volume=options.volume,
+        concentration=options.concentration,
+        molecules_per_unit=swept
+        if options.molecules_per_unit is None
+        else options.molecules_per_unit,
         split=dict(options.split or ()),
         bursts=dict(options.bursts or ()),
         # Even the default reading, if it is named, silences the warnings about other readings.

@@ -9,7 +9,7 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
 _MOST_POINTS = 1_000_000
 _LABELLED = re.compile(r"\s*([^\W\d][\w.]*)\s*=(?!=)(.*)", re.DOTALL)
 _PRIOR = re.compile(r"\s*(.+?)\s*=\s*(\w+)\(([^()]*)\)\s*")
-_KINETICS = ("as_written", "combinatorial", "counts")
+_KINETICS = ("as_written", "combinatorial", "counts", "ode")
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 

@@ -204,7 +204,7 @@ def _fraction(description: Description, name: str, amount: float, doubt: str) ->
     remedies = []
     for cell, volume in CELLS:
         options = {"volume": volume, **unit}
-        written = ", ".join(f'{option}="{value}"' for option, value in options.items())
+        written = " and ".join(f'{option}="{value}"' for option, value in options.items())
         count = MOLE * molar * litres(volume) * amount / size
         remedies.append(Remedy(f"With {written}, as in {cell}, it is {count:,.0f}.", options))
     if doubt:

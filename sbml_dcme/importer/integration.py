@@ -41,6 +41,9 @@ _DEGREE = 16
 _TOLERANCE = 1e-11
 """The error allowed in a piece, as a share of the input's size there."""
 
+CURVE_ERROR = 10 * _TOLERANCE
+"""An estimate of what the errors of all pieces do to a distribution. Nothing proves it."""
+
 _NOISE = 1e-14
 """The share of an input's largest value so far below which it is rounding error."""
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import gc
 import html
 import re
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from sbml_dcme.errors import ModelError, ModelWarning, listing, unknown_name, warn
 from sbml_dcme.importer.build import Reading, build
-from sbml_dcme.importer.description import Description
+from sbml_dcme.importer.description import Description, Event
 from sbml_dcme.importer.options import Options, updated, with_burst_parameters
 from sbml_dcme.importer.sources import describe
 from sbml_dcme.importer.sources import example_files as example_files
@@ -154,7 +154,7 @@ class Model:
 
 
 def shown_tables(model: Model) -> dict[str, pd.DataFrame]:
-    """The species, parameters and channels for a reader, with the display names that they have."""
+    """The species, parameters, channels and any events for a reader, with their display names."""
     network, channels = model._network, model.reactions
     tables = {
         "species": model.species,
@@ -165,9 +165,29 @@ def shown_tables(model: Model) -> dict[str, pd.DataFrame]:
         ids = list(table["reaction"] if table is channels else table.index)
         if (shown := [network.names.get(known, known) for known in ids]) != ids:
             table["name"] = shown
-    for column in ("equation", "propensity"):
-        channels[column] = [_WORD.sub(lambda m: network.label(m[0]), x) for x in channels[column]]
+    formulas = [(channels, "equation"), (channels, "propensity")]
+    if model._description.events:
+        tables["events"] = events = _event_table(model._description.events)
+        formulas += [(events, column) for column in events]
+    for table, column in formulas:
+        table[column] = [_WORD.sub(lambda m: network.label(m[0]), x) for x in table[column]]
     return tables
+
+
+def _event_table(events: Sequence[Event]) -> pd.DataFrame:
+    """The events in the file's own names and units."""
+    import pandas as pd
+
+    rows = [
+        {
+            "trigger": to_text(event.trigger),
+            "assignments": ", ".join(f"{name} = {to_text(to)}" for name, to in event.assignments),
+            "delay": to_text(event.delay) if event.delay else "0",
+            "priority": to_text(event.priority) if event.priority else "none",
+        }
+        for event in events
+    ]
+    return pd.DataFrame(rows, pd.Index([event.name for event in events], name="event"), dtype=str)
 
 
 def _is_one_state(states: Any) -> bool:

@@ -18,22 +18,28 @@ def without_zero_over_zero(
 ) -> Channel:
     """The channel with a rate of 0 where a reactant is absent, if its law would be 0/0 there.
 
-    A differential equation names no reactants, so there any species that is a factor serves.
+    A differential equation never meets a count of 0, and may name no reactants. So there an
+    infinite law is treated alike, and any species that is a factor serves as a reactant.
     """
-    law = channel.law
+    law, is_ode = channel.law, "ode" in scope.options.kinetics
     for names in _divisors(law, frozenset(scope.state.keys() & symbols(law))):
         values = dict.fromkeys(symbols(law), 1.0) | dict.fromkeys(names, 0.0)
         values |= {name: scope.parameters[name] for name in values.keys() - scope.state.keys()}
-        if not (math.isnan(evaluate(law, values, 1.0)) and _may_run_out(names, channels, scope)):
+        value = evaluate(law, values, 1.0)
+        is_undefined = math.isnan(value) or (is_ode and math.isinf(value))
+        if not (is_undefined and _may_run_out(names, channels, scope)):
             continue
-        needed = sorted(dict(channel.reactants), key=lambda name: name not in names)
-        for name in needed + sorted(names) * ("ode" in scope.options.kinetics):
-            if simplify(substitute(law, {name: 0})) is ZERO:
-                remarks.note(
-                    f"The law of {channel.name} would be 0/0 without any {name}. It is 0 there."
-                )
-                law = apply("if", apply("gt", symbol(name), 0), law, 0)
-                break
+        reactants = [name for name, _ in channel.reactants]
+        absent = [name for name in reactants if name in names] or [
+            name
+            for name in sorted(names) * is_ode + reactants
+            if math.isnan(value) and simplify(substitute(law, {name: 0})) is ZERO
+        ]
+        if absent:
+            remarks.note(
+                f"The law of {channel.name} divides by 0 without {absent[0]}. It is 0 there."
+            )
+            law = apply("if", apply("gt", symbol(absent[0]), 0), law, 0)
     return channel if law is channel.law else replace(channel, law=law)
 
 

@@ -26,6 +26,7 @@ class Start(NamedTuple):
     probabilities: Floats
     bound: float = 0.0
     estimate: float = 0.0
+    cause: str = "It comes with initial_distribution: compute that with a smaller tol."
 
 
 def start_of(network: Network, given: Any = None, whole: Network | None = None) -> Start:

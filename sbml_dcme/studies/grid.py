@@ -15,11 +15,14 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.errors import ModelError
-from sbml_dcme.importer.model import Model
+from sbml_dcme.errors import ModelError, collecting, warn
+from sbml_dcme.importer.model import Model, load
 from sbml_dcme.importer.parameters import parameter_names
 from sbml_dcme.methods.contract import Method
 from sbml_dcme.methods.problem import Problem
+
+SCALE = "molecules_per_unit"
+"""The option of `load` that a grid may vary beside the parameters."""
 
 _MOST_POINTS = 1_000_000
 
@@ -40,11 +43,37 @@ class Grid(NamedTuple):
     order: list[int]
 
 
+def model_to_sweep(source: Any, grid: Any) -> Model:
+    """The source as a model. One whose scale is swept is read at the first, as it may need one."""
+    if not (hasattr(grid, "keys") and SCALE in grid.keys()):  # noqa: SIM118
+        return load(source)
+    first = _axis(SCALE, grid[SCALE])[0]
+    with collecting() as caught:
+        model = load(source, molecules_per_unit=first if first > 0 else 1)
+    if SCALE in model.parameters:
+        return load(source)
+    for warning in caught:
+        warn(str(warning), type(warning))
+    return model
+
+
+def model_at(model: Model, values: dict[str, float]) -> Model:
+    """The model at a point. A parameter of the model comes before the option of the same name."""
+    if SCALE not in values or SCALE in model.parameters:
+        return load(model, parameters=values)
+    parameters = {name: value for name, value in values.items() if name != SCALE}
+    return load(model, parameters=parameters, molecules_per_unit=values[SCALE])
+
+
 def read_grid(grid: Any, model: Model) -> Grid:
     """All combinations of a mapping's values, the last fastest; or the rows of a DataFrame."""
     if not hasattr(grid, "items") or not len(grid.keys()):
         raise ModelError('The grid must map parameters to their values, as in {"k": [1, 2, 4]}.')
-    names = parameter_names(model, list(grid.keys()))
+    keys = list(grid.keys())
+    ids = iter(parameter_names(model, [key for key in keys if key != SCALE]))
+    names = [key if key == SCALE else next(ids) for key in keys]
+    if names.count(SCALE) > 1:
+        raise ModelError(f"The grid names {SCALE} twice. Name it once.")
     axes = [_axis(name, values) for name, values in grid.items()]
     if isinstance(grid, pd.DataFrame):
         return Grid(names, np.column_stack(axes), list(range(len(grid))))

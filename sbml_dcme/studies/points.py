@@ -12,11 +12,11 @@ import pandas as pd
 
 from sbml_dcme.errors import AccuracyWarning, DcmeError, collecting
 from sbml_dcme.executors import completed, thread_memory
-from sbml_dcme.importer.model import Model, load
+from sbml_dcme.importer.model import Model
 from sbml_dcme.methods.driver import answer, as_asked
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.registry import method_named
-from sbml_dcme.studies.grid import Point
+from sbml_dcme.studies.grid import Point, model_at
 
 
 class Outcome(NamedTuple):
@@ -51,7 +51,7 @@ class Job:
 
     def pose(self, values: dict[str, float]) -> Problem:
         """The problem at some values of the parameters."""
-        model = load(self.model, parameters=values)
+        model = model_at(self.model, values)
         problem = Problem.of("steady_state", model, self.tol, None, self.options)
         return as_asked(method_named(self.method), problem)
 

@@ -75,6 +75,20 @@ def test_describe_shows_what_the_flags_did(run, tmp_path):
     assert "P + 2 B" in run(model, "--describe", *words)[1]
 
 
+def test_describe_shows_events(run):
+    assert "A*NA*cell < 6  A = 20/(NA*cell)" in run(case("threshold_in_particles"), "--describe")[1]
+
+
+def test_the_refusal_of_a_concentration_gives_flags_that_work(run):
+    status, _, err = run(case("nanomolar_gene"))
+    assert status == 1 and "--volume '1 fL' and --concentration nM" in err
+    out = run(case("nanomolar_gene"), "--volume", "1 fL", "--concentration", "nM", "--json")[1]
+    assert json.loads(out)["moments"][0]["mean"] == pytest.approx(60.2214076)
+    assert run(case("written_as_odes"), "--kinetics", "ode", "--describe")[0] == 0
+    out = run(case("nanomolar_gene"), "--sweep", "molecules_per_unit=0.2,0.4", "--json")[1]
+    assert [row["X"] for row in json.loads(out)["sweep"]] == pytest.approx([20, 40])
+
+
 def test_a_warning_goes_to_standard_error_and_into_the_json(run):
     status, out, err = run(BIRTH_DEATH, "--meg-sizes", 50, "--json")
     assert status == 0

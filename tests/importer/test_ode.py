@@ -255,6 +255,20 @@ def test_zero_over_zero_where_nobody_is_left():
     assert [at_two.expectation(x) for x in "SI"] == pytest.approx([2.804669, 0.3994824], rel=1e-6)
 
 
+def test_an_equation_that_divides_by_an_absent_catalyst_stops():
+    model = load("A + B => A; B/A; A => ; A; A = 2; B = 5", kinetics="ode")
+    assert (rates(model, A=0, B=4), rates(model, A=2, B=4)) == ([0, 0], [2, 2])
+
+
+def test_a_sweep_of_the_size_of_the_system():
+    grid = {"molecules_per_unit": [0.2, 0.8], "k": [10, 50]}
+    table = dcme.sweep(case("nanomolar_gene"), grid, observe={"X": "X", "square": "[X]^2"})
+    scale, k = table["molecules_per_unit"], table["k"]
+    np.testing.assert_allclose(table[["X", "square"]].T, [scale * k, k**2 + k / scale], rtol=1e-7)
+    own = "=> X; molecules_per_unit; X => ; X; X = 0; molecules_per_unit = 1"
+    assert dcme.sweep(own, {"molecules_per_unit": [3]}, observe="[X]")["[X]"][0] == pytest.approx(3)
+
+
 def test_a_backward_constant_of_zero_loses_no_noise():
     model = load(case("backward_constant_zero"))
     with pytest.warns(dcme.ModelWarning, match="loses noise"):

@@ -73,11 +73,12 @@ def test_an_input_follows_its_rule(rules, exact):
         assert input_at(model, time) == pytest.approx(exact(time), rel=1e-8, abs=1e-13)
 
 
-def test_a_numerical_input_drives_courses_and_runs():
+def test_a_numerical_input_drives_courses_and_runs_but_proves_nothing():
     model, mean = load(LOGISTIC), driven_mean(logistic, 4)
     assert model.reactions["propensity"].iloc[0] == "L"
     course = dcme.time_course(model, times=[4])
     assert course.at(4).expectation("X") == pytest.approx(mean, rel=1e-8)
+    assert "not proved" in repr(course.at(4)) and np.isnan(course.at(4).bounds("X > 3")).all()
     runs = dcme.simulate(model, times=[4], runs=2000, seed=1)
     assert runs.mean["X"].iloc[-1] == pytest.approx(mean, abs=4 * np.sqrt(mean / 2000))
 

@@ -2,7 +2,8 @@ import queue
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
@@ -28,6 +29,19 @@ def test_workers_that_pause_for_lack_of_memory_fail_their_items_and_do_not_hang(
         results = dict(completed(as_executor(client), abs, [-1, -2, -3]))
     assert len(results) == 3
     assert all("larger memory_limit" in str(error) for error in results.values())
+
+
+def test_a_stall_is_noticed_among_more_workers_than_dask_lists_by_default(monkeypatch):
+    paused = {"status": "paused", "metrics": {"task_counts": {}}}
+
+    def scheduler_info(n_workers=5):
+        return {"workers": dict.fromkeys(range(8 if n_workers < 0 else n_workers), paused)}
+
+    client = SimpleNamespace(scheduler_info=scheduler_info, nthreads=lambda: [1] * 8)
+    cluster = SimpleNamespace(_client=client, submit=lambda *_: Future())
+    monkeypatch.setattr(executors, "_PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr(executors, "WAKE_SECONDS", 0.01)
+    assert "has paused" in str(dict(completed(cluster, abs, [-1]))[0])
 
 
 def test_no_wait_is_endless_since_ctrl_c_would_not_end_it_on_windows(monkeypatch):

@@ -20,6 +20,7 @@ from sbml_dcme.errors import (
     rounded_up,
     warn,
 )
+from sbml_dcme.importer.integration import CURVE_ERROR
 from sbml_dcme.importer.model import Model, network_of
 from sbml_dcme.importer.rest import network_at_rest
 from sbml_dcme.machine import usable_memory
@@ -62,6 +63,9 @@ def solve_course(problem: Problem) -> TimeCourse:
         raise ModelError("Give `preequilibrate` or `initial_distribution`, not both.")
     else:
         origin = start_at_rest(model, rest, network, limits, tol)
+    if network.integrated:
+        cause = "It comes with the numerical solution of the rate rules: raise tol."
+        origin = origin._replace(estimate=origin.estimate + CURVE_ERROR, cause=cause)
     return Course(model, network, limits, origin, tol, rest).solve(problem.times)
 
 
@@ -225,7 +229,9 @@ class _Control(SolvingFurther):
         counts = {name: (0.0, top) for name, top in zip(network.species, tops, strict=True)}
         least, most = map(float, enclose(network.bind(expression), counts, (self.time, self.time)))
         if self.course.origin.estimate:
-            return Proved(math.nan, math.nan, "The error of the start is only estimated.")
+            return Proved(
+                math.nan, math.nan, "The error of the start or of a rate rule is only estimated."
+            )
         if not most - least < math.inf:
             return Proved(math.nan, math.nan, "Over time, only what has a finite range is proved.")
 
@@ -293,7 +299,7 @@ def _warn_of_error(
         names = listing(np.array(limits.groups.names)[blocked > blocked.max() / 100])
         cause = f"The size given for MEG {names} is too small: raise it, or give none."
     elif inherited > errors.max() / 2:
-        cause = "It comes with initial_distribution: compute that with a smaller tol."
+        cause = origin.cause
     else:
         cause = "Rounding over this many reaction events allows no smaller bound: raise tol."
     warn(
