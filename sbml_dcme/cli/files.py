@@ -1,7 +1,7 @@
 """The files that `--output`, `--plot` and `--report` ask for."""
 
 from argparse import Namespace
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,12 @@ from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.importer.model import Model
 from sbml_dcme.methods.registry import method_named
 from sbml_dcme.results.folders import Writer, check_folder, check_replaceable
-from sbml_dcme.results.records import Record, writers_of
+from sbml_dcme.results.records import Record, overwriting, writers_of
 from sbml_dcme.results.result import made_from, page_of, record_of
 from sbml_dcme.results.tables import write_table
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _PARTS = "landscape.parquet"
-_LANDSCAPES = ("landscape.csv", _PARTS, "marginal_*.csv")
 
 
 def check_destinations(options: Namespace) -> None:
@@ -39,16 +38,18 @@ def check_destinations(options: Namespace) -> None:
 
 def writers_for(
     report: Report, model: Model, run: dict[str, Any], options: Namespace
-) -> dict[Path, Writer]:
-    """The files that the options ask for, each with the function that writes it to a path."""
+) -> tuple[dict[Path, Writer], list[str]]:
+    """The files to write, each with its writer; and warnings of what they replace or leave."""
     writers: dict[Path, Writer] = {}
+    warnings: list[str] = []
     if options.report is not None:
         writers[Path(options.report)] = _page(report, model, run["warnings"])
     if options.output is not None:
-        writers |= _folder(report, model, run, Path(options.output))
+        files, warnings = _folder(report, model, run, Path(options.output))
+        writers |= files
     if options.plot is not None and report.draw:
         writers[Path(options.plot)] = partial(_write_picture, report.draw)
-    return writers
+    return writers, warnings
 
 
 def keep_best(refusal: StateSpaceTooLargeError, output: str | None) -> None:
@@ -58,12 +59,6 @@ def keep_best(refusal: StateSpaceTooLargeError, output: str | None) -> None:
         refusal.best_kept_as = str(Path(output, "best"))
         best = made_from(refusal.best, None, warnings=[with_flags(refusal.reason)])
         best.save(refusal.best_kept_as)
-
-
-def left_over(output: str, written: Container[Path]) -> list[str]:
-    """The landscapes and marginals in a folder that this run has not written."""
-    found = (path for pattern in _LANDSCAPES for path in Path(output).glob(pattern))
-    return sorted(path.name for path in found if path not in written)
 
 
 def assist(report: Report, model: Model, options: Namespace) -> None:
@@ -78,7 +73,9 @@ def assist(report: Report, model: Model, options: Namespace) -> None:
         report.draw(Figure().subplots())
 
 
-def _folder(report: Report, model: Model, run: dict[str, Any], folder: Path) -> dict[Path, Writer]:
+def _folder(
+    report: Report, model: Model, run: dict[str, Any], folder: Path
+) -> tuple[dict[Path, Writer], list[str]]:
     record = record_of(report.result) if report.result else Record(run["task"], model.name)
     record.model = record.model or model
     record.tables |= {name: table() for name, table in report.files.items()}
@@ -88,8 +85,9 @@ def _folder(report: Report, model: Model, run: dict[str, Any], folder: Path) -> 
     writers = writers_of(record, folder)
     if record.task == "steady_state" and "landscape" in record.tables:
         # Programs rely on the command to write this file, however large the landscape.
-        writers[folder / "landscape.csv"] = partial(write_table, record.tables["landscape"])
-    return writers
+        as_csv = partial(write_table, record.tables["landscape"])
+        writers.setdefault(folder / "landscape.csv", as_csv)
+    return writers, overwriting(record, folder, writers)
 
 
 def _page(report: Report, model: Model, warned: list[str]) -> Writer:

@@ -14,7 +14,7 @@ import sbml_dcme as dcme
 from sbml_dcme.cli.arguments import asks_for_petsc, parse_arguments
 from sbml_dcme.cli.choice import task_of
 from sbml_dcme.cli.flags import with_flags
-from sbml_dcme.errors import listing, printable
+from sbml_dcme.errors import printable
 from sbml_dcme.methods.registry import method_named
 from sbml_dcme.progress import showing
 
@@ -89,7 +89,7 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
     about = {"task": task, "model": model.name, "version": dcme.__version__, "tol": tol}
     remarks = {"notes": list(map(with_flags, model.notes)), "warnings": warned}
     run = {**about, "options": _given(options), **remarks}
-    writers = files.writers_for(report, model, run, options)
+    writers, overwritten = files.writers_for(report, model, run, options)
     write_all(
         writers,
         inputs=list(
@@ -97,8 +97,8 @@ def _run(options: Namespace, warned: list[str], team: "Team | None") -> None:
         ),
         ready=team.wait if team else None,
     )
-    if options.output is not None and (older := files.left_over(options.output, writers)):
-        _tell(f"warning: {options.output} still holds {listing(older)} from an earlier run.")
+    for message in overwritten:
+        _tell(f"warning: {message}")
     if model.notes and task != "describe":
         report.say(f"--describe shows {len(model.notes)} note(s) on how the model was read.")
     if writers:

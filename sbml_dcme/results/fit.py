@@ -261,6 +261,12 @@ class Fit(Result):
     def _from_record(cls, record: Record) -> Fit:
         tables = {name: record.table(name) for name in record.tables}
         parameters = record.table("parameters")
+        if "covariance" in tables:  # the rows of either may have been sorted, but not its columns
+            names = list(tables["covariance"])
+            parameters, tables["covariance"] = (
+                parameters.loc[names],
+                tables["covariance"].loc[names],
+            )
         unknown = pd.DataFrame(math.nan, parameters.index, list(parameters.index))
         estimates = Estimates(
             parameters,

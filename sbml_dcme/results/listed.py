@@ -16,10 +16,10 @@ from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.options import SMALLEST_TOL
 from sbml_dcme.results.accuracy import Accuracy
-from sbml_dcme.results.names import formula_of
+from sbml_dcme.results.names import column_name, formula_of
 from sbml_dcme.results.questions import Question
 from sbml_dcme.results.representation import Representation, whole_if_so
-from sbml_dcme.results.tables import LongTable, in_parts
+from sbml_dcme.results.tables import LongTable, in_parts, sorted_by
 from sbml_dcme.results.tally import tally
 
 
@@ -152,8 +152,15 @@ class Listed(Representation):
         table: pd.DataFrame,
         details: dict[str, Any],
     ) -> Self:
+        table = sorted_by(in_species_order(table, network, "probability"), len(network.species))
         counts, chances = table.iloc[:, :-1].to_numpy(), table["probability"].to_numpy(float)
         if counts.dtype.kind != "i" or chances.min() < 0 or not abs(chances.sum() - 1) < 1e-6:
             raise ValueError("the landscape is not whole counts with probabilities that sum to 1")
         counts = counts.astype(np.int32 if counts.max() < 2**31 else np.int64)
         return cls(network, counts, chances, accuracy, time, details.get("keeps_digits", False))
+
+
+def in_species_order(table: pd.DataFrame, network: Network, *others: str) -> pd.DataFrame:
+    """The columns of a saved table, taken by their names: the species', and then some others."""
+    names = [*(column_name(name, network) for name in network.species), *others]
+    return table if list(table) == names else table[names]

@@ -7,7 +7,9 @@ is needed to open it again. A folder without these keys has the format 0: tables
 
 import json
 import math
-from collections.abc import Mapping
+import zlib
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -15,7 +17,7 @@ from typing import Any
 
 import pandas as pd
 
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.model import Model
 from sbml_dcme.results.encoding import decoded, encoded
 from sbml_dcme.results.folders import Writer
@@ -25,6 +27,7 @@ from sbml_dcme.version import __version__
 FORMAT = 1
 RUN = "run.json"
 MOST_CSV_ROWS = 100_000
+_STALE_KINDS = ("landscape.csv", "landscape.parquet", "marginal_*.csv")
 
 _TABLES_OF_FORMAT_0: dict[str, dict[str, int]] = {
     "steady_state": {"landscape": 0, "errors": 1, "moments": 1},
@@ -84,7 +87,8 @@ def writers_of(record: Record, folder: Path) -> dict[Path, Writer]:
     for name, table in record.tables.items():
         large = length(table) > MOST_CSV_ROWS and not isinstance(table, pd.DataFrame)
         file = f"{name}.{'parquet' if large else 'csv'}"
-        writers[folder / file], layouts[file] = partial(write_table, table), layout_of(table)
+        layouts[file] = layout_of(table)
+        writers[folder / file] = partial(write_table, table, layout=layouts[file])
     writers[folder / RUN] = partial(_write_run, record, layouts)
     return writers
 
@@ -93,8 +97,34 @@ def _write_run(record: Record, layouts: dict[str, Any], path: Path) -> None:
     """The part that is for `read` alone takes one line, at the end."""
     about = {"task": record.task, "model": record.name, "version": __version__, "format": FORMAT}
     run = json.dumps(plain_data(about | record.figures), indent=2, allow_nan=False)
-    saved = {"kind": record.kind, "files": layouts, **encoded([record.model, record.details])}
+    saved = {"kind": record.kind, "files": layouts, "subject": _subject(record)}
+    saved |= encoded([record.model, record.details])
     path.write_text(f'{run[:-2]},\n  "saved": {json.dumps(saved, allow_nan=False)}\n}}\n', "utf-8")
+
+
+def _subject(record: Record) -> str:
+    """The same for results of one task on one model."""
+    return f"{zlib.crc32(json.dumps([record.task, encoded(record.model)]).encode()):x}"
+
+
+def overwriting(record: Record, folder: Path, written: Collection[Path]) -> list[str]:
+    """Warnings of what writing a record's files would replace in a folder, or leave stale there.
+
+    Solving the same model again and saving over the earlier answer is no cause for one.
+    """
+    saved: Any = {}
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        saved = json.loads((folder / RUN).read_text("utf-8-sig"))["saved"]
+        saved["files"] = [folder / Path(file).name for file in saved["files"]]
+    earlier = {*saved.get("files", ()), *(x for kind in _STALE_KINDS for x in folder.glob(kind))}
+    stale = sorted(path.name for path in earlier if path not in written and path.exists())
+    replaced = sorted(path.name for path in written if path.parent == folder and path.exists())
+    warnings = []
+    if replaced and saved.get("subject") != _subject(record):
+        warnings.append(f"{folder} held other results: {listing(replaced)} have been replaced.")
+    if stale:
+        warnings.append(f"{folder} still holds {listing(stale)} from an earlier run.")
+    return warnings
 
 
 def read_record(folder: Path) -> Record:
@@ -109,12 +139,15 @@ def read_record(folder: Path) -> Record:
     record = Record(run["task"], str(run["model"]), run)
     if saved is None:
         record.tables = _tables_of_format_0(folder, run)
-        return record
-    for file, layout in saved["files"].items():
-        if Path(file).name != file:
-            raise ValueError(f"{RUN} names a file outside the folder")
-        record.tables[Path(file).stem] = read_table(folder / file, layout)
-    record.kind, (record.model, record.details) = saved["kind"], decoded(saved)
+    else:
+        for file, layout in saved["files"].items():
+            if Path(file).name != file:
+                raise ValueError(f"{RUN} names a file outside the folder")
+            record.tables[Path(file).stem] = read_table(folder / file, layout)
+        record.kind, (record.model, record.details) = saved["kind"], decoded(saved)
+    for name in record.tables:
+        if (table := record.table(name)).index.name == "time":
+            record.tables[name] = table.sort_index(kind="stable")
     return record
 
 

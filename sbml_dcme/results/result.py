@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from sbml_dcme.errors import collecting
+from sbml_dcme.errors import ModelWarning, collecting, warn
 from sbml_dcme.importer.model import Model
 from sbml_dcme.network.network import Network
 from sbml_dcme.ranks import Ranks
 from sbml_dcme.results.folders import as_path, write_all
-from sbml_dcme.results.records import RUN, Record, writers_of
+from sbml_dcme.results.records import RUN, Record, overwriting, writers_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,10 @@ class Result(ABC):
     _ranks = Ranks()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables and `run.json`, for `read` to open. A failure changes nothing."""
+        """Write the tables and `run.json`, for `read` to open. A failure changes nothing.
+
+        It warns if that replaces other results, or leaves some of them in the folder.
+        """
         with self._ranks.together():
             record = record_of(self)
             if not self._ranks.is_root:
@@ -49,7 +52,10 @@ class Result(ABC):
                 # An earlier landscape in the other format is replaced by nothing.
                 others = landscapes - writers.keys()
                 writers |= {old: lambda _: None for old in others if old.exists()}
+            warnings = overwriting(record, place, writers)
             write_all(writers, ready=self._ranks.wait)
+            for message in warnings:
+                warn(message, ModelWarning)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the model, the error, the tables and the plots."""

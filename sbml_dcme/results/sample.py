@@ -14,7 +14,7 @@ from sbml_dcme.errors import AccuracyWarning, ModelError, rounded_up, warn
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.confidence import Estimate, band, estimated_mean, estimated_probability
-from sbml_dcme.results.listed import Listed
+from sbml_dcme.results.listed import Listed, in_species_order
 from sbml_dcme.results.modes import Noise
 from sbml_dcme.results.names import column_name, formula_of, species_in_brief
 from sbml_dcme.results.questions import Question
@@ -133,7 +133,7 @@ class Sample(Listed):
         table: pd.DataFrame,
         details: dict[str, Any],
     ) -> Self:
-        return cls(network, counts_in(table, network), time)
+        return cls(network, counts_in(in_species_order(table, network), network), time)
 
     @property
     def _unbiasing(self) -> float:

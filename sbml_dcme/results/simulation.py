@@ -21,7 +21,7 @@ from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.names import column_name, formula_of, species_in_brief
 from sbml_dcme.results.records import Record
 from sbml_dcme.results.sample import NOTHING_PROVED, Sample, counts_in
-from sbml_dcme.results.tables import LongTable, in_parts
+from sbml_dcme.results.tables import LongTable, check_keys, in_parts, sorted_by
 from sbml_dcme.results.time_course import TimeCourse, means_and_sds, side_by_side
 
 RUNS_HEADING = "Molecule counts, with the standard error of each mean"
@@ -121,6 +121,11 @@ class Simulation(TimeCourse):
             replace(network, parameters={**network.parameters, **changes}) if changes else network
             for changes in record.details["parameters"]
         ]
-        counts = counts_in(record.table("paths").iloc[:, 2:], network)
+        paths = sorted_by(record.table("paths"), 2)
+        check_keys(paths["run"], np.arange(len(paths)) // len(times))
+        check_keys(paths["time"], np.resize(times, len(paths)))
+        counts = counts_in(
+            paths[[column_name(x, network, ("run",)) for x in network.species]], network
+        )
         counts = counts.reshape(record.figures["info"]["runs"], len(times), len(network.species))
         return cls(network, networks, times, counts.swapaxes(0, 1), record.figures["info"])

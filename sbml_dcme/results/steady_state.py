@@ -24,6 +24,7 @@ from sbml_dcme.results.accuracy import (
     MegError,
 )
 from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.results.listed import in_species_order
 from sbml_dcme.results.names import column_name, formula_of, ids_asked
 from sbml_dcme.results.questions import ErrorControl, Question, read_condition, read_question
 from sbml_dcme.results.records import Record
@@ -359,7 +360,7 @@ def _meg_report(record: Record, errors: pd.DataFrame) -> dict[str, Any]:
     groups = find_groups(network) if len(errors) else Groups(network.species, (), ())
     for name, weights in zip(groups.names, groups.open_weights, strict=True):
         row: Any = errors.loc[name]
-        levels = table.iloc[:, :-1].to_numpy() @ weights
+        levels = in_species_order(table, network).to_numpy() @ weights
         marginal = np.bincount(levels - levels.min(), table["probability"]).astype(float)
         figures = row["boundary_probability"], row["tail_estimate"]
         megs.append(MegError(int(row["size"]), int(levels.min()), marginal, *figures))

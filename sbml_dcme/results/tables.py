@@ -1,13 +1,17 @@
 """Tables as CSV or Parquet files, as JSON and as text.
 
-A table's *layout* is what its file does not say of itself: its index, the types of its columns and
-its number of rows. Text that a spreadsheet would run as a formula gets a leading apostrophe in CSV.
+A table's *layout* is what its file does not say of itself: its index, the types of its columns, its
+number of rows and a checksum. Rows are told apart by their keys, so the checksum does not depend on
+their order, and a file that was only sorted still opens.
+
+Text that a spreadsheet would run as a formula gets a leading apostrophe in CSV.
 """
 
 import math
 import os
 import re
 import shutil
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
@@ -21,6 +25,7 @@ from sbml_dcme.ranks import Ranks
 from sbml_dcme.results.folders import PARTS, check_replaceable, hidden_folder, move_into_place
 
 _ROWS_AT_ONCE = 1 << 18
+_BITS_IGNORED, _MIXER = 19, np.uint64(0x9E3779B97F4A7C15)
 _FORMULA = re.compile(r"['\t\r]|\s*(?:[=+@]|-(?!>))")
 
 _OUR_HEADINGS = {
@@ -30,10 +35,14 @@ _OUR_HEADINGS = {
 
 
 class LongTable(NamedTuple):
-    """A table of so many `rows` that it is made only when needed, and in `parts`."""
+    """A table of so many `rows` that it is made only when needed, and in `parts`.
+
+    In one that `is_ordered`, only its place says what a row means.
+    """
 
     rows: int
     parts: Callable[[], Iterable[pd.DataFrame]]
+    is_ordered: bool = False
 
 
 Table = pd.DataFrame | LongTable
@@ -77,16 +86,40 @@ def layout_of(table: Table) -> dict[str, Any]:
     }
 
 
-def write_table(table: Table, path: Path) -> None:
-    """Write CSV or Parquet, as the path's suffix says."""
+def write_table(table: Table, path: Path, layout: dict[str, Any] | None = None) -> None:
+    """Write CSV or Parquet, as the path's suffix says. A `layout` is given the checksum."""
+    is_ordered, checksum, rows = isinstance(table, LongTable) and table.is_ordered, 0, 0
     with stage(f"Writing {path.name}", length(table), "rows") as writing:
 
         def parts() -> Iterator[pd.DataFrame]:
-            for part in _parts(table):
-                yield flat(part)
+            nonlocal checksum, rows
+            for part in map(flat, _parts(table)):
+                yield part
+                checksum, rows = checksum + _checksum(part, is_ordered, rows), rows + len(part)
                 writing.advance(len(part))
 
         (_write_parquet if path.suffix == ".parquet" else _write_csv)(parts(), path)
+    if layout is not None:
+        layout.update(checksum=f"{checksum % 2**64:x}", ordered=is_ordered)
+
+
+def _checksum(table: pd.DataFrame, is_ordered: bool, first_row: int = 0) -> int:
+    """The sum of the rows' hashes. Numbers count to ten digits, which every program keeps."""
+    hashes = np.arange(first_row, first_row + len(table), dtype=np.uint64) * np.uint64(is_ordered)
+    for _, column in table.items():
+        if pd.api.types.is_numeric_dtype(column):
+            numbers = column.to_numpy(np.float64, na_value=np.nan)
+            bits = np.where(np.isnan(numbers), np.nan, numbers + 0.0).view(np.uint64)
+            keys = (bits + np.uint64(1 << (_BITS_IGNORED - 1))) >> np.uint64(_BITS_IGNORED)
+        else:
+            words = ("" if pd.isna(cell) else "".join(str(cell).split()) for cell in column)
+            keys = np.array(
+                [zlib.crc32(word.encode(errors="replace")) for word in words], np.uint64
+            )
+        hashes = (hashes ^ keys) * _MIXER
+        hashes = (hashes ^ (hashes >> np.uint64(32))) * _MIXER
+        hashes ^= hashes >> np.uint64(32)
+    return int(hashes.sum())
 
 
 def write_parts(table: LongTable, ranks: Ranks, folder: str | os.PathLike[str]) -> None:
@@ -121,9 +154,27 @@ def read_table(path: Path, layout: Mapping[str, Any] | None = None) -> pd.DataFr
         return table
     if len(table) != layout["rows"]:
         raise ValueError(f"{path.name} has {len(table):,} rows, not {layout['rows']:,}")
+    if "checksum" in layout and f"{_checksum(table, layout['ordered']):x}" != layout["checksum"]:
+        raise ValueError(f"{path.name} has been changed since it was written")
     if levels := layout["index"]:
         table = table.iloc[:, levels:].set_index([table.iloc[:, place] for place in range(levels)])
     return table
+
+
+def sorted_by(table: pd.DataFrame, keys: int) -> pd.DataFrame:
+    """The table in the order of its first few columns; rows that tie keep their order."""
+    columns, tied = [table.iloc[:, place].to_numpy() for place in range(keys)], np.True_
+    for column in columns:
+        if (tied & (column[1:] < column[:-1])).any():
+            return table.iloc[np.lexsort(columns[::-1])].reset_index(drop=True)
+        tied = tied & (column[1:] == column[:-1])
+    return table
+
+
+def check_keys(found: Any, expected: Any) -> None:
+    """Raise unless a saved column of runs or times has the values that the rest implies."""
+    if len(found) != len(expected) or not np.allclose(found, expected, rtol=1e-9, atol=0):
+        raise ValueError(f"its tables do not agree in the column {found.name}")
 
 
 def plain_data(value: Any) -> Any:
@@ -169,6 +220,10 @@ def _write_csv(parts: Iterator[pd.DataFrame], path: Path) -> None:
 
 def _read_csv(path: Path, types: list[str] | None) -> pd.DataFrame:
     """A species may be called NA, and two columns may have one name."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 1))
+        if file.read() not in (b"\n", b"\r"):
+            raise ValueError(f"{path.name} ends in the middle of a row")
     options: dict[str, Any] = {"keep_default_na": False, "skip_blank_lines": False}
     names = pd.read_csv(path, header=None, nrows=1, dtype=str, **options).iloc[0].tolist()
     table = pd.read_csv(

@@ -22,7 +22,7 @@ from sbml_dcme.results.names import axis_label, formula_of, ids_asked, species_i
 from sbml_dcme.results.records import Record
 from sbml_dcme.results.representation import Representation
 from sbml_dcme.results.result import Picture, Result, made_from, network_in
-from sbml_dcme.results.tables import LongTable, Table
+from sbml_dcme.results.tables import Table, check_keys, sorted_by
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -217,7 +217,9 @@ class TimeCourse(Result):
 
         record = Record("time_course", self._network.name, {"info": self.info})
         record.tables.update(mean=self.mean, sd=self.sd, errors=self.errors)
-        record.tables[laws[0].table_name] = LongTable(sum(table.rows for table in tables), parts)
+        record.tables[laws[0].table_name] = tables[0]._replace(
+            rows=sum(x.rows for x in tables), parts=parts
+        )
         record.details = {
             "network": self._network,
             "representation": laws[0].kind,
@@ -233,7 +235,8 @@ class TimeCourse(Result):
         if kind.table_name not in record.tables:
             return _without_landscapes(record)
         table, network, snapshots = record.table(kind.table_name), details["network"], []
-        ends = np.cumsum([0, *details["lengths"]])
+        table, ends = sorted_by(table, 1), np.cumsum([0, *details["lengths"]])
+        check_keys(table["time"], record.table("errors").index.repeat(details["lengths"]))
         for place, (time, row) in enumerate(record.table("errors").iterrows()):
             law = kind.reopened(
                 replace(network, parameters={**network.parameters, **details["parameters"][place]}),

@@ -100,7 +100,9 @@ def test_a_save_that_fails_at_any_move_leaves_the_old_folder(
 
 def test_drafts_are_not_made_in_a_private_folder(steady, tmp_path, monkeypatch):
     modes = []
-    monkeypatch.setattr(records, "write_table", lambda _, path: modes.append(path.parent.stat()))
+    monkeypatch.setattr(
+        records, "write_table", lambda _, path, layout: modes.append(path.parent.stat())
+    )
     steady.save(tmp_path)
     os.mkdir(tmp_path / "usual")
     assert {stat.S_IMODE(x.st_mode) for x in modes} == {
@@ -110,7 +112,7 @@ def test_drafts_are_not_made_in_a_private_folder(steady, tmp_path, monkeypatch):
 
 def cut_short(folder):
     lines = (folder / "landscape.csv").read_text().splitlines()
-    (folder / "landscape.csv").write_text("\n".join(lines[:-1]))
+    (folder / "landscape.csv").write_text("\n".join(lines[:-1]) + "\n")
 
 
 def editing(old, new):
@@ -161,8 +163,8 @@ def test_a_model_is_encoded_without_loss(name):
 def test_text_stays_text_in_csv(tmp_path_factory, texts):
     path = tmp_path_factory.mktemp("table") / "table.csv"
     table = pd.DataFrame({texts[0]: texts, "n": -1.5}, index=pd.Index(texts, name="key"))
-    write_table(table, path)
-    assert_frame_equal(read_table(path, layout_of(table)), table)
+    write_table(table, path, layout := layout_of(table))
+    assert_frame_equal(read_table(path, layout), table)
     raw = pd.read_csv(path, header=None, dtype=str, keep_default_na=False).iloc[:, :2].stack()
     assert not raw.str.match(r"\s*([=+@]|-(?!>))").any()
 

@@ -216,6 +216,7 @@ class TensorTrain(Representation):
         return LongTable(
             sum(core.size for core in cores),
             lambda: [pd.DataFrame({"value": np.concatenate([core.ravel() for core in cores])})],
+            is_ordered=True,
         )
 
     def details(self) -> dict[str, Any]:

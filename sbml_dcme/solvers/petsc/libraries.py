@@ -8,9 +8,9 @@ try:
     from petsc4py import PETSc
 except (ImportError, RuntimeError) as error:
     raise ModelError(
-        'The method "petsc" needs the mpi extra, sbml-dcme[mpi]. Install it from a clone with: '
-        'pip install ".[mpi]". That builds PETSc, which takes a C compiler, MPI and BLAS; '
-        "docs/cluster.md has the steps. "
+        'The method "petsc" needs PETSc and MPI. conda-forge has them ready built, as petsc4py, '
+        'mpi4py and mpich; or build them in a clone with: pip install ".[mpi]". docs/cluster.md '
+        "has the steps. "
         f"({str(error).partition(chr(10))[0]})"
     ) from error
 
