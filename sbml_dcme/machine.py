@@ -23,6 +23,7 @@ Outcome = TypeVar("Outcome")
 WAKE_SECONDS = 0.2
 """How long to wait at a time. On Windows, Ctrl-C does not end a wait."""
 
+_CACHE_LINE = 128
 _USABLE_SHARE = 0.8
 _PAUSED_AT, _KILLED_AT = 0.8, 0.95
 """What Dask does to a worker at these shares of its limit."""
@@ -102,6 +103,16 @@ def in_threads(
         if stop is not None:
             stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+def unshared(array: Any) -> Any:
+    """A copy of a small array that shares no cache line, so that threads do not wait for it."""
+    import numpy as np
+
+    margin = _CACHE_LINE // array.itemsize
+    room = np.empty(array.size + 2 * margin, array.dtype)
+    room[margin:-margin] = array.ravel()
+    return room[margin:-margin].reshape(array.shape)
 
 
 def awaited(future: Future[Outcome]) -> Outcome:

@@ -31,12 +31,17 @@ def at(_: Any, base: Any, offset: Any) -> Any:
 @intrinsic
 def pointers(_: Any, arrays: Any) -> Any:
     """A tuple, named or not, with each of its contiguous arrays replaced by a pointer."""
-    kinds = [types.CPointer(kind.dtype) for kind in arrays]
+    kinds = [types.CPointer(one.dtype) if isinstance(one, types.Array) else one for one in arrays]
     result = types.BaseTuple.from_types(kinds, getattr(arrays, "instance_class", None))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         members = zip(arrays, cgutils.unpack_tuple(builder, values[0]), strict=True)
-        data = [context.make_array(kind)(context, builder, value).data for kind, value in members]
+        data = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in members
+        ]
         return context.make_tuple(builder, result, data)
 
     return result(arrays), generate

@@ -37,7 +37,7 @@ _LATEST = 1e250
 _NARROWEST = 2.0**-50
 _EARLIEST = 1e-30
 """A window is at least `_NARROWEST` times the time, or times this."""
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Ensemble(NamedTuple):
@@ -95,13 +95,13 @@ def _scramble(bits: np.uint64) -> np.uint64:
 
 
 @subroutine
-def _uniform(stream: np.uint64) -> float:
+def uniform_at(stream: np.uint64) -> float:
     """A number strictly between 0 and 1."""
     return float((np.int64(_scramble(stream) >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
 @subroutine
-def _run(instructions: Places, first: int, last: int, values: Floats) -> None:
+def run_instructions(instructions: Places, first: int, last: int, values: Floats) -> None:
     for line in range(first, last):
         code = instructions[line, 0]
         x, y = values[instructions[line, 2]], values[instructions[line, 3]]
@@ -123,7 +123,7 @@ def _run(instructions: Places, first: int, last: int, values: Floats) -> None:
 
 
 @subroutine
-def _burst_size(law: int, first: float, second: float, chance: float) -> float:
+def burst_size(law: int, first: float, second: float, chance: float) -> float:
     """A draw with these parameters, by inversion of a uniform `chance`; NaN if they are invalid."""
     whole = np.rint(first)
     is_whole = abs(first - whole) <= 1e-12 * first
@@ -164,7 +164,7 @@ def _note(visits: Visits, path: int, visit: int, values: Floats, time: float, he
     """Keep a path's visit if it is the chosen one of its run. Returns the next visit to offer."""
     counts, entered, holding, strides = visits
     slots = counts.shape[1]
-    salt = np.uint64(path) * _GOLDEN
+    salt = np.uint64(path) * GOLDEN
     if visit >= slots * strides[path]:
         for slot in range(slots):
             kept = 2 * slot + np.int64(_scramble(salt + np.uint64(visit + slot)) & np.uint64(1))
@@ -190,7 +190,7 @@ def _note(visits: Visits, path: int, visit: int, values: Floats, time: float, he
 def _general_rate(laws: Propensities, work: Workspace, law: int) -> float:
     """The rate of a channel that is not mass action: 0 if it is blocked, NaN if it is invalid."""
     terms, values = laws.terms, work.values
-    _run(laws.instructions, terms[law, 0], terms[law, 1], values)
+    run_instructions(laws.instructions, terms[law, 0], terms[law, 1], values)
     rate: float = laws.coefficients[law] * values[terms[law, 2]] * values[terms[law, 3]]
     if not 0.0 <= rate < _LARGEST_RATE:
         return math.nan
@@ -208,7 +208,7 @@ def _general_rate(laws: Propensities, work: Workspace, law: int) -> float:
 def _law_at(laws: Propensities, values: Floats, law: int, time: float) -> float:
     """The value of a law that depends on time: NaN if it is invalid."""
     values[laws.clock] = time
-    _run(laws.instructions, laws.varying[law, 0], laws.varying[law, 1], values)
+    run_instructions(laws.instructions, laws.varying[law, 0], laws.varying[law, 1], values)
     rate: float = values[laws.varying[law, 2]]
     return rate if 0.0 <= rate < _LARGEST_RATE else math.nan
 
@@ -218,7 +218,9 @@ def _watch(laws: Propensities, work: Workspace, pending: Flags, path: int, fired
     """Evaluate the triggers, and say whether a firing has turned one of them true."""
     turned = False
     for event in range(len(laws.triggers)):
-        _run(laws.instructions, laws.triggers[event, 0], laws.triggers[event, 1], work.values)
+        run_instructions(
+            laws.instructions, laws.triggers[event, 0], laws.triggers[event, 1], work.values
+        )
         holds = work.values[laws.triggers[event, 2]] != 0.0
         if fired and holds and not work.holds[event]:
             pending[path, event] = turned = True
@@ -302,7 +304,7 @@ def advance(
                 window = max(min(window, horizon - time), narrowest)
                 end, rejections = min(time + window, horizon), 0
                 values[laws.clock + 1], values[laws.clock + 2] = time, end
-                _run(laws.instructions, 0, laws.window_instructions, values)
+                run_instructions(laws.instructions, 0, laws.window_instructions, values)
             if cause == start:
                 _watch(laws, work, paths.pending, path, False)
 
@@ -326,8 +328,8 @@ def advance(
                 status = FIRED
                 break
 
-            stream += _GOLDEN
-            later = time - math.log(_uniform(stream)) / total
+            stream += GOLDEN
+            later = time - math.log(uniform_at(stream)) / total
             if later >= due:
                 due = _report(paths, path, values, times, min(later, end))
             if later >= end:
@@ -341,12 +343,12 @@ def advance(
                 break
             time = later
 
-            stream += _GOLDEN
-            cause = _choose(work.rates, laws.leaves, _uniform(stream) * total)
+            stream += GOLDEN
+            cause = _choose(work.rates, laws.leaves, uniform_at(stream) * total)
             if varies and laws.varying[cause, 2]:
-                stream += _GOLDEN
+                stream += GOLDEN
                 rate = _law_at(laws, values, cause, time)
-                if not _uniform(stream) * rates[cause] < rate:
+                if not uniform_at(stream) * rates[cause] < rate:
                     rejections += 1
                     window, cause = (
                         (window / 2, new_window) if rejections > 1 else (window, rejection)
@@ -355,11 +357,13 @@ def advance(
                     continue
             size = 0.0
             if laws.bursts[cause, 4]:
-                stream += _GOLDEN
+                stream += GOLDEN
                 values[laws.clock] = time
-                _run(laws.instructions, laws.bursts[cause, 0], laws.bursts[cause, 1], values)
+                run_instructions(
+                    laws.instructions, laws.bursts[cause, 0], laws.bursts[cause, 1], values
+                )
                 first, second = values[laws.bursts[cause, 2]], values[laws.bursts[cause, 3]]
-                size = _burst_size(laws.bursts[cause, 4], first, second, _uniform(stream))
+                size = burst_size(laws.bursts[cause, 4], first, second, uniform_at(stream))
                 if math.isnan(size):
                     status = INVALID
                     break

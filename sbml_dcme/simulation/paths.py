@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
-from sbml_dcme.machine import in_threads
+from sbml_dcme.machine import in_threads, unshared
 from sbml_dcme.network.network import Network
 from sbml_dcme.simulation import gillespie
 from sbml_dcme.simulation.gillespie import Ensemble, Visits, Workspace
@@ -140,7 +140,7 @@ def workspace(laws: Propensities) -> Workspace:
     holds = np.zeros(len(laws.triggers), bool)
     starved = np.empty((len(laws.terms), laws.clock), np.int64)
     starved[:, :1] = -1
-    return Workspace(laws.presets.copy(), np.zeros(2 * laws.leaves), holds, starved)
+    return Workspace(*map(unshared, (laws.presets, np.zeros(2 * laws.leaves), holds)), starved)
 
 
 def _apply_events(network: Network, paths: Ensemble) -> None:

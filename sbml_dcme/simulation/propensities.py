@@ -5,7 +5,7 @@ is a coefficient times two registers, which is all that mass action needs. Other
 some instructions, coded as in `program.py`.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -37,6 +37,8 @@ MASS_ACTION, GENERAL, BLOCKED = range(3)
 BURST_CODES = {"geometric": 1, "poisson": 2, "binomial": 3, "discrete_uniform": 4}
 FAN = 8
 _LARGEST_COEFFICIENT = 1e250
+_PER_FIRING, _PER_LAW, _PER_GENERAL_LAW, PER_INSTRUCTION = 35.0, 2.0, 4.0, 2.0
+"""Units of work, fitted to the times that curated models take."""
 
 
 class Propensities(NamedTuple):
@@ -75,7 +77,7 @@ class Propensities(NamedTuple):
     leaves: int
 
 
-class _Assembler:
+class Assembler:
     """Gives each node a register of its own, and collects instructions."""
 
     def __init__(self, species: Sequence[str]) -> None:
@@ -84,15 +86,23 @@ class _Assembler:
         self.instructions: list[list[int]] = []
         self._ready: set[Expr] = set()
 
-    def add(self, *roots: Expr) -> list[int]:
-        """The span of the instructions that compute the roots, and then each root's register."""
+    def add(self, *roots: Expr, known: Container[Expr] = ()) -> list[int]:
+        """The span of the instructions that compute the roots, and then each root's register.
+
+        The `known` nodes have just been computed whenever the span is run.
+        """
         first = len(self.instructions)
         for node in walk(*roots):
             out = self.register.setdefault(node, len(self.register))
-            if node.args and node not in self._ready:
+            if node.args and node not in self._ready and node not in known:
                 arguments = [self.register[arg] for arg in node.args]
                 self.instructions.append([CODES[node.op], out, *(arguments * 3)[:3]])
         return [first, len(self.instructions), *(self.register[root] for root in roots)]
+
+    def tables(self) -> tuple[Places, Floats]:
+        """The instructions, and the first values of the registers."""
+        presets = np.array([node.value for node in self.register], np.float64)
+        return np.array(self.instructions, np.uint32).reshape(-1, 5), presets
 
     def add_window(self, envelopes: Iterable[Expr]) -> int:
         """Compute the parts that read no count once for all later spans; the span's end."""
@@ -115,18 +125,17 @@ def tabulate(network: Network) -> Propensities:
         unroll_powers(law) if row else ZERO for law, row in zip(network.laws, moved, strict=True)
     ]
     envelopes = {index: envelope(law) for index, law in enumerate(laws) if depends_on_time(law)}
-    assembler = _Assembler(network.species)
+    assembler = Assembler(network.species)
     window_instructions = assembler.add_window(envelopes.values())
     terms, coefficients, varying = [], [], []
     read_by: dict[str, set[int]] = {name: set() for name in network.species}
     for index, (law, change) in enumerate(zip(laws, changes, strict=True)):
         needs = {network.species[i]: -int(change[i]) for i in moved[index] if change[i] < 0}
-        coefficient, factors = _factors(law)
+        coefficient, factors = factors_of(law)
         may_starve = not all(_vanishes_below(factors, *need) for need in needs.items())
         if index in envelopes:
             coefficient, factors = 1.0, [envelopes[index]]
-        *rest, last = factors or [ONE]
-        row = assembler.add(reduce(Expr.__mul__, rest) if rest else ONE, last)
+        row = assembler.add(*in_two(factors))
         plain = row[0] == row[1] and index not in envelopes
         kind = MASS_ACTION if plain and 0 <= coefficient < _LARGEST_COEFFICIENT else GENERAL
         terms.append([*row, BLOCKED if may_starve else kind])
@@ -148,8 +157,7 @@ def tabulate(network: Network) -> Propensities:
     spans = np.column_stack([np.cumsum([0, *map(len, rows)]) for rows in lists])
     flat = [np.array([item for row in rows for item in row], np.uint32) for rows in lists]
     return Propensities(
-        np.array(assembler.instructions, np.uint32).reshape(-1, 5),
-        np.array([node.value for node in assembler.register], np.float64),
+        *assembler.tables(),
         np.array(terms, np.uint32).reshape(-1, 5),
         np.array(coefficients, np.float64),
         np.array(varying, np.uint32).reshape(-1, 3),
@@ -166,6 +174,15 @@ def tabulate(network: Network) -> Propensities:
     )
 
 
+def work_per_firing(laws: Propensities) -> float:
+    """The work of a firing of the average channel. A unit of work takes about a nanosecond."""
+    lengths = laws.terms[:, 1].astype(float) - laws.terms[:, 0]
+    each = _PER_LAW + PER_INSTRUCTION * lengths + _PER_GENERAL_LAW * (laws.terms[:, 4] > 0)
+    renewed = each[laws.readers[: laws.spans[len(laws.terms), 1]]].sum() / max(1, len(each))
+    watched = PER_INSTRUCTION * (laws.triggers[:, 1] - laws.triggers[:, 0]).sum()
+    return float(_PER_FIRING + renewed + watched)
+
+
 def _nodes_above(channels: list[int], leaves: int) -> list[int]:
     """The ancestors of these channels' nodes, children before parents."""
     nodes, level = [], {leaves + channel for channel in channels}
@@ -174,7 +191,7 @@ def _nodes_above(channels: list[int], leaves: int) -> list[int]:
     return nodes
 
 
-def _factors(law: Expr, most: int = 32) -> tuple[float, list[Expr]]:
+def factors_of(law: Expr, most: int = 32) -> tuple[float, list[Expr]]:
     """A law as a number times other factors. Products are opened `most` times."""
     coefficient, factors, pending = 1.0, [], [law]
     while pending:
@@ -190,6 +207,12 @@ def _factors(law: Expr, most: int = 32) -> tuple[float, list[Expr]]:
         else:
             factors.append(node)
     return coefficient, factors
+
+
+def in_two(factors: list[Expr]) -> tuple[Expr, Expr]:
+    """Two factors with the same product."""
+    *rest, last = factors or [ONE]
+    return reduce(Expr.__mul__, rest) if rest else ONE, last
 
 
 def _vanishes_below(factors: list[Expr], name: str, need: int) -> bool:

@@ -1,10 +1,16 @@
 """Runs of a whole model, timed events included, with their counts at given times.
 
-Unlike the paths that only explore, a run that cannot go on is an error.
+Unlike the paths that only explore, a run that cannot go on is an error. Runs are exact unless they
+are given the *fineness* of their leaps; see `leap/control.py`.
+
+Their *work* is counted, not timed, so that whatever is decided from it repeats with the seed. A
+unit takes about a nanosecond on one core.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
 from threading import Event, Lock
 from typing import Any, NamedTuple
 
@@ -16,11 +22,13 @@ from sbml_dcme.errors import ModelError, Remedy
 from sbml_dcme.machine import in_threads
 from sbml_dcme.network.draws import LAWS, parameters_of
 from sbml_dcme.network.evaluation import evaluate_on_states
-from sbml_dcme.network.expression import symbols
-from sbml_dcme.network.network import Network, TimedEvent
+from sbml_dcme.network.expression import Expr, symbols
+from sbml_dcme.network.network import Network, StateEvent, TimedEvent
 from sbml_dcme.progress import stage
 from sbml_dcme.simulation import gillespie
 from sbml_dcme.simulation.gillespie import Ensemble
+from sbml_dcme.simulation.leap import kernel, rates
+from sbml_dcme.simulation.leap.flows import Flows, tabulate_flows
 from sbml_dcme.simulation.paths import (
     STEPS_PER_CALL,
     ensemble,
@@ -29,7 +37,7 @@ from sbml_dcme.simulation.paths import (
     streams,
     workspace,
 )
-from sbml_dcme.simulation.propensities import Propensities, tabulate
+from sbml_dcme.simulation.propensities import tabulate, work_per_firing
 from sbml_dcme.statespace.events import cascade, counts_after
 from sbml_dcme.statespace.special import check_rates
 from sbml_dcme.statespace.timeline import epochs
@@ -39,14 +47,50 @@ _LARGEST_COUNT = 2.0**52
 _BATCHES, _BATCHES_WITH_EVENTS = 128, 8
 """Each event costs a round of NumPy calls for its whole batch, so those batches are larger."""
 _COUNTS_PER_BATCH = 1 << 22
+_WORK_PER_ROUND, _WORK_PER_COUNT = 3e5, 10.0
+"""Of one return from the compiled loop for events, and of storing one reported count."""
+_ARRIVED = -2
+
+
+class TooManyFirings(ModelError):
+    """A run has passed its limit, or is sure to. It `needs` about so much work."""
+
+    needs = math.inf
+
+
+class Overflow(ModelError):
+    """A run's counts or rates have left the range of floating point."""
 
 
 class Runs(NamedTuple):
-    """The `counts` by time, run and species, and the network as it stands at each time."""
+    """The `counts` by time, run and species, and the network as it stands at each time.
+
+    `firings` are the exact ones, and `leapt` those that leaps stood for. `work` grows with the
+    number of runs, and `overhead` hardly does. With a target, the counts mean nothing, and
+    `arrivals` has each run's time: infinite if it never can arrive, NaN if it is still under way.
+    """
 
     counts: NDArray[Any]
     networks: list[Network]
     firings: int
+    leapt: float
+    work: float
+    overhead: float
+    arrivals: Floats
+
+
+class _Tables:
+    """What the engines read of a network. A target is one more trigger, after the events'."""
+
+    def __init__(self, network: Network, target: Expr | None) -> None:
+        arrival = () if target is None else (StateEvent("target", target, ()),)
+        self.watched = replace(network, state_events=(*network.state_events, *arrival))
+        self.laws = tabulate(self.watched)
+        self.work_per_firing = work_per_firing(self.laws)
+
+    @cached_property
+    def flows(self) -> Flows:
+        return tabulate_flows(self.watched, self.work_per_firing)
 
 
 class _Stretch(NamedTuple):
@@ -56,60 +100,92 @@ class _Stretch(NamedTuple):
     end: float
     due: int
     network: Network
-    laws: Propensities
+    tables: _Tables
     event: TimedEvent | None
 
 
-def run(network: Network, starts: Integers, times: Floats, seed: int, max_firings: int) -> Runs:
-    """Run from each row of counts at time 0 to the last of the sorted `times`."""
-    stretches, seeds = list(_stretches(network, times)), streams(seed, len(starts))
-    with_events = len(stretches) > 1 or network.state_events
-    size = -(-len(starts) // (_BATCHES_WITH_EVENTS if with_events else _BATCHES))
-    size = max(1, min(size, _COUNTS_PER_BATCH // (len(times) * max(1, starts.shape[1]))))
-    batches = [slice(first, first + size) for first in range(0, len(starts), size)]
-    counts: NDArray[Any] = np.empty((len(times), *starts.shape), np.int32)
-    starved: dict[int, Integers] = {}
-    firings, stop, lock = 0, Event(), Lock()
-    covered = 0.0
-    with stage("Simulating", 100, "percent") as simulating:
+class Simulator:
+    """Makes runs of a network. Given a `target`, each stops when that condition holds."""
 
-        def advance(time: float) -> None:
-            nonlocal covered
-            with lock:
-                shown, covered = int(covered), covered + 100 * time / (len(starts) * times[-1])
-                simulating.advance(int(covered) - shown)
+    def __init__(self, network: Network, target: Expr | None = None) -> None:
+        self.network, self.target = network, target
+        self._tables: dict[tuple[float | None, ...], _Tables] = {}
 
-        def follow(rows: slice) -> _Batch:
-            paths = ensemble(network, starts[rows].copy(), seeds[rows], len(times))
-            batch = _Batch(paths, times, max_firings, stop, advance)
-            for stretch in stretches:
-                if not stop.is_set():
-                    batch.cross(stretch)
-            return batch
+    @property
+    def work_per_firing(self) -> float:
+        """The work of one exact firing."""
+        return next(self._stretches(np.zeros(1))).tables.work_per_firing
 
-        for rows, batch in zip(batches, in_threads(follow, batches, stop), strict=True):
-            if batch.paths.reports.max(initial=0) >= 2**31:
-                counts = counts.astype(np.int64, copy=False)
-            counts[:, rows] = batch.paths.reports.swapaxes(0, 1)
-            firings += int(batch.paths.firings.sum())
-            starved = batch.starved | starved
-    for channel in sorted(starved):
-        warn_of_starved_channel(network, channel, starved[channel])
-    places = np.searchsorted([stretch.due for stretch in stretches], range(len(times)), "right")
-    return Runs(counts, [stretches[place].network for place in places], firings)
+    def run(
+        self,
+        starts: Integers,
+        times: Floats,
+        seed: Any,
+        max_firings: int,
+        fineness: float | None = None,
+    ) -> Runs:
+        """Run from each row of counts at time 0 to the last of the sorted `times`.
+
+        Towards `max_firings`, a leap counts as the firings that would take as long.
+        """
+        stretches, seeds = list(self._stretches(times)), streams(seed, len(starts))
+        with_events = len(stretches) > 1 or self.network.state_events
+        size = -(-len(starts) // (_BATCHES_WITH_EVENTS if with_events else _BATCHES))
+        size = max(1, min(size, _COUNTS_PER_BATCH // (len(times) * max(1, starts.shape[1]))))
+        batches = [slice(first, first + size) for first in range(0, len(starts), size)]
+        counts: NDArray[Any] = np.empty((len(times), *starts.shape), np.int32)
+        starved: dict[int, Integers] = {}
+        arrivals, totals = np.empty(len(starts)), np.zeros(4)
+        stop, lock, covered = Event(), Lock(), 0.0
+        with stage("Simulating", 100, "percent") as simulating:
+
+            def advance(time: float) -> None:
+                nonlocal covered
+                with lock:
+                    shown, covered = int(covered), covered + 100 * time / (len(starts) * times[-1])
+                    simulating.advance(int(covered) - shown)
+
+            def follow(rows: slice) -> _Batch:
+                watched = stretches[0].tables.watched
+                paths = ensemble(watched, starts[rows].copy(), seeds[rows], len(times))
+                batch = _Batch(paths, times, self.target, max_firings, fineness, stop, advance)
+                for stretch in stretches:
+                    if not stop.is_set():
+                        batch.cross(stretch)
+                return batch
+
+            for rows, batch in zip(batches, in_threads(follow, batches, stop), strict=True):
+                if self.target is None:
+                    if batch.paths.reports.max(initial=0) >= 2**31:
+                        counts = counts.astype(np.int64, copy=False)
+                    counts[:, rows] = batch.paths.reports.swapaxes(0, 1)
+                arrivals[rows] = batch.arrivals
+                totals += batch.paths.firings.sum(), batch.leapt, batch.work, batch.rounds
+                starved = batch.starved | starved
+        for channel in sorted(starved):
+            warn_of_starved_channel(self.network, channel, starved[channel])
+        places = np.searchsorted([stretch.due for stretch in stretches], range(len(times)), "right")
+        networks = [stretches[place].network for place in places]
+        firings, leapt, work, rounds = totals.tolist()
+        work += _WORK_PER_COUNT * counts.size
+        return Runs(counts, networks, int(firings), leapt, work, _WORK_PER_ROUND * rounds, arrivals)
+
+    def _stretches(self, times: Floats) -> Iterator[_Stretch]:
+        formulas = [formula for channel in self.network.channels for formula in channel.formulas]
+        read = sorted(symbols(*formulas, *(event.trigger for event in self.network.state_events)))
+        for epoch in epochs(self.network, float(times[-1])):
+            network = epoch.network
+            if (values := tuple(network.parameters.get(name) for name in read)) not in self._tables:
+                self._tables[values] = _Tables(network, self.target)
+            tables = self._tables[values]
+            yield _Stretch(epoch.start, epoch.end, epoch.due(times), network, tables, epoch.event)
 
 
-def _stretches(network: Network, times: Floats) -> Iterator[_Stretch]:
-    formulas = [formula for channel in network.channels for formula in channel.formulas]
-    read = sorted(symbols(*formulas, *(event.trigger for event in network.state_events)))
-    known: dict[tuple[float | None, ...], Propensities] = {}
-    for epoch in epochs(network, float(times[-1])):
-        network = epoch.network
-        if (values := tuple(network.parameters.get(name) for name in read)) not in known:
-            known[values] = tabulate(network)
-        yield _Stretch(
-            epoch.start, epoch.end, epoch.due(times), network, known[values], epoch.event
-        )
+def run(
+    network: Network, starts: Integers, times: Floats, seed: int, max_firings: int
+) -> tuple[NDArray[Any], list[Network], int]:
+    """The counts, the networks and the firings of exact runs."""
+    return Simulator(network).run(starts, times, seed, max_firings)[:3]
 
 
 class _Batch:
@@ -119,48 +195,73 @@ class _Batch:
         self,
         paths: Ensemble,
         times: Floats,
+        target: Expr | None,
         max_firings: int,
+        fineness: float | None,
         stop: Event,
         advance: Callable[[float], None],
     ) -> None:
-        self.paths, self._times, self._max_firings = paths, times, max_firings
+        self.paths, self._times, self._target = paths, times, target
+        self._max_firings, self._fineness = max_firings, fineness
         self._stop, self._advance, self._shown = stop, advance, 0.0
         self._random = generator(paths)
         self.starved: dict[int, Integers] = {}
+        self.arrivals = np.full(len(paths.time), math.nan)
+        self.leapt = self.work = self.rounds = 0.0
 
     def cross(self, stretch: _Stretch) -> None:
         """Go to the end of a stretch, and apply its event."""
         paths = self.paths
-        paths.time[:], paths.status[:] = stretch.start, gillespie.RUNNING
+        paths.time[:] = stretch.start
+        paths.status[:] = np.where(np.isfinite(self.arrivals), _ARRIVED, gillespie.RUNNING)
+        if stretch.end > stretch.start or stretch.event is None:
+            self._note_arrivals(stretch.network, np.flatnonzero(paths.status != _ARRIVED))
         if stretch.end > stretch.start:
             self._fire(stretch)
         else:
             paths.reports[:, paths.reported[0] : stretch.due] = paths.counts[:, None]
             paths.reported[:] = max(paths.reported[0], stretch.due)
         if stretch.event is not None:
-            paths.counts[:] = counts_after(
-                stretch.network, stretch.event, paths.counts, self._random
-            )
+            rows, self.rounds = paths.status != _ARRIVED, self.rounds + 1
+            before = paths.counts[rows]
+            paths.counts[rows] = counts_after(stretch.network, stretch.event, before, self._random)
+        else:
+            self.arrivals[paths.status == gillespie.ABSORBED] = math.inf
 
     def _fire(self, stretch: _Stretch) -> None:
-        paths, work, visits = self.paths, workspace(stretch.laws), room_for_visits(self.paths, 0)
+        paths, tables, visits = self.paths, stretch.tables, room_for_visits(self.paths, 0)
         limits = self._times[: stretch.due], stretch.end, 2**62, _LARGEST_COUNT, STEPS_PER_CALL
+        work, advance, leapt = workspace(tables.laws), gillespie.advance, np.zeros(1)
+        if self._fineness:
+            room = rates.workspace(tables.flows)
+            advance = partial(kernel.advance, tables.flows, room, float(self._fineness))
+            leapt = room.leapt_firings
         while (paths.status == gillespie.RUNNING).any() and not self._stop.is_set():
             steps, time = paths.steps.copy(), paths.time.copy()
-            gillespie.advance(stretch.laws, work, paths, visits, *limits)
+            advance(tables.laws, work, paths, visits, *limits)
+            self.work += tables.work_per_firing * float((paths.steps - steps).sum())
             self._check_ends(stretch.network)
             self._check_pace(stretch, paths.steps - steps, paths.time - time)
             if len(rows := np.flatnonzero(paths.status == gillespie.TRIGGERED)):
-                pending = paths.pending[rows]
+                pending = paths.pending[rows, : len(stretch.network.state_events)]
                 paths.counts[rows] = cascade(
                     stretch.network, paths.counts[rows], pending, self._random
                 )
                 paths.status[rows], paths.pending[rows] = gillespie.RUNNING, False
+                self._note_arrivals(stretch.network, rows)
+                self.rounds += 1
             reached = np.where(paths.status == gillespie.RUNNING, paths.time, stretch.end)
             self._advance(reached.sum() - self._shown)
             self._shown = reached.sum()
+        self.leapt += leapt[0]
         for channel in np.flatnonzero(work.starved[:, :1] >= 0):
             self.starved.setdefault(int(channel), work.starved[channel].copy())
+
+    def _note_arrivals(self, network: Network, rows: NDArray[Any]) -> None:
+        if self._target is not None:
+            holds = evaluate_on_states(self._target, network.species, self.paths.counts[rows])
+            arrived = rows[holds != 0]
+            self.arrivals[arrived], self.paths.status[arrived] = self.paths.time[arrived], _ARRIVED
 
     def _check_ends(self, network: Network) -> None:
         paths = self.paths
@@ -174,7 +275,7 @@ class _Batch:
                         _check_burst(network, channel, counts, time)
             except ModelError as error:
                 raise ModelError(f"A run stopped at time {time:g}. {error}") from None
-            raise ModelError(
+            raise Overflow(
                 f"A run stopped at time {time:g}, where {network.describe_state(counts[0])}: its "
                 "counts or rates are too large for floating point. Choose an earlier end."
             )
@@ -184,13 +285,13 @@ class _Batch:
         paths, most = self.paths, self._max_firings
         for row in np.flatnonzero((paths.steps > most // 20) & (steps > 0)):
             needed, left = float(paths.steps[row]), stretch.end - float(paths.time[row])
-            if paths.status[row] == gillespie.RUNNING and steps[row] == STEPS_PER_CALL:
+            if paths.status[row] == gillespie.RUNNING and steps[row] >= STEPS_PER_CALL:
                 needed += STEPS_PER_CALL * left / float(gained[row]) if gained[row] else math.inf
             if needed > most:
                 state = stretch.network.describe_state(paths.counts[row])
                 # Other runs may need more than this one, so the advice leaves ample room.
                 enough = {"max_firings": int(10 * needed)} if needed < 1e17 else None
-                raise ModelError(
+                error = TooManyFirings(
                     f"A run needs more than max_firings={most:,} firings at its present pace: it "
                     f"made {paths.firings[row]:,} to reach time {paths.time[row]:g} of "
                     f"{self._times[-1]:g}, where {state}.",
@@ -199,6 +300,8 @@ class _Batch:
                         Remedy("Or raise `max_firings`.", enough),
                     ],
                 )
+                error.needs = needed * stretch.tables.work_per_firing
+                raise error
 
 
 def _check_burst(network: Network, channel: int, counts: Integers, time: float) -> None:

@@ -1,0 +1,1 @@
+"""Runs that leap over frequent firings and keep rare ones exact."""
