@@ -25,9 +25,9 @@ from sbml_dcme.progress import showing, stage
 from sbml_dcme.results.fit import Estimates, Fit
 from sbml_dcme.results.result import made_from
 
-_QUICK, _STEPS_OF_A_COURSE = 2e6, 20
-"""Intervals take less than about a minute if the search's evaluations times its states and its
-parameters are so few. Snapshots cost about so many times as much as a steady state."""
+_QUICK, _STEPS_OF_A_COURSE = 2e6, 5
+"""Intervals take less than about a minute if the search's evaluations times its states, its samples
+and its parameters are so few. A snapshot costs about so many times as much as a steady state."""
 
 
 def fit(
@@ -139,21 +139,21 @@ class _Inquiry:
     def is_quick(self) -> bool:
         maximum, likelihood = self._maximum, self._likelihood
         work = maximum.evaluations / len(self._starts) * len(likelihood.names)
-        work *= sum(solution.states for solution in maximum.found.solutions)
+        work *= maximum.states * len(maximum.comparison.keys)
         return work * (1 if likelihood.is_steady else _STEPS_OF_A_COURSE) < _QUICK
 
     def estimates(self) -> Estimates:
         maximum, experiment = self._maximum, self._likelihood.experiment
         values = self._likelihood.values_at(maximum.summit.position)
-        covariance, found = maximum.covariance(), maximum.found
+        covariance = maximum.covariance()
         table = {"estimate": list(values.values()), "standard_error": np.sqrt(np.diag(covariance))}
         own = {name: value for name, value in values.items() if name in experiment.model.parameters}
         info = {
             "cells": self._likelihood.size,
-            "method": found.method,
-            "states": found.states,
+            "method": maximum.method,
+            "states": maximum.states,
             "evaluations": maximum.evaluations,
-            "log_likelihood_error": found.error,
+            "log_likelihood_error": maximum.error,
             "ridge": maximum.ridge,
             "conditions": list(experiment.setting_names),
             "unused_columns": list(experiment.cells.unused),
@@ -161,7 +161,7 @@ class _Inquiry:
         }
         return Estimates(
             pd.DataFrame(table, covariance.index),
-            found.value,
+            maximum.summit.value,
             load(experiment.model, parameters=own),
             maximum.summit.converged,
             info,

@@ -193,7 +193,7 @@ class _Job:
         failures += [str(one) for one in caught if isinstance(one, AccuracyWarning)]
         warned = dict.fromkeys(map(str, [*maximum.doubts, *caught]))
         verdict = (summit.converged, maximum.ridge, " ".join(failures) or None)
-        remarks = (" ".join(warned) or None, maximum.found.method)
+        remarks = (" ".join(warned) or None, maximum.method)
         return (*numbers, summit.value, experiment.size, *verdict, *remarks)
 
 

@@ -32,7 +32,8 @@ _LIKE_GENE = re.compile(
 )
 _UNNAMED = re.compile(r"|unnamed: 0|index|id|name|#", re.I)
 _LIKE_TIME = re.compile(r"time([\W_].*|points?)|(hour|minute|day)s?")
-_SAMPLED, _MOST_LEVELS = 200, 12
+_SAMPLED, _ROWS_SEEN, _MOST_LEVELS = 200, 2000, 12
+_WIDEST_HISTOGRAM = 4
 _SHORTEST_RUN = 6
 """So many counts rise one by one by chance in fewer than one gene of 10,000."""
 
@@ -119,8 +120,10 @@ def columns_of(entries: Any, by_rows: bool) -> Callable[[int], NDArray[Any]]:
 
 
 class _Table:
-    """A table on its way to a matrix. Text is held as the place of each entry among the few
-    different ones."""
+    """A table on its way to a matrix.
+
+    Text is held as the place of each entry among the different ones, which are few.
+    """
 
     def __init__(self, name: str, source: Any, layout: Layout) -> None:
         self._name, self._layout, self._separator = name, layout, ""
@@ -149,14 +152,16 @@ class _Table:
 
         codes = np.array([coded(table.header), *(coded(row.cells) for row in rows)])
         self._texts, self._separator = np.array(list(known), object), table.separator
+        filled = (codes != known.get("", -1)).any(axis=0)  # a sheet's table may begin further right
+        codes = codes if filled.all() else codes[:, filled]
         self._first_row = codes[0]
-        return pd.DataFrame(codes[1:], range(1, len(codes)), table.header)
+        return pd.DataFrame(codes[1:], range(1, len(codes)), np.array(table.header, object)[filled])
 
     def _entries(self, column: pd.Series) -> NDArray[Any]:
         return column.to_numpy() if self._texts is None else self._texts[column.to_numpy()]
 
     def _numbers(self, place: int) -> Floats:
-        entries = pd.Series(self._entries(self._frame.iloc[:, place]), dtype=object)
+        entries = pd.Series(self._entries(self._frame.iloc[:_ROWS_SEEN, place]), dtype=object)
         return pd.to_numeric(entries, errors="coerce").to_numpy(float, na_value=np.nan)
 
     def matrix(self, by_rows: bool, covariates: Collection[str]) -> Matrix:
@@ -165,11 +170,10 @@ class _Table:
             self._check_header()
         if self._layout.weights is None and not by_rows:
             self._check_for_histogram(covariates)
-        frame, heading = self._frame, str(self._frame.columns[0]) if self._frame.size else ""
-        may_be_labels = frame.size and frame.shape[1] > 1 and heading != self._layout.weights
-        if may_be_labels and _holds_labels(heading, self._entries(frame.iloc[:, 0])):
-            labels = pd.Index(self._entries(frame.iloc[:, 0]), name=frame.columns[0])
-            frame = frame.iloc[:, 1:].set_axis(labels)
+        frame = self._frame
+        if (place := self._place_of_labels()) is not None:
+            labels = pd.Index(self._entries(frame.iloc[:, place]), name=frame.columns[place])
+            frame = frame.iloc[:, np.arange(frame.shape[1]) != place].set_axis(labels)
         for label in [*frame.index[-1:], *frame.columns[-1:]]:
             if str(label).strip(" :").lower() in SUMMARIES:
                 raise ModelError(
@@ -183,20 +187,40 @@ class _Table:
         empty = pd.DataFrame(index=range(len(frame)))
         return Matrix(self._name, frame.columns, frame.index, column, empty, self._separator)
 
+    def _place_of_labels(self) -> int | None:
+        """The column that names the rows: the first, or one of words that is headed as such."""
+        frame = self._frame
+        if frame.shape[1] < 2:
+            return None
+        for place, heading in enumerate(map(str, frame.columns)):
+            if heading == self._layout.weights or (place and not _is_heading(heading)):
+                continue
+            if (_is_heading(heading) and not place) or _are_names(
+                self._entries(frame.iloc[:, place])
+            ):
+                return place
+        return None
+
     def _check_header(self) -> None:
         """Take a first row of numbers for data, unless it numbers the columns or is unlike them."""
         frame, is_text = self._frame, self._texts is not None
         first, *others = names = list(frame.columns)
-        is_labelled = bool(others) and not is_number(first)
-        names = names[is_labelled:]
-        is_filled = [x for x in names if isinstance(x, str) and x.lower() not in MISSING_MARKS]
-        if not is_filled or not all(map(is_number, is_filled)) or _is_heading(str(first)):
+        written = [x for x in others or names if str(x).lower() not in MISSING_MARKS]
+        if not (written and all(isinstance(x, str) and is_number(x) for x in written)):
             return
-        row = pd.to_numeric(pd.Series(names).str.replace(",", "."), errors="coerce").to_numpy(float)
+        labels = self._entries(frame.iloc[:, 0])
+        is_numbered = _is_heading(str(first)) and len(set(labels)) == len(labels)
+        is_labelled = bool(others) and (is_numbered or _are_names(labels))
+        if is_labelled and _is_heading(str(first)):
+            return
+        names = names[is_labelled:]
+        row = pd.to_numeric(
+            pd.Series(names, dtype=str).str.replace(",", "."), errors="coerce"
+        ).to_numpy(float)
         places = range(min(len(row), _SAMPLED))
         alike = [_is_like(row[at], self._numbers(at + is_labelled)) for at in places]
         is_run = bool((np.diff(row) == 1).all()) and (len(row) > 3 or row[0] in (0, 1)[: len(row)])
-        is_sure = len(set(is_filled)) < len(is_filled) or all(alike)
+        is_sure = len(set(written)) < len(written) or all(alike)
         is_data = not is_run and (is_sure or is_labelled or 2 * sum(alike) > len(alike))
         shown = listing((str(name)[:20] for name in frame.columns), 4)
         if is_data and is_text:
@@ -250,6 +274,14 @@ class _Table:
                     ModelWarning,
                 )
                 return
+        if tallies and 1 < len(columns) <= _WIDEST_HISTOGRAM:
+            cells = columns.pop(tallies[0])
+            if len(np.unique(cells)) < len(cells) and not pd.DataFrame(columns).duplicated().any():
+                warn(
+                    f"{self._name}: each row counts as one cell. If the table is a histogram, give "
+                    f"weights={headings[tallies[0]]!r}.",
+                    ModelWarning,
+                )
 
 
 def _is_like(entry: float, column: Floats) -> bool:
@@ -268,9 +300,8 @@ def _is_heading(heading: str) -> bool:
     return bool(_UNNAMED.fullmatch(heading) or (is_kind and not is_label))
 
 
-def _holds_labels(heading: str, entries: NDArray[Any]) -> bool:
-    if _is_heading(heading):
-        return True
+def _are_names(entries: NDArray[Any]) -> bool:
+    """Whether most are words, and most differ."""
     words = [isinstance(entry, str) and bool(re.search(r"[^\W\deE]", entry)) for entry in entries]
     return 2 * sum(words) > len(words) and 2 * len(set(entries)) > len(entries)
 

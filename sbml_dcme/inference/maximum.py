@@ -75,7 +75,7 @@ def _best_of(climbs: list[Summit | Exception]) -> Summit:
 
 
 class Maximum:
-    """The best `summit` of some climbs, with the evaluation that was `found` there.
+    """The best `summit` of some climbs, and the `method`, `states` and `error` of its value.
 
     `doubts` are the warnings that go with it. `moves` counts the times that it has been left for a
     higher one.
@@ -125,11 +125,13 @@ class Maximum:
 
     def _settle(self, summit: Summit) -> None:
         likelihood = self.likelihood
-        self.found = found = likelihood.best_at(summit.position)
+        found = likelihood.best_at(summit.position)
+        self.method, self.states, self.error = found.method, found.states, found.error
         likelihood.chains.limit_growth(found.states)
         with collecting() as self.doubts:
             likelihood.issue_warnings(found)
         likelihood.add_curvature(found, tempered=False)
+        self._scatter = found.curvature
         self.comparison = Comparison(likelihood, found)
         self.information = Information(self.comparison.tallies, len(likelihood.names))
         self.summit, self._is_checked = summit._replace(value=found.value), False
@@ -219,7 +221,7 @@ class Maximum:
 
     def _misfit(self, known: Flags) -> list[str]:
         """White's sandwich: under a right model the scores scatter as the information says."""
-        inverse, scatter = self.information.inverse, self.found.curvature
+        inverse, scatter = self.information.inverse, self._scatter
         assert scatter is not None
         ratio = (np.diag(inverse @ scatter @ inverse)[known] / np.diag(inverse)[known]).max()
         if not ratio > 2 + 20 / math.sqrt(self.likelihood.size):

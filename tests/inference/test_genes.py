@@ -31,6 +31,8 @@ def rates(matrix, **options):
     [
         (COUNTS, "columns"),
         (COUNTS.T, "rows"),
+        (COUNTS.assign(cell=COUNTS.index).to_csv(index=False), "columns"),
+        ("".join(f",,{line}\n" for line in COUNTS.to_csv().split()), "columns"),
         (COUNTS.to_csv(), "columns"),
         (COUNTS.to_csv(index=False, sep=";", decimal=",", float_format="%.1f"), "columns"),
         (COUNTS.reset_index(drop=True).to_csv(), "columns"),
@@ -117,6 +119,8 @@ def test_a_first_row_of_counts_is_a_cell():
     named = pytest.approx(dict(zip("abc", means, strict=True)), rel=1e-3)
     assert rates(path, columns=list("abc")) == named
     assert rates(np.loadtxt(path, delimiter=","), columns=list("abc")) == named
+    gap = pytest.approx({0: 3, 1: 5}, rel=1e-3)
+    assert rates("NA,5\n3,4\n3,6\n") == gap and rates(",5\n3,4\n3,6\n") == gap
     with pytest.warns(dcme.ModelWarning, match="header=None"):
         rates(pd.read_csv(path, comment="#"))
     with pytest.warns(dcme.ModelWarning, match="first row.*is read as counts"):
@@ -143,6 +147,8 @@ def test_a_histogram_is_not_taken_for_two_genes():
         with pytest.warns(dcme.ModelWarning, match="rises one by one|only numbers") as caught:
             rates(matrix)
         assert any("histogram" in str(one.message) for one in caught)
+    with pytest.warns(dcme.ModelWarning, match="histogram, give weights='cells'"):
+        rates("cells,U,S\n9,0,0\n4,0,1\n4,1,0\n2,1,1\n")
 
 
 def layered():

@@ -1,5 +1,7 @@
 """Histograms, false counts and intensities, against sums written out by hand."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,6 +102,19 @@ def test_an_intensity_goes_with_counts_of_the_same_cell():
     assert found == pytest.approx(np.log(exact[0] * (thinned[1] @ law)), abs=1e-7)
 
 
+def test_noise_goes_with_bursts_events_and_rest():
+    bursty, law = dcme.load("J: => P; 2; P => ; P; P = 0", bursts={"J": 3}), stats.nbinom(2, 0.25)
+    halved = POISSON + "; at time >= 1: P = binomial(P, 0.5)"
+    timed = {"time": [1.5, 1.5]}, {"preequilibrate": True}, stats.poisson(6 - 3 * np.exp(-0.5))
+    for model, times, options, true in ((bursty, {}, {}, law), (halved, *timed)):
+        cells, chances = {"P": [1, 12], **times}, true.pmf(COUNTS)
+        found = dcme.log_likelihood(model, cells, noise={"P": "normal(P, 2)"}, **options)
+        assert found == pytest.approx(np.log(densities([1, 12], chances, 1, 0, 2)).sum(), abs=1e-5)
+        found = dcme.log_likelihood(model, cells, noise={"P": "poisson(2)"}, **options)
+        exact = stats.poisson.pmf([[1], [12]] - COUNTS, 2) @ chances
+        assert found == pytest.approx(np.log(exact).sum(), abs=1e-5)
+
+
 def test_the_law_of_an_intensity_is_fitted_with_its_errors(tmp_path):
     random = np.random.default_rng(2)
     seen = random.normal(20 * random.poisson(3, 300) + 50, 5)
@@ -117,7 +132,7 @@ def test_the_law_of_an_intensity_is_fitted_with_its_errors(tmp_path):
     assert result.log_likelihood == pytest.approx(logs(estimate).sum(), abs=1e-6)
     assert np.abs(optimize.approx_fprime(estimate, logs, 1e-6).sum(axis=0) * errors).max() < 0.02
     np.testing.assert_allclose(result.parameters["standard_error"], errors, rtol=5e-3)
-    assert result.goodness(1)["p_value"][0] > 0.05
+    assert pickle.loads(pickle.dumps(result)).goodness(1)["p_value"][0] > 0.05
     result.save(tmp_path)
     ax = dcme.read(tmp_path).plot(figure=Figure())
     heights, edges, _ = ax.patches[0].get_data()
