@@ -15,6 +15,8 @@ def steady_state(
     tol: float | None = None,
     sizes: Sizes = None,
     keep: Any = None,
+    period: float | None = None,
+    sampling: str | None = None,
     method: str = "auto",
     max_states: int | None = None,
     progress: bool | None = None,
@@ -29,6 +31,10 @@ def steady_state(
             Other methods have their own measure and default.
         sizes: MEG sizes by name, or in the order of `meg_sizes`. Missing ones are chosen.
         keep: the species of interest. Only they and those that bear on them are solved.
+        period: for a model that repeats itself, such as a dividing cell, the length of its cycle.
+            The result is then the mixture over all phases, and its `at` gives each one.
+        sampling: with `period`, "lineage" (the default) weights all phases alike. "population"
+            weights them as in a culture that doubles each period, where young cells abound.
         method: how to solve. "auto" lists the states; the manual says when to choose another.
         max_states: the most states to use; by default, what fits in memory.
         progress: whether to show long work; by default, at a terminal or in a notebook.
@@ -37,7 +43,7 @@ def steady_state(
     Where the network can end in several closed classes of states, the result is the limit from the
     initial state. Given sizes that miss `tol` give an `AccuracyWarning`.
     """
-    options |= {"sizes": sizes, "max_states": max_states}
+    options |= {"sizes": sizes, "max_states": max_states, "period": period, "sampling": sampling}
     pose = partial(Problem.of, "steady_state", source, tol, keep, options)
     result: SteadyState = solve("steady_state", method, progress, pose)
     return result

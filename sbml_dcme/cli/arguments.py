@@ -185,6 +185,10 @@ def _add_accuracy_options(parser: argparse.ArgumentParser) -> None:
 def _add_method_options(parser: argparse.ArgumentParser) -> None:
     """Each is passed on by its name, and must be listed in `choice.METHOD_OPTIONS`."""
     add = parser.add_argument_group("options of some methods").add_argument
+    add("--period", type=values.number, metavar="T",
+        help="solve for the cycle of a model that repeats itself every T")
+    add("--sampling", choices=("lineage", "population"),
+        help="with --period: weight the phases alike (default), or as in a growing culture")
     add("--effort", type=values.number, metavar="1",
         help="the most work to spend; 1 is about half a minute on two cores")
     add("--runs", type=values.count, metavar="N",

@@ -26,7 +26,7 @@ from sbml_dcme.version import __version__
 _ADVISED_COST = 4.0
 """A method is advised if it is forecast to take no more than some minutes."""
 
-_DEFINING = ("initial_distribution", "preequilibrate")
+_DEFINING = ("initial_distribution", "preequilibrate", "period", "sampling")
 """Options that are part of the question, which advice may not leave out."""
 
 

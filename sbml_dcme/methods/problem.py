@@ -53,13 +53,21 @@ class Problem:
         """The problem of a call, as the user made it."""
         tol, model = None if asked_tol is None else check_tol(asked_tol), load(source)
         network = kept_part(network_of(model), keep)
-        if task in _SETTLED and network.depends_on_time:
-            raise NoSteadyStateError(
-                f"There is no {_SETTLED[task]}, because {timed_part(network)} depends on time.",
-                remedies=[Remedy("Use time_course (--time), or make it constant.")],
-            )
         given = {k: v for k, v in options.items() if v is not None and v is not False}
+        if task in _SETTLED and network.depends_on_time and "period" not in given:
+            raise _never_settling(task, network)
         return cls(task, model, network, given, tol, **parts)
+
+
+def _never_settling(task: str, network: Network) -> NoSteadyStateError:
+    from sbml_dcme.statespace.cycles import likely_period
+
+    remedies = [Remedy("Use time_course (--time), or make it constant.")]
+    if task == "steady_state" and (period := likely_period(network)):
+        text = f"It repeats itself, and period={period!r} gives the cycle that it settles into."
+        remedies.insert(0, Remedy(text, {"period": period}))
+    reason = f"There is no {_SETTLED[task]}, because {timed_part(network)} depends on time."
+    return NoSteadyStateError(reason, remedies=remedies)
 
 
 def timed_part(network: Network) -> str:

@@ -20,7 +20,7 @@ import numpy as np
 
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import ModelError
-from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, chance, walk
+from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, chance, fold, walk
 from sbml_dcme.network.operators import COMPARISONS, DRAWS
 from sbml_dcme.network.text import to_text
 
@@ -227,6 +227,20 @@ def line_of(node: Expr) -> Line:
     if node.op == "uniform":
         return Line(node, node.args[0], node.args[1] - node.args[0])
     return Line(node, ZERO, ONE / node.args[0])
+
+
+def typical(root: Expr) -> Expr:
+    """An expression with a typical value, such as the mean, for each draw. For rough guesses."""
+
+    def without_draw(node: Expr, args: list[Expr]) -> Expr:
+        node = apply(node.op, *args) if args else node
+        if node.op in LAWS:
+            return ZERO + LAWS[node.op].moments(*parameters_of(node))[0]
+        if node.op in DRAWS:
+            return line_of(node).shift + line_of(node).slope / 2
+        return node
+
+    return fold(root, without_draw)
 
 
 def steps_in(*roots: Expr) -> dict[Expr, list[Line]]:

@@ -29,7 +29,7 @@ from sbml_dcme.results.names import column_name, formula_of, ids_asked
 from sbml_dcme.results.questions import ErrorControl, Question, read_condition, read_question
 from sbml_dcme.results.records import Record
 from sbml_dcme.results.representation import Representation
-from sbml_dcme.results.result import Picture
+from sbml_dcme.results.result import Picture, made_from
 from sbml_dcme.results.tables import write_parts
 from sbml_dcme.results.tally import distinct_points
 
@@ -72,6 +72,8 @@ class Dynamics(Protocol):
     def flux(self, points: Integers, places: Integers) -> Floats: ...
 
     def entropy_production(self) -> float: ...
+
+    def at(self, phase: float) -> Distribution: ...
 
     def saved(self) -> dict[str, Any]:
         """Plain data for `Method.reopen` of the method that its key "method" names."""
@@ -138,6 +140,13 @@ class SteadyState(Distribution):
             dtype=float,
         )
         return table.astype({"size": np.int64})
+
+    def at(self, phase: float) -> Distribution:
+        """For a solve with a `period`, the distribution at this time of the cycle."""
+        if not hasattr(self._dynamics, "at"):
+            raise ModelError("This steady state has no phases. Solve with `period` to get them.")
+        (phase,) = check_numbers("phase", [phase]).tolist()
+        return made_from(self._having("at").at(phase), self._model, self._tol)
 
     def sensitivities(
         self, *parameters: str, of: Any = None, landscape: bool = False
@@ -295,6 +304,8 @@ class SteadyState(Distribution):
 
     def _lack(self, asked: str) -> ModelError:
         cause = self.representation.limitation or _WITHOUT_RATES
+        if "period" in self.info:
+            cause = "it is a mixture over the phases of a cycle, in which the rates differ."
         return ModelError(
             f"This result has no {asked}, since {cause if self._has_reactions else _WITHOUT_MODEL}"
         )
@@ -310,6 +321,11 @@ class SteadyState(Distribution):
 
     def _findings(self) -> list[str]:
         findings = super()._findings()
+        if "period" in self.info:
+            findings.append(
+                f"This is the mixture over a cycle of length {self.info['period']:g}, as seen in a "
+                f"{self.info['sampling']}."
+            )
         if self.info.get("closed_classes", 1) > 1:
             findings.append(
                 f"The network can end in {self.info['closed_classes']:,} separate sets of states. "

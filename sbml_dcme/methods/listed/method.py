@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+
 from sbml_dcme.methods.contract import Method
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.results.first_passage import FirstPassage
@@ -46,11 +48,26 @@ class Listing(WithSolver):
     """Every task on listed states, with the solver chosen to suit."""
 
     options: ClassVar = {
-        "steady_state": _LIMITS,
+        "steady_state": (*_LIMITS, "period", "sampling"),
         "time_course": (*_LIMITS, "initial_distribution", "preequilibrate"),
         "first_passage": _LIMITS,
         "quasi_stationary": _LIMITS,
     }
+
+    def steady_state(self, problem: Problem) -> SteadyState:
+        if not problem.options.keys() & {"period", "sampling"}:
+            return super().steady_state(problem)
+        from sbml_dcme.methods.listed.periodic.result import periodic_steady_state
+
+        return periodic_steady_state(problem)
+
+    def reopen(self, result: SteadyState, problem: Problem, saved: dict[str, Any]) -> None:
+        if "phases" not in saved:
+            return super().reopen(result, problem, saved)
+        from sbml_dcme.methods.listed.periodic.result import Phases
+
+        arrays = {name: np.array(saved["phases"][name]) for name in ("states", "probabilities")}
+        return resume(result, Phases(**saved["phases"] | arrays))
 
     def time_course(self, problem: Problem) -> TimeCourse:
         from sbml_dcme.methods.listed.course.course import solve_course

@@ -43,6 +43,12 @@ _RECOVERY = 1.2
 _REMEMBERED = 4
 
 
+class SizePassedError(ModelError):
+    """The start or an event has put most of the probability beyond the given size of a `meg`."""
+
+    meg: int
+
+
 class Moment(NamedTuple):
     """The solution at one time. Its `probabilities` lack what the `sinks` hold.
 
@@ -250,11 +256,13 @@ class Follower:
             inside = levels <= size
             lost = self._probabilities[~inside].sum()
             if lost > 0.5 or not inside.any():
-                raise ModelError(
+                error = SizePassedError(
                     f"The size {size} of MEG {groups.names[meg]} is below its count at time "
                     f"{time:g}, which reaches {levels.max()}.",
                     remedies=[WITHOUT_SIZES],
                 )
+                error.meg = meg
+                raise error
             self._sinks = self._sinks + lost * (np.arange(len(self._sinks)) == meg)
             self._states, self._probabilities = self._states[inside], self._probabilities[inside]
 

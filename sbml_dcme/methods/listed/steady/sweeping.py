@@ -76,6 +76,8 @@ def _end(point: Callable[[], Problem]) -> _End | None:
     try:
         with collecting():
             problem = pose(point())
+            if problem.network.depends_on_time:
+                return None
             refinement = SteadyRefinement(problem)
             sizes = refinement.starting_sizes()
             if not refinement.is_cheap(sizes):

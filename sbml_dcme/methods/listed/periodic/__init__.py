@@ -1,0 +1,1 @@
+"""The cycle that a periodic model settles into."""
