@@ -17,6 +17,7 @@ def first_passage(
     tol: float | None = None,
     sizes: Sizes = None,
     method: str = "auto",
+    initial_distribution: Any = None,
     max_states: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -31,6 +32,8 @@ def first_passage(
         tol: the relative error allowed in the moments and in each probability; 1e-9 by default.
         sizes: MEG sizes by name, or in the order of `meg_sizes`. Missing ones grow as needed.
         method: how to solve. "auto" lists the states; the manual says when to choose another.
+        initial_distribution: a `Distribution` or a table like its `landscape`, in place of the
+            initial state. Cells that meet the target there arrive at time 0.
         max_states: the most states to use; by default, what fits in memory.
         progress: whether to show long work; by default, at a terminal or in a notebook.
         options: any that the method has of its own.
@@ -38,7 +41,11 @@ def first_passage(
     A target that may never be reached has an infinite `mean`. One that can never be reached gives a
     `ModelWarning` too. If the model depends on time, `times` is needed and only `cdf` is computed.
     """
-    options |= {"sizes": sizes, "max_states": max_states}
+    options |= {
+        "sizes": sizes,
+        "max_states": max_states,
+        "initial_distribution": initial_distribution,
+    }
     asked = {"target": target} if times is None else {"target": target, "times": check_times(times)}
     pose = partial(Problem.of, "first_passage", source, tol, None, options, **asked)
     result: FirstPassage = solve("first_passage", method, progress, pose)

@@ -51,14 +51,15 @@ def passage_bound(
     target: Expr,
     times: Floats,
     *,
+    start: Floats | None = None,
     is_exact: bool = True,
     strands_for_good: bool = False,
 ) -> PassageBound:
     """The intervals for a network, from the states and rates of the one that stops at `target`.
 
-    `times` has the mean time spent in each hopeful state from the start, and 0 elsewhere; they are
-    exact if a direct solver gave them. `strands_for_good` says that it is proved that no state that
-    is not hopeful leads to the target.
+    `times` has the mean time spent in each hopeful state from the probabilities `start` (by default
+    the space's first seed), and 0 elsewhere; they are exact if a direct solver gave them.
+    `strands_for_good` says that it is proved that no state that is not hopeful leads to the target.
     """
     rates, exits, inside = transitions.rates, transitions.exits, space.evaluate(target) != 0
     hopeful = reaching(rates, inside) & ~inside
@@ -72,7 +73,8 @@ def passage_bound(
         if lost >= 1:
             reason = "A rate law subtracts nearly equal numbers, and loses too many digits."
         return PassageBound((0.0, 1.0), (np.nan, np.nan), np.full(len(exits), np.nan), reason)
-    inflow[space.start] += 1
+    start = 1.0 * (np.arange(len(space)) == space.start) if start is None else start
+    inflow += start
     escapes = (times[exits.source] + _UNDERFLOW * times.max()) * exits.rate * hopeful[exits.source]
     residual = np.zeros(len(times))
     if not is_exact:
@@ -84,7 +86,7 @@ def passage_bound(
     probability = max(arrives - doubt, 0.0) * (1 - lost), min(float(most) * (1 + lost), 1.0)
     with np.errstate(all="ignore"):
         per_exit = escapes / max(arrives, _UNDERFLOW)
-        if reaching(rates, caught)[space.start]:
+        if reaching(rates, caught)[start > 0].any():
             return PassageBound(probability, (np.inf, np.inf), per_exit)
         if not len(exits):
             waits = (

@@ -36,6 +36,9 @@ def start_of(network: Network, given: Any = None, whole: Network | None = None) 
     """
     if given is None:
         return Start(starting_state(network)[None], np.ones(1))
+    if isinstance(given, Start):
+        columns = [(whole or network).species.index(name) for name in network.species]
+        return given._replace(states=given.states[:, columns])
     if isinstance(given, pd.DataFrame):
         return _from_table(network, whole or network, given)
     if not isinstance(given, Distribution):

@@ -54,9 +54,14 @@ class FirstPassage(Result):
         return self._cdf()
 
     def plot(self, *, ax: Axes | None = None, log: bool = False, **style: Any) -> Axes:
-        """Draw the probability of having arrived, over time. `style` goes to matplotlib."""
-        from sbml_dcme.results.time_plots import plot_arrival
+        """Draw the probability of having arrived, over time; for a dwell time, its density.
 
+        `style` goes to matplotlib.
+        """
+        from sbml_dcme.results.time_plots import plot_arrival, plot_dwell_time
+
+        if condition := self.info.get("dwell_time_of"):
+            return plot_dwell_time(self.cdf, condition, ax, log, style)
         return plot_arrival(self.cdf, self.target, ax, log, style)
 
     def __repr__(self) -> str:

@@ -18,12 +18,13 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.expression import Expr, apply, depends_on_time, symbol
-from sbml_dcme.options import check_numbers, check_whole
+from sbml_dcme.options import check_numbers, check_times, check_whole
 from sbml_dcme.results.accuracy import (
     MEG_HEADING,
     MegError,
 )
 from sbml_dcme.results.distribution import Distribution
+from sbml_dcme.results.first_passage import FirstPassage
 from sbml_dcme.results.listed import in_species_order
 from sbml_dcme.results.names import column_name, formula_of, ids_asked
 from sbml_dcme.results.questions import ErrorControl, Question, read_condition, read_question
@@ -72,6 +73,8 @@ class Dynamics(Protocol):
     def flux(self, points: Integers, places: Integers) -> Floats: ...
 
     def entropy_production(self) -> float: ...
+
+    def dwell_time(self, condition: Question, times: Floats | None) -> FirstPassage: ...
 
     def at(self, phase: float) -> Distribution: ...
 
@@ -184,6 +187,17 @@ class SteadyState(Distribution):
         times, error = dynamics.switching(modes)
         index = pd.RangeIndex(len(modes))
         return _estimated(pd.DataFrame(times, index.rename("from"), index.rename("to")), error)
+
+    def dwell_time(self, condition: str, times: Any = None) -> FirstPassage:
+        """How long a stay in a condition such as `"O1 + O2 == 1"` lasts, from entering to leaving.
+
+        `times` are those for its `cdf`; by default they run from the shortest stays to the longest.
+        """
+        question = self._timeless(read_condition(condition, self._network))
+        times = None if times is None else check_times(times)
+        return made_from(
+            self._having("dwell_time").dwell_time(question, times), self._model, self._tol
+        )
 
     def flux(self, *species: str) -> pd.DataFrame:
         """The counts of these species' marginal, and a column `flux_<species>` for each.

@@ -109,6 +109,25 @@ def plot_arrival(cdf: pd.DataFrame, target: str, ax: Axes | None, log: bool, sty
     return ax
 
 
+def plot_dwell_time(
+    cdf: pd.DataFrame, condition: str, ax: Axes | None, log: bool, style: Style
+) -> Axes:
+    """Draw the density of a stay's length. Times that span many decades get a logarithmic axis."""
+    ax, later = axes_or_new(ax), cdf[cdf.index > 0]
+    is_wide = len(later) > 1 and later.index[-1] > 100 * later.index[0]
+    density = (later if is_wide else cdf)["density"]
+    with styled(style):
+        look = series_style(ax, style, marker=_marker(density.index.to_numpy()))
+        ax.plot(density.index, density.where(density > 0) if log else density, **look)
+    ax.set(xscale="log" if is_wide else "linear", yscale="log" if log else "linear")
+    ax.set(xlabel="length of the stay", ylabel="probability density")
+    ax.set_title(f"Dwell time in {plain(condition[:50])}")
+    if not log:
+        ax.set_ylim(0, ax.get_ylim()[1], auto=None)
+    add_legend(ax)
+    return ax
+
+
 def _marker(times: np.ndarray) -> str:
     return "o" if len(times) <= _FEW_TIMES else ""
 

@@ -50,7 +50,7 @@ class Listing(WithSolver):
     options: ClassVar = {
         "steady_state": (*_LIMITS, "period", "sampling"),
         "time_course": (*_LIMITS, "initial_distribution", "preequilibrate"),
-        "first_passage": _LIMITS,
+        "first_passage": (*_LIMITS, "initial_distribution"),
         "quasi_stationary": _LIMITS,
     }
 

@@ -44,9 +44,9 @@ class Arrival(NamedTuple):
 
 
 def arrival(
-    chain: Chain, target: Flags, start: int, times: Floats, tol: float, each: bool
+    chain: Chain, target: Flags, start: Floats, times: Floats, tol: float, each: bool
 ) -> Arrival:
-    """The arrival at sorted positive `times`.
+    """The arrival at sorted positive `times`, from the probabilities `start` outside the target.
 
     Each error is within `tol` times the last probability or, with `each`, times its own, as far as
     that can be had.
@@ -87,17 +87,17 @@ def _readings(chain: Chain, target: Flags) -> Floats:
     return np.column_stack([inside, chain.vector(chain.flows @ inside), sinks])
 
 
-def _plain(chain: Chain, target: Flags, start: int, times: Floats, tol: float) -> Floats:
+def _plain(chain: Chain, target: Flags, start: Floats, times: Floats, tol: float) -> Floats:
     """A row per time: the readings, then their error."""
     vector = np.zeros(chain.length)
-    vector[start] = 1.0
+    vector[: len(start)] = start
     run = propagate(chain, vector, times, tol, _readings(chain, target))
     # Without subtraction, rounding is relative to each entry.
     scale = run.values[:, 0] if run.subtraction_free else 1.0
     return np.column_stack([run.values, run.error + run.rounding * scale])
 
 
-def _tilted(chain: Chain, target: Flags, start: int, times: Floats, tol: float) -> Floats:
+def _tilted(chain: Chain, target: Flags, start: Floats, times: Floats, tol: float) -> Floats:
     """The rows of `_plain`, from the chain tilted for the last of the times."""
     clock, count = 1 / times[-1], chain.states
     rates, exits = chain.flows[:, :count], chain.flows[:, count:]
@@ -105,7 +105,7 @@ def _tilted(chain: Chain, target: Flags, start: int, times: Floats, tol: float) 
     solver = absorbing(rates, leaving, chain.coordinates, method="direct")
     chances = solver.accumulated(exits.sum(axis=1) + clock * target)
     readings = _readings(chain, target)
-    if not chances[start] > SMALLEST:
+    if not chances @ start > SMALLEST:
         errors = np.full((len(times), 1), math.e * SMALLEST)
         return np.hstack([np.zeros((len(times), readings.shape[1])), errors])
     kept = chances > 1e-50 * SMALLEST
@@ -116,8 +116,8 @@ def _tilted(chain: Chain, target: Flags, start: int, times: Floats, tol: float) 
         chain.coordinates[kept],
     )
     readings = np.vstack([shrink @ readings[:count][kept], readings[count:], 0 * readings[:1]])
-    vector = tilted.vector((np.flatnonzero(kept) == start).astype(np.float64))
+    vector = tilted.vector((start * chances)[kept] / (chances @ start))
     wanted = max(tol / 10 * times[0] / times[-1], SMALLEST_SIGNED_TOL)
     run = propagate(tilted, vector, times, wanted, readings)
     rows = np.column_stack([run.values, run.error + run.rounding])
-    return rows * (chances[start] * np.exp(clock * times))[:, None]
+    return rows * ((chances @ start) * np.exp(clock * times))[:, None]

@@ -18,6 +18,7 @@ from scipy import sparse
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.passage import PassageBound, passage_bound
 from sbml_dcme.bounds.reachability import is_ruled_out
+from sbml_dcme.methods.start import Start
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
@@ -50,19 +51,23 @@ class Absorption(NamedTuple):
 
 
 class Passage(Solved):
-    """A truncation of `network` stopped at `target`, with its start outside the target."""
+    """A truncation of `network` stopped at `target`, with its `start` outside the target."""
 
     lasts = False
 
-    def __init__(self, truncation: Truncation, network: Network, target: Expr, tol: float) -> None:
-        self._network = network
+    def __init__(
+        self, truncation: Truncation, network: Network, target: Expr, start: Start, tol: float
+    ) -> None:
+        self._network, self._start = network, start
         self.truncation, self.target, self.space = truncation, target, truncation.space
         self.inside: Flags = self.space.evaluate(target) != 0
+        places = self.space.locate(start.states)
+        self.start: Floats = np.bincount(places, start.probabilities, len(self.space)).astype(float)
         self._tol = tol
 
     def on(self, truncation: Truncation) -> Passage:
         """The same passage on other states."""
-        return Passage(truncation, self._network, self.target, self._tol)
+        return Passage(truncation, self._network, self.target, self._start, self._tol)
 
     @cached_property
     def hopeful(self) -> Flags:
@@ -143,7 +148,9 @@ class Passage(Solved):
             self.absorption.method == "direct",
         )
         chain = self._network, self.space, transitions, self.target, times
-        return passage_bound(*chain, is_exact=is_exact, strands_for_good=is_settled)
+        return passage_bound(
+            *chain, start=self.start, is_exact=is_exact, strands_for_good=is_settled
+        )
 
     def is_proved(self, tol: float) -> bool:
         """Whether the estimate, which covers `sd` too, and the proof both meet their marks."""
@@ -179,20 +186,21 @@ class Passage(Solved):
         solver, ends, start = self._system(transitions.rates, transitions.leaving, self.hopeful)
         with np.errstate(all="ignore"):
             chances = solver.accumulated(ends[:, 0])
-            first = solver.accumulated(chances / chances[start])
-            second = 2 * solver.accumulated(first / first[start])[start]
-            return first[start], first[start] * np.sqrt(np.fmax(0.0, second / first[start] - 1))
+            first = solver.accumulated(chances / _mean_over(start, chances))
+            mean = _mean_over(start, first)
+            second = 2 * _mean_over(start, solver.accumulated(first / mean))
+            return mean, mean * np.sqrt(np.fmax(0.0, second / mean - 1))
 
     def _absorption(self, rates: sparse.csr_array, leaving: Floats, live: Flags) -> Absorption:
         everywhere = np.zeros(len(live))
-        if not live[self.space.start]:
+        if not self.start[live].any():
             return Absorption(0.0, 0.0, 0.0, math.inf, math.inf, everywhere)
         solver, ends, start = self._system(rates, leaving, live)
-        times = solver.occupation((np.arange(len(ends)) == start).astype(np.float64))
+        times = solver.occupation(start)
         with np.errstate(all="ignore"):
             mean, everywhere[live] = float(times.sum()), times
             if not mean < 1e300:
-                arrives, _, escapes = solver.accumulated(ends)[start]
+                arrives, _, escapes = _mean_over(start, solver.accumulated(ends))
                 return Absorption(arrives, escapes, escapes, math.inf, math.inf, everywhere)
             (arrives, _, escapes), again = times @ ends, solver.occupation(times / mean)
             weighted = again @ ends[:, 2]
@@ -203,9 +211,14 @@ class Passage(Solved):
 
     def _system(
         self, rates: sparse.csr_array, leaving: Floats, live: Flags
-    ) -> tuple[Absorbing, Floats, int]:
-        """The chain of some states, their rates towards each end, and the start's place."""
+    ) -> tuple[Absorbing, Floats, Floats]:
+        """The chain of some states, their rates towards each end, and the start on them."""
         ends = rates @ np.column_stack([self.inside, ~live & ~self.inside]).astype(np.float64)
         ends = np.column_stack([ends, leaving])[live]
         solver = absorbing(among(rates, live), ends.sum(axis=1), self.space.coordinates[live])
-        return solver, ends, int(live[: self.space.start].sum())
+        return solver, ends, self.start[live]
+
+
+def _mean_over(start: Floats, values: Floats) -> Any:
+    """States that the start lacks do not count, even where their values are infinite."""
+    return start[start > 0] @ values[start > 0]

@@ -12,11 +12,11 @@ from sbml_dcme.meg.groups import Groups
 from sbml_dcme.methods.listed.course.follow import Follower, Moment, Record
 from sbml_dcme.methods.listed.passage.absorption import Passage
 from sbml_dcme.methods.listed.passage.moments import Moments
+from sbml_dcme.methods.start import Start
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.transient.arrival import SMALLEST, arrival
-from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.space import space_of
 from sbml_dcme.statespace.transitions import assemble
 from sbml_dcme.truncation.limits import Limits
@@ -55,8 +55,8 @@ def constant_cdf(moments: Moments, times: Floats, tol: float, chosen: bool) -> p
     returning = moments.error * moments.probability if math.isinf(moments.mean) else 1.0
     returning = 1.0 if moments.doubt else returning
     table = cdf_table(times, 0.0, 0.0, 0.0)
-    first_jumps = passage.truncation.transitions.rates[[passage.space.start]]
-    table.loc[~later, "density"] = (first_jumps @ passage.inside.astype(np.float64))[0]
+    first_jumps = passage.start @ passage.truncation.transitions.rates
+    table.loc[~later, "density"] = first_jumps[passage.inside].sum()
     if not later.any():
         return table
     found = _Arrivals(passage, times[later], tol, chosen, returning)
@@ -65,6 +65,9 @@ def constant_cdf(moments: Moments, times: Floats, tol: float, chosen: bool) -> p
         most = min(limits.max_states or math.inf, max(_MOST_GROWN, len(passage)))
         refinement = Refinement(
             passage.space.network, replace(limits, max_states=int(most)), tol / 2
+        )
+        refinement.seeds = np.vstack(
+            [passage.space.seeds[:1], passage.space.states[passage.start > 0]]
         )
         refinement.keep_states(passage)
         found = refinement.run(
@@ -88,9 +91,7 @@ class _Arrivals(Solved):
         self, passage: Passage, times: Floats, tol: float, chosen: bool, returning: float
     ) -> None:
         self.truncation, self.weights = passage.truncation, passage.weights
-        result = arrival(
-            passage.chain(), passage.inside, passage.space.start, times, tol / 2, chosen
-        )
+        result = arrival(passage.chain(), passage.inside, passage.start, times, tol / 2, chosen)
         chances = result.probability if chosen else result.probability[-1]
         self.result, self.scale = result, np.maximum(chances, SMALLEST / tol)
         sunk = result.sinks.sum(axis=1) - result.error
@@ -98,18 +99,18 @@ class _Arrivals(Solved):
 
 
 def varying_cdf(
-    network: Network, limits: Limits, target: Expr, times: Floats, tol: float
+    network: Network, limits: Limits, target: Expr, start: Start, times: Floats, tol: float
 ) -> tuple[pd.DataFrame, Record]:
     """The table for a network that stops at the target and depends on time, and what it took.
 
     `tol` is relative to the last probability, and a miss by more than rounding gives a warning.
     """
     absolute: float | None = tol / 100
-    origin, earlier = starting_state(network)[None], math.inf
+    earlier = math.inf
     tightening = Tightening(tol / 100, gain=1, rounds=_MOST_RETRIES)
     while absolute:
         follower = Follower(network, limits, absolute)
-        moments = follower.moments(origin, np.ones(1), times)
+        moments = follower.moments(start.states, start.probabilities, times)
         *columns, roundings = np.transpose(
             [_reading(moment, limits.groups, target) for moment in moments]
         )

@@ -10,10 +10,10 @@ from sbml_dcme.bounds.rounding import passage_rounding
 from sbml_dcme.errors import listing
 from sbml_dcme.methods.listed.passage.absorption import MARGIN, Absorption, Passage
 from sbml_dcme.methods.listed.passage.runaway import runaway
+from sbml_dcme.methods.start import Start
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.target import stopped_at
-from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.listing import FEW_STATES
 from sbml_dcme.truncation.modes import escaping_species, path_to
@@ -43,13 +43,16 @@ class _Solver:
     is then that change. `growing` names the species that were seen to grow without end.
     """
 
-    def __init__(self, network: Network, target: Expr, tol: float, limits: Limits) -> None:
+    def __init__(
+        self, network: Network, target: Expr, start: Start, tol: float, limits: Limits
+    ) -> None:
+        self._start = start
         self._network, self._target, self._tol, self._limits = network, target, tol, limits
         self._earlier: Passage | None = None
         self.is_final, self.growing = False, list[str]()
 
     def __call__(self, truncation: Truncation) -> Passage:
-        passage = Passage(truncation, self._network, self._target, self._tol)
+        passage = Passage(truncation, self._network, self._target, self._start, self._tol)
         earlier, self._earlier, self.is_final = self._earlier, passage, False
         if earlier is None:
             return passage
@@ -69,13 +72,14 @@ class _Solver:
 
 
 def settle_passage(
-    network: Network, target: Expr, limits: Limits, tol: float
+    network: Network, target: Expr, start: Start, limits: Limits, tol: float
 ) -> tuple[Moments, Outcome[Passage]]:
     """The moments, and the search that led to it."""
     stopped = stopped_at(network, target)
-    bridge = None if limits.whole else path_to(stopped, starting_state(network), target)
+    bridge = None if limits.whole else path_to(stopped, start.states[0], target)
     refinement = Refinement(stopped, limits, MARGIN * tol, stops_at_growth=False)
-    solver = _Solver(network, target, refinement.tol, limits)
+    refinement.seeds = start.states
+    solver = _Solver(network, target, start, refinement.tol, limits)
     first = refinement.first(bridge=bridge if bridge is not None and limits.allow(bridge) else None)
     outcome = refinement.run(solver, first)
     passage, absorption = outcome.solved, outcome.solved.absorption

@@ -4,7 +4,9 @@ No error here is proved. Each quantity estimates its error due to the states lef
 are added until that is small.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +15,17 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sbml_dcme.arrays import Flags, Floats, Integers
-from sbml_dcme.errors import AccuracyWarning, ModelError, warn
+from sbml_dcme.errors import AccuracyWarning, ModelError, collecting, warn
 from sbml_dcme.methods.listed.steady.flux import entropy_production, flux_field
 from sbml_dcme.methods.listed.steady.problem import SteadyProblem
 from sbml_dcme.methods.listed.steady.sensitivities import sensitivities
 from sbml_dcme.methods.listed.steady.sizing import Assessed, solve_further
 from sbml_dcme.methods.listed.steady.solved import Landscape
-from sbml_dcme.network.expression import Expr
+from sbml_dcme.methods.problem import Problem
+from sbml_dcme.methods.registry import method_named
+from sbml_dcme.methods.start import Start
+from sbml_dcme.network.expression import Expr, apply
+from sbml_dcme.results.first_passage import FirstPassage
 from sbml_dcme.results.questions import Question
 from sbml_dcme.solvers import hitting, relaxation
 from sbml_dcme.solvers.hitting import SolvedChain
@@ -30,6 +36,8 @@ _FEW_STATES, _FEW_FOR_RATES = 20_000, 4_000
 """Up to so many, states are added even if the error does not fall. Rates cost more per state."""
 
 _WORST_UNSAID = 1e-3
+_STAY_TIMES, _TAIL_SDS, _SHORTEST_SHARE = 80, 10, 30
+_ENTRIES_UNSURE = "The condition is so rare that the ways into it are unsure. Use a smaller `tol`."
 
 
 class _Answer(NamedTuple):
@@ -134,6 +142,39 @@ class Dynamics:
         """At angular frequencies that are not negative."""
         return _reported("spectrum", self._of(relaxation.spectrum, signal, frequencies))
 
+    def dwell_time(self, condition: Question, times: Floats | None) -> FirstPassage:
+        """The passage out of a condition, from where the steady flow enters it."""
+
+        def measure(solved: Landscape) -> _Answer:
+            chances, inside = (
+                solved.solution.probabilities,
+                _holds(solved.space, condition.expression),
+            )
+            rates = solved.truncation.transitions.rates
+            entries = np.where(inside, (chances * ~inside) @ rates, 0.0)
+            fastest = (rates @ inside.astype(np.float64))[~inside].max(initial=0.0)
+            if not entries.any():
+                return _Answer(None, float(solved.transitions.leaving.any()))
+            error = min(1.0, solved.likely_error * fastest / entries.sum())
+            entered = np.flatnonzero(entries)
+            states = solved.space.states[entered].astype(np.int64)
+            start = Start(states, entries[entered] / entries.sum(), 0.0, error, _ENTRIES_UNSURE)
+            return _Answer(start, error)
+
+        sides = [condition.expression, apply("not", condition.expression)]
+        start, problem = self._settled(measure, sides).value, self.problem
+        if start is None:
+            raise ModelError(
+                f"At steady state {condition.text[:80]!r} always holds or never does, so there is "
+                "no stay to time. Check the condition."
+            )
+        options = {"initial_distribution": start, "max_states": problem.limits.max_states}
+        target = f"not ({condition.text})"
+        passage = Problem(
+            "first_passage", problem.model, problem.network, options, tol=problem.tol, target=target
+        )
+        return _stays(condition.text, passage, times)
+
     def flux(self, points: Integers, places: Integers) -> Floats:
         """At the points of a marginal, given each state's place among them."""
         solution, transitions = self.landscape.solution, self.landscape.transitions
@@ -186,6 +227,20 @@ class Dynamics:
             )
             error_of(found.landscape)
         return answer
+
+
+def _stays(condition: str, passage: Problem, times: Floats | None) -> FirstPassage:
+    """Very short stays often mix with very long ones, so the default times rise geometrically."""
+    solve = method_named("auto").first_passage  # type: ignore[attr-defined]
+    if times is None:
+        with collecting():
+            first = solve(replace(passage, times=np.zeros(1)))
+        end = first.mean + _TAIL_SDS * first.sd if math.isfinite(first.mean) else 1.0
+        shortest = min(first.mean, 1 / (first.cdf["density"].item() or 1 / end)) / _SHORTEST_SHARE
+        times = np.append(0.0, np.geomspace(shortest, end, _STAY_TIMES))
+    result: FirstPassage = solve(replace(passage, times=times))
+    result.info["dwell_time_of"] = condition
+    return result
 
 
 def _holds(space: StateSpace, condition: Expr) -> Flags:
