@@ -43,13 +43,13 @@ class RateEquations:
         columns = {name: column for column, name in enumerate(network.species)}
         for row, law in zip(reads, network.laws, strict=True):
             row[[columns[name] for name in symbols(law)]] = True
-        live, self.present = _live_channels(network, table, reads, start > 0)
+        live, self.present = live_channels(network, table, reads, start > 0)
         laws = _fading(network, table, live)
         unchanged = all(new is old for new, old in zip(laws, network.laws, strict=False))
         self._table = table if unchanged and live.all() else Table(laws, network.species)
         self._clumps = list(compress(clumps, live)), network.species
         self.changes = network.changes[live].astype(float)
-        self.independent, self.expansion = _independent(self.changes)
+        self.independent, self.expansion = independent_species(self.changes)
         self._reads = reads[live] | (self.changes < 0)
         self._colours = _colours(self._reads)
         self._probes = np.arange(-1, self._colours.max() + 1)[:, None] == self._colours
@@ -113,7 +113,7 @@ def _clump(burst: Burst) -> Expr:
     return clump
 
 
-def _live_channels(
+def live_channels(
     network: Network, table: Table, reads: Flags, present: Flags
 ) -> tuple[Flags, Flags]:
     """The live channels, and the species that can be present."""
@@ -165,7 +165,7 @@ def _fading(network: Network, table: Table, live: Flags) -> list[Expr]:
     return [laws[channel] for channel in np.flatnonzero(live)]
 
 
-def _independent(changes: Floats) -> tuple[NDArray[np.intp], Floats]:
+def independent_species(changes: Floats) -> tuple[NDArray[np.intp], Floats]:
     """The independent species, and the change of all species per change of each of them."""
     if not len(changes):
         return np.empty(0, np.intp), changes

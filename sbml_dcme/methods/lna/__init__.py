@@ -1,0 +1,1 @@
+"""The linear-noise approximation, and its check against runs."""
