@@ -199,6 +199,8 @@ def _has_bursts(name: str, scope: Scope) -> bool:
 def _single_change(name: str, scope: Scope) -> tuple[str, int] | None:
     """The species and the step, 1 or -1, of a reaction that moves just one molecule."""
     reaction, change = scope.description.reactions[name], defaultdict[str, float](float)
+    if len((dict(reaction.reactants).keys() ^ dict(reaction.products)) & scope.state.keys()) > 1:
+        return None
     for sign, side in ((-1, reaction.reactants), (1, reaction.products)):
         for species, size in side:
             if species in scope.state:

@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 
 from sbml_dcme.arrays import Floats
+from sbml_dcme.importer.formulas import signed_terms
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.cancellation import bind_law
 from sbml_dcme.network.evaluation import evaluate
@@ -23,8 +24,13 @@ _CELLS = ((0, 0), (1, 1), (2, 2), (3, math.inf))
 
 _MOST_IN_CELLS = 3
 _TRIALS = 400
+
 _DECADES = 4
-"""The counts that are tried reach this many powers of ten above and below the initial ones."""
+_LARGEST_DECADE = 15
+"""Half the trials lie within `_DECADES` powers of ten of the start, and half anywhere to this."""
+
+_ROUNDING_ERROR = 1e-9
+"""A sum that is this small beside its terms shows no sign."""
 
 
 class Signs:
@@ -51,8 +57,11 @@ class Signs:
         """The signs, of 1 and -1, that a formula is known to take."""
         if sign := self.proved(formula):
             return {sign}
-        values = evaluate(self._bound(formula), self._trials, self._trials[""])
-        return {sign for sign in (1, -1) if np.any(sign * values > 0)}
+        bound, trials = self._bound(formula), self._trials
+        values = evaluate(bound, trials, trials[""])
+        sizes = (abs(evaluate(term, trials, trials[""])) for _, term in signed_terms(bound))
+        rounding = _ROUNDING_ERROR * sum(sizes)
+        return {sign for sign in (1, -1) if np.any(sign * values > rounding)}
 
     def _bound(self, formula: Expr) -> Expr:
         return bind_law(self._scope.resolve(formula, "a law"), self._scope.constants)
@@ -88,7 +97,8 @@ class Signs:
         scope, random = self._scope, np.random.default_rng(0)
 
         def spread(centre: float) -> Floats:
-            return centre * 10 ** random.uniform(-_DECADES, _DECADES, _TRIALS)
+            near = centre * 10 ** random.uniform(-_DECADES, _DECADES, _TRIALS // 2)
+            return np.append(near, 10 ** random.uniform(-1, _LARGEST_DECADE, _TRIALS // 2))
 
         starts = [scope.start_amount(name) * scope.molecules[name] for name in scope.state]
         usual = max([start for start in starts if 0 < start < math.inf], default=10.0)

@@ -6,6 +6,7 @@ six molecules, but rounding may leave its left side just below 6, and `==` may n
 
 import math
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 
 from sbml_dcme.network.algebra import linear_terms, simplify
 from sbml_dcme.network.expression import ONE, Expr, apply, fold, substitute, symbols, walk
@@ -35,7 +36,12 @@ def with_exact_thresholds(
             return apply("or", apply("lt", left, below), apply("gt", left, above))
         return apply(node.op, left, below if node.op in ("lt", "ge") else above)
 
-    return fold(root, rewrite) if any(node.op in COMPARISONS for node in walk(root)) else root
+    return fold(root, rewrite) if _compares(root) else root
+
+
+@lru_cache(maxsize=4096)  # sweeps and fits build one model many times
+def _compares(root: Expr) -> bool:
+    return any(node.op in COMPARISONS for node in walk(root))
 
 
 def _margin(gap: Expr, counts: Collection[str]) -> float:

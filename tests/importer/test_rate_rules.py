@@ -78,7 +78,8 @@ def test_a_numerical_input_drives_courses_and_runs_but_proves_nothing():
     assert model.reactions["propensity"].iloc[0] == "L"
     course = dcme.time_course(model, times=[4])
     assert course.at(4).expectation("X") == pytest.approx(mean, rel=1e-8)
-    assert "not proved" in repr(course.at(4)) and np.isnan(course.at(4).bounds("X > 3")).all()
+    assert "not proved" in repr(course.at(4))
+    assert dcme.first_passage(model, "X > 3", times=[4]).cdf["error_bound"].isna().all()
     runs = dcme.simulate(model, times=[4], runs=2000, seed=1)
     assert runs.mean["X"].iloc[-1] == pytest.approx(mean, abs=4 * np.sqrt(mean / 2000))
 

@@ -179,6 +179,8 @@ def _varying(
     table, record = varying_cdf(
         stopped_at(network, condition), limits, condition, start, times, tol
     )
+    if network.integrated:  # nothing proves the numerical solution of a rate rule
+        table = table.assign(error_bound=math.nan)
     note = "The model depends on time, so only the probability by each time is computed."
     info = _info(record.states, dict(zip(limits.groups.names, record.sizes, strict=False)), True)
     return FirstPassage(network.name, target, (math.nan,) * 4, note, table.copy, info)
