@@ -1,7 +1,7 @@
 """Redraw the pictures in this folder: python docs/figures/draw.py
 
-Four are the error figures of Cao, Terebus and Liang (2016), at that paper's sizes. The fifth is the
-landscape in the README.
+Four are the error figures of Cao, Terebus and Liang (2016), at that paper's sizes. The others are
+the landscape in the README and the fit in fitting.md.
 """
 
 from pathlib import Path
@@ -22,6 +22,11 @@ SWITCH = """
     => B; k/(1 + (A/K)^2);  B => ; B
     A = 0; B = 0; k = 40; K = 12
 """
+GENE = """
+    => On; kon*(1 - On);  On => ; koff*On
+    => M; ks*On;          M => ; M
+    On = 0; M = 0; kon = 0.5; koff = 1.5; ks = 40
+"""
 
 
 def draw_errors(name: str, sizes: list[int]) -> None:
@@ -41,10 +46,18 @@ def draw_landscape() -> None:
     figure.savefig(FOLDER / "landscape.png", dpi=100)
 
 
+def draw_fit() -> None:
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    cells = dcme.steady_state(GENE).sample(1000, seed=1)[["M"]]
+    dcme.fit(GENE, cells, {"kon": 1, "koff": 1, "ks": 10}).plot(figure=figure)
+    figure.savefig(FOLDER / "fit.png", dpi=100)
+
+
 def main() -> None:
     for name, sizes in PAPER_SIZES.items():
         draw_errors(name, sizes)
     draw_landscape()
+    draw_fit()
 
 
 if __name__ == "__main__":
