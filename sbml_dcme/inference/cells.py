@@ -253,6 +253,8 @@ def _measurable(model: Model) -> dict[str, str]:
 def as_frame(name: str, data: Any, headings: list[str] | None) -> pd.DataFrame:
     """A DataFrame or a mapping of columns or, given `headings`, an array."""
     is_array = headings is not None and isinstance(data, np.ndarray | list)
+    if hasattr(data, "var_names"):
+        raise ModelError("An AnnData holds many genes. Give it, or one gene of it, to `fit_each`.")
     if not (is_array or isinstance(data, pd.DataFrame | pd.Series | Mapping)):
         raise ModelError(
             f"The data must be a DataFrame or a file, not {type(data).__name__}. Give one row per "

@@ -276,10 +276,15 @@ class Experiment:
     def _captures(self, given: Any) -> list[Expr]:
         labels = list(self.cells.measured)
         named = given.keys() if isinstance(given, Mapping) else ()
-        if self.cells.intensities.keys() & named or (given is not None and not labels):
+        is_for_all = not (given is None or isinstance(given, Mapping))
+        if self.cells.intensities.keys() & named or (is_for_all and not labels):
+            rest = {name: given[name] for name in named if name not in self.cells.intensities}
             raise ModelError(
                 "`capture` applies to counts, not to intensities. The law in `noise` says all that "
-                "is known of an intensity, so put the share that is detected into its mean."
+                "is known of an intensity.",
+                remedies=[
+                    Remedy("Put the share that is detected into its mean.", {"capture": rest})
+                ],
             )
         if not isinstance(given, Mapping):
             return [self._capture(given, "capture of each cell")] * len(labels)
@@ -320,9 +325,13 @@ class Experiment:
             intensities.append(intensity := intensity_of(label, law, scope))
             said = symbols(parse(observe[label], scope)) if label in observe else set()
             if unread := said & set(scope.species) - set(intensity.species):
+                rest = {name: text for name, text in observe.items() if name != label}
                 raise ModelError(
                     f"`observe` says that {label} measures {listing(sorted(unread))}, which its "
-                    "`noise` does not read. Drop it from `observe`: its law says what it measures."
+                    "`noise` does not read.",
+                    remedies=[
+                        Remedy("Drop it from `observe`: its law says all.", {"observe": rest})
+                    ],
                 )
         return list(backgrounds.values()), intensities
 
@@ -381,8 +390,8 @@ def _started(
     own = {name: value for name, value in pairs if value is not None and name in ours}
     for name in (name for name, value in pairs if value is None and name in list(ours)):
         raise ModelError(
-            f"The model has no parameter {name}. To fit it all the same, give it a start, as in "
-            f"{name}=0.5."
+            f"The model has no parameter {name}.",
+            remedies=[Remedy(f"To fit it all the same, give it a start, as in {name}=0.5.")],
         )
     names = parameter_names(model, [name for name, _ in pairs if name not in list(own)])
     model = load(model, parameters={k: v for k, v in pairs if v is not None and k not in own})

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sbml_dcme.errors import ModelError, ModelWarning, listing, unknown_name, warn
+from sbml_dcme.errors import ModelError, ModelWarning, Remedy, listing, unknown_name, warn
 from sbml_dcme.inference.cells import Layout
 from sbml_dcme.inference.matrices import Matrix, checked, columns_of, read_matrix
 from sbml_dcme.inference.table_files import is_file
@@ -26,7 +26,10 @@ def measured_layers(species: Any, observe: Mapping[str, str]) -> dict[str, str]:
     """What each layer measures, from the two options that can say so."""
     if isinstance(species, Mapping) and species:
         if observe:
-            raise ModelError("`species` already says what each layer measures. Drop `observe`.")
+            raise ModelError(
+                "`species` already says what each layer measures.",
+                remedies=[Remedy("Drop `observe`.", {"observe": None})],
+            )
         return {str(label): text for label, text in species.items()}
     if not isinstance(species, str):
         raise ModelError(
@@ -61,7 +64,10 @@ def read_layers(
     by_rows = genes == "rows"
     if hasattr(source, "var_names"):
         if layout.columns is not None:
-            raise ModelError("`columns` is for a table without a header, not for an AnnData.")
+            raise ModelError(
+                "`columns` is for a table without a header, not for an AnnData.",
+                remedies=[Remedy("Drop it.", {"columns": None})],
+            )
         names = labels if are_named else [_meant_layer(source, labels[0], layout)]
         return _aligned([checked(_from_anndata(source, name, by_rows), by_rows) for name in names])
     if isinstance(source, Mapping) and any(map(_is_matrix, source.values())):

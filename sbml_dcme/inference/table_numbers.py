@@ -36,7 +36,10 @@ class Column:
         """The cells as numbers of molecules, or `MISSING`."""
         values = self._numbers("count", point_is_decimal=False)
         for row in np.flatnonzero(values % 1 > 0)[:1]:
-            self._refuse(row, "is fractional. Give whole numbers of molecules, not intensities")
+            self._refuse(
+                row,
+                "is fractional. Give raw counts of molecules or, for intensities, their law in `noise`",
+            )
         for row in np.flatnonzero(values > _LARGEST_COUNT)[:1]:
             self._refuse(row, "is too large for a count. Correct it or remove the row")
         return np.nan_to_num(values, nan=MISSING).astype(np.int64)

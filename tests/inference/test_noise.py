@@ -166,3 +166,21 @@ def test_the_law_of_an_intensity_is_fitted_with_its_errors(tmp_path):
 def test_an_option_that_cannot_be_used_is_refused(options, message):
     with pytest.raises(dcme.ModelError, match=message):
         dcme.log_likelihood(POISSON, {"P": [0, 3], "share": [0.4, 0.6]}, **options)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"capture": 0.5},
+        {"capture": {"GFP": 0.5}},
+        {"observe": {"GFP": "Q"}},
+        {"preequilibrate": True},
+    ],
+)
+def test_the_remedy_of_a_refusal_works(wrong):
+    model, options = POISSON + "; => Q; 1; Q => ; Q; Q = 0", {"noise": {"GFP": "normal(P, 2)"}}
+    with pytest.raises(dcme.ModelError) as refusal:
+        dcme.log_likelihood(model, {"GFP": [4.5]}, **options, **wrong)
+    options |= wrong | refusal.value.remedies[0].options
+    exact = np.log(densities([4.5], stats.poisson.pmf(COUNTS, 6), 1, 0, 2))
+    assert dcme.log_likelihood(model, {"GFP": [4.5]}, **options) == pytest.approx(exact[0])
