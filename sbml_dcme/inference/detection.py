@@ -17,7 +17,7 @@ from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.inference.chain import ParametricChain
 from sbml_dcme.inference.conditions import Values
 from sbml_dcme.inference.experiment import Group
-from sbml_dcme.inference.readouts import Brightness, Count, Readout, alike_cells
+from sbml_dcme.inference.readouts import CountReadout, IntensityReadout, Readout, alike_cells
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, symbol, symbols
 from sbml_dcme.statespace.space import StateSpace
@@ -104,11 +104,11 @@ class Detector:
         if read:
             outcomes = Outcomes(outcomes.space, (*outcomes.formulas, *map(symbol, read)))
         self.outcomes, self.group, true = outcomes, group, outcomes.counts
-        counts = [Count(group, column, true[:, [column]]) for column in range(counted)]
+        counts = [CountReadout(group, column, true[:, [column]]) for column in range(counted)]
         self._readouts: list[Readout] = [*counts]
         for column, intensity in enumerate(group.intensities):
             places = [counted + read.index(name) for name in intensity.species]
-            self._readouts.append(Brightness(group, column, true[:, places]))
+            self._readouts.append(IntensityReadout(group, column, true[:, places]))
         self._is_exact = not read and all(one.is_exact for one in counts)
         self._matrix: Floats | None = None
         if self._is_exact:

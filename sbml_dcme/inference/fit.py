@@ -16,7 +16,7 @@ from sbml_dcme.inference import posterior
 from sbml_dcme.inference.experiment import Design, Experiment
 from sbml_dcme.inference.likelihood import Likelihood
 from sbml_dcme.inference.maximum import Maximum, climb
-from sbml_dcme.inference.optimiser import Limits, Summit
+from sbml_dcme.inference.optimiser import Limits, Optimum
 from sbml_dcme.inference.profiles import Quantity, quantities
 from sbml_dcme.inference.start import limits_of, scattered
 from sbml_dcme.inference.states import Chains
@@ -91,7 +91,7 @@ def fit(
 
 def _climbs(
     likelihood: Likelihood, limits: Limits, origins: list[Floats], executor: Any
-) -> list[Summit | Exception]:
+) -> list[Optimum | Exception]:
     if executor is None:
         with stage("Fitting", unit="steps") as fitting, showing(False):
             return [climb(likelihood, limits, origin, fitting.advance) for origin in origins]
@@ -107,19 +107,19 @@ def _climbs(
     return [climbs[place] for place in range(len(origins))]
 
 
-def _climb_apart(likelihood: Likelihood, limits: Limits, start: Floats) -> Summit | Exception:
+def _climb_apart(likelihood: Likelihood, limits: Limits, start: Floats) -> Optimum | Exception:
     """What an executor runs. Threads must not share chains."""
     apart = Likelihood(likelihood.experiment, likelihood.tol, likelihood.chains.apart())
     return climb(apart, limits, start)
 
 
-def _described(likelihood: Likelihood, origin: Floats, end: Summit | Exception) -> dict[str, Any]:
-    reached = isinstance(end, Summit)
+def _described(likelihood: Likelihood, origin: Floats, end: Optimum | Exception) -> dict[str, Any]:
+    reached = isinstance(end, Optimum)
     return {
         "start": likelihood.values_at(origin),
-        "estimates": likelihood.values_at(end.position) if isinstance(end, Summit) else None,
-        "log_likelihood": end.value if isinstance(end, Summit) else math.nan,
-        "converged": isinstance(end, Summit) and end.converged,
+        "estimates": likelihood.values_at(end.position) if isinstance(end, Optimum) else None,
+        "log_likelihood": end.value if isinstance(end, Optimum) else math.nan,
+        "converged": isinstance(end, Optimum) and end.converged,
         "failure": None if reached else str(end),
     }
 
@@ -144,7 +144,7 @@ class _Inquiry:
 
     def estimates(self) -> Estimates:
         maximum, experiment = self._maximum, self._likelihood.experiment
-        values = self._likelihood.values_at(maximum.summit.position)
+        values = self._likelihood.values_at(maximum.optimum.position)
         covariance = maximum.covariance()
         table = {"estimate": list(values.values()), "standard_error": np.sqrt(np.diag(covariance))}
         own = {name: value for name, value in values.items() if name in experiment.model.parameters}
@@ -161,9 +161,9 @@ class _Inquiry:
         }
         return Estimates(
             pd.DataFrame(table, covariance.index),
-            maximum.summit.value,
+            maximum.optimum.value,
             load(experiment.model, parameters=own),
-            maximum.summit.converged,
+            maximum.optimum.converged,
             info,
             covariance,
             maximum.comparison.histograms(),
@@ -182,7 +182,7 @@ class _Inquiry:
 
     def posterior(self, draws: int, priors: Any, seed: Any) -> pd.DataFrame:
         maximum = self._maximum
-        around = (maximum.limits, maximum.summit.position, maximum.information.matrix)
+        around = (maximum.limits, maximum.optimum.position, maximum.information.matrix)
         with showing(self._progress):
             return posterior.sample(
                 self._likelihood, *around, draws=draws, priors=priors, seed=seed

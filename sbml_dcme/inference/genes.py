@@ -184,17 +184,17 @@ class _Job:
             if self.intervals:
                 table = maximum.intervals(self.asked, _LEVEL)
                 ends = table[["lower", "upper"]].to_numpy().ravel().tolist()
-        summit = maximum.summit
-        numbers = [one.value(one.level(summit.position)[0]) for one in self.asked.values()] + ends
+        optimum = maximum.optimum
+        numbers = [one.value(one.level(optimum.position)[0]) for one in self.asked.values()] + ends
         if self.goodness:
             p_values = maximum.goodness(self.seed)["p_value"]
             numbers.append(min(1.0, len(p_values) * p_values.min()))
-        failures = [maximum.shortfall()] * (not summit.converged) + maximum.rivalry()
+        failures = [maximum.shortfall()] * (not optimum.converged) + maximum.rivalry()
         failures += [str(one) for one in caught if isinstance(one, AccuracyWarning)]
         warned = dict.fromkeys(map(str, [*maximum.doubts, *caught]))
-        verdict = (summit.converged, maximum.ridge, " ".join(failures) or None)
+        verdict = (optimum.converged, maximum.ridge, " ".join(failures) or None)
         remarks = (" ".join(warned) or None, maximum.method)
-        return (*numbers, summit.value, experiment.size, *verdict, *remarks)
+        return (*numbers, optimum.value, experiment.size, *verdict, *remarks)
 
 
 def _read(

@@ -17,7 +17,7 @@ from sbml_dcme.errors import AccuracyWarning, DcmeError, ModelWarning, collectin
 from sbml_dcme.inference.goodness import Comparison
 from sbml_dcme.inference.information import Information
 from sbml_dcme.inference.likelihood import Likelihood
-from sbml_dcme.inference.optimiser import Limits, Search, Summit
+from sbml_dcme.inference.optimiser import Limits, Optimum, Search
 from sbml_dcme.inference.profiles import HigherPoint, Profiler, Quantity
 from sbml_dcme.inference.start import first_evaluation
 
@@ -42,8 +42,8 @@ def climb(
     start: Floats,
     advance: Callable[[], object] = bool,
     anchor: Floats | None = None,
-) -> Summit | Exception:
-    """The summit that a search from one start reaches, or why there is none.
+) -> Optimum | Exception:
+    """The optimum that a search from one start reaches, or why there is none.
 
     A ridge is measured from the `anchor`, by default the start.
     """
@@ -52,37 +52,37 @@ def climb(
         likelihood.chains.limit_growth(None)
         first = first_evaluation(likelihood, limits, start)
         likelihood.chains.limit_growth(first.states)
-        summit = Search(likelihood, limits, first, anchor=anchor).run(advance)
+        optimum = Search(likelihood, limits, first, anchor=anchor).run(advance)
         if likelihood.chains.may_hide_modes:
             # The chain of the start knows nothing of a mode that has appeared on the way.
             likelihood = Likelihood(
                 likelihood.experiment, likelihood.tol, likelihood.chains.forget()
             )
-            last = likelihood.evaluate(summit.position, 1e-3, gradient=True)
-            if abs(last.value - summit.value) > 1e-2:
-                summit = Search(likelihood, limits, last).run(advance)
-        return summit
+            last = likelihood.evaluate(optimum.position, 1e-3, gradient=True)
+            if abs(last.value - optimum.value) > 1e-2:
+                optimum = Search(likelihood, limits, last).run(advance)
+        return optimum
     except DcmeError as error:
         return error
 
 
-def _best_of(climbs: list[Summit | Exception]) -> Summit:
-    """The highest summit. If no start led to one, raises the reason of the first."""
-    summits = [one for one in climbs if isinstance(one, Summit)]
-    if not summits:
+def _best_of(climbs: list[Optimum | Exception]) -> Optimum:
+    """The highest optimum. If no start led to one, raises the reason of the first."""
+    optima = [one for one in climbs if isinstance(one, Optimum)]
+    if not optima:
         raise next(one for one in climbs if isinstance(one, Exception))
-    return max(summits, key=lambda summit: summit.value + 1e-3 * summit.converged)
+    return max(optima, key=lambda optimum: optimum.value + 1e-3 * optimum.converged)
 
 
 class Maximum:
-    """The best `summit` of some climbs, and the `method`, `states` and `error` of its value.
+    """The best `optimum` of some climbs, and the `method`, `states` and `error` of its value.
 
     `doubts` are the warnings that go with it. `moves` counts the times that it has been left for a
     higher one.
     """
 
     def __init__(
-        self, likelihood: Likelihood, limits: Limits, climbs: list[Summit | Exception]
+        self, likelihood: Likelihood, limits: Limits, climbs: list[Optimum | Exception]
     ) -> None:
         self.likelihood, self.limits, self._climbs = likelihood, limits, list(climbs)
         self.moves, self._may_move = 0, True
@@ -92,12 +92,12 @@ class Maximum:
     @property
     def evaluations(self) -> int:
         """Those of all the climbs."""
-        return sum(one.evaluations for one in self._climbs if isinstance(one, Summit))
+        return sum(one.evaluations for one in self._climbs if isinstance(one, Optimum))
 
     @property
     def ridge(self) -> str | None:
         """Where the parameters were heading, as in `koff, ks -> infinity`."""
-        names, ridge = np.array(self.likelihood.names), self.summit.ridge
+        names, ridge = np.array(self.likelihood.names), self.optimum.ridge
         ends = {"infinity": ridge > 0, "0": ridge < 0}
         parts = [f"{listing(names[on], 50)} -> {end}" for end, on in ends.items() if on.any()]
         return " and ".join(parts) or None
@@ -112,20 +112,20 @@ class Maximum:
 
     def goodness(self, seed: Any) -> pd.DataFrame:
         """The distance of each sample from the model, and its p-value."""
-        return self.comparison.goodness(self.information.matrix, ~self.summit.held, seed)
+        return self.comparison.goodness(self.information.matrix, ~self.optimum.held, seed)
 
     def covariance(self) -> pd.DataFrame:
         """That of the estimates. What the data do not determine has an infinite variance."""
-        values, names = np.exp(self.summit.position), self.likelihood.names
+        values, names = np.exp(self.optimum.position), self.likelihood.names
         table = self.information.inverse * np.outer(values, values)
-        unknown = self.information.undetermined | (self.summit.ridge != 0)
+        unknown = self.information.undetermined | (self.optimum.ridge != 0)
         table[unknown], table[:, unknown] = math.nan, math.nan
         table[unknown, unknown] = math.inf
         return pd.DataFrame(table, pd.Index(names, name="parameter"), names)
 
-    def _settle(self, summit: Summit) -> None:
+    def _settle(self, optimum: Optimum) -> None:
         likelihood = self.likelihood
-        found = likelihood.best_at(summit.position)
+        found = likelihood.best_at(optimum.position)
         self.method, self.states, self.error = found.method, found.states, found.error
         likelihood.chains.limit_growth(found.states)
         with collecting() as self.doubts:
@@ -134,12 +134,12 @@ class Maximum:
         self._scatter = found.curvature
         self.comparison = Comparison(likelihood, found)
         self.information = Information(self.comparison.tallies, len(likelihood.names))
-        self.summit, self._is_checked = summit._replace(value=found.value), False
+        self.optimum, self._is_checked = optimum._replace(value=found.value), False
 
     def _ask(self, question: Callable[[Profiler], Answer]) -> Answer:
         """The answer, after moving to any higher point that it or the doubts lead to."""
         while True:
-            around = (self.limits, self.summit, self.information.matrix)
+            around = (self.limits, self.optimum, self.information.matrix)
             profiler = Profiler(self.likelihood, *around, stop_if_higher=self._may_move)
             try:
                 if not self._is_checked:
@@ -150,20 +150,20 @@ class Maximum:
                 self._move(higher.position)
 
     def _move(self, position: Floats) -> None:
-        anchor = self.summit.position - self.summit.ridge
-        summit = climb(self.likelihood, self.limits, position, anchor=anchor)
+        anchor = self.optimum.position - self.optimum.ridge
+        optimum = climb(self.likelihood, self.limits, position, anchor=anchor)
         self._may_move = False
-        if isinstance(summit, Summit) and summit.value > self.summit.value:
-            self._climbs.append(summit)
+        if isinstance(optimum, Optimum) and optimum.value > self.optimum.value:
+            self._climbs.append(optimum)
             self.moves += 1
             self._may_move = self.moves < _MOST_MOVES
-            self._settle(summit)
+            self._settle(optimum)
 
     def _doubts(self, profiler: Profiler) -> list[Warning]:
-        summit, names = self.summit, np.array(self.likelihood.names)
-        flat = self.information.undetermined & (summit.ridge == 0)
+        optimum, names = self.optimum, np.array(self.likelihood.names)
+        flat = self.information.undetermined & (optimum.ridge == 0)
         errors = np.sqrt(np.diag(self.information.inverse))
-        known = ~self.information.undetermined & (summit.ridge == 0) & ~summit.held
+        known = ~self.information.undetermined & (optimum.ridge == 0) & ~optimum.held
         found = [flatness(names[flat])] if flat.any() else []
         if ridge := self.ridge:
             found.append(
@@ -171,27 +171,27 @@ class Maximum:
                 "search stopped where nothing more is to gain, so those estimates mean nothing "
                 "alone. `intervals` gives the limits that the data do set, also of a ratio."
             )
-        if summit.held.any():
+        if optimum.held.any():
             found.append(
-                f"The estimate of {listing(names[summit.held], 50)} lies at a limit of the search, "
-                "and the likelihood is higher beyond it. Standard errors do not allow for that. "
-                "Widen `bounds`, unless values beyond them are impossible."
+                f"The estimate of {listing(names[optimum.held], 50)} lies at a limit of the "
+                "search, and the likelihood is higher beyond it. Standard errors do not allow for "
+                "that. Widen `bounds`, unless values beyond them are impossible."
             )
         if (vague := known & (errors > _VAGUE)).any():
             found.append(
                 f"The data barely determine {listing(names[vague], 50)}: the standard error is "
                 "larger than the estimate. Use `intervals`; free fewer parameters, or add cells."
             )
-        if summit.converged:
+        if optimum.converged:
             found += self._misfit(known) if known.any() else []
             found = found or self._skew(profiler, errors)
         found += self.rivalry()
-        late = [] if summit.converged else [AccuracyWarning(self.shortfall())]
+        late = [] if optimum.converged else [AccuracyWarning(self.shortfall())]
         return [*map(ModelWarning, found), *late]
 
     def shortfall(self) -> str:
         """Sentences on a search that did not converge."""
-        distance, obstacle = self.summit.distance, self.summit.obstacle
+        distance, obstacle = self.optimum.distance, self.optimum.obstacle
         return (
             f"The fit did not converge: the maximum seems about {distance:.2g} standard errors "
             "away. Fit again from the estimates, or with more `starts`."
@@ -199,10 +199,10 @@ class Maximum:
         )
 
     def rivalry(self) -> list[str]:
-        """Sentences on another summit that is nearly as high as the best, beyond a valley."""
-        best, likelihood = self.summit, self.likelihood
+        """Sentences on another optimum that is nearly as high as the best, beyond a valley."""
+        best, likelihood = self.optimum, self.likelihood
         for other in () if self.information.undetermined.any() else self._climbs:
-            if not isinstance(other, Summit) or other.value < best.value - _LEAST_DEPTH:
+            if not isinstance(other, Optimum) or other.value < best.value - _LEAST_DEPTH:
                 continue
             ridges = best.ridge.any() and other.ridge.any()
             if ridges or np.abs(other.position - best.position).max() < _SAME_PLACE:
@@ -239,7 +239,7 @@ class Maximum:
             one = Quantity(self.likelihood.experiment, names[place], "parameters")
             for factor in (1 + _FAR * errors[place], 1 - _FAR * errors[place]):
                 if factor > 0 and profiler.depth_at(one, factor) < _LEAST_DEPTH:
-                    value = factor * math.exp(self.summit.position[place])
+                    value = factor * math.exp(self.optimum.position[place])
                     return [
                         f"The standard errors understate the uncertainty: {names[place]} = "
                         f"{value:.3g} lies {_FAR} of them from its estimate, yet the data hardly "

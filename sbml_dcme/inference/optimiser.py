@@ -52,7 +52,7 @@ class Limits(NamedTuple):
         return np.where(direction > 0, position >= self.upper, position <= self.lower)
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     """Where a search ended, and how many standard errors further the maximum seems to be.
 
     `ridge` is how far each parameter has gone along one, towards infinity or 0. `held` marks
@@ -101,7 +101,7 @@ class Search:
         """That of the log-likelihood at or near the `best` point, once the search has run."""
         return self._base
 
-    def run(self, advance: Callable[[], object] = lambda: None, steps: int = 0) -> Summit:
+    def run(self, advance: Callable[[], object] = lambda: None, steps: int = 0) -> Optimum:
         """Climb until the maximum, a ridge or an obstacle, or for so many `steps`."""
         self._refresh()
         for _ in range(steps or 100 + 60 * len(self.best.position)):
@@ -122,7 +122,7 @@ class Search:
             advance()
         ridge = self._drift() * free * (self._levels_off() or distance <= CONVERGED)
         ending = (distance, ridge, ~free, self._obstacle, self._likelihood.evaluations)
-        return Summit(self.best.position, self.best.value, *ending)
+        return Optimum(self.best.position, self.best.value, *ending)
 
     def _height(self, found: Evaluation) -> float:
         return found.value - (self._penalty(found.position)[0] if self._penalty else 0.0)

@@ -2,8 +2,8 @@
 
 A quantity is held by a stiff penalty, so a parameter and a formula of several are treated alike.
 Wherever the penalised search ends is an exact point of the profile, and the gradient there gives
-the profile's slope. The *depth* of a point is the square root of twice its fall from the maximum.
-An interval ends where the depth is the normal quantile of its level.
+the profile's slope. The *depth* of a point is its likelihood root: the square root of twice its
+fall from the maximum. An interval ends where the depth is the normal quantile of its level.
 
 A search that fails can only make a point seem too deep. So any point within that depth shows that
 the interval reaches it, whichever quantity was held, but only a search that has converged shows
@@ -23,7 +23,7 @@ from sbml_dcme.importer.model import network_of
 from sbml_dcme.inference.conditions import bound
 from sbml_dcme.inference.experiment import Experiment
 from sbml_dcme.inference.likelihood import Likelihood
-from sbml_dcme.inference.optimiser import Limits, Search, Summit
+from sbml_dcme.inference.optimiser import Limits, Optimum, Search
 from sbml_dcme.inference.start import are_set
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import symbol, symbols, walk
@@ -46,7 +46,7 @@ _FLAT, _VAGUE = 0.01, 1.0
 
 
 class HigherPoint(Exception):
-    """A profile has met a `position` at which the likelihood is higher than at its summit."""
+    """A profile has met a `position` at which the likelihood is higher than at its optimum."""
 
     def __init__(self, position: Floats) -> None:
         self.position = position
@@ -137,7 +137,7 @@ def quantile(level: Any) -> float:
 
 
 class Profiler:
-    """Walks away from a summit, where the likelihood has about this `curvature`.
+    """Walks away from an optimum, where the likelihood has about this `curvature`.
 
     With `stop_if_higher` it raises `HigherPoint` on meeting one, and else it warns.
     """
@@ -146,11 +146,11 @@ class Profiler:
         self,
         likelihood: Likelihood,
         limits: Limits,
-        summit: Summit,
+        optimum: Optimum,
         curvature: Floats,
         stop_if_higher: bool,
     ) -> None:
-        self._likelihood, self._limits, self._summit = likelihood, limits, summit
+        self._likelihood, self._limits, self._optimum = likelihood, limits, optimum
         self._curvature, self._spread = curvature, _spread(curvature)
         self._stop_if_higher = stop_if_higher
         self._met: list[Point] = []
@@ -181,7 +181,7 @@ class Profiler:
         """Search just beyond an end from the fit's own start, if the likelihood may have branches.
 
         Where the data leave a direction open, the model often explains them in several ways, such
-        as by very slow or by very fast switching. A walk from the summit follows only one.
+        as by very slow or by very fast switching. A walk from the optimum follows only one.
         """
         is_open = len(one.names) > 1 and np.linalg.eigvalsh(self._curvature)[0] < _VAGUE
         if is_open and math.isfinite(end.level):
@@ -247,7 +247,7 @@ class Profiler:
         table = pd.DataFrame(np.exp([point.position for point in points]), columns=one.names)
         table = table.drop(columns=label, errors="ignore")
         table.insert(0, label, [one.value(point.level) for point in points])
-        heights = [self._summit.value - point.fall for point in points]
+        heights = [self._optimum.value - point.fall for point in points]
         table.insert(1, "log_likelihood", heights, allow_duplicates=True)
         return table
 
@@ -259,22 +259,22 @@ class Profiler:
 
     def _top(self, one: Quantity) -> Point:
         position, held = (
-            self._summit.position,
-            self._summit.held & are_set(self._limits).any(axis=0),
+            self._optimum.position,
+            self._optimum.held & are_set(self._limits).any(axis=0),
         )
         return Point(one.level(position)[0], 0.0, 0.0, position, self._curvature, held)
 
     def _scales(self, one: Quantity) -> tuple[float, float]:
         """The level's standard error, and its change when the parameters move by a factor of e."""
-        gradient = one.level(self._summit.position)[1]
+        gradient = one.level(self._optimum.position)[1]
         unit = 1.0 if one.is_positive else float(np.abs(gradient).max()) or 1.0
         return min(unit, math.sqrt(gradient @ self._spread @ gradient)) or unit, unit
 
     def _end(self, one: Quantity, side: int, depth: float, first: Point | None = None) -> _End:
-        """Walk to where the profile has a depth, from the summit or from a `first` point."""
+        """Walk to where the profile has a depth, from the optimum or from a `first` point."""
         top, (error, unit) = self._top(one), self._scales(one)
         within, beyond = [first or top], list[Point]()
-        if one.parameter is not None and self._summit.ridge[one.parameter] * side > 0:
+        if one.parameter is not None and self._optimum.ridge[one.parameter] * side > 0:
             return _End(side * math.inf, within, top._replace(held=top.held & False))
         reach = side * (within[0].level - top.level) + min(depth * error, unit)
         for _ in range(_MOST_POINTS):
@@ -342,12 +342,12 @@ class Profiler:
                 break
         else:
             return None
-        # Away from the summit, the best point may lie back off its ridge.
-        anchor = self._summit.position - self._summit.ridge
+        # Away from the optimum, the best point may lie back off its ridge.
+        anchor = self._optimum.position - self._optimum.ridge
         precision, steps = (_ROUGH_PRECISION, _ROUGH_STEPS) if roughly else (_PRECISION, 0)
         search = Search(self._likelihood, self._limits, start, penalty, precision, anchor)
         found = search.run(steps=steps)
-        (reached, gradient), fall = one.level(found.position), self._summit.value - found.value
+        (reached, gradient), fall = one.level(found.position), self._optimum.value - found.value
         if fall < -_BETTER and self._stop_if_higher:
             raise HigherPoint(found.position)
         converged = found.distance <= 10 * precision or bool(found.ridge.any())

@@ -106,7 +106,7 @@ class Readout(ABC):
         """The mean of what is seen in each cell (rows) given each true value (columns)."""
 
 
-class Count(Readout):
+class CountReadout(Readout):
     """A column of counts."""
 
     def __init__(self, group: Group, column: int, outcomes: Floats) -> None:
@@ -200,7 +200,7 @@ def _log_binomial(seen: Integers, true: Integers, captures: Floats) -> Floats:
     return logs
 
 
-class Brightness(Readout):
+class IntensityReadout(Readout):
     """A column of intensities. A lognormal one is handled as its logarithm."""
 
     def __init__(self, group: Group, column: int, outcomes: Floats) -> None:

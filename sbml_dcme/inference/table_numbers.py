@@ -38,7 +38,7 @@ class Column:
         for row in np.flatnonzero(values % 1 > 0)[:1]:
             self._refuse(
                 row,
-                "is fractional. Give raw counts of molecules or, for intensities, their law in `noise`",
+                "is fractional. Give raw counts or, for intensities, their law in `noise`",
             )
         for row in np.flatnonzero(values > _LARGEST_COUNT)[:1]:
             self._refuse(row, "is too large for a count. Correct it or remove the row")
