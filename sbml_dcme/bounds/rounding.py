@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats
+from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import Expr, depends_on_time, symbols
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.precision import ORDINARY, is_right, may_lose_digits, rounding_of
@@ -26,6 +27,10 @@ _SUSPECT = 1e-11
 _GRAVE = 1e-5
 """From this relative error on, a rate can spoil the first digits of a rare probability."""
 _MOST_CHECKED, _MOST_CONFIRMED = 3000, 8
+_LEBESGUE = 4
+"""Interpolation at up to a hundred of Chebyshev's points magnifies their errors by less."""
+_TIME_STEP = 2.0**-20
+"""The relative change of the time by which a law's slope is measured."""
 
 
 def rounding_error(
@@ -40,9 +45,9 @@ def rounding_error(
     doubtful = np.sum([own * ~(shares < _DOUBTFUL) for own, shares in lost.values()], axis=0)
     with np.errstate(all="ignore"):
         amounts = np.column_stack([lasts, errors * lasts, doubtful * ~lasts])
-        times, slips, strays = solution.accumulated(amounts).T
-        # Each slip before the reference costs at most the longest time again.
-        longest = times[lasts].max() / np.fmax(1 - slips[lasts].max(), 0.0)
+        times, wrong, strays = solution.accumulated(amounts).T
+        # Each wrong firing before the reference costs at most the longest time again.
+        longest = times[lasts].max() / np.fmax(1 - wrong[lasts].max(), 0.0)
         weights = np.where(lasts, np.fmax(chances, _UNDERFLOW) * longest, solution.sojourn)
         harms = {key: np.where(own > 0, weights * own, 0.0) for key, (own, _) in lost.items()}
     as_exits = sum(harm.sum() for harm in harms.values()) + strays[space.start]
@@ -71,36 +76,68 @@ def passage_rounding(
             + stranded * ~(shares < _DOUBTFUL) * max(1 - arrives, 0.0)
             for channel, (own, shares) in lost.items()
         }
-        slips = np.sum([harm.sum() for harm in harms.values()]) / max(arrives, _UNDERFLOW)
-    error = float(np.fmin(_by_trees(lost), slips))
+        wrong = np.sum([harm.sum() for harm in harms.values()]) / max(arrives, _UNDERFLOW)
+    error = float(np.fmin(_by_trees(lost), wrong))
     return error, _blame(space.network, space.states, harms, error)
 
 
-class Slips(NamedTuple):
+class RateErrors(NamedTuple):
     """The most that any state's rates are off in all, and where they are off by a grave share."""
 
     rate: float = 0.0
     grave: float = 0.0
     cause: str = ""
 
+    def or_worse(self, other: "RateErrors") -> "RateErrors":
+        """What holds for both of two sets of states or times."""
+        return max(self, other)._replace(grave=max(self.grave, other.grave))
 
-def slips_among(network: Network, states: NDArray[Any], duration: float) -> Slips:
-    """The rate at which lost digits may lead a path astray. `cause` speaks of this duration."""
+    def plus(self, other: "RateErrors") -> "RateErrors":
+        """What holds for two sets of laws together."""
+        return RateErrors(self.rate + other.rate, self.grave + other.grave, max(self, other).cause)
+
+
+def rate_errors(network: Network, states: NDArray[Any]) -> RateErrors:
+    """The rate at which digits lost in the laws that read no time may lead a path astray."""
     if not (lost := _lost(network, states)):
-        return Slips()
+        return RateErrors()
     harms = {channel: errors for channel, (errors, _) in lost.items()}
     rate = float(np.sum(list(harms.values()), axis=0).max())
     grave = np.sum([errors * ~(shares < _GRAVE) for errors, shares in lost.values()], axis=0).max()
-    return Slips(rate, float(grave), _blame(network, states, harms, min(1.0, rate * duration)))
+    return RateErrors(rate, float(grave), _blame(network, states, harms))
 
 
-def _blame(network: Network, states: NDArray[Any], harms: dict[int, Floats], error: float) -> str:
+def rate_errors_in_time(
+    network: Network, channel: int, states: NDArray[Any], times: Floats, peaks: Floats
+) -> RateErrors:
+    """The same for a polynomial through a law's values at Chebyshev's points `times`.
+
+    Ordinary rounding is relative to the `peaks`, the law's highest value at each state, and
+    includes that of the time itself.
+    """
+    law, counts = network.laws[channel], dict(zip(network.species, states.T, strict=True))
+    rates, errors = rounding_of(law, counts, times[:, None])
+    if not (errors > ORDINARY * peaks).any():
+        return RateErrors()
+    with np.errstate(all="ignore"):
+        later = evaluate(law, counts, times[:, None] * (1 + _TIME_STEP))
+        ordinary = ORDINARY * (np.fmax(peaks, rates) + np.abs(later - rates) / _TIME_STEP)
+    errors = _LEBESGUE * np.where(errors > ordinary, errors, 0.0).max(axis=0, initial=0.0)
+    if not errors.any():
+        return RateErrors()
+    grave = errors[errors >= _GRAVE * peaks].max(initial=0.0)
+    return RateErrors(float(errors.max()), float(grave), _blame(network, states, {channel: errors}))
+
+
+def _blame(
+    network: Network, states: NDArray[Any], harms: dict[int, Floats], error: float | None = None
+) -> str:
     channel = max(harms, key=lambda channel: harms[channel].sum())
     state = states[harms[channel].argmax()]
     return (
         f"The law of reaction {network.channels[channel].reaction} subtracts nearly equal numbers, "
-        f"as at {network.describe_state(state)}, and the digits lost may change the result by "
-        f"{error:.1g}. Write it without the subtraction."
+        f"as at {network.describe_state(state)}, and the digits lost may change the result"
+        f"{'' if error is None else f' by {error:.1g}'}. Write it without the subtraction."
     )
 
 

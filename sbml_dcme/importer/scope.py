@@ -30,6 +30,7 @@ from sbml_dcme.network.expression import (
     symbols,
 )
 from sbml_dcme.network.functions import call
+from sbml_dcme.network.precision import with_exact_constants
 
 
 class Scope:
@@ -230,7 +231,11 @@ class Scope:
         if formula is None:
             value = self.options.parameters.get(name, self.description.values.get(name, math.nan))
         else:
-            value = float(evaluate(formula, self._start_values))
+            if name in self.set_by_events:  # Laws will read this number, and not its formula.
+                exact = with_exact_constants(substitute(formula, self._start_values, time=0))
+                value = float(evaluate(exact, {}))
+            else:
+                value = float(evaluate(formula, self._start_values))
         changes = name in self.state or name in self._changing
         if formula is None or changes or name in self.options.initial:
             self._own[name] = symbol(name)

@@ -77,7 +77,7 @@ class Distribution(Result):
     @cached_property
     def moments(self) -> pd.DataFrame:
         """The `mean`, `sd`, `variance` and `fano` factor of each species and rule that can vary."""
-        return self.representation.moments()
+        return self._control.moments()
 
     @cached_property
     def covariance(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import re
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.expression import Expr, apply
@@ -33,11 +34,8 @@ class Question(NamedTuple):
         return is_condition(self.expression)
 
 
-class ErrorControl(Protocol):
-    """Answers the questions to one distribution. It must survive pickling.
-
-    A representation does so from its error figures. A method may attach one that solves further.
-    """
+class Answering(Protocol):
+    """Answers the questions to one distribution. It must survive pickling."""
 
     def answer(self, question: Question) -> float:
         """The value to report: right to 1%, or after a warning."""
@@ -46,8 +44,18 @@ class ErrorControl(Protocol):
         """A proved interval; or NaNs, after a warning."""
 
 
+class ErrorControl(Answering, Protocol):
+    """All that a result checks before it reports it.
+
+    A representation does so from its error figures. A method may attach one that solves further.
+    """
+
+    def moments(self) -> pd.DataFrame:
+        """The table of `Distribution.moments`."""
+
+
 class Ratios:
-    """The error control of a conditional distribution, which asks the `whole` two questions."""
+    """The answers of a conditional distribution, which asks the `whole` two questions."""
 
     def __init__(self, whole: ErrorControl, condition: Question) -> None:
         self._whole, self._condition = whole, condition

@@ -21,7 +21,7 @@ from sbml_dcme.ranks import Ranks
 from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.modes import Noise
 from sbml_dcme.results.names import column_name, formula_of, varying_formulas
-from sbml_dcme.results.questions import RELATIVE_ERROR, ErrorControl, Question
+from sbml_dcme.results.questions import RELATIVE_ERROR, Answering, Question
 from sbml_dcme.results.tables import LongTable
 
 _ROUNDING = 1e-12
@@ -120,13 +120,7 @@ class Representation(ABC):
     def moments(self) -> pd.DataFrame:
         """The table of `Distribution.moments`."""
         names = [*self.network.species, *varying_formulas(self.network, self.time is not None)]
-        means, variances = np.reshape([self.mean_and_variance(name) for name in names], (-1, 2)).T
-        table = pd.DataFrame(
-            {"mean": means, "sd": np.sqrt(variances), "variance": variances},
-            index=pd.Index(names, name="species"),
-        )
-        table["fano"] = table["variance"] / table["mean"].where(table["mean"] != 0)
-        return table
+        return moments_table(names, [self.mean_and_variance(name) for name in names])
 
     def covariance(self, moments: pd.DataFrame) -> Floats:
         """The covariance of each pair of the rows of `moments`."""
@@ -217,7 +211,7 @@ class Representation(ABC):
 class OnDemand:
     """Error control that is costly to set up, and so is asked only if the error figures fail."""
 
-    def __init__(self, law: Representation, control: Callable[[], ErrorControl]) -> None:
+    def __init__(self, law: Representation, control: Callable[[], Answering]) -> None:
         self._law, self._control = law, control
 
     def answer(self, question: Question) -> float:
@@ -228,6 +222,21 @@ class OnDemand:
     def bounds(self, question: Question, rtol: float) -> tuple[float, float]:
         """A proved interval; or NaNs, after a warning."""
         return self._control().bounds(question, rtol)
+
+    def moments(self) -> pd.DataFrame:
+        """The plain moments."""
+        return self._law.moments()
+
+
+def moments_table(names: Sequence[str], pairs: Sequence[tuple[float, float]]) -> pd.DataFrame:
+    """The table of `Distribution.moments`, from a mean and a variance for each name."""
+    means, variances = np.reshape(pairs, (-1, 2)).T
+    table = pd.DataFrame(
+        {"mean": means, "sd": np.sqrt(variances), "variance": variances},
+        index=pd.Index(names, name="species"),
+    )
+    table["fano"] = table["variance"] / table["mean"].where(table["mean"] != 0)
+    return table
 
 
 def weighted_mean(values: NDArray[Any], chances: Floats) -> float:

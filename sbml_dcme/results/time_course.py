@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from html import escape
@@ -47,8 +47,14 @@ class TimeCourse(Result):
     """All that there is of one that was saved without its landscapes."""
 
     def __init__(
-        self, network: Network, snapshots: Sequence[Distribution], info: dict[str, Any]
+        self,
+        network: Network,
+        snapshots: Sequence[Distribution],
+        info: dict[str, Any],
+        moments: Callable[[], list[pd.DataFrame]] | None = None,
     ) -> None:
+        """`moments` gives those of all the snapshots, where it is quicker to check them at once."""
+        self._all_moments = moments
         self._network, self._snapshots, self.info = network, snapshots, info
         self._times = pd.Index([snapshot.time for snapshot in snapshots], name="time")
 
@@ -148,6 +154,9 @@ class TimeCourse(Result):
 
     @cached_property
     def _moments(self) -> list[dict[str, tuple[float, float]]]:
+        if self._all_moments:
+            for snapshot, table in zip(self._snapshots, self._all_moments(), strict=True):
+                snapshot.moments = table
         return [means_and_sds(snapshot) for snapshot in self._snapshots]
 
     def _table(self, which: int) -> pd.DataFrame:
@@ -248,7 +257,10 @@ class TimeCourse(Result):
                 details["snapshots"][place] if "snapshots" in details else {},
             )
             snapshots.append(Distribution(law))
-        return cls(network, snapshots, record.figures["info"])
+        course = cls(network, snapshots, record.figures["info"])
+        # They may be better than those of the landscapes.
+        course.mean, course.sd = record.table("mean"), record.table("sd")
+        return course
 
 
 def _without_landscapes(record: Record) -> TimeCourse:

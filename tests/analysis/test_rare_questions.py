@@ -176,3 +176,75 @@ def test_digits_lost_between_the_times_of_a_course_count_too():
     text = f"=> Y; 2e15*({LOSSY}); X => ; 0; X = 0; Y = 0; at time > 1: X = 1; at time > 2: X = 0"
     with pytest.warns(dcme.AccuracyWarning, match="subtracts nearly equal"):
         assert dcme.time_course(text, times=[3]).at(3).error_bound > 0.5
+
+
+def test_a_probability_at_the_edge_of_bursts_is_refined():
+    result = dcme.steady_state(case("repressed_bursts"))
+    assert result.probability("P >= 172") == pytest.approx(3.852146e-12, rel=0.005, abs=0)
+
+
+@pytest.mark.parametrize("making", ["=> m P; 2; m := floor(exponential(0.2))", "=> 25 P; 0.4"])
+def test_every_tail_is_right_where_counts_jump(making):
+    source = f"{making}; P => ; P; P = 0"
+    result, close = dcme.steady_state(source), dcme.steady_state(source, tol=1e-40).landscape
+    size = int(result.errors["size"].iloc[0])
+    for least in range(size - 45, size + 10, 6):
+        true = close["probability"][close["P"] >= least].sum()
+        assert result.probability(f"P >= {least}") == pytest.approx(true, rel=0.005, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "finite", "infinite"),
+    [("heavy_tail_variance", "X", "X^2"), ("heavy_tail_third_moment", "X^2", "X^3")],
+)
+def test_a_moment_beyond_a_power_tail_is_no_plain_number(name, finite, infinite, recwarn):
+    result = dcme.steady_state(case(name))
+    assert 0 < result.expectation(finite) < 2
+    assert not recwarn
+    with pytest.warns(dcme.AccuracyWarning, match="may be infinite"):
+        result.expectation(infinite)
+
+
+def test_growth_in_a_rare_state_of_a_gene_may_make_the_variance_infinite():
+    source = "=> X; 1; X => ; X; X => 2 X; 2*X*G; H => G; 1e-20*H; G => H; 1.5*G; G = 0; H = 1"
+    result = dcme.steady_state(f"{source}; X = 0", max_states=2000)
+    with pytest.warns(dcme.AccuracyWarning) as caught:
+        assert result.moments["mean"]["X"] == pytest.approx(1)
+    assert "'variance of X' comes to 1 on the listed states, but it may be" in str(
+        caught[0].message
+    )
+
+
+def test_the_table_of_moments_has_a_tiny_mean_as_expectation_does():
+    result = dcme.steady_state("=> X; 1; X => ; X; => Y; X >= 25; Y => ; Y; X = 0; Y = 0")
+    assert result.moments["mean"]["Y"] == pytest.approx(poisson.sf(24, 1), rel=0.005, abs=0)
+
+
+def test_the_means_of_a_course_have_what_only_rare_states_make():
+    course = dcme.time_course("=> X; 1; => Y; X >= 30; X = 0; Y = 0", times=[0, 1, 2])
+    made = [poisson.sf(np.arange(30, 80), time).sum() for time in (0, 1, 2)]
+    assert course.mean["Y"].tolist() == pytest.approx(made, rel=0.005, abs=0)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        case("rare_founder"),
+        "X => ; k*X; X => 2 X; g*X; k = 14; g = 0; X = 5; at time > 2: k = 0, g = 1",
+    ],
+)
+def test_a_mean_that_rare_survivors_may_carry_gives_a_warning(source):
+    course = dcme.time_course(source, 0, 30, 16)
+    with pytest.warns(dcme.AccuracyWarning, match="mean or sd of X at time 30"):
+        assert course.mean["X"][30] < 1
+    with pytest.warns(dcme.AccuracyWarning, match="mean or sd of X"):
+        assert dcme.time_course(source, times=[30]).at(30).moments["sd"]["X"] < 1
+
+
+@pytest.mark.filterwarnings("error::sbml_dcme.AccuracyWarning")
+def test_species_that_die_out_or_never_appear_give_no_warning():
+    source = (
+        "G => H; G*X/9; G => ; G; => X; 2; X => ; X; X => X + Y; 0*X; G = 1; H = 0; X = 1; Y = 0"
+    )
+    assert dcme.steady_state(source).moments["mean"][["G", "Y"]].tolist() == [0, 0]
+    assert dcme.time_course(source, 0, 100, 6).mean["G"][100] < 1e-9

@@ -64,7 +64,7 @@ def test_lost_digits_give_a_warning_and_no_false_proof(law, rate):
         result = steady_state(switch(law, rate))
     with pytest.warns(AccuracyWarning):
         low, high = result.bounds("H == 1")
-    share = result.moments["mean"]["H"]
+    share = result.landscape.query("H == 1")["probability"].sum()
     assert not result.error_bound < abs(share - 0.5)
     assert not (low > 0.5 or high < 0.5)
 
@@ -100,3 +100,23 @@ def test_a_lost_firing_that_never_comes_back_leaves_no_proof():
         "=> X; 30; X => ; X; G => H; G*(1 - cos(1e-10*X + 1e-10))*(X == 0); X = 30; G = 1; H = 0"
     )
     assert math.isnan(steady_state(source).error_bound)
+
+
+@pytest.mark.parametrize(("small", "rise"), [(1e-10, "1"), (1e-13, "2*time")])
+def test_digits_lost_over_time_count_in_the_bounds(small, rise):
+    law = f"{1 / small:g}*(sqrt(1 + {2 * small:g}*X) - 1)*{rise}"
+    with pytest.warns(AccuracyWarning, match="subtracts"):
+        snapshot = time_course(f"=> Y; {law}; X => ; 0; X = 1; Y = 0", times=[1]).at(1)
+    with pytest.warns(AccuracyWarning, match="apart"):
+        low, high = snapshot.bounds("Y == 0")
+    assert low <= math.exp(-1 + small / 2) <= high
+
+
+def test_a_rhythm_that_touches_zero_loses_no_digits_that_matter():
+    course = time_course("=> X; 100*(1 - cos(0.26*time)); X => ; 5*X; X = 0", times=[100])
+    assert course.at(100).error_bound < 1e-9
+
+
+def test_a_parameter_that_an_event_will_change_starts_with_all_its_digits():
+    source = "=> M; q; q = 1e12*(1 - (1 - u)^1000); u = 1e-15; M = 0; at time > 1: q = 0"
+    assert time_course(source, times=[2]).mean["M"][2] == pytest.approx(1, rel=1e-8)

@@ -12,20 +12,28 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import AccuracyWarning, warn
 from sbml_dcme.network.expression import ZERO, Expr, apply
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.results.listed import Listed
+from sbml_dcme.results.names import formula_of
 from sbml_dcme.results.questions import RELATIVE_ERROR, Question
+from sbml_dcme.results.representation import moments_table
 from sbml_dcme.truncation.limits import Limits
 
 AFFORDABLE = 1_500_000
 """The most states that a question may take, unless `max_states` says otherwise."""
 
-_ASSESSED = 0.003
+ASSESSED = 0.003
 """The relative error that is aimed at, a little below the one that is accepted."""
+_LARGEST_ERROR_OF_TABLE = 3e-7
+"""A user who allows a larger error accepts it in the moments too. So it is counted as this, which
+leaves in doubt only the moments that are below a ten-thousandth of the counts at the edge."""
+_ESTIMATE_MARGIN = 100
+"""An estimate is the probability beyond the states, which the true error can exceed manyfold."""
 
 
 class Answer(NamedTuple):
@@ -104,11 +112,11 @@ class SolvingFurther(ABC):
         expression, value = question.expression, self.law.mean(question.expression)
         answer = self.assess(expression)
         answer = answer._replace(height=max(answer.height, _height_beyond(self.law, question)))
-        if answer.doubt <= _ASSESSED or not math.isfinite(value):
+        if answer.doubt <= ASSESSED or not math.isfinite(value):
             return value
         if not answer.size and self.is_ruled_out(_support(question), proved=False):
             return 0.0
-        better = self.further(expression, answer, _ASSESSED)
+        better = self.further(expression, answer, ASSESSED)
         text = repr(question.text[:80])
         if not better.doubt <= RELATIVE_ERROR:
             found = f"comes to {better.value:.3g}, but its own error may be above 1%"
@@ -123,6 +131,28 @@ class SolvingFurther(ABC):
                 AccuracyWarning,
             )
         return value if self._is_given else better.value
+
+    def moments(self) -> pd.DataFrame:
+        """The table of moments. A row that is in doubt is asked as questions are."""
+        table = self.law.moments()
+        if not (doubtful := self.doubtful_rows(table)):
+            return table
+        pairs = dict(
+            zip(table.index, zip(table["mean"], table["variance"], strict=True), strict=True)
+        )
+        for name in doubtful:
+            formula, label = formula_of(name, self.law.network), self.law.network.label(name)
+            mean = self.answer(Question(label, formula))
+            pairs[name] = mean, self.answer(Question(f"variance of {label}", (formula - mean) ** 2))
+        return moments_table(list(pairs), list(pairs.values()))
+
+    def doubtful_rows(self, table: pd.DataFrame) -> list[str]:
+        """The rows of the moments that the error figures do not show to be right."""
+        accuracy = self.law.accuracy
+        error = (
+            _ESTIMATE_MARGIN * accuracy.estimate if math.isnan(accuracy.proved) else accuracy.proved
+        )
+        return list(doubtful_moments(self.law, table, error))
 
     def bounds(self, question: Question, rtol: float) -> tuple[float, float]:
         """A proved interval; or NaNs, after a warning."""
@@ -142,6 +172,24 @@ class SolvingFurther(ABC):
                 AccuracyWarning,
             )
         return float(proved.low), float(proved.high)
+
+
+def doubtful_moments(law: Listed, table: pd.DataFrame, error: float) -> dict[str, list[Answer]]:
+    """By row, the mean and variance that an error may spoil, if it lies as far out again."""
+    if not error:
+        return {}
+    network, error, found = law.network, min(error, _LARGEST_ERROR_OF_TABLE), {}
+    lowest, highest = law.states.min(axis=0), law.states.max(axis=0)
+    margins = 10.0 + highest - lowest
+    ends = zip(np.maximum(lowest - margins, 0), highest + margins, strict=True)
+    box = dict(zip(network.species, ends, strict=True))
+    for name, (mean, sd, variance, *_) in zip(table.index, table.to_numpy().tolist(), strict=True):
+        low, high = box[name] if name in box else enclose(law.bound(formula_of(name, network)), box)
+        reach, size = float(max(high - mean, mean - low)), abs(mean) + sd * (low < 0)
+        answers = Answer(mean, size, reach, error), Answer(variance, variance, reach * reach, error)
+        if 0 < reach < math.inf and (doubts := [one for one in answers if one.doubt > ASSESSED]):
+            found[name] = doubts
+    return found
 
 
 def _support(question: Question) -> Expr:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.bounds.reachability import is_impossible, is_ruled_out
-from sbml_dcme.bounds.rounding import Slips
+from sbml_dcme.bounds.rounding import RateErrors
 from sbml_dcme.errors import (
     AccuracyWarning,
     DcmeError,
@@ -27,6 +29,7 @@ from sbml_dcme.machine import usable_memory
 from sbml_dcme.meg.caps import species_ceilings
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.methods.listed.course.follow import Follower, Moment
+from sbml_dcme.methods.listed.course.moments import MomentCheck
 from sbml_dcme.methods.listed.rare import AFFORDABLE, Answer, Proved, SolvingFurther
 from sbml_dcme.methods.listed.steady.problem import SteadyProblem
 from sbml_dcme.methods.listed.steady.result import solve
@@ -107,12 +110,19 @@ class Course:
             raise
         return self._result(follower, moments)
 
-    def control_at(self, time: float) -> "_Control":
-        """The distribution at one time, with what is known of its error."""
-        moments: list[Moment] = []
-        follower = Follower(self.network, self.limits, self._own_tol)
-        self._collect(follower, np.array([time]), moments)
-        return self._controls(follower, moments)[0]
+    def tightened(self, tol: float, times: Floats, most: int) -> list["_Control"]:
+        """The distributions at a smaller `tol` and no given sizes; none if they take too much."""
+        limits, origin, moments = self.limits.unsized(most), self.origin, list[Moment]()
+        try:
+            with collecting(), showing(None):
+                if self.rest is not None:
+                    origin = start_at_rest(self.model, self.rest, self.network, limits, tol)
+                closer = replace(self, limits=limits, origin=origin, tol=tol)
+                follower = Follower(self.network, limits, closer._own_tol)
+                closer._collect(follower, times, moments)
+                return closer._controls(follower, moments)
+        except DcmeError:
+            return []
 
     @property
     def _own_tol(self) -> float:
@@ -138,13 +148,13 @@ class Course:
             self._collect(Follower(self.network, limits, self._own_tol, True), times, moments)
             bounds += [moment.bound for moment in moments]
             cuts += [moment.cut for moment in moments]
-        slips = follower.record.slips
-        lost = np.outer([slips.rate, slips.grave], times)
+        rate_errors = follower.record.rate_errors
+        lost = np.outer([rate_errors.rate, rate_errors.grave], times)
         bounds, cuts = np.minimum(np.array([bounds, cuts]) + origin.bound + lost, 1.0)
         harmless = np.minimum([moment.rounding for moment in moments], _HARMLESS_ROUNDING)
         if (bounds + origin.estimate > (tol + harmless) * (1 + 1e-12)).any():
             if lost.max() > bounds.max() / 10:
-                warn(slips.cause, AccuracyWarning)
+                warn(rate_errors.cause, AccuracyWarning)
             else:
                 _warn_of_error(bounds, times, tol, origin, limits, blocked)
         is_positive = set(follower.record.steps) <= {"uniformization"}
@@ -155,12 +165,18 @@ class Course:
             accuracy = Accuracy.over_time(min(1.0, bound + origin.estimate), bound)
             law = Listed(moment.network, moment.states, chances, accuracy, moment.time)
             controls.append(
-                _Control(law, self, moment.time, cut, moment.rounding, is_positive, slips)
+                _Control(law, self, moment.time, cut, moment.rounding, is_positive, rate_errors)
             )
         return controls
 
     def _result(self, follower: Follower, moments: list[Moment]) -> TimeCourse:
-        snapshots = [Distribution(one.law, one) for one in self._controls(follower, moments)]
+        controls = self._controls(follower, moments)
+        check = MomentCheck(
+            self.network, self.limits, [one.law for one in controls], self.tightened
+        )
+        for control in controls:
+            control.check_moments = check
+        snapshots = [Distribution(one.law, one) for one in controls]
         record = follower.record
         info = {
             "states": max(record.states, len(self.origin.states)),
@@ -168,7 +184,8 @@ class Course:
             "growths": record.growths,
             "steps": dict(record.steps),
         }
-        return made_from(TimeCourse(self.network, snapshots, info), self.model, self.tol)
+        course = TimeCourse(self.network, snapshots, info, partial(check, controls))
+        return made_from(course, self.model, self.tol)
 
 
 @dataclass
@@ -185,7 +202,8 @@ class _Control(SolvingFurther):
     cut: float
     rounding: float
     is_positive: bool
-    slips: Slips
+    rate_errors: RateErrors
+    check_moments: MomentCheck = field(init=False)
 
     def __post_init__(self) -> None:
         super().__init__(self.law, self.course.limits)
@@ -204,11 +222,14 @@ class _Control(SolvingFurther):
             network, course.limits.groups, condition, origin.states, is_own
         )
 
+    def moments(self) -> pd.DataFrame:
+        return self.check_moments([self])[0]
+
     def assess(self, expression: Expr) -> Answer:
         error = self.cut + self.course.origin.estimate + self.rounding * (not self.is_positive)
         answer = Answer.of(self.law.values(expression), self.law.probabilities, error)
-        is_lost = 2 * self.slips.grave * self.time > error
-        return answer._replace(cause=self.slips.cause) if is_lost else answer
+        is_lost = 2 * self.rate_errors.grave * self.time > error
+        return answer._replace(cause=self.rate_errors.cause) if is_lost else answer
 
     def further(self, expression: Expr, answer: Answer, aim: float) -> Answer:
         """Rounding that is not relative shows itself when two runs disagree."""
@@ -242,10 +263,9 @@ class _Control(SolvingFurther):
             size = (
                 control.law.mean(apply("abs", expression)) if control.is_positive else most - least
             )
-            width = (
-                control.cut * (most - least)
-                + (control.rounding + _HARMLESS_ROUNDING * control.is_positive) * size
-            )
+            width = (control.cut + control.rate_errors.rate * self.time) * (most - least) + (
+                control.rounding + _HARMLESS_ROUNDING * control.is_positive
+            ) * size
             return Proved(max(least, value - width), min(most, value + width))
 
         best = proved(self)
@@ -258,22 +278,14 @@ class _Control(SolvingFurther):
 
     def _runs(self, expression: Expr, answer: Answer, aim: float) -> Iterator["_Control"]:
         """Runs with an ever smaller `tol`, while they are affordable and do better."""
-        course, limits = self.course, self.course.limits.unsized(AFFORDABLE)
+        course = self.course
         if course.rest is None and course.origin.bound + course.origin.estimate > aim * answer.size:
             return
         tightening = Tightening(min(course.tol, self.cut), gain=100, rounds=_MOST_RUNS)
         while tol := tightening.next(answer.allowed(aim) / 2):
-            try:
-                with collecting(), showing(None):
-                    origin = course.origin
-                    if course.rest is not None:
-                        origin = start_at_rest(
-                            course.model, course.rest, course.network, limits, tol
-                        )
-                    closer = replace(course, limits=limits, origin=origin, tol=tol)
-                    control = closer.control_at(self.time)
-            except DcmeError:
+            if not (controls := course.tightened(tol, np.array([self.time]), AFFORDABLE)):
                 return
+            (control,) = controls
             yield control
             if control.cut > 10 * tol:
                 return

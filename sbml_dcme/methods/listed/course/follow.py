@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags, Floats
-from sbml_dcme.bounds.rounding import Slips, slips_among
+from sbml_dcme.bounds.rounding import RateErrors, rate_errors
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.methods.listed.course.varying_laws import VaryingLaws
 from sbml_dcme.network.expression import ZERO, depends_on_time
@@ -76,13 +76,13 @@ class Moment(NamedTuple):
 
 @dataclass
 class Record:
-    """What a run did. `slips` is the most that the laws lose on any states that it used."""
+    """What a run did. `rate_errors` is the most that the laws lose on any states that it used."""
 
     sizes: tuple[int, ...] = ()
     states: int = 0
     growths: int = 0
     steps: Counter[str] = field(default_factory=Counter)
-    slips: Slips = field(default_factory=Slips)
+    rate_errors: RateErrors = field(default_factory=RateErrors)
 
 
 class Follower:
@@ -143,6 +143,8 @@ class Follower:
                 continue
             self._spare = max(0.0, self._spare + earned - leaks.sum())
             self._accept(step)
+            lost = self._rate_errors.plus(walker.rate_errors)
+            self.record.rate_errors = self.record.rate_errors.or_worse(lost)
             passed = int(np.searchsorted(times, step.end, side="right"))
             for time, row in zip(due[done:passed], step.vectors, strict=False):
                 yield self._moment(piece, time, row[:count], row[count:])
@@ -210,8 +212,8 @@ class Follower:
         self._states = space.states
         self.record.sizes = tuple(map(max, space.sizes, self.record.sizes or space.sizes))
         self.record.states = max(self.record.states, len(space))
-        both = self.record.slips, slips_among(space.network, space.states, self._budget.duration)
-        self.record.slips = max(both)._replace(grave=max(one.grave for one in both))
+        self._rate_errors = rate_errors(space.network, space.states)
+        self.record.rate_errors = self.record.rate_errors.or_worse(self._rate_errors)
 
     def _listed(self, piece: Piece) -> "_Listed":
         """States that hold the present ones: recent ones with the same laws, or new ones."""
@@ -298,6 +300,11 @@ class _Walker:
         self.listed, self._chain, self._leak, self._laws = listed, listed.chain, 0.0, None
         if self._piece.network.depends_on_time:
             self._laws = VaryingLaws(listed.space, self._piece.start, self._piece.end, listed.sinks)
+
+    @property
+    def rate_errors(self) -> RateErrors:
+        """The most that the laws of time have lost on these states."""
+        return self._laws.rate_errors if self._laws else RateErrors()
 
     def retract(self, length: float, shortest: float) -> bool:
         """Learn that the last step does not count. True if it is halved: over `shortest` jumps."""

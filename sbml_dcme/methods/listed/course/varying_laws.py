@@ -14,8 +14,10 @@ from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Flags
+from sbml_dcme.bounds.rounding import RateErrors, rate_errors_in_time
 from sbml_dcme.network.complex_intervals import Disc, enclosing_disc
 from sbml_dcme.network.expression import depends_on_time, symbols
+from sbml_dcme.network.precision import may_lose_digits
 from sbml_dcme.network.switches import switch_times
 from sbml_dcme.solvers.transient.chain import EPSILON
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
@@ -33,7 +35,8 @@ class VaryingLaws:
     """The channels of a space's network whose laws depend on time, from `start` to `end`.
 
     A firing that passes a size leads to that MEG's sink, if `sinks` says that it has one. Any
-    other exit leads to the last sink.
+    other exit leads to the last sink. `rate_errors` has the most that the laws lost to rounding in
+    any of the polynomials.
     """
 
     def __init__(self, space: StateSpace, start: float, end: float, sinks: Flags) -> None:
@@ -48,6 +51,12 @@ class VaryingLaws:
             self._laws.append((law, ChannelFirings(space, channel, symbols(law), moves)))
         times = [switch_times([law], start, end, own.counts) for law, own in self._laws]
         self._switches = np.append(np.unique(np.concatenate(times)), math.inf)
+        self.rate_errors, inside = RateErrors(), start + (end - start) * _CHECKED[1:-1]
+        self._lossy = [
+            (channel, space.states[own.states], np.fmax.reduce(own.rates(law, {}, inside)))
+            for channel, (law, own) in zip(channels, self._laws, strict=True)
+            if may_lose_digits(law)
+        ]
 
     def next_switch(self, now: float) -> float:
         """The next time at which a law changes branch at some state."""
@@ -70,7 +79,8 @@ class VaryingLaws:
             moves += radii.max(axis=1, initial=0.0)
             size += float(np.max(disc.centre, initial=0.0))
         ellipses = widths[1:] + np.sqrt(widths[1:] ** 2 - 1)
-        bounds, error = 4 * moves[1:] / (ellipses - 1), moves[0]
+        with np.errstate(over="ignore"):
+            bounds, error = 4 * moves[1:] / (ellipses - 1), moves[0]
         for order in range(degree + 1):
             if error <= max(allowed, EPSILON * size / 1000 if degree else 0.0):
                 return self._interpolated(start, length, order, float(error))
@@ -96,6 +106,12 @@ class VaryingLaws:
             own.check(checked, start + length * _CHECKED, slack)
             row[:, own.sources] = (to_powers @ series)[:, own.cases]
             highest[own.sources] += checked.max(axis=0)[own.cases]
+        lost = RateErrors()
+        for channel, states, peaks in self._lossy:
+            lost = lost.plus(
+                rate_errors_in_time(self._space.network, channel, states, times, peaks)
+            )
+        self.rate_errors = self.rate_errors.or_worse(lost)
         return Polynomials(coefficients, highest, error)
 
 

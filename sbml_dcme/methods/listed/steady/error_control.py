@@ -6,17 +6,21 @@ the expected number of exits since the chain was last at its reference, given th
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.bounds.questions import interval
 from sbml_dcme.bounds.reachability import cases, is_ruled_out
 from sbml_dcme.bounds.rounding import hidden_firings, relative_rounding, rounding_error
-from sbml_dcme.errors import ConvergenceError, collecting
+from sbml_dcme.errors import AccuracyWarning, ConvergenceError, collecting, listing, warn
 from sbml_dcme.methods.listed.rare import Answer, Proved, SolvingFurther
+from sbml_dcme.methods.listed.steady.heavy_tails import HeavyTails
 from sbml_dcme.methods.listed.steady.problem import SteadyProblem
 from sbml_dcme.methods.listed.steady.sizing import Assessed, Found, solve_further
 from sbml_dcme.methods.listed.steady.solved import Landscape
@@ -25,6 +29,8 @@ from sbml_dcme.network.operators import LOGICAL
 from sbml_dcme.network.parser import is_condition
 from sbml_dcme.progress import showing
 from sbml_dcme.results.listed import Listed
+from sbml_dcme.results.names import formula_of
+from sbml_dcme.results.questions import RELATIVE_ERROR, Question
 
 _EXPOSURE_MARGIN = 10
 _UNDERFLOW = 1e-290
@@ -37,6 +43,41 @@ class SteadyControl(SolvingFurther):
         super().__init__(law, problem.limits)
         self._problem = replace(problem, limits=problem.limits.unsized(), reuse=None)
         self._landscape = landscape
+
+    def answer(self, question: Question) -> float:
+        """The value to report. Where a heavy tail may make it infinite, it needs a proof."""
+        if not (heavy := self._threatening(question.expression)):
+            return super().answer(question)
+        proved = self.interval(question.expression, RELATIVE_ERROR)
+        if not proved.reason and proved.high - proved.low < math.inf:
+            value, size = super().answer(question), self.assess(question.expression).size
+            if max(proved.high - value, value - proved.low) <= 2 * RELATIVE_ERROR * size:
+                return value
+            finding = f"it is only proved to lie between {proved.low:.3g} and {proved.high:.3g}"
+        else:
+            value, finding = self.law.mean(question.expression), "it may be infinite"
+        warn(
+            f"{question.text[:80]!r} comes to {value:.3g} on the listed states, but {finding}. "
+            f"Very high counts of {listing(heavy)} come down so slowly that they may dominate it, "
+            "however rare they are. Probabilities are not affected.",
+            AccuracyWarning,
+        )
+        return value
+
+    def doubtful_rows(self, table: pd.DataFrame) -> list[str]:
+        """Also those whose variance a heavy tail may make infinite."""
+        rows, network = super().doubtful_rows(table), self.law.network
+        return [
+            x for x in table.index if x in rows or self._threatening(formula_of(x, network) ** 2)
+        ]
+
+    def _threatening(self, expression: Expr) -> list[str]:
+        is_open = self._landscape.lasts and not is_condition(expression)
+        return self._heavy_tails.threatening(expression) if is_open else []
+
+    @cached_property
+    def _heavy_tails(self) -> HeavyTails:
+        return HeavyTails(self.law, self._problem.groups)
 
     def assess(self, expression: Expr) -> Answer:
         """The answer by the error of the whole landscape."""
@@ -86,9 +127,10 @@ class SteadyControl(SolvingFurther):
         landscape = self._landscape.within(self._problem.limits)
         with collecting(), showing(None):
             first = assess(landscape)
-            if first.estimate <= aim:
-                return first
-            return solve_further(self._problem, landscape, assess, aim, parts)
+            if not first.estimate <= aim:
+                with suppress(ConvergenceError):  # The first answer then stands, with its doubt.
+                    return solve_further(self._problem, landscape, assess, aim, parts)
+            return first
 
 
 def _error(landscape: Landscape) -> float:
@@ -117,7 +159,7 @@ def _is_ruled_out(landscape: Landscape, condition: Expr, proved: bool = False) -
     # or the search has seen the condition hold only in passing.
     ends_there = landscape.cut_bound == 0 or (landscape.lasts and landscape.cut_bound < 1)
     is_passing = not proved and space.evaluate(condition).any()
-    if len(landscape.solution.weights) == 1 and (ends_there or is_passing):
+    if is_passing or (len(landscape.solution.weights) == 1 and ends_there):
         leaking &= classes >= 0
     origins = space.states[leaking]
     return not len(origins) or is_ruled_out(space.network, space.groups, condition, origins)
@@ -156,10 +198,25 @@ class _Assessed(Assessed):
 
 
 def _exposure(landscape: Landscape, sizes: Floats) -> float:
-    """The part of the mean of `sizes` that is gathered at an exit or after one."""
-    solution, leaving = landscape.solution, landscape.transitions.leaving
+    """The part of the mean of `sizes` that is gathered at an exit or after one.
+
+    A long jump, such as a burst, leaves from far inside. What it would gather on its way back is
+    taken from the listed state that is nearest to its end.
+    """
+    solution, exits, states = (
+        landscape.solution,
+        landscape.transitions.exits,
+        landscape.space.states,
+    )
+    starts = solution.probabilities * landscape.transitions.leaving
+    jumps = exits.select(np.abs(exits.destination - states[exits.source]).max(axis=1) > 1)
+    if len(jumps):
+        lasting = np.flatnonzero(solution.classes >= 0)
+        nearest = KDTree(states[lasting], balanced_tree=False).query(jumps.destination)[1]
+        flows = solution.probabilities[jumps.source] * jumps.rate
+        starts += np.bincount(lasting[nearest], flows, len(states))
     try:
-        return float(solution.occupation(solution.probabilities * leaving) @ sizes)
+        return float(solution.occupation(starts) @ sizes)
     except ConvergenceError:
         return math.inf
 

@@ -24,7 +24,7 @@ _UNVERIFIABLE_JUMPS = 1e14
 """A time that rounding keeps a solver from bounding spans about this many jumps, or more."""
 
 _DISPLACEMENT = 4
-"""In several dimensions a size also moves mass within the landscape: a few times its tail."""
+"""In several dimensions or with bursts, a size also moves mass inside: a few times its tail."""
 
 _CLASSES_EXAMINED = 4
 _REPEATED = 2.0
@@ -194,7 +194,9 @@ class Landscape(Solved):
         if not self.is_box:
             return min(1.0, self.caution)
         tails = sum(tail.tail_estimate for tail in self.meg_tails)
-        tails *= _DISPLACEMENT if self.space.coordinates.shape[1] > 1 else 1
+        tails *= (
+            _DISPLACEMENT if self.space.coordinates.shape[1] > 1 or self.space.network.bursts else 1
+        )
         return min(1.0, tails + (self.escapes if len(self.solution.weights) > 1 else 0.0))
 
     @cached_property
