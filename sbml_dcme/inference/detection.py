@@ -25,6 +25,7 @@ from sbml_dcme.statespace.space import StateSpace
 SMALLEST = 1e-280
 """A probability below this is too near underflow to be trusted as a float."""
 
+_STEP = 1e-7
 _MOST_ENTRIES = 1 << 27
 _MOST_BINS = 1 << 17
 """Of all intensities and counts of a tally together."""
@@ -184,6 +185,21 @@ class Detector:
             for place, slopes in readout.slopes(readout.response, self._known(values), names):
                 scores[:, place] += (slopes * by_true_value).sum(axis=1)
         return scores / _divisors(sight)
+
+    def tail_scores(self, logs: Floats, values: Values, names: Sequence[str]) -> Floats:
+        """The same from the states' log-probabilities, for cells too rare for a float.
+
+        The differences are backward, since a capture may be at 1.
+        """
+        scores = np.zeros((len(self.group.counts), len(names)))
+        read = symbols(*(formula for one in self._readouts for formula in one.formulas))
+        for place, name in enumerate(names):
+            if name in read:
+                self.set_captures({**values, name: values[name] * math.exp(-_STEP)})
+                below = self.logs_from(logs)
+                self.set_captures(values)
+                scores[:, place] = (self.logs_from(logs) - below) / _STEP
+        return scores
 
     def means(self, probabilities: Floats) -> Floats:
         """The mean of what is seen in each column of counts, and then of intensities."""

@@ -232,6 +232,8 @@ class Solution:
         return [one.tallies(vector, changes, self.values, names) for one, vector, changes in parts]
 
     def _capture_scores(self, names: Sequence[str]) -> list[Floats]:
+        if (logs := self._state_logs) is not None:
+            return [one.tail_scores(logs, self.values, names) for one in self.setup.detectors]
         parts = zip(self.setup.detectors, self._sights, self.vectors, strict=True)
         return [one.capture_scores(sight, at, self.values, names) for one, sight, at in parts]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import sbml_dcme as dcme
 
@@ -100,6 +100,20 @@ def test_an_intensity_goes_with_counts_of_the_same_cell():
     exact = densities([31], law * thinned[0], 10, 0, 4) * densities([55], law, 10, 0, 4)
     found = dcme.log_likelihood(CROWDED, cells, capture=0.5, noise={"GFP": "normal(10*P, 4)"})
     assert found == pytest.approx(np.log(exact[0] * (thinned[1] @ law)), abs=1e-7)
+
+
+def test_a_cell_too_rare_for_a_float_still_pulls_on_the_capture():
+    seen, true = np.array([1] * 400 + [130]), np.arange(400)
+    law = 2 * stats.poisson.logpmf(true, np.sqrt(24))
+
+    def cost(share):
+        logs = stats.binom.logpmf(seen[:, None], true, share) + law - special.logsumexp(law)
+        return -special.logsumexp(logs, axis=1).sum()
+
+    best = optimize.minimize_scalar(cost, bounds=(0.01, 1))
+    with pytest.warns(dcme.ModelWarning, match="vary more"):
+        result = dcme.fit(CROWDED, {"P": seen}, {"q": 0.5}, capture="q")
+    assert result.parameters.loc["q", "estimate"] == pytest.approx(best.x, rel=1e-3)
 
 
 def test_noise_goes_with_bursts_events_and_rest():
