@@ -123,9 +123,10 @@ def _check(channel: Channel, burst: Burst, network: Network) -> None:
             f"The size of {label} reads the time, which is not supported. Let events change it."
         )
     for event in network.state_events:
-        raise ModelError(
-            f"Bursts do not work beside events that counts trigger, and the model has {label} and "
-            f"event {event.name}. Make the bursts with a short-lived mRNA."
-        )
+        if burst.size.args[-1] in walk(*(value for _, value in event.assignments)):
+            raise ModelError(
+                f"Event {event.name} reads the draw that gives the size of {label}, which is not "
+                "supported. Give the event a draw of its own, or let it read the counts."
+            )
     if network.bind(channel.law) is not ZERO:
         check_parameters(burst.size, network.parameters, label)

@@ -9,7 +9,7 @@ A parameter is *opaque* if it acts in another way too, such as through the time 
 model is then read again for each of its values, and derivatives are central differences.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ from sbml_dcme.network.expression import (
     symbol,
     symbols,
 )
-from sbml_dcme.network.network import Network, TimedEvent
+from sbml_dcme.network.network import Network, TimedEvent, TimedPart
 from sbml_dcme.statespace import timeline
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.statespace.firings import OR_MORE, SIZE
@@ -187,6 +187,29 @@ def _read_by_events(network: Network) -> set[str]:
     return symbols(*formulas, *(event.trigger for event in events)) - set(network.species)
 
 
+def _parts(
+    network: Network,
+    event: TimedEvent,
+    assigned: Mapping[str, Expr],
+    new: Set[str],
+    watched: set[str],
+) -> tuple[TimedPart, ...]:
+    """What coinciding events do to the counts, one by one, if others may come between them."""
+    parts = []
+    earlier = {name for part in event.parts[:-1] for name, _ in part.assignments}
+    for part in event.parts if earlier & symbols(*network.triggers) else ():
+        counts = [(name, to) for name, to in part.assignments if name in network.species]
+        if new & (watched | symbols(*(to for _, to in counts))):
+            raise ModelError(
+                f"A likelihood cannot follow events {event.name}: they fire together, set off an "
+                "event on the counts, and change a parameter that an event reads. Join them into "
+                "one event."
+            )
+        bound = tuple((name, substitute(to, assigned)) for name, to in counts)
+        parts.append(replace(part, assignments=bound))
+    return tuple(parts)
+
+
 def _timeline(network: Network, rest: Laws | None, end: float) -> Schedule:
     """The schedule up to `end`.
 
@@ -199,12 +222,15 @@ def _timeline(network: Network, rest: Laws | None, end: float) -> Schedule:
         assigned = epochs[-1].assigned
         new = {name: substitute(to, assigned, event.time) for name, to in event.assignments}
         counts = [(name, new.pop(name)) for name in network.species if name in new]
+        parts = _parts(network, event, assigned, new.keys(), watched)
         assigned = assigned | new
         if watched & new.keys():
             phases.append(assigned)
             counts.append((_PHASE, number(len(phases))))
         changed = tuple(substitute(law, assigned) for law in laws)
-        epochs.append(Epoch(replace(event, assignments=tuple(counts)), changed, assigned))
+        epochs.append(
+            Epoch(replace(event, assignments=tuple(counts), parts=parts), changed, assigned)
+        )
 
     def by_phase(formula: Expr) -> Expr:
         whole = formula

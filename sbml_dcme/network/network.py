@@ -233,6 +233,11 @@ class Network:
         return tuple(bind_law(channel.law, self.parameters) for channel in self.channels)
 
     @cached_property
+    def triggers(self) -> tuple[Expr, ...]:
+        """The trigger of each event on the state, likewise."""
+        return tuple(self.bind(event.trigger) for event in self.state_events)
+
+    @cached_property
     def depends_on_time(self) -> bool:
         """Whether a law changes with time or an event waits for one."""
         return bool(self.timed_events) or depends_on_time(*self.laws)

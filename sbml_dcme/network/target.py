@@ -9,7 +9,6 @@ from sbml_dcme.network.expression import (
     Expr,
     apply,
     depends_on_time,
-    symbol,
     symbols,
 )
 from sbml_dcme.network.network import Network
@@ -35,13 +34,5 @@ def read_target(text: Any, network: Network) -> Expr:
 
 def stopped_at(network: Network, target: Expr) -> Network:
     """The network in which nothing happens once the target holds."""
-
-    def guarded(assignments: Any) -> Any:
-        return tuple(
-            (name, apply("if", target, symbol(name), value) if name in network.species else value)
-            for name, value in assignments
-        )
-
-    timed = tuple(replace(e, assignments=guarded(e.assignments)) for e in network.timed_events)
     laws = [apply("if", target, ZERO, channel.law) for channel in network.channels]
-    return replace(network.with_laws(laws), timed_events=timed)
+    return replace(network.with_laws(laws), stopped=target)

@@ -147,7 +147,7 @@ def tabulate(network: Network) -> Propensities:
     for index, burst in network.bursts.items():
         parameters = parameters_of(burst.size)
         bursts[index] = [*assembler.add(parameters[0], parameters[-1]), BURST_CODES[burst.size.op]]
-    triggers = [assembler.add(network.bind(event.trigger)) for event in network.state_events]
+    triggers = [assembler.add(trigger) for trigger in network.triggers]
     readers = [sorted(set().union(*(read_by[network.species[i]] for i in row))) for row in moved]
     readers += [list(range(len(laws))), list(envelopes), []]
     leaves = FAN

@@ -7,8 +7,9 @@ standard form is known to lie.
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
-from functools import reduce
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,8 @@ class Rows(NamedTuple):
 
     def values(self, formula: Expr) -> Floats:
         """A formula's value at each row."""
-        return np.broadcast_to(evaluate(formula, self.columns), self.weights.shape)
+        values: Floats = evaluate(formula, self.columns)
+        return values if values.ndim else np.full(self.weights.shape, values)
 
 
 class Draw(NamedTuple):
@@ -66,8 +68,9 @@ class Drawing:
         """The rows with the draw's columns, after `finish` has used and dropped what it can."""
         if (random := self._random) is None:
             raise ModelError(
-                f"Event {event} draws at random when a condition on the counts turns true, which "
-                "this analysis cannot follow. Use `simulate`, or `sweep` for sensitivities."
+                f"Event {event} draws at random, at the start or when a condition on the counts "
+                "turns true, which this analysis cannot follow. Use `simulate`, or `sweep` for "
+                "sensitivities."
             )
         count = len(rows.weights)
         if draw.law in LAWS:
@@ -91,57 +94,59 @@ class _Value(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """A draw, if any, and the species whose values are known after it."""
+    """A draw, if any, the species whose values are known after it, and the columns needed later."""
 
     draw: Draw | None
     values: dict[str, _Value]
+    needed: set[str]
 
 
-class Assigner:
-    """Applies the events of one moment. Draws with a `shared` chance keep their values in it."""
+class Assignments:
+    """The steps by which an event works out each species' formula into a new column.
 
-    def __init__(self, drawing: Drawing, shared: Collection[Expr]) -> None:
-        self._drawing, self._shared = drawing, shared
-        self._draws: list[Expr] = []
-        self._lasting: set[str] = set()
+    `formulas` and `columns` are by species. `draws` has the draw behind each column that it fills.
+    """
+
+    def __init__(
+        self, event: str, formulas: Mapping[str, Expr], columns: Mapping[str, str]
+    ) -> None:
+        self._event, self._columns = event, columns
+        self._nodes = draws_in(*formulas.values())
         self._written: dict[Expr, _Value] = {}
+        self.draws = {column: node for node in self._nodes for column in _columns_of(node)}
+        self._stages = self._planned(formulas)
 
-    def assigned(
-        self,
-        event: str,
-        rows: Rows,
-        formulas: Mapping[str, Expr],
-        columns: Mapping[str, str],
-        kept: set[str],
-        describe: Callable[[Rows], str],
+    def applied(
+        self, rows: Rows, drawing: Drawing, kept: set[str], describe: Callable[[Rows], str]
     ) -> Rows:
-        """The rows with each species' formula worked out into its column, and those `kept`.
+        """The rows with the new columns, less all that are not `kept`.
 
-        `describe` words the state of one row for a message.
+        A discrete draw whose column is there already is not made again. `describe` words the state
+        of one row for a message.
         """
-        stages = self._stages(formulas)
-        for place, (draw, values) in enumerate(stages):
-            needed = kept | self._lasting | _read_by(stages[place + 1 :])
-
-            def finish(rows: Rows, values: Any = values, needed: set[str] = needed) -> Rows:
-                found = {
-                    columns[name]: self._counts(event, name, value, rows, describe)
-                    for name, value in values.items()
-                }
-                both = rows.columns | found
-                return Rows({name: both[name] for name in both if name in needed}, rows.weights)
-
+        for stage in self._stages:
+            finish, draw = partial(self._finished, stage, kept, describe), stage.draw
             if draw is None or (draw.law in LAWS and draw.columns[0] in rows.columns):
                 rows = finish(rows)
             else:
-                rows = self._drawing.drawn(event, draw, rows, finish)
+                rows = drawing.drawn(self._event, draw, rows, finish)
         return rows
 
-    def _stages(self, formulas: Mapping[str, Expr]) -> list[_Stage]:
+    def _finished(
+        self, stage: _Stage, kept: set[str], describe: Callable[[Rows], str], rows: Rows
+    ) -> Rows:
+        columns = rows.columns | {
+            self._columns[name]: self._counts(name, value, rows, describe)
+            for name, value in stage.values.items()
+        }
+        wanted = kept | stage.needed
+        return Rows({name: one for name, one in columns.items() if name in wanted}, rows.weights)
+
+    def _planned(self, formulas: Mapping[str, Expr]) -> list[_Stage]:
         """The draws in order, with each assignment as early as possible."""
         random = {name: formula for name, formula in formulas.items() if draws_in(formula)}
         plain = {name: _Value(one, ZERO) for name, one in formulas.items() if name not in random}
-        stages, steps, seen = [_Stage(None, plain)], steps_in(*random.values()), set()
+        stages, steps, seen = [_Stage(None, plain, set())], steps_in(*random.values()), set()
         for name, formula in random.items():
             for node in walk(formula):
                 if node not in seen and node.op in LAWS:
@@ -151,19 +156,16 @@ class Assigner:
                     stages.append(self._stage(line.draw, line[1:], node.op not in COMPARISONS))
                 seen.add(node)
             stages[-1].values[name] = self._value(formula)
+        for later, earlier in pairwise(reversed(stages)):
+            assert later.draw is not None
+            values = (part for value in later.values.values() for part in value)
+            read = symbols(*values, *later.draw.formulas)
+            earlier.needed.update(later.needed, read, later.draw.columns)
         return stages
 
     def _stage(self, node: Expr, parts: tuple[Expr, ...], is_rounded: bool = False) -> _Stage:
         formulas = tuple(self._value(part).checked for part in parts)
-        return _Stage(Draw(node.op, self._columns(node), formulas, is_rounded), {})
-
-    def _columns(self, node: Expr) -> tuple[str, ...]:
-        if node not in self._draws:
-            self._draws.append(node)
-        name = f"draw {self._draws.index(node)}"
-        columns = (name,) if node.op in LAWS else (f"{name} from", f"{name} to")
-        self._lasting.update(columns if node.args[-1] in self._shared else ())
-        return columns
+        return _Stage(Draw(node.op, _columns_of(node), formulas, is_rounded), {}, set())
 
     def _value(self, formula: Expr) -> _Value:
         return _Value(*map(simplify, fold(formula, self._write, self._written)))
@@ -173,14 +175,14 @@ class Assigner:
             return _Value(node, ZERO)
         formula, faults = apply(node.op, *(a.formula for a in args)), [a.fault for a in args]
         if node.op in DRAWS:
-            drawn = [symbol(name) for name in self._columns(node)]
+            drawn = [symbol(name) for name in _columns_of(node)]
             if node.op in LAWS:
                 formula, is_valid, faults = drawn[0], apply("eq", drawn[0], drawn[0]), []
             else:
                 _, shift, slope = line_of(formula)
                 formula = shift + slope * ((drawn[0] + drawn[1]) / 2)
                 is_valid = apply("ge", slope, 0) * apply("lt", slope, math.inf)
-            faults.append(apply("if", is_valid, ZERO, self._draws.index(node) + 1))
+            faults.append(apply("if", is_valid, ZERO, self._nodes.index(node) + 1))
         elif node.op == "if":
             faults[1:] = [apply("if", args[0].formula, *faults[1:])]
         elif node.op in ("and", "or"):
@@ -190,17 +192,18 @@ class Assigner:
         return _Value(formula, reduce(lambda left, right: apply("max", left, right), faults))
 
     def _counts(
-        self, event: str, name: str, value: _Value, rows: Rows, describe: Callable[[Rows], str]
+        self, name: str, value: _Value, rows: Rows, describe: Callable[[Rows], str]
     ) -> Integers:
         """The counts that an event gives a species. Raises `ModelError` where there is none."""
+        event = self._event
         if value.fault is not ZERO and (faults := rows.values(value.fault)).any():
-            law = self._draws[int(faults.max()) - 1].op
+            law = self._nodes[int(faults.max()) - 1].op
             raise ModelError(
                 f"Event {event} cannot draw from {law} at "
                 f"{describe(rows.select(faults.argmax()))}. Give it {demands_of(law)}."
             )
         values = rows.values(value.formula)
-        whole = np.rint(np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1))
+        whole = np.rint(np.fmin(np.fmax(values, -1), 2.0**54))
         wrong = (whole < 0) | (whole > 2**53) | (np.abs(values - whole) > _ROUNDING * (1 + whole))
         if wrong.any():
             row = wrong.argmax()
@@ -212,9 +215,7 @@ class Assigner:
         return np.asarray(whole, np.int64)
 
 
-def _read_by(stages: list[_Stage]) -> set[str]:
-    """The columns that these stages need."""
-    draws = [stage.draw for stage in stages if stage.draw]
-    values = [part for stage in stages for value in stage.values.values() for part in value]
-    read = symbols(*values, *(formula for draw in draws for formula in draw.formulas))
-    return read.union(*(draw.columns for draw in draws))
+def _columns_of(node: Expr) -> tuple[str, ...]:
+    """The names of a draw's columns. They are its own for as long as the node is in use."""
+    name = f"draw {id(node)}"
+    return (name,) if node.op in LAWS else (f"{name} from", f"{name} to")

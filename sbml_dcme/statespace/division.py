@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Floats, Integers, distinct_rows
 from sbml_dcme.errors import Remedy, StateSpaceTooLargeError
 from sbml_dcme.machine import usable_memory
 from sbml_dcme.network.draws import LAWS
 from sbml_dcme.network.network import Network, TimedEvent
 from sbml_dcme.network.operators import CANCELLATION
-from sbml_dcme.statespace.assignments import Columns, Draw, Drawing, Rows
+from sbml_dcme.statespace.assignments import Draw, Drawing, Rows
 from sbml_dcme.statespace.events import Instant, triggers
 
 TINIEST = 1e-307
@@ -31,7 +31,6 @@ _END_OF_TAIL = 1e-300
 _NEGLIGIBLE_SHARE = 1e-16
 """An outcome whose probability is below this share of the error allowed is left out."""
 _CELLS_AT_ONCE = 1 << 21
-_CELLS_PER_ROW = 8
 _BYTES_PER_OUTCOME = 100
 
 Table = Callable[[slice], tuple[Floats, list[NDArray[Any]]]]
@@ -115,8 +114,8 @@ class _Listing(Drawing):
         valid = law.is_valid(*given.T)
         # Parameters of 1 are valid for every law, and stand in where the draw is NaN.
         given[~valid] = 1.0
-        distinct, kinds = np.unique(given, axis=0, return_inverse=True)
-        parameters, kinds = distinct.T[:, :, None], kinds.ravel()
+        distinct, kinds = distinct_rows(given)
+        parameters = given[distinct].T[:, :, None]
         mean, variance = law.moments(*parameters)
         least, most, _ = np.broadcast_arrays(*law.support(*parameters), mean)
         lowest, width = least, 8
@@ -192,23 +191,8 @@ def _check_memory(outcomes: int, event: str) -> None:
 
 def _merged(rows: Rows) -> Rows:
     """The distinct rows, with their summed weights."""
-    if not len(rows.weights) or not rows.columns:
+    if not rows.columns:
         return rows
-    levels: Columns = {}
-    codes = []
-    for name, column in rows.columns.items():
-        if column.dtype.kind == "i" and np.ptp(column) < len(column):
-            levels[name] = np.arange(column.min(), column.max() + 1)
-            codes.append(column - levels[name][0])
-        else:
-            levels[name], code = np.unique(column, return_inverse=True)
-            codes.append(code)
-    shape = [len(values) for values in levels.values()]
-    if math.prod(shape) > _CELLS_PER_ROW * len(rows.weights):
-        found, groups = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-        distinct, sums = tuple(found.T), np.bincount(groups.ravel(), rows.weights, len(found))
-    else:
-        totals = np.bincount(np.ravel_multi_index(codes, shape), rows.weights)
-        distinct, sums = np.unravel_index(np.flatnonzero(totals), shape), totals[totals != 0]
-    columns = {name: levels[name][code] for name, code in zip(levels, distinct, strict=True)}
-    return Rows(columns, np.asarray(sums, np.float64))
+    chosen, groups = distinct_rows(np.array(list(rows.columns.values())).T)
+    weights = np.bincount(groups, rows.weights, len(chosen)).astype(np.float64)
+    return Rows(rows.select(chosen).columns, weights)

@@ -12,7 +12,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,13 +25,16 @@ from sbml_dcme.network.evaluation import evaluate, evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, apply, substitute, symbol, symbols
 from sbml_dcme.network.network import Network, StateEvent, TimedEvent, TimedPart
 from sbml_dcme.network.schedule import LONGEST_CASCADE, endless_cascade
-from sbml_dcme.statespace.assignments import Assigner, Drawing, Rows
+from sbml_dcme.statespace.assignments import Assignments, Drawing, Rows
 
 _SOURCE = "source row"
+_REMEMBERED = 256
 
+AnyEvent = StateEvent | TimedPart
 Random = np.random.Generator | None
-Names = dict[str, Expr]
+Names = frozenset[tuple[str, Expr]]
 """What events have assigned so far: a column for a species, and a number for a parameter."""
+_AS_BEFORE: Names = frozenset()
 
 
 def sets_off_event(network: Network, change: Sequence[int]) -> Expr:
@@ -41,16 +44,17 @@ def sets_off_event(network: Network, change: Sequence[int]) -> Expr:
     moved = {
         name: symbol(name) + by for name, by in zip(network.species, change, strict=True) if by
     }
-    triggers = [network.bind(event.trigger) for event in network.state_events]
-    turns = [apply("and", apply("not", before), substitute(before, moved)) for before in triggers]
+    turns = [
+        apply("and", apply("not", before), substitute(before, moved)) for before in network.triggers
+    ]
     return reduce(lambda left, right: apply("or", left, right), turns)
 
 
 def triggers(network: Network, counts: NDArray[Any]) -> Flags:
     """Whether the trigger of each event on the state (columns) holds at each row of counts."""
     holds = np.empty((len(counts), len(network.state_events)), bool)
-    for column, event in enumerate(network.state_events):
-        holds[:, column] = evaluate_on_states(network.bind(event.trigger), network.species, counts)
+    for column, trigger in enumerate(network.triggers):
+        holds[:, column] = evaluate_on_states(trigger, network.species, counts)
     return holds
 
 
@@ -115,7 +119,7 @@ class _Due(NamedTuple):
     """A due event, its place in the list of its kind, and the names as it has read them, if so."""
 
     place: int
-    event: StateEvent | TimedPart
+    event: AnyEvent
     names: Names | None
 
 
@@ -137,16 +141,14 @@ class Instant:
     """The events of one moment: a `timed` one if there is any, and those on the state."""
 
     def __init__(self, network: Network, drawing: Drawing, timed: TimedEvent | None = None) -> None:
-        self._network, self._time = network, timed.time if timed else 0.0
+        self._network, self._drawing, self._time = network, drawing, timed.time if timed else 0.0
         self._parts: tuple[TimedPart, ...] = ()
         if timed and timed.parts and network.state_events:
             self._parts = timed.parts
         elif timed:
             self._parts = (TimedPart(timed.name, timed.assignments),)
-        self._triggers = [network.bind(event.trigger) for event in network.state_events]
-        events: list[StateEvent | TimedPart] = [*network.state_events, *self._parts]
-        readers = Counter(chance for event in events for chance in _chances(event))
-        self._assigner = Assigner(drawing, {chance for chance in readers if readers[chance] > 1})
+        self._shared = _shared_chances((*network.state_events, *self._parts))
+        self._lasting: dict[str, Expr] = {}
 
     def run(
         self, counts: NDArray[Any], due: Flags | None = None, weights: Floats | None = None
@@ -159,85 +161,91 @@ class Instant:
         columns = dict(zip(network.species, counts.T.astype(np.int64), strict=True))
         if weights is None:
             columns[_SOURCE], weights = np.arange(len(counts)), np.ones(len(counts))
-        rows, holds = Rows(columns, weights), triggers(network, counts)
-        moves = rows.values(network.stopped if self._parts else ZERO) == 0
-        ends = [self._ends(rows.select(~moves), {})]
+        rows, ends = Rows(columns, weights), []
+        if self._parts and network.stopped is not ZERO:
+            stays = rows.values(network.stopped) != 0
+            ends, rows = [self._ends(rows.select(stays), _AS_BEFORE)], rows.select(~stays)
         timed = tuple(
-            _Due(place, part, {} if part.reads_after == 0 else None)
+            _Due(place, part, _AS_BEFORE if part.reads_after == 0 else None)
             for place, part in enumerate(self._parts)
         )
+        holds, count = self._holds(rows, _AS_BEFORE), len(network.triggers)
         branches = [
-            branch
-            for held, alike in _split(rows, holds if due is None else holds & ~due, moves)
-            for branch in self._tested(_Branch(alike, {}, held, timed))
+            self._with(_Branch(alike, _AS_BEFORE, flags[:count], timed), flags[count:])
+            for flags, alike in _split(
+                rows, np.hstack([holds if due is None else holds & ~due, holds])
+            )
         ]
         while branches:
             branch = branches.pop()
             if branch.timed or branch.on_state:
-                branches += self._tested(self._after_next(branch))
+                branch = self._after_next(branch)
+                parts = _split(branch.rows, self._holds(branch.rows, branch.names))
+                branches += [self._with(branch._replace(rows=alike), now) for now, alike in parts]
             else:
                 ends.append(self._ends(branch.rows, branch.names))
+        if len(ends) == 1:
+            return ends[0]
+        ends.append(self._ends(rows.select(slice(0)), _AS_BEFORE))
         return Ends(*map(np.concatenate, zip(*ends, strict=True)))
 
     def _after_next(self, branch: _Branch) -> _Branch:
         """A branch after its due event of highest priority."""
         timed, on_state = branch.timed, branch.on_state
         first = max(timed[:1] + on_state[:1], key=lambda due: due.event.priority)
-        if branch.fired >= LONGEST_CASCADE + len(self._triggers) + len(self._parts):
+        if branch.fired >= LONGEST_CASCADE + len(branch.holds) + len(self._parts):
             raise endless_cascade(first.event.name)
         is_timed = isinstance(first.event, TimedPart)
         timed, on_state = (timed[1:], on_state) if is_timed else (timed, on_state[1:])
         rows, names = self._applied(first, branch, timed + on_state)
         if is_timed:
-            timed = tuple(
-                due._replace(names=names)
-                if self._parts[due.place].reads_after == first.place + 1
-                else due
-                for due in timed
-            )
+            reading = [self._parts[due.place].reads_after == first.place + 1 for due in timed]
+            pairs = zip(timed, reading, strict=True)
+            timed = tuple(due._replace(names=names) if reads else due for due, reads in pairs)
         return _Branch(rows, names, branch.holds, timed, on_state, branch.fired + 1)
 
     def _applied(self, due: _Due, branch: _Branch, others: tuple[_Due, ...]) -> tuple[Rows, Names]:
         """The rows and names after one event, with the columns that the others have read."""
-        species = self._network.species
-        formulas = self._formulas(due.event, branch.names if due.names is None else due.names)
-        columns = {name: f"{name} {branch.fired}" for name in formulas if name in species}
-        names = branch.names | {name: symbol(column) for name, column in columns.items()}
-        names |= {name: formulas.pop(name) for name in formulas.keys() - columns.keys()}
-        kept = {_SOURCE, *self._columns(names)}
+        network = self._network
+        read = branch.names if due.names is None else due.names
+        assignments, new = _planned(network, due.event, self._time, read, branch.fired)
+        names = frozenset((dict(branch.names) | new).items())
+        self._lasting |= {
+            c: one for c, one in assignments.draws.items() if one.args[-1] in self._shared
+        }
+        kept = {_SOURCE, *self._columns(names), *self._lasting}
         for other in others:
             if other.names is not None:
-                kept |= symbols(*self._formulas(other.event, other.names).values())
+                kept |= symbols(*_formulas(network, other.event, self._time, other.names).values())
 
         def describe(row: Rows) -> str:
             counts = [row.columns.get(column) for column in self._columns(branch.names)]
             known = [int(count) for count in counts if count is not None]
-            is_whole = len(known) == len(species)
-            return self._network.describe_state(known) if is_whole else "some outcome"
+            return network.describe_state(known) if len(known) == len(counts) else "some outcome"
 
-        name = due.event.name
-        return self._assigner.assigned(name, branch.rows, formulas, columns, kept, describe), names
+        return assignments.applied(branch.rows, self._drawing, kept, describe), names
 
-    def _tested(self, branch: _Branch) -> Iterator[_Branch]:
-        """A branch split by its triggers' values, with the events that these set off or cancel."""
-        events, count = self._network.state_events, len(branch.rows.weights)
-        holds = np.empty((count, len(events)), bool)
-        for place, trigger in enumerate(self._triggers if count else ()):
-            holds[:, place] = branch.rows.values(substitute(trigger, branch.names))
-        for now, rows in _split(branch.rows, holds, np.ones(count, bool)):
-            due = [one for one in branch.on_state if now[one.place] or events[one.place].persistent]
-            for place in np.flatnonzero(now & ~branch.holds).tolist():
-                event = events[place]
-                due.append(_Due(place, event, branch.names if event.uses_trigger_values else None))
-            due.sort(key=lambda one: one.place)
-            yield branch._replace(rows=rows, holds=now, on_state=tuple(due))
+    def _holds(self, rows: Rows, names: Names) -> Flags:
+        """The triggers' values (columns) at each row."""
+        network, columns = self._network, self._columns(names)
+        counts = dict(zip(network.species, (rows.columns[one] for one in columns), strict=True))
+        holds = np.empty((len(rows.weights), len(network.triggers)), bool)
+        for place, trigger in enumerate(network.triggers):
+            holds[:, place] = evaluate(trigger, counts)
+        return holds
 
-    def _formulas(self, event: StateEvent | TimedPart, names: Names) -> dict[str, Expr]:
-        bind = self._network.bind
-        return {name: bind(substitute(to, names, self._time)) for name, to in event.assignments}
+    def _with(self, branch: _Branch, holds: Flags) -> _Branch:
+        """A branch whose triggers have these values now, with the events set off or cancelled."""
+        events = self._network.state_events
+        due = [one for one in branch.on_state if holds[one.place] or events[one.place].persistent]
+        for place in np.flatnonzero(holds > branch.holds).tolist():
+            event = events[place]
+            due.append(_Due(place, event, branch.names if event.uses_trigger_values else None))
+        return branch._replace(holds=holds, on_state=tuple(sorted(due, key=lambda one: one.place)))
 
     def _columns(self, names: Names) -> list[str]:
-        return [names[name].name if name in names else name for name in self._network.species]
+        columns = {name: value.name for name, value in names}
+        return [columns.get(name, name) for name in self._network.species]
 
     def _ends(self, rows: Rows, names: Names) -> Ends:
         counts = np.empty((len(rows.weights), len(self._network.species)), np.int64)
@@ -246,14 +254,42 @@ class Instant:
         return Ends(counts, rows.weights, rows.columns.get(_SOURCE, np.zeros(0, np.int64)))
 
 
-def _chances(event: StateEvent | TimedPart) -> set[Expr]:
-    return {node.args[-1] for node in draws_in(*(formula for _, formula in event.assignments))}
+# A simulation meets the same events again and again, so what is worked out from them is kept.
 
 
-def _split(rows: Rows, flags: Flags, chosen: Flags) -> Iterator[tuple[Flags, Rows]]:
-    """Each distinct row of flags among the chosen rows, with the rows that have it."""
-    left = np.flatnonzero(chosen)
-    while len(left):
-        alike = (flags[left] == flags[left[0]]).all(axis=1)
-        yield flags[left[0]], rows if alike.sum() == len(flags) else rows.select(left[alike])
-        left = left[~alike]
+@lru_cache(maxsize=_REMEMBERED)
+def _formulas(network: Network, event: AnyEvent, time: float, read: Names) -> dict[str, Expr]:
+    """An event's formulas in the columns, where it has `read` these names."""
+    names = dict(read)
+    return {name: network.bind(substitute(to, names, time)) for name, to in event.assignments}
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _planned(
+    network: Network, event: AnyEvent, time: float, read: Names, fired: int
+) -> tuple[Assignments, dict[str, Expr]]:
+    """What an event does after so many others have `fired`, and the names that it changes."""
+    formulas = _formulas(network, event, time, read)
+    columns = {name: f"{name} {fired}" for name in formulas if name in network.species}
+    counts = {name: formulas[name] for name in columns}
+    new = formulas | {name: symbol(column) for name, column in columns.items()}
+    return Assignments(event.name, counts, columns), new
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _shared_chances(events: tuple[AnyEvent, ...]) -> set[Expr]:
+    """What tells apart the draws that several events read. These keep their values in a moment."""
+    drawn = (draws_in(*(formula for _, formula in event.assignments)) for event in events)
+    readers = Counter(chance for draws in drawn for chance in {one.args[-1] for one in draws})
+    return {chance for chance in readers if readers[chance] > 1}
+
+
+def _split(rows: Rows, flags: Flags) -> Iterator[tuple[Flags, Rows]]:
+    """Each distinct row of flags, with the rows that have it."""
+    while len(flags):
+        alike = (flags == flags[0]).all(axis=1)
+        if alike.all():
+            yield flags[0], rows
+            return
+        yield flags[0], rows.select(alike)
+        rows, flags = rows.select(~alike), flags[~alike]

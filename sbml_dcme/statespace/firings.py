@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sbml_dcme.arrays import Flags, Floats, Integers, distinct_rows
+from sbml_dcme.arrays import Floats, Integers, distinct_rows
 from sbml_dcme.errors import ModelError, Remedy
 from sbml_dcme.network.algebra import derivative
 from sbml_dcme.network.evaluation import evaluate
@@ -27,26 +27,27 @@ SIZE, OR_MORE = "burst size", "or more"
 slope_of = lru_cache(maxsize=4096)(derivative)
 
 
-class ChannelFirings:
-    """The firings of a `channel` that change the state, for laws that read the names `read`.
+class ChannelCases:
+    """The cases of a `channel` that fires from the states `sources`, for laws that `read` names.
 
-    By firing there are `sources`, `targets` (negative outside the space, as in
-    `StateSpace.targets`), the `sizes` of bursts and the `cases`. By case there are the `counts` of
-    what is read, and one of its `states`. Only the states `among` count, if that is given.
+    By source there are the `cases`. By case there are the `counts` of what is read, and one of its
+    `states`. `more` has further values by source that tell cases apart.
     """
 
     def __init__(
-        self, space: StateSpace, channel: int, read: Collection[str], among: Flags | None = None
+        self,
+        space: StateSpace,
+        channel: int,
+        read: Collection[str],
+        sources: Integers,
+        more: Mapping[str, Integers] | None = None,
     ) -> None:
-        self.space, self.channel = space, channel
-        firings = _firings(space, channel)
-        firings = firings if among is None else firings[:, among[firings[0]]]
-        self.sources, self.targets, self.sizes, or_more = firings
+        self.space, self.channel, self.sources = space, channel, sources
         species, states = space.network.species, space.states
         places = [place for place, name in enumerate(species) if name in read]
         places.sort(key=lambda place: np.ptp(states[:, place]))
         columns = {species[place]: states[self.sources, place] for place in places}
-        columns |= {OR_MORE: or_more, SIZE: self.sizes} if SIZE in read else {}
+        columns |= more or {}
         table = np.array(list(columns.values())).reshape(len(columns), len(self.sources))
         first, self.cases = distinct_rows(table.T)
         self.counts = {name: column[first].astype(float) for name, column in columns.items()}
@@ -81,6 +82,19 @@ class ChannelFirings:
         )
 
 
+class ChannelFirings(ChannelCases):
+    """The firings of a channel that change the state, with their cases.
+
+    By firing there are `sources`, `targets` (negative outside the space, as in
+    `StateSpace.targets`) and the `sizes` of bursts.
+    """
+
+    def __init__(self, space: StateSpace, channel: int, read: Collection[str]) -> None:
+        sources, self.targets, self.sizes, or_more = _firings(space, channel)
+        more = {OR_MORE: or_more, SIZE: self.sizes} if SIZE in read else {}
+        super().__init__(space, channel, read, sources, more)
+
+
 def _firings(space: StateSpace, channel: int) -> Integers:
     """Rows of sources, targets and sizes of bursts, and whether the larger sizes count too."""
     network, states = space.network, space.states.astype(np.int64)
@@ -88,8 +102,10 @@ def _firings(space: StateSpace, channel: int) -> Integers:
         targets = space.targets(channel)
         sources = np.flatnonzero((targets != NEGATIVE) & (targets != np.arange(len(space))))
         return np.array([sources, targets[sources], 0 * sources, 0 * sources])
+    if network.state_events:
+        network.refuse_bursts("Beside an event that counts trigger, a likelihood")
     unit, highest, parts = network.burst_unit(channel), states.max(axis=0), list[Integers]()
-    ends = states + network.changes[channel] - unit
+    ends = states + network.least_changes[channel]
     sources = np.flatnonzero((ends >= 0).all(axis=1))
     while len(sources) or not parts:
         reached = ends[sources] + len(parts) * unit

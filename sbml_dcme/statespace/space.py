@@ -178,15 +178,17 @@ def enumerate_states(
     search.add(rules.packing.pack(origins))
     capacity = Capacity(rules, max_states)
     settled = 0
-    follow = burst_destinations if network.bursts else event_destinations
+    followers = [burst_destinations] * bool(network.bursts)
+    followers += [event_destinations] * bool(network.state_events)
     with stage("Listing states", unit="states") as listing:
         while search.head < search.count:
             head = search.head
             search.advance()
             # Events and bursts are followed outside the kernels, and so in large batches.
             is_due = search.head >= min(search.count, settled + _ROWS_AT_ONCE)
-            if is_due and (network.state_events or network.bursts):
-                search.add(follow(rules, laws, search.keys[settled : search.head]))
+            if is_due and followers:
+                for follow in followers:
+                    search.add(follow(rules, laws, search.keys[settled : search.head]))
                 settled = search.head
             capacity.check(search.count, search.followed / search.head)
             listing.advance(search.head - head)

@@ -1,13 +1,13 @@
 """The firings that the kernels leave out: those that pass a size, starve or set off an event."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.arrays import Flags, Floats, Integers
+from sbml_dcme.arrays import Flags, Floats, Integers, distinct_rows
 from sbml_dcme.errors import ModelError
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
@@ -37,9 +37,17 @@ class Firings:
         """The firings of all the parts."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def select(self, chosen: Flags) -> "Firings":
+    def select(self, chosen: NDArray[Any]) -> "Firings":
         """The chosen firings."""
         return Firings(*(column[chosen] for column in vars(self).values()))
+
+    def lumped(self) -> "Firings":
+        """One firing for those of a source and channel that pass the same sizes: the likeliest."""
+        by_rate = self.select(np.argsort(-np.abs(self.rate), kind="stable"))
+        table = np.column_stack([by_rate.source, by_rate.channel, by_rate.passed])
+        chosen, kinds = distinct_rows(table)
+        rates = np.bincount(kinds, by_rate.rate, len(chosen)).astype(np.float64)
+        return replace(by_rate.select(chosen), rate=rates)
 
     def total(self, states: int) -> Floats:
         """The summed rate from each of the states."""

@@ -1,6 +1,7 @@
 """Bursts, division and repeating events, from a model's text to exact answers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -126,3 +127,37 @@ def test_a_burst_under_a_guard(size, mean):
     assert dcme.time_course(model, times=[1]).mean["P"].iloc[0] == pytest.approx(mean)
     runs = dcme.simulate(model, times=[1], runs=4000, seed=1)
     assert runs.mean["P"].iloc[0] == pytest.approx(mean, abs=0.2)
+
+
+@pytest.mark.parametrize("most", [0, 3])
+def test_what_a_division_cuts_off_counts_in_the_bounds(most):
+    low, high = (
+        dcme.time_course(MODELS / "single_division.ant", times=[2]).at(2).bounds(f"X <= {most}")
+    )
+    assert low <= stats.binom(100, 0.5).cdf(most) <= high < low * 1.01
+
+
+def test_bursts_set_off_an_event_from_where_they_land():
+    """Up to 9, each count is landed on with the chance 1/3; beyond, the cell starts again."""
+    model = dcme.load("J: => P; 1; P = 0; at P >= 10: P = 0", bursts={"J": 2})
+    visits = np.array([1] + [1 / 3] * 9)
+    result = dcme.steady_state(model)
+    assert list(result.marginal("P")["probability"]) == pytest.approx(visits / visits.sum())
+    assert result.error_estimate < 1e-9
+    with pytest.raises(dcme.ModelError, match="Beside an event"):
+        dcme.log_likelihood(model, pd.DataFrame({"P": [1, 2]}))
+
+
+def test_a_bursty_gene_in_a_dividing_cell_under_a_rhythm():
+    """The mean is that of all the bursts, with those before the division halved."""
+    text = "J: => P; 1 + sin(time); P = 0; at time >= 2: P = binomial(P, 0.5)"
+    course = dcme.time_course(dcme.load(text, bursts={"J": 3}), times=[3])
+    exact = 3 * ((3 - np.cos(2)) / 2 + 1 + np.cos(2) - np.cos(3))
+    assert course.mean["P"].iloc[0] == pytest.approx(exact, rel=1e-7)
+    assert course.at(3).error_bound < 1e-9
+
+
+def test_a_likelihood_follows_one_order_of_priority():
+    text = (MODELS / "mixed_priorities.ant").read_text() + "=> Alarm; k; k = 2"
+    cells = pd.DataFrame({"time": [2.0], "Alarm": [0]})
+    assert dcme.log_likelihood(text, cells) == pytest.approx(-2, rel=1e-5)

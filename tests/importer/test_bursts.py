@@ -53,7 +53,7 @@ def test_only_the_parameters_that_shift_chances_are_smooth():
         (GENE.format(""), {"J": "c"}, "Unknown name 'c'.*`parameters`"),
         (GENE.format(""), {"K": 2}, "Unknown reaction"),
         (GENE.format(""), ["J"], "must map"),
-        (GENE.format("") + "at P > 9: P = 0", {"J": 2}, "beside events"),
+        (GENE.format("m") + "m := poisson(b); at P > 9: P = m", None, "reads the draw"),
         (sbml(), {"J": 2}, "makes no species"),
         ("J: -> P; 5 - 2*P; P = 0", {"J": 2}, "both ways"),
     ],

@@ -117,8 +117,11 @@ class Follower:
                     yield from self._cross(piece, due, stepping)
                 if event is not None:
                     self._keep_possible()
-                    after = after_event(piece.whole, event, self._states, self._probabilities)
+                    after = after_event(
+                        piece.whole, event, self._states, self._probabilities, self._tol
+                    )
                     self._states, self._probabilities = after.counts, after.weights
+                    self._error += after.lost
                     self._rounding += after.error
 
     def _cross(self, piece: Piece, due: Floats, stepping: Stage) -> Iterator[Moment]:

@@ -12,23 +12,30 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from numpy.typing import NDArray
+from scipy import sparse
 
-from sbml_dcme.arrays import Flags
+from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.bounds.rounding import RateErrors, rate_errors_in_time
+from sbml_dcme.errors import Remedy, StateSpaceTooLargeError
+from sbml_dcme.machine import usable_memory
 from sbml_dcme.network.complex_intervals import Disc, enclosing_disc
-from sbml_dcme.network.expression import depends_on_time, symbols
+from sbml_dcme.network.expression import ZERO, apply, depends_on_time, symbols
 from sbml_dcme.network.precision import may_lose_digits
 from sbml_dcme.network.switches import switch_times
 from sbml_dcme.solvers.transient.chain import EPSILON
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
-from sbml_dcme.statespace.firings import ChannelFirings
-from sbml_dcme.statespace.space import OUTSIDE, UNLISTED, StateSpace
+from sbml_dcme.statespace.firings import ChannelCases
+from sbml_dcme.statespace.rules import without_time
+from sbml_dcme.statespace.space import StateSpace
+from sbml_dcme.statespace.transitions import assemble
 
 _WIDTHS = np.array([1.0, 2, 4, 8, 16, 64, 512, 1e4, 1e6, 1e9, 1e18])
 """The radii of the discs that are tried, in half lengths of the step."""
 
 _ROUNDING = 1e-14
 _CHECKED = np.linspace(0, 1, 17)
+_BYTES_PER_OUTCOME = 400
+"""A polynomial of the highest degree, with the copies that a step makes."""
 
 
 class VaryingLaws:
@@ -36,19 +43,19 @@ class VaryingLaws:
 
     A firing that passes a size leads to that MEG's sink, if `sinks` says that it has one. Any
     other exit leads to the last sink. `rate_errors` has the most that the laws lost to rounding in
-    any of the polynomials.
+    any of the polynomials. A burst, or an event that draws, gives a firing many *outcomes*, and the
+    solver sees each as a channel.
     """
 
     def __init__(self, space: StateSpace, start: float, end: float, sinks: Flags) -> None:
         self._space = space
         channels = [index for index, law in enumerate(space.network.laws) if depends_on_time(law)]
-        if set(channels) & space.network.bursts.keys():
-            space.network.refuse_bursts("A rate that changes smoothly with time")
-        self.targets = np.array([_targets(space, index, sinks) for index in channels], np.int32)
-        self._laws = []
-        for channel, targets in zip(channels, self.targets, strict=True):
-            law, moves = space.network.laws[channel], targets != np.arange(len(space))
-            self._laws.append((law, ChannelFirings(space, channel, symbols(law), moves)))
+        targets, chances = zip(*(_outcomes(space, one, sinks) for one in channels), strict=True)
+        self.targets, self._chances = np.vstack(targets), np.vstack(chances)
+        self._outcomes_per_law, self._laws = list(map(len, chances)), []
+        for channel, own in zip(channels, chances, strict=True):
+            law, sources = space.network.laws[channel], np.flatnonzero(own.any(axis=0))
+            self._laws.append((law, ChannelCases(space, channel, symbols(law), sources)))
         times = [switch_times([law], start, end, own.counts) for law, own in self._laws]
         self._switches = np.append(np.unique(np.concatenate(times)), math.inf)
         self.rate_errors, inside = RateErrors(), start + (end - start) * _CHECKED[1:-1]
@@ -112,19 +119,36 @@ class VaryingLaws:
                 rate_errors_in_time(self._space.network, channel, states, times, peaks)
             )
         self.rate_errors = self.rate_errors.or_worse(lost)
+        coefficients = np.repeat(coefficients, self._outcomes_per_law, axis=0)
+        coefficients *= self._chances[:, None]
         return Polynomials(coefficients, highest, error)
 
 
-def _targets(space: StateSpace, channel: int, sinks: Flags) -> NDArray[np.int32]:
-    """Where a channel leads from each state: a state, a sink, or nowhere (the state itself)."""
-    targets = space.targets(channel)
-    leaving = np.flatnonzero(targets == OUTSIDE)
-    if len(leaving):
-        megs = space.rules.passed(space.destinations(channel, leaving)).argmax(axis=1)
-        targets[leaving] = np.where(sinks[megs], len(space) + megs, OUTSIDE)
-    if not space.is_box:
-        targets[targets == UNLISTED] = len(space) + len(space.sizes)
-    return np.where(targets >= 0, targets, np.arange(len(space), dtype=np.int32))
+def _outcomes(space: StateSpace, channel: int, sinks: Flags) -> tuple[NDArray[np.int32], Floats]:
+    """Where each outcome (rows) of a channel leads from each state, and with what chance.
+
+    That is a state, a sink, or nowhere (the state itself).
+    """
+    network, count = space.network, len(space)
+    laws = [ZERO] * len(network.channels)
+    laws[channel] = apply("ne", without_time(network.laws[channel]), ZERO)
+    once = assemble(space, network.with_laws(laws))
+    passed = np.column_stack([once.exits.passed, np.ones(len(once.exits), bool)]).argmax(axis=1)
+    exits = once.exits.rate * sinks[passed], (once.exits.source, passed)
+    jumps = sparse.hstack([once.rates, sparse.csr_array(exits, (count, len(sinks)))], "csr")
+    jumps.eliminate_zeros()
+    sources = np.repeat(np.arange(count), np.diff(jumps.indptr))
+    places = np.arange(jumps.nnz) - jumps.indptr[sources]
+    most = int(places.max(initial=0)) + 1
+    if most > 1 and most * count * _BYTES_PER_OUTCOME > max(1e8, usable_memory()):
+        raise StateSpaceTooLargeError(
+            f"Reaction {network.channels[channel].reaction} changes smoothly with time and has "
+            f"{most:,} random outcomes at each of {count:,} states, more than fit in memory.",
+            remedies=[Remedy("Let its rate change in steps, with `piecewise`, or use `simulate`.")],
+        )
+    targets, chances = np.tile(np.arange(count, dtype=np.int32), (most, 1)), np.zeros((most, count))
+    targets[places, sources], chances[places, sources] = jumps.indices, jumps.data
+    return targets, chances
 
 
 @cache
