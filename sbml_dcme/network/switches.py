@@ -18,6 +18,7 @@ from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.complex_intervals import WHOLE_PARTS, Disc, enclosing_disc
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import (
+    TIME,
     ZERO,
     Expr,
     apply,
@@ -59,6 +60,19 @@ def switch_times(
 def _with_switches(choice: Expr, borders: tuple[float, ...]) -> Floats:
     """For a choice that reads only the time. A fit asks for the same ones again and again."""
     return _merged(np.array(borders), _undecided(choice, np.array(borders), {}, 1))
+
+
+def between(law: Expr, start: float, end: float) -> Expr:
+    """A law without the branches that a test such as `time < 5` rules out between two times."""
+
+    def choose(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "if" and args[0].op == "lt" and args[0].args[0] is TIME:
+            limit = args[0].args[1]
+            if limit.op == "number" and not start < limit.value <= end:
+                return args[1] if limit.value > end else args[2]
+        return apply(node.op, *args) if args else node
+
+    return fold(law, choose)
 
 
 def branch_at(law: Expr, time: float) -> Expr:

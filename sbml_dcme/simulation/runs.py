@@ -24,6 +24,7 @@ from sbml_dcme.network.draws import LAWS, parameters_of
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr, symbols
 from sbml_dcme.network.network import Network, StateEvent, TimedEvent
+from sbml_dcme.network.switches import between
 from sbml_dcme.progress import stage
 from sbml_dcme.simulation import gillespie
 from sbml_dcme.simulation.gillespie import Ensemble
@@ -109,7 +110,7 @@ class Simulator:
 
     def __init__(self, network: Network, target: Expr | None = None) -> None:
         self.network, self.target = network, target
-        self._tables: dict[tuple[float | None, ...], _Tables] = {}
+        self._tables: dict[tuple[Any, ...], _Tables] = {}
 
     @property
     def work_per_firing(self) -> float:
@@ -174,9 +175,11 @@ class Simulator:
         formulas = [formula for channel in self.network.channels for formula in channel.formulas]
         read = sorted(symbols(*formulas, *(event.trigger for event in self.network.state_events)))
         for epoch in epochs(self.network, float(times[-1])):
-            network = epoch.network
-            if (values := tuple(network.parameters.get(name) for name in read)) not in self._tables:
-                self._tables[values] = _Tables(network, self.target)
+            network, laws = epoch.network, [channel.law for channel in epoch.network.channels]
+            if network.integrated:  # a run would compute every piece of the curves at each firing
+                laws = [between(law, epoch.start, epoch.end) for law in laws]
+            if (values := (*map(network.parameters.get, read), *laws)) not in self._tables:
+                self._tables[values] = _Tables(network.with_laws(laws), self.target)
             tables = self._tables[values]
             yield _Stretch(epoch.start, epoch.end, epoch.due(times), network, tables, epoch.event)
 
