@@ -179,7 +179,7 @@ def initial_counts(scope: Scope, scale: Scale, remarks: Remarks, doubt: str) -> 
                 "It is in molecules, whatever `molecules_per_unit` is."
             )
         if not scale.rounds and exact[name] < _ALWAYS_ROUNDED:
-            raise _fraction(scope.description, name, exact[name], doubt)
+            raise _fraction(scope, name, exact[name], doubt)
     counts = {name: whole(count) or math.floor(count + 0.5) for name, count in exact.items()}
     if fractions:
         changes = listing(f"{name} from {exact[name]:.6g} to {counts[name]}" for name in fractions)
@@ -192,8 +192,9 @@ def initial_counts(scope: Scope, scale: Scale, remarks: Remarks, doubt: str) -> 
     return tuple(counts.values())
 
 
-def _fraction(description: Description, name: str, amount: float, doubt: str) -> ModelError:
+def _fraction(scope: Scope, name: str, amount: float, doubt: str) -> ModelError:
     """The refusal of a fractional amount, with the counts that real cells would have."""
+    description = scope.description
     compartment, size = _largest_compartment(description)
     molar, unit = declared_molarity(description, compartment), {}
     if not molar:
@@ -208,7 +209,9 @@ def _fraction(description: Description, name: str, amount: float, doubt: str) ->
         count = MOLE * molar * litres(volume) * amount / size
         remedies.append(Remedy(f"With {written}, as in {cell}, it is {count:,.0f}.", options))
     if doubt:
-        remedies.append(Remedy(f"{doubt.rpartition(';')[0]}.", {"kinetics": "counts"}))
+        remedies.append(
+            Remedy(f"{doubt.rpartition(';')[0]}.", scope.options.with_kinetics("counts"))
+        )
     other = "Or say how many molecules one unit is with `molecules_per_unit`, or give counts with"
     return ModelError(
         f"Species {name} starts at {amount:.15g}, which is not a whole number of molecules. If it "
@@ -234,7 +237,12 @@ def _exact_count(scope: Scope, name: str, rounds: bool) -> float:
             f"Species {name} starts at {count:.6g} molecules, but a count must lie between 0 and "
             f"{_MOST_MOLECULES:.0e}. Check its amount, and `volume` or `molecules_per_unit`, or "
             "give its count with `initial`.",
-            remedies=[Remedy(f'Or hold it constant with fixed=["{name}"].', {"fixed": [name]})]
+            remedies=[
+                Remedy(
+                    f'Or hold it constant with fixed=["{name}"].',
+                    {"fixed": [*scope.options.fixed, name]},
+                )
+            ]
             * math.isfinite(count),
         )
     return count

@@ -37,6 +37,10 @@ class Options:
     volume: float | None = None
     concentration: float | None = None
 
+    def with_kinetics(self, word: str) -> dict[str, str]:
+        """The keyword of a remedy that adds to the user's own `kinetics`."""
+        return {"kinetics": ",".join(sorted(self.kinetics | {word}))}
+
 
 def updated(options: Options, description: Description, **given: Any) -> Options:
     """The options after those of one call of `load`. One that is None stays as it was."""

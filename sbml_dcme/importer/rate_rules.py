@@ -30,11 +30,6 @@ from sbml_dcme.network.expression import (
 )
 from sbml_dcme.network.text import to_text
 
-_AS_ODE = Remedy(
-    'Load it with kinetics="ode", which makes a reaction of its gains and one of its losses.',
-    {"kinetics": "ode"},
-)
-
 
 def with_rate_rules(description: Description, options: Options, remarks: Remarks) -> Description:
     """The description in which only inputs have rate rules, with the courses that are known."""
@@ -104,7 +99,9 @@ def _check_inputs(scope: Scope) -> None:
     for name in rules.keys() & description.species.keys():
         is_diluted = scope.varies(scope.resolve(scope.size(name), name))
         if name in scope.state or not scope.state or is_diluted:
-            raise _changes_a_species([name for name in rules if name in description.species])
+            raise _changes_a_species(
+                [name for name in rules if name in description.species], scope.options
+            )
     reads = {}
     for name, rule in rules.items():
         scope.check_start(symbol(name), f"the rate rule for {name}")
@@ -121,7 +118,7 @@ def _check_inputs(scope: Scope) -> None:
         causes |= {name: causes[read] for name, read in new.items()}
     if random := [name for name in rules if name in causes]:
         if species := [name for name in random if name in description.species]:
-            raise _changes_a_species(species)
+            raise _changes_a_species(species, scope.options)
         raise ModelError(
             f"The rate rule for {listing(random)} is not supported, because the count of "
             f"{causes[random[0]]} feeds back on it: it would be both continuous and random. If it "
@@ -129,11 +126,14 @@ def _check_inputs(scope: Scope) -> None:
         )
 
 
-def _changes_a_species(names: list[str]) -> ModelError:
+def _changes_a_species(names: list[str], options: Options) -> ModelError:
+    as_ode = (
+        'Load it with kinetics="ode", which makes a reaction of its gains and one of its losses.'
+    )
     return ModelError(
         f"A rate rule changes the species {listing(names)} continuously, which leaves the noise "
         "open.",
-        remedies=[_AS_ODE],
+        remedies=[Remedy(as_ode, options.with_kinetics("ode"))],
     )
 
 

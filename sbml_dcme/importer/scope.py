@@ -10,7 +10,7 @@ means its course, or stays a symbol that varies if it has to be integrated numer
 import math
 from collections.abc import Iterable, Mapping
 
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, Remedy
 from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.formulas import in_order, names_in
 from sbml_dcme.importer.limits import Growth, check_terms
@@ -287,14 +287,14 @@ class Scope:
 
     def _no_value(self, name: str, label: str) -> ModelError:
         if name in self.description.species:
-            return ModelError(
-                f"Species {name} has no initial amount. Give it one in the model, or with "
-                f'initial={{"{name}": 0}}.'
-            )
+            advice = f'Give it one in the model, or with initial={{"{name}": 0}}.'
+            remedy = Remedy(advice, {"initial": {**self.options.initial, name: 0}})
+            return ModelError(f"Species {name} has no initial amount.", remedies=[remedy])
         if name not in self.description.values:
             return ModelError(f"{name} is not declared, but {label} needs it. Add it to the model.")
         hint = " The time is written `time`." if name.lower() in ("t", "time") else ""
+        advice = f'Give it one in the model, or with parameters={{"{name}": 1}}.{hint}'
+        remedy = Remedy(advice, {"parameters": {**self.options.parameters, name: 1}})
         return ModelError(
-            f"Parameter {name} has no value, but {label} needs it. Give it one in the model, or "
-            f'with parameters={{"{name}": 1}}.{hint}'
+            f"Parameter {name} has no value, but {label} needs it.", remedies=[remedy]
         )

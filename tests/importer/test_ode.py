@@ -69,6 +69,8 @@ def test_a_bad_volume_is_refused(options, words):
         (case("nanomolar_gene"), {"concentration": "nM"}),
         (case("written_as_odes"), {}),
         ("A => 0.5 B; A; A = 4; B = 0", {}),
+        ("=> X; k; X = 0", {}),
+        ("=> X; 1", {}),
         ("S => P; S*P; S = 1e20; P = 1", {}),
     ],
 )
