@@ -30,7 +30,7 @@ from sbml_dcme.results.confidence import Estimate
 from sbml_dcme.results.distribution import MODES_HEADING, named_moments
 from sbml_dcme.results.names import ids_asked
 from sbml_dcme.results.result import findings_of
-from sbml_dcme.results.simulation import RUNS_HEADING
+from sbml_dcme.results.simulation import RUNS_HEADING, with_errors
 from sbml_dcme.results.time_course import COUNTS_HEADING, side_by_side
 
 _LONGEST_NAME = 200
@@ -184,7 +184,7 @@ def simulate(model: dcme.Model, options: Namespace) -> Report:
     result = dcme.simulate(model, *options.time, keep=options.keep, **method_options(options))
     report = Report(result, data={"info": result.info})
     report.say(title("Simulation", model), *findings_of(result))
-    report.show(RUNS_HEADING, side_by_side(result))
+    report.show(RUNS_HEADING, with_errors(result))
     for name in ("mean", "sd", "standard_error"):
         report.keep(name, getattr(result, name))
     _add_marginals(report, model, result, options, " over time, with a 99% band at each time")

@@ -15,7 +15,8 @@ METHODS = {
     "multilevel": "sbml_dcme.methods.listed.method:WithSolver",
     "petsc": "sbml_dcme.methods.cluster.method:Cluster",
     "tensor": "sbml_dcme.methods.tensor.method:Tensor",
-    "simulation": "sbml_dcme.methods.simulation:ExactRuns",
+    "simulation": "sbml_dcme.methods.simulation.method:ExactRuns",
+    "leap": "sbml_dcme.methods.simulation.method:Leaps",
 }
 
 

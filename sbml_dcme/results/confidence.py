@@ -40,19 +40,27 @@ class Estimate(float):
         return f"{value} ({lower} to {upper} with 99% confidence)"
 
 
-def estimated_probability(hits: int, runs: int) -> Estimate:
-    """With Clopper and Pearson's interval, which holds however few the hits are."""
+def estimated_probability(share: float, runs: int, bias: float = 0.0) -> Estimate:
+    """With Clopper and Pearson's interval, which holds however few the hits are.
+
+    It is widened by the `bias` of the runs' probabilities.
+    """
+    hits = round(share * runs, 6)
     lower = betaincinv(hits, runs - hits + 1, RISK / 2) if hits else 0.0
     upper = betaincinv(hits + 1, runs - hits, 1 - RISK / 2) if hits < runs else 1.0
-    share = hits / runs
-    return Estimate(share, math.sqrt(share * (1 - share) / runs), lower, upper)
+    error = math.sqrt(share * (1 - share) / runs)
+    return Estimate(share, error, max(0.0, lower - bias), min(1.0, upper + bias))
 
 
-def estimated_mean(values: Floats) -> Estimate:
-    """With Student's interval, which needs enough runs to have seen the tails."""
-    mean, sd = mean_and_sd(values)
-    error = sd / math.sqrt(len(values)) if len(values) > 1 else math.nan
-    reach = error * stdtrit(len(values) - 1, 1 - RISK / 2)
+def estimated_mean(values: Floats, runs: int | None = None, bias: float = 0.0) -> Estimate:
+    """With Student's interval, which needs enough runs to have seen the tails.
+
+    The values are worth so many independent `runs`. The interval is widened by the shift that
+    would change a normal law's probabilities by `bias`.
+    """
+    (mean, sd), runs = mean_and_sd(values), runs or len(values)
+    error = sd / math.sqrt(runs) if runs > 1 else math.nan
+    reach = error * stdtrit(runs - 1, 1 - RISK / 2) + bias * sd * math.sqrt(2 * math.pi)
     return Estimate(mean, error, mean - reach, mean + reach)
 
 
@@ -62,6 +70,11 @@ def mean_and_sd(values: Any) -> tuple[Any, Any]:
         origin = np.nan_to_num(values[..., :1].astype(np.float64), posinf=0, neginf=0)
         gaps = values - origin
         return origin[..., 0] + gaps.mean(axis=-1), gaps.std(axis=-1, ddof=gaps.shape[-1] > 1)
+
+
+def two_digits(error: float) -> float:
+    """A standard error as it is shown."""
+    return float(f"{error:.2g}")
 
 
 def band(hits: Integers, runs: int) -> tuple[Floats, Floats]:

@@ -26,8 +26,9 @@ class FirstPassage(Result):
     """The `probability` of ever reaching `target`, and the `mean` and `sd` of the time it takes.
 
     Both are infinite if the target may never be reached. `error_estimate` is the estimated relative
-    error of the three, and `error_bound` the proved one of the first two, or NaN. `note` says in
-    words what was found, and `info` what the solve did.
+    error of the three, and `error_bound` the proved one of the first two, or NaN. From runs,
+    `error_estimate` is instead the largest error of the probability of having arrived. `note` says
+    in words what was found, and `info` what the solve did.
     """
 
     def __init__(
@@ -77,14 +78,16 @@ class FirstPassage(Result):
         return text if len(text) <= 60 else text[:57] + "..."
 
     def _summary(self) -> str:
+        digits = 4 if "runs" in self.info else 7
         if self.probability == 0 and not self.info.get("reachable", True):
             return "never reached" if not self.error_estimate else "no path found"
         if math.isnan(self.mean):
             last = self.cdf.iloc[-1]
-            return f"reached by time {last.name:g} with probability {last['probability']:.7g}"
+            chance = f"{last['probability']:.{digits}g}"
+            return f"reached by time {last.name:g} with probability {chance}"
         if math.isinf(self.mean):
-            return f"reached with probability {self.probability:.7g}, mean time infinite"
-        return f"mean time {self.mean:.7g}, sd {self.sd:.7g}"
+            return f"reached with probability {self.probability:.{digits}g}, mean time infinite"
+        return f"mean time {self.mean:.{digits}g}, sd {self.sd:.{digits}g}"
 
     def _cdf_at_hand(self) -> dict[str, pd.DataFrame]:
         """The distribution by its name, unless it is yet to be computed and that may take long."""
@@ -99,11 +102,16 @@ class FirstPassage(Result):
             "Mean time": self.mean,
             "Standard deviation of the time": self.sd,
         }
-        findings = [f"Target: {self.target}"]
+        findings, digits = [f"Target: {self.target}"], 4 if "runs" in self.info else 10
         for label, value in values.items():
-            text = f"{value:.10g}".replace("inf", "infinite").replace("nan", "unknown")
+            text = f"{value:.{digits}g}".replace("inf", "infinite").replace("nan", "unknown")
             findings.append(f"{label}: {text}")
-        if not math.isnan(self.error_bound):
+        if "runs" in self.info:
+            findings.append(
+                f"Error of the probability of having arrived, by any time: about "
+                f"{self.error_estimate:.2g} (with 99% confidence, not proved)."
+            )
+        elif not math.isnan(self.error_bound):
             findings.append(
                 f"Relative error of the probability and the mean: at most "
                 f"{rounded_up(self.error_bound)} (proved)."

@@ -127,7 +127,8 @@ def page_of(result: Result) -> Page:
     record = record_of(result)
     with collecting() as caught:
         tables, pictures = result._page_tables(), rendered(result._pictures())
-    title = f"{record.task.replace('_', ' ').capitalize()} of {record.name}"
+    subject = "simulation" if record.task == "simulate" else record.task.replace("_", " ")
+    title = f"{subject.capitalize()} of {record.name}"
     warnings = list(dict.fromkeys([*result._warnings, *map(str, caught)]))
     return Page(title, record.model, result._findings(), tables, pictures, warnings)
 

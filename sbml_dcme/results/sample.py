@@ -1,4 +1,4 @@
-"""A distribution that is held as the counts of independent runs."""
+"""A distribution that is held as the counts of runs."""
 
 import math
 from collections.abc import Sequence
@@ -24,25 +24,41 @@ NOTHING_PROVED = "These are estimates: a state that no run met may still matter 
 
 
 class Sample(Listed):
-    """The counts of so many `runs`. Its states are the runs, repeats included.
+    """Counts that runs have met, repeats included. They are worth so many independent `runs`.
 
-    Questions are answered with an `Estimate`.
+    Questions are answered with an `Estimate`. Where the method gives an `accuracy`, that is the
+    error of P(X <= x), and includes the `bias` of leaps.
     """
 
     kind, table_name = "sample", "runs"
+    measure = (
+        "That is the error of the probability that a species has at most a given count. It holds "
+        "with 99% confidence, and says nothing of events that are rarer than it."
+    )
     runs: int
 
-    def __init__(self, network: Network, counts: NDArray[Any], time: float | None) -> None:
-        self.runs = len(counts)
-        shares = np.broadcast_to(1 / self.runs, self.runs)
-        super().__init__(network, counts, shares, Accuracy(), time)
+    def __init__(
+        self,
+        network: Network,
+        counts: NDArray[Any],
+        time: float | None,
+        accuracy: Accuracy | None = None,
+        bias: float = 0.0,
+        runs: int | None = None,
+    ) -> None:
+        self.runs, self.bias, self.has_accuracy = runs or len(counts), bias, accuracy is not None
+        shares = np.broadcast_to(1 / len(counts), len(counts))
+        super().__init__(network, counts, shares, accuracy or Accuracy(), time)
 
     @cached_property
     def accuracy(self) -> Accuracy:
-        """Half the summed standard errors, and half of Good and Turing's unseen probability.
+        """The method's, or else one for the landscape of all species.
 
-        That is for the landscape of all species, and is near 1 where few runs share a state.
+        That is half the summed standard errors and half of Good and Turing's unseen probability.
+        It is near 1 where few runs share a state.
         """
+        if self.has_accuracy:
+            return self._accuracy
         hits = self.landscape()["probability"].to_numpy() * self.runs
         noise = np.sqrt(hits * (1 - hits / self.runs)).sum() + (hits < 1.5).sum()
         return Accuracy(min(1.0, float(noise) / (2 * self.runs)))
@@ -58,8 +74,9 @@ class Sample(Listed):
         probability above `attrs["unseen_upper"]`.
         """
         table = self._shares(names, ("lower", "upper"))
-        hits = np.rint(table["probability"].to_numpy() * self.runs).astype(np.int64)
-        lower, upper = band(np.append(hits, 0), self.runs)
+        hits = np.append(table["probability"].to_numpy() * self.runs, 0).round(6)
+        lower = band(np.floor(hits).astype(np.int64), self.runs)[0]
+        upper = band(np.ceil(hits).astype(np.int64), self.runs)[1]
         table = table.assign(lower=lower[:-1], upper=upper[:-1])
         table.attrs["unseen_upper"] = float(upper[-1])
         return table
@@ -83,14 +100,19 @@ class Sample(Listed):
                 f"None of the {self.runs:,} runs meets {condition.text[:80]!r}. Check the "
                 "condition; if it is only rare, raise `runs`."
             )
-        return type(self)(self.network, self.states[holds], self.time)
+        share, accuracy = float(holds.mean()), None
+        if self.has_accuracy:
+            sampling = (self.accuracy.estimate - self.bias) / math.sqrt(share)
+            accuracy = Accuracy(float(np.minimum(1.0, sampling + self.bias / share)))
+        runs, bias = max(1, round(share * self.runs)), min(1.0, self.bias / share)
+        return type(self)(self.network, self.states[holds], self.time, accuracy, bias, runs)
 
     def answer(self, question: Question) -> Estimate:
         """If no run meets a condition, a warning gives the limit of its probability."""
         values = self.values(question.expression)
         if not question.is_condition:
-            return estimated_mean(values)
-        estimate = estimated_probability(int(np.count_nonzero(values)), self.runs)
+            return estimated_mean(values, self.runs, self.bias)
+        estimate = estimated_probability(float(np.mean(values != 0)), self.runs, self.bias)
         if estimate == 0:
             warn(
                 f"None of the {self.runs:,} runs met {question.text[:80]!r}. Its probability need "
@@ -113,16 +135,22 @@ class Sample(Listed):
         return Noise(0.0, runs=self.runs)
 
     def extent(self) -> str:
-        return f"{self.runs:,} runs"
+        size = len(self.states)
+        return f"{size:,} runs" if self.time is not None else f"{size:,} samples from runs"
 
     def summary(self) -> str:
-        return f"{self.extent()} of {species_in_brief(self.network)}"
+        error = f", {self.accuracy.in_brief()}" if self.has_accuracy else ""
+        return f"{self.extent()} of {species_in_brief(self.network)}{error}"
 
     def findings(self, tol: float | None) -> list[str]:
-        return [f"{self.extent()}.", NOTHING_PROVED]
+        error = super().findings(tol) if self.has_accuracy else []
+        return [f"{self.extent()}.", *error, NOTHING_PROVED]
 
     def table(self) -> LongTable:
-        return in_parts(self.runs, lambda rows: self.rows(rows).drop(columns="probability"))
+        return in_parts(len(self.states), lambda rows: self.rows(rows).drop(columns="probability"))
+
+    def details(self) -> dict[str, Any]:
+        return {"bias": self.bias, "runs": self.runs} if self.has_accuracy else {}
 
     @classmethod
     def reopened(
@@ -133,7 +161,8 @@ class Sample(Listed):
         table: pd.DataFrame,
         details: dict[str, Any],
     ) -> Self:
-        return cls(network, counts_in(in_species_order(table, network), network), time)
+        given = (accuracy, details["bias"], details["runs"]) if "bias" in details else ()
+        return cls(network, counts_in(in_species_order(table, network), network), time, *given)
 
     @property
     def _unbiasing(self) -> float:
@@ -141,7 +170,7 @@ class Sample(Listed):
 
     def _shares(self, names: Sequence[str], ours: Sequence[str] = ()) -> pd.DataFrame:
         counts, sums = self.tally([formula_of(name, self.network) for name in names])
-        table = self.labelled(names, counts, np.rint(sums * self.runs) / self.runs)
+        table = self.labelled(names, counts, np.rint(sums * len(self.states)) / len(self.states))
         columns = [column_name(name, self.network, ours) for name in names]
         return table.set_axis([*columns, "probability"], axis=1)
 

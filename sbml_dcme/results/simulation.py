@@ -6,31 +6,40 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats
+from sbml_dcme.errors import ModelError
 from sbml_dcme.network.network import Network
-from sbml_dcme.results.confidence import (
-    mean_and_sd,
-)
+from sbml_dcme.options import check_whole
+from sbml_dcme.results.accuracy import Accuracy
+from sbml_dcme.results.confidence import mean_and_sd, two_digits
 from sbml_dcme.results.distribution import Distribution
-from sbml_dcme.results.names import column_name, formula_of, species_in_brief
+from sbml_dcme.results.names import column_name, formula_of, ids_asked, species_in_brief
 from sbml_dcme.results.records import Record
+from sbml_dcme.results.result import Picture
 from sbml_dcme.results.sample import NOTHING_PROVED, Sample, counts_in
 from sbml_dcme.results.tables import LongTable, check_keys, in_parts, sorted_by
 from sbml_dcme.results.time_course import TimeCourse, means_and_sds, side_by_side
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 RUNS_HEADING = "Molecule counts, with the standard error of each mean"
+
+_VALUES_AT_ONCE = 1 << 20
+_MOST_SPECIES_WITH_PATHS = 4
 
 
 class Simulation(TimeCourse):
     """The counts of independent runs at each reported time.
 
-    `mean` and `sd` are those of the runs. `info` has the number of `runs` and the `seed`.
+    `mean` and `sd` are those of the runs. `info` has the number of `runs` and the `seed`. A method
+    that estimates the error of P(X <= x) gives `errors`: by time, that and the bias in it.
     """
 
     _headings = (("mean", "mean"), ("standard_error", "error"), ("sd", "sd"))
@@ -42,9 +51,13 @@ class Simulation(TimeCourse):
         times: Floats,
         counts: NDArray[Any],
         info: dict[str, Any],
+        errors: Any = None,
     ) -> None:
-        moments = zip(networks, counts, times.tolist(), strict=True)
-        self._counts, self._laws = counts, [Sample(*moment) for moment in moments]
+        self._counts, self._laws = counts, []
+        self._errors = [] if errors is None else np.asarray(errors).tolist()
+        for place, moment in enumerate(zip(networks, counts, times.tolist(), strict=True)):
+            error, bias = self._errors[place] if self._errors else (None, 0.0)
+            self._laws.append(Sample(*moment, None if error is None else Accuracy(error), bias))
         super().__init__(network, [Distribution(law) for law in self._laws], info)
 
     @cached_property
@@ -61,6 +74,23 @@ class Simulation(TimeCourse):
             table[self._column(name)] = self._values(name).T.ravel()
         return table
 
+    def plot(self, *species: str, paths: int = 0, **options: Any) -> Axes:
+        """Draw as `TimeCourse.plot` does; or, instead of the means, so many single `paths`.
+
+        Runs of an oscillator drift out of step, so their mean looks damped although no run is.
+        """
+        if not paths:
+            return super().plot(*species, **options)
+        from sbml_dcme.results.time_plots import plot_paths
+
+        if options.pop("heatmap", False):
+            raise ModelError("A heat map shows no single paths. Leave out `paths` or `heatmap`.")
+        paths, network = check_whole("paths", paths, most=self._counts.shape[1]), self._network
+        names = ids_asked(species or self._widest(_MOST_SPECIES_WITH_PATHS), network)
+        curves = {network.label(name): self._values(name)[:, :paths] for name in names}
+        ax, log = options.pop("ax", None), options.pop("log", False)
+        return plot_paths(self._times.to_numpy(), curves, ax, log, options)
+
     @cached_property
     def _names(self) -> list[str]:
         return list(means_and_sds(self._snapshots[0]))
@@ -68,17 +98,22 @@ class Simulation(TimeCourse):
     def _column(self, name: str) -> str:
         return column_name(name, self._network, ("run",))
 
-    def _values(self, name: str) -> NDArray[Any]:
+    def _values(self, name: str, times: slice = slice(None)) -> NDArray[Any]:
         """By time and run."""
         if name in self._network.species:
-            return self._counts[:, :, self._network.species.index(name)]
-        return np.array([law.column(formula_of(name, law.network)) for law in self._laws])
+            return self._counts[times, :, self._network.species.index(name)]
+        return np.array([law.column(formula_of(name, law.network)) for law in self._laws[times]])
 
     @cached_property
     def _tables(self) -> NDArray[Any]:
-        """The mean and the sd, by time and name."""
-        columns = [mean_and_sd(self._values(name)) for name in self._names]
-        return np.moveaxis(np.reshape(columns, (len(columns), 2, len(self._times))), 0, -1)
+        """The mean and the sd, by time and name. A few times are taken at once, to save memory."""
+        tables = np.empty((2, len(self._times), len(self._names)))
+        size = max(1, _VALUES_AT_ONCE // self._counts.shape[1])
+        for first in range(0, len(self._times), size):
+            times = slice(first, first + size)
+            for column, name in enumerate(self._names):
+                tables[:, times, column] = mean_and_sd(self._values(name, times))
+        return tables
 
     def _table(self, which: int) -> pd.DataFrame:
         return pd.DataFrame(self._tables[which], self._times, self._names)
@@ -96,22 +131,34 @@ class Simulation(TimeCourse):
         first, last, count = self._times[0], self._times[-1], len(self._times)
         span = f"time {last:g}" if count == 1 else f"{count} times from {first:g} to {last:g}"
         runs = self._counts.shape[1]
-        return f"{species_in_brief(self._network)} at {span}, {runs:,} run{'s' * (runs != 1)}"
+        size = f"{runs:,} run{'s' * (runs != 1)}"
+        error = f", {self._worst().in_brief()}" if self._errors else ""
+        return f"{species_in_brief(self._network)} at {span}, {size}{error}"
 
     def _findings(self) -> list[str]:
         info = self.info
         done = f"{info['runs']:,} runs with the seed {info['seed']}, {info['firings']:,} firings."
-        return [done, NOTHING_PROVED]
+        if "exact_firings" in info:
+            done += f" Leaps stood for all but {info['exact_firings']:,} of them."
+        return [done, *(super()._findings() if self._errors else ()), NOTHING_PROVED]
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
-        return {RUNS_HEADING: side_by_side(self)}
+        return {RUNS_HEADING: with_errors(self)}
+
+    def _pictures(self) -> dict[str, Picture]:
+        def draw_path(figure: Any) -> None:
+            self.plot(paths=1, ax=figure.subplots())
+
+        return super()._pictures() | ({"One run": draw_path} if len(self._times) > 1 else {})
 
     def _record(self) -> Record:
         tables: dict[str, pd.DataFrame | LongTable] = {
             name: getattr(self, name) for name in ("mean", "sd", "standard_error")
         }
         tables["paths"] = in_parts(math.prod(self._counts.shape[:2]), self._rows)
-        details = {"network": self._network, "parameters": self._changes()}
+        details: dict[str, Any] = {"network": self._network, "parameters": self._changes()}
+        if self._errors:
+            tables["errors"], details["errors"] = self.errors, self._errors
         return Record("simulate", self._network.name, {"info": self.info}, tables, details)
 
     @classmethod
@@ -128,4 +175,12 @@ class Simulation(TimeCourse):
             paths[[column_name(x, network, ("run",)) for x in network.species]], network
         )
         counts = counts.reshape(record.figures["info"]["runs"], len(times), len(network.species))
-        return cls(network, networks, times, counts.swapaxes(0, 1), record.figures["info"])
+        info, errors = record.figures["info"], record.details.get("errors")
+        return cls(network, networks, times, counts.swapaxes(0, 1), info, errors)
+
+
+def with_errors(simulation: Simulation) -> pd.DataFrame:
+    """A table for people: each species' mean, its standard error to two digits, and its sd."""
+    table = side_by_side(simulation)
+    table.iloc[:, 1::3] = table.iloc[:, 1::3].map(two_digits)
+    return table

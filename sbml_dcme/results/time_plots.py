@@ -47,6 +47,28 @@ def plot_means(
     return ax
 
 
+def plot_paths(
+    times: np.ndarray, curves: dict[str, np.ndarray], ax: Axes | None, log: bool, style: Style
+) -> Axes:
+    """Draw each name's values by time (rows) and run (columns), in one colour per name."""
+    ax = axes_or_new(ax)
+    for place, (name, values) in enumerate(curves.items()):
+        faint = {"alpha": max(0.2, values.shape[1] ** -0.5), "linewidth": 1.0}
+        with styled(style):
+            look = curve_style(ax, style, name, place, len(curves), **faint)
+            first = ax.plot(times, values[:, 0], **look)[0]
+        for column in values.T[1:]:
+            line = ax.plot(times, column, color=first.get_color())[0]
+            line.update_from(first)
+            line.set_label("_another run")
+    if log and any((values > 0).any() for values in curves.values()):
+        ax.set_yscale("log")
+    add_legend(ax)
+    ax.set_ylabel("molecules in single runs")
+    _label_time(ax, times)
+    return ax
+
+
 def curve_style(ax: Axes, style: Style, name: str, place: int, count: int, **more: Any) -> Style:
     """For one of several curves in the user's style. In one colour, they differ by dashes."""
     dashes = _DASHES[place % len(_DASHES)] if {"color", "c"} & style.keys() else "-"

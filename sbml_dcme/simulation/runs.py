@@ -184,13 +184,6 @@ class Simulator:
             yield _Stretch(epoch.start, epoch.end, epoch.due(times), network, tables, epoch.event)
 
 
-def run(
-    network: Network, starts: Integers, times: Floats, seed: int, max_firings: int
-) -> tuple[NDArray[Any], list[Network], int]:
-    """The counts, the networks and the firings of exact runs."""
-    return Simulator(network).run(starts, times, seed, max_firings)[:3]
-
-
 class _Batch:
     """Runs that one thread takes through time together."""
 

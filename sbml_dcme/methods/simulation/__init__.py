@@ -1,0 +1,1 @@
+"""The methods "simulation" and "leap", which answer from runs of the model."""

@@ -1,0 +1,171 @@
+"""The runs that one call makes: their seeds, their starts, and the work that they may take."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    Remedy,
+    StateSpaceTooLargeError,
+    collecting,
+    warn,
+)
+from sbml_dcme.importer.model import network_of
+from sbml_dcme.machine import thread_count, usable_memory
+from sbml_dcme.methods.approximate import effort_of
+from sbml_dcme.methods.problem import Problem
+from sbml_dcme.methods.start import start_of
+from sbml_dcme.options import check_whole, random_numbers
+from sbml_dcme.progress import showing
+from sbml_dcme.simulation.runs import Runs, Simulator, TooManyFirings
+from sbml_dcme.statespace.events import starting_states
+
+WORK_PER_EFFORT = 7e10
+"""Half a minute on two cores, in the units of `simulation/runs.py`."""
+
+FEWEST_RUNS = 30
+"""Fewer tell next to nothing of a distribution, so an effort that allows no more is refused."""
+
+_WORK_PER_HOUR = 3.6e12
+_LONGEST_HOURS = 8
+"""Runs that the user has counted out are refused if they would take longer, unless `effort` says
+that this is meant."""
+_PILOT_RUNS = 4
+_ALWAYS_FITS = 1 << 26
+_MOST_FIRINGS = 10**9
+
+
+class Job:
+    """The runs for a problem. `runs` is the number that the user asked for, or None.
+
+    `work` is what has been spent of the `budget`.
+    """
+
+    def __init__(self, problem: Problem, leaps: bool, simulator: Simulator | None = None) -> None:
+        options, self.problem, self.leaps = problem.options, problem, leaps
+        self.simulator = simulator or Simulator(problem.network)
+        self.network = self.simulator.network
+        self.runs = check_whole("runs", options["runs"]) if "runs" in options else None
+        self.max_firings = check_whole("max_firings", options.get("max_firings", _MOST_FIRINGS))
+        seed = options.get("seed")
+        random = random_numbers(seed)
+        self.seed = int(seed if isinstance(seed, Integral) else random.integers(2**53))
+        self.random = np.random.default_rng([self.seed, 1])
+        self.budget, self.work = WORK_PER_EFFORT * effort_of(problem), 0.0
+
+    @property
+    def left(self) -> float:
+        """The work that may still be spent."""
+        return self.budget - self.work
+
+    def starts(self, runs: int) -> Integers:
+        """The counts of so many runs at time 0."""
+        given = self.problem.options.get("initial_distribution")
+        if given is None:
+            return starting_states(self.network, runs, self.random)
+        origin = start_of(self.network, given, network_of(self.problem.model))
+        if (inherited := origin.bound + origin.estimate) > 0.25 / math.sqrt(runs):
+            warn(
+                f"`initial_distribution` may be off by {inherited:.1e}, which the errors of these "
+                "runs leave out. Compute it more accurately.",
+                AccuracyWarning,
+            )
+        return origin.states[self.random.choice(len(origin.states), runs, p=origin.probabilities)]
+
+    def run(
+        self,
+        starts: Integers,
+        times: Floats,
+        fineness: float | None,
+        allowance: float = math.inf,
+        simulator: Simulator | None = None,
+    ) -> Runs:
+        """New runs. One that takes more work than its `allowance` raises `TooManyFirings`."""
+        simulator = simulator or self.simulator
+        most = int(min(self.max_firings, max(1.0, allowance / simulator.work_per_firing)))
+        try:
+            runs = simulator.run(starts, times, self.random.integers(2**62), most, fineness)
+        except TooManyFirings as error:
+            self.work += min(allowance, error.needs)
+            if most < self.max_firings:
+                raise Unaffordable(error.needs) from None
+            raise
+        self.work += runs.work + runs.overhead
+        return runs
+
+    def pilot(self, times: Floats, fineness: float | None, allowance: float) -> Runs:
+        """A few runs that only show the work, and so give no warnings."""
+        with collecting(), showing(False):
+            starts = self.starts(min(_PILOT_RUNS, self.runs or _PILOT_RUNS))
+            return self.run(starts, times, fineness, allowance)
+
+    @property
+    def allowance(self) -> float:
+        """The most work that one of the result's runs may take."""
+        return self.most_work / (self.runs or FEWEST_RUNS)
+
+    @property
+    def most_work(self) -> float:
+        """What may be spent at all. It is more than the budget where the user gave only `runs`."""
+        if self.runs and "effort" not in self.problem.options:
+            return _LONGEST_HOURS * _WORK_PER_HOUR * thread_count()
+        return self.budget
+
+    def refusal(self, work_per_run: float) -> ConvergenceError:
+        """The error for runs that would take too long."""
+        runs = self.runs or FEWEST_RUNS
+        hours = runs * work_per_run / (_WORK_PER_HOUR * thread_count())
+        length = f"{hours / 24:.2g} days" if hours > 48 else f"{hours:.2g} hours"
+        length = length if hours > 1 else f"{60 * hours:.2g} minutes"
+        remedies = [Remedy("Choose an earlier end, or hold abundant species with `fixed`.")]
+        if self.runs and (fewer := int(min(self.most_work, self.budget * 100) / work_per_run / 2)):
+            remedies.append(Remedy(f"Lower `runs`, as to runs={fewer}.", {"runs": fewer}))
+        if hours < math.inf:
+            effort = float(f"{3 * runs * work_per_run / WORK_PER_EFFORT:.1g}")
+            remedies.append(Remedy(f"Or allow that with effort={effort:g}.", {"effort": effort}))
+        pace = f"would take about {length}" if hours < math.inf else "would never end"
+        return ConvergenceError(
+            f"{'' if self.runs else 'Even '}{runs:,} runs {pace}, since reactions fire so often.",
+            remedies=remedies,
+        )
+
+    def most_runs(self, times: int) -> float:
+        """How many runs fit in memory, if the counts of each are kept at so many times.
+
+        Raises if those that the user asked for do not.
+        """
+        species = len(self.network.species)
+        each = (4 * times * species + 8 * species + 64) * (2 if self.leaps else 1)
+        if self.runs and self.runs * each <= _ALWAYS_FITS:
+            return self.runs
+        most = usable_memory() // each
+        if (runs := self.runs or FEWEST_RUNS) > most:
+            fewer = max(1, most // 2)
+            raise StateSpaceTooLargeError(
+                f"The counts of {runs:,} runs at {times:,} times would take "
+                f"{runs * each / 1e9:.3g} GB, more than is free.",
+                remedies=[
+                    Remedy(f"Lower `runs`, as to runs={fewer}.", {"runs": fewer}),
+                    Remedy("Or ask for fewer times."),
+                ],
+            )
+        return self.runs or max(FEWEST_RUNS, most // 2)
+
+    def info(self, runs: Runs) -> dict[str, Any]:
+        """What every result says of the runs that it is made of."""
+        firings = runs.firings + round(runs.leapt)
+        info = {"runs": len(runs.arrivals), "seed": self.seed, "firings": firings}
+        return info | ({"exact_firings": runs.firings} if self.leaps else {})
+
+
+class Unaffordable(Exception):
+    """A run has used up its allowance. It `needs` about so much work."""
+
+    def __init__(self, needs: float) -> None:
+        super().__init__(needs)
+        self.needs = needs
