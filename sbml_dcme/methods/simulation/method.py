@@ -32,7 +32,7 @@ class ExactRuns(Method):
         "simulate": (*_COMMON, "initial_distribution"),
         "time_course": (*_COMMON, "initial_distribution"),
         "steady_state": _COMMON,
-        "first_passage": _COMMON,
+        "first_passage": (*_COMMON, "initial_distribution"),
     }
     default_tol = advised_tol = ROUGH
     leaps = False
