@@ -63,7 +63,7 @@ class Bursts:
     def within_sizes(self) -> Integers:
         """The states at which the bursts end without passing a size, each once."""
         if self._network.state_events:
-            ends = self._through_events(slopes=False)[1]
+            ends = self.outcomes()[1]
             return ends[~self._rules.passed(ends).any(axis=1)]
         fits = np.flatnonzero(self.room >= 0)
         fits = fits[np.argsort(-self.room[fits], kind="stable")]
@@ -93,7 +93,8 @@ class Bursts:
         return matrix, Firings.joined(exits)
 
     def _with_events(self, rates: Floats, slopes: bool) -> tuple[sparse.csr_array, Firings]:
-        chances, ends, beyond, lengths = self._through_events(slopes)
+        matrix, ends, beyond, lengths = self.outcomes(slopes)
+        chances = matrix.tocoo()
         passed, places = self._rules.passed(ends), np.full(len(ends), -1)
         inside, pack = ~passed.any(axis=1), self._rules.packing.pack
         listed, wanted = comparable(pack(self._states)), comparable(pack(ends[inside]))
@@ -109,7 +110,7 @@ class Bursts:
         exits = Firings.joined([exits, self._exits(rates * beyond, lengths)]).lumped()
         return sparse.csr_array(entries, (len(self._states),) * 2), exits
 
-    def _through_events(self, slopes: bool) -> tuple[sparse.coo_array, Integers, Floats, Integers]:
+    def outcomes(self, slopes: bool = False) -> tuple[sparse.csr_array, Integers, Floats, Integers]:
         """The chance from each source (rows) to each of some ends (columns), and those ends.
 
         Also by source, the chance of the sizes that are not followed, and the least of those.
@@ -140,7 +141,7 @@ class Bursts:
         beyond = (law.tail_slopes if slopes else law.tail)(
             lengths, *(one[kinds, 0] for one in parameters)
         )
-        return (landing @ ending).tocoo(), ends[distinct], beyond, lengths
+        return landing @ ending, ends[distinct], beyond, lengths
 
     def _law(self) -> tuple[Any, list[Floats], NDArray[np.intp]]:
         """The law, a column of each parameter's distinct values, and each source's row in them."""

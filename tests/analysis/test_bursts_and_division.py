@@ -161,3 +161,9 @@ def test_a_likelihood_follows_one_order_of_priority():
     text = (MODELS / "mixed_priorities.ant").read_text() + "=> Alarm; k; k = 2"
     cells = pd.DataFrame({"time": [2.0], "Alarm": [0]})
     assert dcme.log_likelihood(text, cells) == pytest.approx(-2, rel=1e-5)
+
+
+def test_the_density_of_a_passage_sees_bursts_from_the_start():
+    model = dcme.load("J: => P; 1 + time; P = 0", bursts={"J": 1})
+    density = dcme.first_passage(model, "P >= 3", times=[0, 1]).cdf["density"]
+    assert density.iloc[0] == pytest.approx(1 / 8)

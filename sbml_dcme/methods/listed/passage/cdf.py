@@ -17,14 +17,16 @@ from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.transient.arrival import SMALLEST, arrival
+from sbml_dcme.statespace.bursts import Bursts
 from sbml_dcme.statespace.space import space_of
-from sbml_dcme.statespace.transitions import assemble
+from sbml_dcme.statespace.transitions import Transitions, assemble
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.refinement import Refinement
 from sbml_dcme.truncation.states import Solved
 from sbml_dcme.truncation.tightening import Tightening
 
 _POINTS = 51
+_MOST_BURST_SOURCES = 1000
 _MOST_RETRIES = 3
 _MOST_GROWN = 2_000_000
 
@@ -138,9 +140,33 @@ def _reading(moment: Moment, groups: Groups, target: Expr) -> tuple[float, float
         exits = transitions.exits
         arrives = evaluate_on_states(target, network.species, exits.destination) != 0
         density = float(chances @ (transitions.rates @ (space.evaluate(target) != 0)))
-        density += float(chances[exits.source] @ (exits.rate * arrives))
+        flows = chances[exits.source] * exits.rate
+        is_burst = np.isin(exits.channel, list(network.bursts))
+        density += float(flows @ (arrives & ~is_burst))
+        leaving = np.bincount(exits.source, flows * is_burst, len(space))
+        density += _arriving_in_bursts(transitions, chances, leaving, target)
     chance = min(1.0, float(probabilities[inside].sum()))
     return chance, density, min(1.0, moment.bound), moment.rounding
+
+
+def _arriving_in_bursts(
+    transitions: Transitions, chances: Floats, leaving: Floats, target: Expr
+) -> float:
+    """The flow into unlisted states of the target, from the states that most bursts leave.
+
+    An exit lumps many sizes, so it does not say where they land. It matters where the states have
+    had no time to spread: at the start, and after an event.
+    """
+    space, network, flow = transitions.space, transitions.space.network, 0.0
+    chosen = np.zeros(len(space), bool)
+    chosen[np.argsort(-leaving)[:_MOST_BURST_SOURCES]] = True
+    for channel in network.bursts:
+        rates = chances * space.evaluate(transitions.laws[channel])
+        bursts = Bursts(space.rules, network, channel, space.states, chosen & (rates > 0))
+        shares, ends, *_ = bursts.outcomes()
+        arrives = evaluate_on_states(target, network.species, ends) != 0
+        flow += float(rates[bursts.sources] @ (shares @ (arrives & (space.locate(ends) < 0))))
+    return flow
 
 
 def warn_of_error(table: pd.DataFrame, tol: float) -> None:
