@@ -85,6 +85,10 @@ USUAL = {
         "=> A; 2 + sqrt(B)*ln(2 + B)/3; => B; ln(1 + A^2 + B); A => ; A; B => ; B; A = 0; B = 0",
         [30, 30],
     ),
+    "root of a quotient": (
+        "=> A; 2; A => ; A; => B; A^1.5/(1 + A); B => ; B; A = 0; B = 0",
+        [20, 20],
+    ),
     "Gompertz": ("=> X; 1 + 3*X; X => ; X*ln(1 + X); X = 3", [60]),
     "bursts_stable_dimer": (case("bursts_stable_dimer"), [70]),
     "removal by a scarce catalyst": (

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbml_dcme.arrays import Floats
-from sbml_dcme.network.algebra import times
+from sbml_dcme.network.algebra import over, times
 from sbml_dcme.network.expression import ONE, Expr, apply, symbol, walk
 from sbml_dcme.network.operators import OPERATORS
 
@@ -52,14 +52,20 @@ class Expansion:
         return [Term(polynomial, factor) for factor, polynomial in polynomials.items()]
 
     def _split(self, powers: Powers, denominator: Expr) -> tuple[tuple[int, ...], Expr]:
-        """The whole powers by which a quotient grows, and the quotient without them."""
+        """The whole powers by which a quotient grows, and the quotient without them.
+
+        A root by which it grows stays in front of the rest, which is then bounded.
+        """
         below = zip(*(key[0] for key in self._expand(denominator)), strict=True)
-        exponents, numerator = [], ONE
+        exponents, numerator, roots = [], ONE, ONE
         for name, power, others in zip(self._free, powers, below, strict=True):
-            exponents.append(int(min(max(power - max(0, *others), 0), _HIGHEST_POWER)))
-            if power != exponents[-1]:
-                numerator = times(numerator, symbol(name) ** (power - exponents[-1]))
-        return tuple(exponents), numerator if denominator is ONE else numerator / denominator
+            balanced = min(power, max(0, *others))
+            exponents.append(int(min(power - balanced, _HIGHEST_POWER)))
+            if balanced:
+                numerator = times(numerator, symbol(name) ** balanced)
+            if left := power - balanced - exponents[-1]:
+                roots = times(roots, symbol(name) ** left)
+        return tuple(exponents), times(roots, over(numerator, denominator))
 
     def _expand(self, root: Expr) -> Sum:
         if root not in self._sums:
