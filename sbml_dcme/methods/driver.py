@@ -48,7 +48,8 @@ def answer(method: Method, problem: Problem) -> Any:
         result = getattr(method, problem.task)(problem)
     except (StateSpaceTooLargeError, ConvergenceError, UnsuitableError) as refusal:
         # What is known to work comes before what needs the user's thought.
-        remedies = refusal.remedies + _other_methods(method, problem)
+        remedies = [one for one in refusal.remedies if _suits(one, problem.task)]
+        remedies += _other_methods(method, problem)
         refusal.remedies = sorted(remedies, key=lambda remedy: remedy.options is None)
         raise
     about = {"method": method.name, "seconds": time.perf_counter() - began, "version": __version__}
@@ -89,6 +90,12 @@ def adapted(method: Method, problem: Problem) -> Problem | None:
     options = {name: value for name, value in problem.options.items() if name in taken}
     problem = as_asked(method, replace(problem, options=options, hint=None, memory=None))
     return None if method.obstacles(problem) else problem
+
+
+def _suits(remedy: Remedy, task: str) -> bool:
+    """A solver may advise a method that the task does not have, as it knows nothing of tasks."""
+    name = (remedy.options or {}).get("method")
+    return name is None or any(method.name == name for method in methods_for(task))
 
 
 def _other_methods(failed: Method, problem: Problem) -> list[Remedy]:

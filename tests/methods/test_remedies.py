@@ -7,6 +7,7 @@ import pytest
 import sbml_dcme as dcme
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.registry import method_named
+from sbml_dcme.solvers.multilevel.levels import USE_DIRECT
 from tests.cases import case
 
 PLAIN = "=> X; 20; X => ; X; X = 0"
@@ -80,3 +81,13 @@ def test_tensor_trains_are_not_advised_for_a_ring_of_abundant_species():
     )
     problem = Problem.of("steady_state", genes, None, None, {}, tol=1e-4)
     assert method_named("tensor").cost(problem) == float("inf")
+
+
+def test_a_solver_advises_no_method_that_the_analysis_lacks(monkeypatch):
+    def fail(*arguments):
+        raise dcme.ConvergenceError("It does not converge.", remedies=[USE_DIRECT])
+
+    monkeypatch.setattr("sbml_dcme.methods.listed.passage.absorption.absorbing", fail)
+    with pytest.raises(dcme.ConvergenceError) as refusal:
+        dcme.first_passage("=> X; 1; X = 0", "X > 3")
+    assert "direct" not in str(refusal.value)
