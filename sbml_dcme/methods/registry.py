@@ -17,6 +17,7 @@ METHODS = {
     "tensor": "sbml_dcme.methods.tensor.method:Tensor",
     "simulation": "sbml_dcme.methods.simulation.method:ExactRuns",
     "leap": "sbml_dcme.methods.simulation.method:Leaps",
+    "lna": "sbml_dcme.methods.lna.method:LinearNoise",
 }
 
 

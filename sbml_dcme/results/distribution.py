@@ -15,7 +15,7 @@ from sbml_dcme.errors import ModelError
 from sbml_dcme.options import check_share, check_whole, random_numbers
 from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.listed import Listed
-from sbml_dcme.results.modes import find_modes
+from sbml_dcme.results.modes import Modes, find_modes
 from sbml_dcme.results.names import axis_label, column_name, ids_asked
 from sbml_dcme.results.questions import ErrorControl, Ratios, read_condition, read_question
 from sbml_dcme.results.records import Record
@@ -147,13 +147,16 @@ class Distribution(Result):
         """
         network = self._network
         names = ids_asked(species or network.species, network)
-        table = self._bare_marginal(names)
+        only = self.representation.only_mode(names)
+        table = self._bare_marginal(names) if only is None else only
         *columns, probabilities = (table[column].to_numpy() for column in table)
         if network.channels and set(names) <= set(network.species):
             jumps = network.changes[:, [network.species.index(name) for name in names]]
         else:
             jumps = 2 * np.eye(len(names), dtype=np.int64)
-        modes = find_modes(columns, probabilities, jumps, self.representation.noise())
+        modes = Modes(np.zeros(1, np.int64), np.ones(1), np.full(1, np.inf))
+        if only is None:
+            modes = find_modes(columns, probabilities, jumps, self.representation.noise())
         table = table.iloc[modes.rows].reset_index(drop=True)
         table.columns = pd.Index(
             [*(column_name(x, network, ("weight", "barrier")) for x in names), "probability"]

@@ -148,6 +148,10 @@ class Representation(ABC):
 
         return float(entr(self.marginal(names or self.network.species)["probability"]).sum()) + 0.0
 
+    def only_mode(self, names: Sequence[str]) -> pd.DataFrame | None:
+        """A row of a marginal, if that is known to have no other mode."""
+        return None
+
     def noise(self) -> Noise:
         """How high a bump may be that is no mode."""
         return Noise(float(np.fmax(self.accuracy.error, 1e-13)), self.keeps_digits, self.runs)

@@ -70,6 +70,9 @@ class Dynamics(Protocol):
 
     def spectrum(self, signal: Question, frequencies: Floats) -> tuple[Floats, float]: ...
 
+    def noise_shares(self, signal: Question) -> tuple[Floats, float]:
+        """By channel of the network."""
+
     def flux(self, points: Integers, places: Integers) -> Floats: ...
 
     def entropy_production(self) -> float: ...
@@ -268,6 +271,17 @@ class SteadyState(Distribution):
         values, error = self._having("spectrum").spectrum(signal, abs(points))
         index = pd.Index(points, name="frequency")
         return _estimated(pd.Series(values, index, name="spectrum"), error)
+
+    def noise_shares(self, expression: str) -> pd.Series:
+        """The share of an expression's variance that each channel's random firings cause.
+
+        A firing moves the expected future of the expression. A channel's part is its rate times
+        the square of that move, summed over all later times. The shares sum to 1.
+        """
+        signal = self._timeless(read_question(expression, self._network))
+        shares, error = self._having("noise_shares").noise_shares(signal)
+        index = pd.Index([channel.name for channel in self._network.channels], name="channel")
+        return _estimated(pd.Series(shares, index, name="share"), error)
 
     def error_curves(self) -> pd.DataFrame:
         """The errors that each smaller size would have, with one row per `meg` and `size`.

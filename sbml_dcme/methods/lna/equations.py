@@ -53,7 +53,7 @@ class Equations:
     """
 
     def __init__(self, network: Network, seeded: Flags) -> None:
-        self.network, self.present = network, np.flatnonzero(_present(network, seeded))
+        self.network, self.present = network, np.flatnonzero(possible_species(network, seeded))
         self.names = names = [network.species[column] for column in self.present]
         absent = dict.fromkeys(set(network.species) - set(names), 0.0)
 
@@ -165,7 +165,8 @@ class Lyapunov:
         return (covariance + covariance.T) / (-2 * scale)
 
 
-def _present(network: Network, seeded: Flags) -> Flags:
+def possible_species(network: Network, seeded: Flags) -> Flags:
+    """The species that can ever be present, if these are at first."""
     if seeded.all():
         return seeded
     network = network.averaged

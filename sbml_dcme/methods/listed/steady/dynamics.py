@@ -24,12 +24,14 @@ from sbml_dcme.methods.listed.steady.solved import Landscape
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.registry import method_named
 from sbml_dcme.methods.start import Start
-from sbml_dcme.network.expression import Expr, apply
+from sbml_dcme.network.expression import ZERO, Expr, apply
 from sbml_dcme.results.first_passage import FirstPassage
 from sbml_dcme.results.questions import Question
 from sbml_dcme.solvers import hitting, relaxation
 from sbml_dcme.solvers.hitting import SolvedChain
+from sbml_dcme.solvers.noise_shares import noise_shares
 from sbml_dcme.statespace.space import StateSpace
+from sbml_dcme.statespace.transitions import assemble
 
 _AIM = 1e-7
 _FEW_STATES, _FEW_FOR_RATES = 20_000, 4_000
@@ -131,11 +133,7 @@ class Dynamics:
 
     def autocorrelation(self, signal: Question, lags: Floats) -> tuple[Floats, float]:
         """At lags that are not negative."""
-        if np.ptp(_values(self.landscape, signal)[self.landscape.solution.probabilities > 0]) == 0:
-            raise ModelError(
-                f"{signal.text[:80]!r} does not vary in this steady state, so it has no "
-                "autocorrelation. If it varies only rarely, solve with a smaller `tol`."
-            )
+        self._require_variation(signal, "autocorrelation")
         return _reported("autocorrelation", self._of(relaxation.autocorrelation, signal, lags))
 
     def spectrum(self, signal: Question, frequencies: Floats) -> tuple[Floats, float]:
@@ -175,6 +173,24 @@ class Dynamics:
         )
         return _stays(condition.text, passage, times)
 
+    def noise_shares(self, signal: Question) -> tuple[Floats, float]:
+        """By channel."""
+        solution, network = self.landscape.solution, self.landscape.space.network
+        self._require_variation(signal, "noise to share out")
+        if np.count_nonzero(solution.weights) > 1:
+            raise ModelError(
+                "This network can end in several separate sets of states, so some of its noise "
+                "was made on the way there. Start it in one of them with `initial`."
+            )
+
+        def measure(solved: Landscape) -> _Answer:
+            channels = network.channels
+            alone = ([one.law if one is own else ZERO for one in channels] for own in channels)
+            kinds = [assemble(solved.space, network.with_laws(x)).rates.tocoo() for x in alone]
+            return _Answer(*noise_shares(self._chain(solved), _values(solved, signal), kinds))
+
+        return _reported("shares", self._settled(measure))
+
     def flux(self, points: Integers, places: Integers) -> Floats:
         """At the points of a marginal, given each state's place among them."""
         solution, transitions = self.landscape.solution, self.landscape.transitions
@@ -189,6 +205,13 @@ class Dynamics:
         solution = self.landscape.solution
         noise, recurrent = 2 * solution.iteration_error, solution.classes >= 0
         return entropy_production(self.landscape.space, solution.probabilities, recurrent, noise)
+
+    def _require_variation(self, signal: Question, asked: str) -> None:
+        if np.ptp(_values(self.landscape, signal)[self.landscape.solution.probabilities > 0]) == 0:
+            raise ModelError(
+                f"{signal.text[:80]!r} does not vary in this steady state, so it has no {asked}. "
+                "If it varies only rarely, solve with a smaller `tol`."
+            )
 
     def _of(self, function: Callable[..., Any], signal: Question, points: Floats) -> _Answer:
         return self._settled(

@@ -1,0 +1,205 @@
+"""The error of linear noise, measured against runs of the jump process.
+
+A *cell* is one species at one time. In each, P(X <= x) of the runs is compared with that of linear
+noise. The estimate is the largest difference plus its sampling error, so with 99% confidence it is
+not below the true error: that holds at the one count where the true error is largest, and needs
+no allowance for the others. Runs are added until the estimate is within the tolerance, or is
+clearly beyond it, or the effort is spent.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbml_dcme.errors import ModelError, collecting
+from sbml_dcme.methods.approximate import ROUGH
+from sbml_dcme.methods.lna.count_laws import CountLaw
+from sbml_dcme.methods.lna.equations import Moments
+from sbml_dcme.methods.lna.rivals import Verdict
+from sbml_dcme.methods.simulation.job import FEWEST_RUNS, WORK_PER_EFFORT, Job, Unaffordable
+from sbml_dcme.network.algebra import linear_terms
+from sbml_dcme.network.expression import ONE, ZERO, symbol
+from sbml_dcme.network.network import Network
+from sbml_dcme.progress import showing, stage
+from sbml_dcme.simulation.runs import Runs
+
+_ERRORS, _UNSEEN = 2.6, 4.6
+"""The margin is so many standard errors, plus so many runs for an outcome that none has met."""
+
+_SURELY = 4.0
+"""The standard errors by which a difference must exceed the tolerance to end the check."""
+
+SAMPLES_PER_TOL = 10.0
+"""This over tol squared is about how many independent samples show an error to be within tol."""
+
+_QUANTILES, _DEVIATIONS = np.linspace(0, 1, 41), np.linspace(-3, 3, 25)
+_WORK_PER_CELL, _WORK_PER_COUNT = 4e5, 60.0
+_TRIFLE = 0.004 * WORK_PER_EFFORT
+"""So much work is always worth a sharper estimate, and is not worth saving by leaps."""
+
+_SHARPEST = 0.01
+_HOPELESS_SHARE = 0.1
+"""The share of the effort to spend where all of it would not reach the tolerance."""
+
+_FINENESS, _LEAP_BIAS = 0.5, 0.01
+"""Leaps have their own error. This much times their fineness is allowed for it."""
+
+EXACT = 1e-6
+"""The error where the law is known: that of the equations' solution and of the tables."""
+
+Draw = Callable[[int, float | None, float], Runs]
+"""Makes so many runs, at a fineness or exactly, each within an allowance of work."""
+
+
+class _Difference(NamedTuple):
+    """In P(X <= x): what is `seen`, and between which limits the truth lies."""
+
+    upper: float
+    seen: float
+    lower: float
+    column: int = 0
+
+
+def known_error(networks: Sequence[Network], moments: Moments) -> float:
+    """The error where molecules are independent and the counts Poisson's; otherwise infinite.
+
+    If every channel makes, moves or removes a single molecule, at a rate that is constant or in
+    proportion to those molecules, each count is a sum of independent indicators. By Barbour and
+    Hall's bound, its distance from Poisson's law is then at most 1 less the Fano factor.
+    """
+    for network in networks:
+        for law, change in zip(network.laws, network.changes, strict=True):
+            used = [symbol(network.species[column]) for column in np.flatnonzero(change < 0)]
+            is_single = change[change > 0].sum() <= 1 and change[change < 0].sum() >= -1
+            is_linear = linear_terms(law).keys() == {*(used or [ONE])}
+            if law is not ZERO and (network.bursts or not (is_single and is_linear)):
+                return math.inf
+    gaps = np.abs(moments.mean - moments.covariance.diagonal()) / (moments.mean + 1e-3)
+    return EXACT if gaps.max(initial=0) < EXACT / 2 else math.inf
+
+
+def checked(
+    job: Job, draw: Draw, expected: Sequence[Moments], samples: int = 1, sharpens: bool = True
+) -> list[Verdict]:
+    """A verdict on each of the moments, for which each run gives so many `samples` in a row."""
+    try:
+        with collecting(), stage("Checking linear noise", unit="runs") as shown, showing(False):
+            return _compared(job, draw, expected, samples, sharpens, shown.advance)
+    except Unaffordable:
+        cause = "Reactions fire too often to check linear noise against runs. Raise `effort`."
+    except ModelError as error:
+        cause = f"The runs that were to check linear noise failed. {error.reason}"
+    return [Verdict(math.nan, cause)] * len(expected)
+
+
+def engine(job: Job, draw: Draw, samples: int) -> tuple[float | None, float]:
+    """The fineness of the cheaper runs, or None for exact ones; and the work of one."""
+    tol = job.problem.asked_tol or ROUGH
+    try:
+        return None, draw(2, None, 5 * _TRIFLE * samples * ROUGH**2 / SAMPLES_PER_TOL).work / 2
+    except Unaffordable:
+        fineness = float(np.clip(10 * tol, _FINENESS / 8, _FINENESS))
+    before, pilot = job.work, draw(2, fineness, job.budget / FEWEST_RUNS / 2)
+    leaping = (job.work - before - pilot.overhead) / 2
+    exact = (pilot.firings + pilot.leapt) * job.simulator.work_per_firing / 2
+    return (None, exact) if exact < 1.5 * leaping else (fineness, leaping)
+
+
+def _compared(
+    job: Job,
+    draw: Draw,
+    expected: Sequence[Moments],
+    samples: int,
+    sharpens: bool,
+    advance: Callable[[int], None],
+) -> list[Verdict]:
+    tol = job.problem.asked_tol or ROUGH
+    fineness, price = engine(job, draw, samples)
+    most = job.most_runs(2 * samples * len(expected))
+    more = max(FEWEST_RUNS, int(min(1000 / samples, _HOPELESS_SHARE * job.left / (price + 1))))
+    parts: list[NDArray[Any]] = []
+    runs, bias = 0, 0.0
+    while True:
+        before = job.work
+        try:
+            made = draw(more, fineness, max(job.left / more, 0.0) + 4 * price)
+        except Unaffordable:
+            if not parts:
+                raise
+            break
+        advance(more)
+        bias = max(bias, _LEAP_BIAS * fineness if fineness and made.leapt else 0.0)
+        parts.append(made.counts.reshape(len(expected), samples, *made.counts.shape[1:]))
+        runs, price = (
+            runs + more,
+            (job.work - before) / more + _WORK_PER_COUNT * made.counts[:, 0].size,
+        )
+        found = [
+            _largest(moments, np.concatenate([part[place] for part in parts], axis=1))
+            for place, moments in enumerate(expected)
+        ]
+        job.work += (
+            len(expected)
+            * len(expected[0].mean)
+            * (_WORK_PER_CELL + runs * samples * _WORK_PER_COUNT)
+        )
+        worst, lower = max(found), max(one.lower for one in found)
+        margin, upper = worst.upper - worst.seen, worst.upper + bias
+        is_clear = lower > tol + bias and margin < worst.seen / 4
+        wanted = runs * ((upper / tol) ** 2 - 0.8)
+        if upper <= tol or is_clear or margin < tol / 10:
+            wanted = (_TRIFLE - job.work) / price if sharpens and margin > _SHARPEST / 2 else 0.0
+        elif runs * ((2 * margin / tol) ** 2 - 1) * price > job.left:
+            wanted = (_HOPELESS_SHARE * job.budget - job.work) / price
+        else:
+            wanted = max(wanted, runs / 2)
+        more = int(min(wanted, 4 * runs, job.left / price, most - runs))
+        if more < runs / 4:
+            break
+    return [
+        Verdict(min(1.0, one.upper + bias), _cause(one, moments, runs, tol), runs)
+        for one, moments in zip(found, expected, strict=True)
+    ]
+
+
+def _cause(found: _Difference, moments: Moments, runs: int, tol: float) -> str:
+    if found.lower <= tol / 2:
+        return (
+            f"Much of that may be the noise of the {runs:,} runs that checked it. Raise `effort`."
+        )
+    name = moments.network.label(moments.network.species[found.column])
+    return f"Linear noise differs from {runs:,} runs, most of all in {name}."
+
+
+def _largest(moments: Moments, counts: NDArray[Any]) -> _Difference:
+    """Over all species. The counts are by sample, run and species."""
+    samples, runs, _ = counts.shape
+    found = [_Difference(0.0, 0.0, 0.0)]
+    for column, (mean, variance) in enumerate(
+        zip(moments.mean, moments.covariance.diagonal(), strict=True)
+    ):
+        values = counts[:, :, column]
+        ordered = np.sort(values, axis=None)
+        theirs = ordered[(_QUANTILES * (len(ordered) - 1)).astype(int)]
+        points = np.unique(
+            [*theirs, *theirs - 1, *np.floor(mean + math.sqrt(variance) * _DEVIATIONS)]
+        )
+        shares = np.searchsorted(ordered, points, "right") / len(ordered)
+        spreads = shares * (1 - shares) / samples
+        if samples > 1:  # the samples of one run are alike, so their error shows between runs
+            bins = np.searchsorted(points, values) + (len(points) + 1) * np.arange(runs)
+            each = np.bincount(bins.ravel(), minlength=runs * (len(points) + 1)).reshape(runs, -1)
+            spreads = np.maximum(
+                spreads, each[:, :-1].cumsum(axis=1).var(axis=0, ddof=1) / samples**2
+            )
+        errors = np.sqrt(spreads / runs)
+        seen = np.abs(CountLaw.of(mean, variance).at_most(points) - shares)
+        upper, lower = (seen + _ERRORS * errors).max(), (seen - _SURELY * errors).max()
+        unseen = _UNSEEN / runs
+        found.append(
+            _Difference(float(upper + unseen), float(seen.max()), float(lower - unseen), column)
+        )
+    return max(found)._replace(lower=max(one.lower for one in found))
