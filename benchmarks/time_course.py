@@ -8,7 +8,7 @@ import sbml_dcme as dcme
 from benchmarks.harness import Values, fastest
 from benchmarks.problems import Problem
 from sbml_dcme.arrays import Floats
-from sbml_dcme.solvers.transient.chain import Chain
+from sbml_dcme.solvers.transient.chain import ChainWithSinks
 from sbml_dcme.solvers.transient.stepper import propagate
 from tests.cases import case
 
@@ -26,7 +26,7 @@ def stepping(name: str, end: float) -> Values:
     start = np.eye(1, len(space), space.start)[0]
 
     def ours(time: float) -> Floats:
-        chain = Chain(rates, np.zeros((len(space), 0)), space.coordinates)
+        chain = ChainWithSinks(rates, np.zeros((len(space), 0)), space.coordinates)
         return propagate(chain, start, np.array([time]), _TOL).values[0]
 
     dcme.time_course(dcme.example("birth_death"), 0, 1e9)

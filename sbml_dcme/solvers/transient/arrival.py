@@ -16,7 +16,7 @@ from scipy import sparse
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.solvers.absorbing import absorbing
 from sbml_dcme.solvers.classes import among
-from sbml_dcme.solvers.transient.chain import Chain
+from sbml_dcme.solvers.transient.chain import ChainWithSinks
 from sbml_dcme.solvers.transient.stepper import (
     AFFORDABLE_WORK,
     CHEAP_WORK,
@@ -44,7 +44,7 @@ class Arrival(NamedTuple):
 
 
 def arrival(
-    chain: Chain, target: Flags, start: Floats, times: Floats, tol: float, each: bool
+    chain: ChainWithSinks, target: Flags, start: Floats, times: Floats, tol: float, each: bool
 ) -> Arrival:
     """The arrival at sorted positive `times`, from the probabilities `start` outside the target.
 
@@ -80,14 +80,16 @@ def arrival(
     return Arrival(np.minimum(rows[:, 0], 1.0), rows[:, 1], rows[:, 2:-1], rows[:, -1])
 
 
-def _readings(chain: Chain, target: Flags) -> Floats:
+def _readings(chain: ChainWithSinks, target: Flags) -> Floats:
     """The columns whose products with a vector are the probability, the density and the sinks."""
     inside = chain.vector(target.astype(np.float64))
     sinks = np.eye(chain.length, chain.length - chain.states, -chain.states)
     return np.column_stack([inside, chain.vector(chain.flows @ inside), sinks])
 
 
-def _plain(chain: Chain, target: Flags, start: Floats, times: Floats, tol: float) -> Floats:
+def _plain(
+    chain: ChainWithSinks, target: Flags, start: Floats, times: Floats, tol: float
+) -> Floats:
     """A row per time: the readings, then their error."""
     vector = np.zeros(chain.length)
     vector[: len(start)] = start
@@ -97,7 +99,9 @@ def _plain(chain: Chain, target: Flags, start: Floats, times: Floats, tol: float
     return np.column_stack([run.values, run.error + run.rounding * scale])
 
 
-def _tilted(chain: Chain, target: Flags, start: Floats, times: Floats, tol: float) -> Floats:
+def _tilted(
+    chain: ChainWithSinks, target: Flags, start: Floats, times: Floats, tol: float
+) -> Floats:
     """The rows of `_plain`, from the chain tilted for the last of the times."""
     clock, count = 1 / times[-1], chain.states
     rates, exits = chain.flows[:, :count], chain.flows[:, count:]
@@ -110,7 +114,7 @@ def _tilted(chain: Chain, target: Flags, start: Floats, times: Floats, tol: floa
         return np.hstack([np.zeros((len(times), readings.shape[1])), errors])
     kept = chances > 1e-50 * SMALLEST
     shrink, stretch = sparse.diags_array(1 / chances[kept]), sparse.diags_array(chances[kept])
-    tilted = Chain(
+    tilted = ChainWithSinks(
         shrink @ among(rates, kept) @ stretch,
         sparse.hstack([shrink @ exits[kept], clock * target[kept, None]]),
         chain.coordinates[kept],

@@ -36,7 +36,7 @@ class Inflows(NamedTuple):
         return len(self.rates) + 3 * len(self.outflow)
 
 
-class Chain:
+class ChainWithSinks:
     """`flows[i, j]` is the rate from state i to state j or, past the last state, to a sink."""
 
     def __init__(self, rates: Any, exits: Any, coordinates: NDArray[np.int32]) -> None:

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.solvers.direct.native import serial_blas
-from sbml_dcme.solvers.transient.chain import EPSILON, Chain
+from sbml_dcme.solvers.transient.chain import EPSILON, ChainWithSinks
 from sbml_dcme.solvers.transient.double_double import Pairs, as_pairs, fill_residual, plus
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials
 
@@ -50,7 +50,7 @@ class _Generator:
     """The length of the step times A, at any share s of the step."""
 
     def __init__(
-        self, chain: Chain, targets: NDArray[np.int32], rates: Polynomials, length: float
+        self, chain: ChainWithSinks, targets: NDArray[np.int32], rates: Polynomials, length: float
     ) -> None:
         self._flows, self._targets = length * chain.flows, targets
         inflows = self._flows.T
@@ -82,7 +82,7 @@ class _Generator:
 
 
 def collocate(
-    chain: Chain,
+    chain: ChainWithSinks,
     targets: NDArray[np.int32],
     rates: Polynomials,
     vector: Floats,

@@ -21,7 +21,7 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.machine import usable_memory
 from sbml_dcme.solvers.direct.plan import Plan, make_plan
 from sbml_dcme.solvers.direct.system import DirectSystem
-from sbml_dcme.solvers.transient.chain import EPSILON, Chain
+from sbml_dcme.solvers.transient.chain import EPSILON, ChainWithSinks
 from sbml_dcme.solvers.transient.series import Sum
 
 LONGEST = 8.0
@@ -34,7 +34,7 @@ _NOISE = 8 * EPSILON
 class Elimination:
     """What the factorizations of one chain share."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: ChainWithSinks) -> None:
         self.chain = chain
 
     @cached_property

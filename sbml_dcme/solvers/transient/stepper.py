@@ -14,7 +14,7 @@ import numpy as np
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError, Remedy
 from sbml_dcme.progress import stage
-from sbml_dcme.solvers.transient.chain import Budget, Chain, Step, stops
+from sbml_dcme.solvers.transient.chain import Budget, ChainWithSinks, Step, stops
 from sbml_dcme.solvers.transient.implicit import LONGEST, Elimination, Resolvent, laguerre
 from sbml_dcme.solvers.transient.series import Sum, chebyshev, series_rate, uniformization
 from sbml_dcme.solvers.transient.window import Window
@@ -47,7 +47,7 @@ class Stepper:
         self._resolvent: Resolvent | None = None
         self._elimination: Elimination | None = None
 
-    def step(self, chain: Chain, vector: Floats, now: float, times: Floats) -> Step:
+    def step(self, chain: ChainWithSinks, vector: Floats, now: float, times: Floats) -> Step:
         """One step from `now` towards the sorted later `times`."""
         limit = CHEAP_WORK if self._budget.tol >= SMALLEST_SIGNED_TOL else AFFORDABLE_WORK
         if uniformization_work(chain, self._budget.duration) <= limit:
@@ -63,7 +63,9 @@ class Stepper:
         self._length /= 2
         self._scale = self._resolvent.scale if self._resolvent else 0.0
 
-    def _uniformized(self, chain: Chain, vector: Floats, now: float, times: Floats) -> Step:
+    def _uniformized(
+        self, chain: ChainWithSinks, vector: Floats, now: float, times: Floats
+    ) -> Step:
         jump = 1 / series_rate(chain.inflows)
         ends = stops(now, min(max(200 * jump, now - self._start), _MOST_JUMPS * jump), times)
         allowed = min(1e-30, _SERIES_SHARE * self._budget.share(ends[-1] - now))
@@ -71,7 +73,7 @@ class Stepper:
             ends, uniformization(chain.inflows, vector, ends - now, allowed), "uniformization"
         )
 
-    def _series(self, chain: Chain, vector: Floats, now: float, times: Floats) -> Step:
+    def _series(self, chain: ChainWithSinks, vector: Floats, now: float, times: Floats) -> Step:
         self._length = self._length or 100 / chain.fastest
         window = None
         while True:
@@ -108,7 +110,7 @@ class Stepper:
             self._depth = max(4, self._depth - 1 - self._depth // 16)
         self._length *= factor
 
-    def _implicit_is_cheaper(self, chain: Chain, now: float, end: float) -> bool:
+    def _implicit_is_cheaper(self, chain: ChainWithSinks, now: float, end: float) -> bool:
         if self._elimination is None or self._elimination.chain is not chain:
             self._resolvent, self._elimination = None, Elimination(chain)
         if not self._series_cost:
@@ -144,7 +146,7 @@ class Stepper:
         return _step(ends, result, "implicit")
 
 
-def uniformization_work(chain: Chain, duration: float) -> float:
+def uniformization_work(chain: ChainWithSinks, duration: float) -> float:
     """The work that uniformization needs for a duration."""
     return chain.fastest * duration * (chain.flows.nnz + 3 * chain.length + 20)
 
@@ -163,7 +165,7 @@ def _step(ends: Floats, result: Sum, method: str) -> Step:
     return Step(float(ends[-1]), result.vectors, result.error, result.rounding, method)
 
 
-def _check_reach(chain: Chain, work: float) -> None:
+def _check_reach(chain: ChainWithSinks, work: float) -> None:
     """Refuse a run that would take weeks."""
     if work > _HOPELESS_WORK:
         raise ConvergenceError(
@@ -184,7 +186,7 @@ class Run(NamedTuple):
 
 
 def propagate(
-    chain: Chain, vector: Floats, times: Floats, tol: float, readings: Floats | None = None
+    chain: ChainWithSinks, vector: Floats, times: Floats, tol: float, readings: Floats | None = None
 ) -> Run:
     """The vector at each of the sorted positive `times`, or its product with `readings`."""
     budget = Budget(tol, float(times[-1]))

@@ -16,7 +16,7 @@ from scipy import sparse
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ConvergenceError
 from sbml_dcme.solvers.transient import kernels
-from sbml_dcme.solvers.transient.chain import EPSILON, Budget, Chain, Step, stops
+from sbml_dcme.solvers.transient.chain import EPSILON, Budget, ChainWithSinks, Step, stops
 from sbml_dcme.solvers.transient.collocation import STAGES, collocate
 from sbml_dcme.solvers.transient.implicit import Elimination
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials, VaryingRates
@@ -37,11 +37,11 @@ class VaryingStepper:
         self._length = math.inf
         self._series_cost = 0.0
         self._implicit_per_age = 0.25
-        self._pattern: tuple[Chain, Elimination] | None = None
-        self._settled: tuple[VaryingRates, float, Chain, float, Stepper] | None = None
+        self._pattern: tuple[ChainWithSinks, Elimination] | None = None
+        self._settled: tuple[VaryingRates, float, ChainWithSinks, float, Stepper] | None = None
 
     def step(
-        self, chain: Chain, rates: VaryingRates, vector: Floats, now: float, times: Floats
+        self, chain: ChainWithSinks, rates: VaryingRates, vector: Floats, now: float, times: Floats
     ) -> Step:
         """One step from `now` towards the sorted later `times`."""
         limit = min(rates.next_switch(now), times[-1])
@@ -63,7 +63,7 @@ class VaryingStepper:
         return _RATE_SHARE * self._budget.share(length) / length
 
     def _constant(
-        self, chain: Chain, rates: VaryingRates, vector: Floats, now: float, times: Floats
+        self, chain: ChainWithSinks, rates: VaryingRates, vector: Floats, now: float, times: Floats
     ) -> Step | None:
         """A step of the constant chain, if the rates stay close enough to it until the end."""
         end = float(times[-1])
@@ -79,7 +79,7 @@ class VaryingStepper:
         return replace(step, error=step.error + _effect(rate_error, step.end - now, vector))
 
     def _series(
-        self, chain: Chain, rates: VaryingRates, vector: Floats, now: float, times: Floats
+        self, chain: ChainWithSinks, rates: VaryingRates, vector: Floats, now: float, times: Floats
     ) -> Step:
         while True:
             end = float(stops(now, self._length, times)[-1])
@@ -129,7 +129,7 @@ class VaryingStepper:
         return None, 0.0
 
     def _implicit_is_cheaper(
-        self, chain: Chain, targets: NDArray[np.int32], now: float, times: Floats
+        self, chain: ChainWithSinks, targets: NDArray[np.int32], now: float, times: Floats
     ) -> bool:
         if self._series_cost * (times[-1] - now) < CHEAP_WORK:
             return False
@@ -141,7 +141,7 @@ class VaryingStepper:
         return elimination.is_cheaper(2 * STAGES, 5 * STAGES, work) and elimination.fits(2 * STAGES)
 
     def _implicit(
-        self, chain: Chain, rates: VaryingRates, vector: Floats, now: float, times: Floats
+        self, chain: ChainWithSinks, rates: VaryingRates, vector: Floats, now: float, times: Floats
     ) -> Step | None:
         age = now - self._start
         end = float(stops(now, self._implicit_per_age * age, times)[-1])
@@ -167,17 +167,17 @@ def _effect(rate_error: float, length: float, vector: Floats) -> float:
     return math.expm1(min(2 * rate_error * length, 1.0)) * float(np.abs(vector).sum())
 
 
-def _frozen(chain: Chain, targets: NDArray[np.int32], rates: Floats) -> Chain:
+def _frozen(chain: ChainWithSinks, targets: NDArray[np.int32], rates: Floats) -> ChainWithSinks:
     """The chain with the varying channels added at these constant rates."""
     sources = np.broadcast_to(np.arange(chain.states, dtype=np.int32), targets.shape)
     moves = (rates > 0) & (targets != sources)
     added = sparse.csr_array((rates[moves], (sources[moves], targets[moves])), chain.flows.shape)
     flows = chain.flows + added
-    return Chain(flows[:, : chain.states], flows[:, chain.states :], chain.coordinates)
+    return ChainWithSinks(flows[:, : chain.states], flows[:, chain.states :], chain.coordinates)
 
 
 def _power_series(
-    chain: Chain,
+    chain: ChainWithSinks,
     targets: NDArray[np.int32],
     polynomials: Polynomials,
     vector: Floats,

@@ -9,7 +9,7 @@ import numpy as np
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.solvers.transient import kernels
-from sbml_dcme.solvers.transient.chain import Chain
+from sbml_dcme.solvers.transient.chain import ChainWithSinks
 
 _WORTHWHILE_SHARE = 0.9
 _LARGE_CORE = 5000
@@ -19,7 +19,9 @@ _LARGE_CORE = 5000
 class Window:
     """`inflows` and `vector` describe the window, the chain's sinks and one sink for the rest."""
 
-    def __init__(self, chain: Chain, vector: Floats, negligible: float, depth: int) -> None:
+    def __init__(
+        self, chain: ChainWithSinks, vector: Floats, negligible: float, depth: int
+    ) -> None:
         sizes = np.abs(vector[: chain.states])
         inside = np.ones(chain.length, bool)
         inside[: chain.states] = sizes >= _threshold(sizes, negligible)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from sbml_dcme.solvers.transient import series
-from sbml_dcme.solvers.transient.chain import Budget, Chain
+from sbml_dcme.solvers.transient.chain import Budget, ChainWithSinks
 from sbml_dcme.solvers.transient.implicit import Elimination, Resolvent, laguerre
 from sbml_dcme.solvers.transient.stepper import propagate
 from sbml_dcme.solvers.transient.window import Window
@@ -22,7 +22,7 @@ def random_chain(seed, count=25):
     rates = 10 ** random.uniform(-2, 2, (count, count)) * (random.random((count, count)) < 0.12)
     np.fill_diagonal(rates, 0)
     exits = random.random((count, 2)) * (random.random((count, 2)) < 0.1)
-    chain = Chain(rates, exits, np.arange(count, dtype=np.int32)[:, None])
+    chain = ChainWithSinks(rates, exits, np.arange(count, dtype=np.int32)[:, None])
     return chain, chain.vector(random.dirichlet(np.full(count, 0.2)))
 
 
@@ -31,7 +31,7 @@ def queue(count, rise, fall):
         [fall * np.arange(1, count), np.full(count - 1, rise)], offsets=[-1, 1]
     )
     exits = rise * (np.arange(count) == count - 1)[:, None]
-    chain = Chain(rates, exits, np.arange(count, dtype=np.int32)[:, None])
+    chain = ChainWithSinks(rates, exits, np.arange(count, dtype=np.int32)[:, None])
     return chain, chain.vector(np.eye(1, count)[0])
 
 
@@ -68,7 +68,7 @@ def test_chebyshev_bound_holds(seed, allowed):
 
 def test_chebyshev_takes_about_the_root_of_the_terms():
     rates = sparse.diags_array([np.ones(199), np.ones(199)], offsets=[-1, 1])
-    chain = Chain(rates, np.zeros((200, 0)), np.arange(200, dtype=np.int32)[:, None])
+    chain = ChainWithSinks(rates, np.zeros((200, 0)), np.arange(200, dtype=np.int32)[:, None])
     vector, times = np.eye(1, 200)[0], np.array([5000.0])
     result = series.chebyshev(chain.inflows, vector, times, 1e-10)
     assert result.terms < 900
@@ -111,7 +111,7 @@ def test_threads_give_the_same_sums(monkeypatch):
 def test_a_stiff_metastable_chain_is_right_on_every_scale():
     fast, slow = 1e6, 1e-12
     rates = np.array([[0, fast, 0, 0], [fast, 0, slow, 0], [0, slow, 0, fast], [0, 0, fast, 0]])
-    chain = Chain(rates, np.zeros((4, 0)), np.arange(4, dtype=np.int32)[:, None])
+    chain = ChainWithSinks(rates, np.zeros((4, 0)), np.arange(4, dtype=np.int32)[:, None])
     times = np.geomspace(1, 1e15, 6)
     run = propagate(chain, np.eye(4)[0], times, 1e-9)
     crossed = -np.expm1(-slow * times) / 2

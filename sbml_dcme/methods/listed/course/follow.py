@@ -24,7 +24,7 @@ from sbml_dcme.methods.listed.course.varying_laws import VaryingLaws
 from sbml_dcme.network.expression import ZERO, depends_on_time
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import Stage, stage
-from sbml_dcme.solvers.transient.chain import Budget, Chain, Step
+from sbml_dcme.solvers.transient.chain import Budget, ChainWithSinks, Step
 from sbml_dcme.solvers.transient.stepper import Stepper
 from sbml_dcme.solvers.transient.varying import VaryingStepper
 from sbml_dcme.statespace.division import after_event
@@ -283,10 +283,10 @@ class _Listed:
         self.transitions = assemble(space, network)
 
     @cached_property
-    def chain(self) -> Chain:
+    def chain(self) -> ChainWithSinks:
         exits = sink_rates(self.transitions)
         exits = exits if self.sinks.all() else exits.multiply(self.sinks).tocsr()
-        return Chain(self.transitions.rates, exits, self.space.coordinates)
+        return ChainWithSinks(self.transitions.rates, exits, self.space.coordinates)
 
 
 class _Walker:

@@ -24,7 +24,7 @@ from sbml_dcme.network.expression import Expr
 from sbml_dcme.network.network import Network
 from sbml_dcme.solvers.absorbing import Absorbing, absorbing
 from sbml_dcme.solvers.classes import among, reaching
-from sbml_dcme.solvers.transient.chain import Chain
+from sbml_dcme.solvers.transient.chain import ChainWithSinks
 from sbml_dcme.truncation.states import Solved, Truncation, sink_rates
 
 MARGIN = 0.01
@@ -173,12 +173,12 @@ class Passage(Solved):
         reached, usual = super().look_up(origin, states)
         return reached | arrived, usual | arrived
 
-    def chain(self) -> Chain:
+    def chain(self) -> ChainWithSinks:
         """The chain whose sinks take what escapes and may yet arrive."""
         transitions = self.truncation.transitions
         moving = sparse.diags_array(self.live.astype(np.float64))
         rates, exits = moving @ transitions.rates, moving @ sink_rates(transitions)
-        return Chain(rates.sorted_indices(), exits, self.space.coordinates)
+        return ChainWithSinks(rates.sorted_indices(), exits, self.space.coordinates)
 
     def arrivals(self) -> tuple[float, float]:
         """The mean and sd of the time, among the paths that arrive within the truncation."""
