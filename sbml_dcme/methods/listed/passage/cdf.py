@@ -143,7 +143,7 @@ def _reading(moment: Moment, groups: Groups, target: Expr) -> tuple[float, float
         flows = chances[exits.source] * exits.rate
         is_burst = np.isin(exits.channel, list(network.bursts))
         density += float(flows @ (arrives & ~is_burst))
-        leaving = np.bincount(exits.source, flows * is_burst, len(space))
+        leaving = np.bincount(exits.source, flows * is_burst, len(space)).astype(np.float64)
         density += _arriving_in_bursts(transitions, chances, leaving, target)
     chance = min(1.0, float(probabilities[inside].sum()))
     return chance, density, min(1.0, moment.bound), moment.rounding
