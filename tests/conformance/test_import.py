@@ -90,7 +90,8 @@ def test_rates_of_change_and_initial_amounts_are_roadrunners(file):
         np.testing.assert_allclose(network.initial, initial, rtol=1e-12, atol=0.5)
 
     random = np.random.default_rng(0)
-    for time in (0.0, 0.0, 0.7, 13.0):
+    # Setting RoadRunner's time does not move its rate rules. test_ode_reading.py follows those.
+    for time in (0.0, 0.0) if simulator.getRateRuleIds() else (0.0, 0.0, 0.7, 13.0):
         counts = random.integers(1, 30, len(places))
         compiled.setTime(time)
         if places:
