@@ -168,7 +168,7 @@ def shown_tables(model: Model) -> dict[str, pd.DataFrame]:
     formulas = [(channels, "equation"), (channels, "propensity")]
     if model._description.events:
         tables["events"] = events = _event_table(model._description.events)
-        formulas += [(events, column) for column in events]
+        formulas += [(events, str(column)) for column in events]
     for table, column in formulas:
         table[column] = [_WORD.sub(lambda m: network.label(m[0]), x) for x in table[column]]
     return tables

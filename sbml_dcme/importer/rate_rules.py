@@ -6,6 +6,7 @@ In that formula the name L stands for the value at the latest such event, or at 
 inputs are integrated numerically, in `integration.py`.
 """
 
+import math
 import sys
 from dataclasses import replace
 
@@ -38,6 +39,11 @@ def with_rate_rules(description: Description, options: Options, remarks: Remarks
     rules = {n: f for n, f in description.rate_rules.items() if n not in options.fixed}
     for name in rules.keys() - description.values.keys():
         raise ModelError(f"{name} has a rate rule, but is not declared. Add it to the model.")
+    for name in (name for name, rule in rules.items() if math.isnan(simplify(rule).value)):
+        raise ModelError(
+            f"The rate rule for {name} is not a number (NaN). Some tools write that for a rate of "
+            "change that older SBML cannot express. Write the rate out, or remove the rule."
+        )
     description = replace(description, rate_rules=rules)
     species = [name for name in rules if name in description.species]
     if species and "ode" in options.kinetics:

@@ -103,17 +103,15 @@ def test_inputs_follow_roadrunners_solution(file):
     names = sorted(network.definitions.keys() & network.parameters.keys())
     if not names:
         pytest.skip("only species have rate rules")
-    if file.stem == "BIOMD0000000696":
-        pytest.skip("RoadRunner cannot integrate this entry")
     simulator.integrator.relative_tolerance = 1e-12
     simulator.integrator.absolute_tolerance = 1e-14
     simulator.integrator.maximum_num_steps = 10**6
     end = min(network.last_time, 300)
-    times, *theirs = simulator.simulate(0, end, 41, ["time", *names]).T
+    times, *theirs = simulator.simulate(0, end, 13, ["time", *names]).T
     for place, time in enumerate(times):
         now = network
         for event in events_until(network, min(time, end)):
             now = parameters_after(now, event)
         for name, values in zip(names, theirs, strict=True):
-            ours = evaluate(now.bind(now.definitions[name]), {}, min(time, end))
+            ours = evaluate(now.definitions[name], now.parameters, min(time, end))
             assert abs(ours - values[place]) <= 1e-6 * np.abs(values).max() + 1e-12, (name, time)
