@@ -30,7 +30,7 @@ _MOST_VARIANTS = 32
 
 COARSEST, FINEST = 0.6, 100.0
 _ORDER = 15
-_USUAL_FLOOR, _MARGIN = 1e-45, 1e20
+_USUAL_FLOOR, _MARGIN = 1e-28, 1e16
 """Counts below this chance are skipped, unless some cell is within this factor of it."""
 
 _LEAST = 1e-270
@@ -125,8 +125,8 @@ class Batch:
         function = self._function
         chances = function.chances(rates, self._settings, edges, self.box, self._floor)
         chances = chances[self._variants, self._places]
-        if self._floor and np.abs(chances).min() < _MARGIN * self._floor * SCALE:
-            self._floor = 0.0
+        if (least := np.abs(chances).min() / SCALE / _MARGIN) < self._floor:
+            self._floor = least / _MARGIN
             return self._logs(rates, edges)
         is_plain = all(one is ZERO for one in function.group.backgrounds)
         chances[np.abs(chances) < (_LEAST if is_plain else _LEAST_WITH_BACKGROUND)] = 0.0

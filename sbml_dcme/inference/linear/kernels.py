@@ -13,7 +13,7 @@ import numpy as np
 from numba import uint64 as index
 from numpy.polynomial import legendre
 
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import inlined, kernel, subroutine
 
 NODES = 8
@@ -236,10 +236,23 @@ def _invert(matrix: Floats) -> None:
 
 
 @inlined
+def _choose(first: int, end: int, below: Integers, matters: Flags, chosen: Integers) -> int:
+    """List the counts of a level that matter, or lie just above some that do. Returns how many."""
+    count = 0
+    for state in range(first, end):
+        is_needed = matters[index(state)]
+        for shift in range(below.shape[1]):
+            is_needed |= matters[below[index(state), index(shift)]]
+        chosen[index(count)] = state
+        count += is_needed
+    return count
+
+
+@inlined
 def _gather(
     state: int,
-    place: int,
     below: Integers,
+    matters: Flags,
     makers: Integers,
     factors: Floats,
     entry: Floats,
@@ -249,30 +262,29 @@ def _gather(
 ) -> None:
     """What comes into some counts: their chance before the step, and what lower counts offer."""
     mask, shifts = len(offers) - 1, below.shape[1]
-    here, row = index(state & mask), index(place)
+    here = index(state & mask)
     for promoter in range(chances.shape[1]):
         chance = chances[index(state), index(promoter)]
         for node in range(NODES):
-            inflows[row, index(promoter * NODES + node)] = entry[node] * chance
+            inflows[index(promoter * NODES + node)] = entry[node] * chance
     for each in range(len(makers)):
         maker = index(each)
         for node in range(NODES):
             offers[here, maker, node] = 0.0
         for shift in range(shifts):
             lower = below[index(state), index(shift)]
-            if lower >= 0:
+            if matters[lower]:
                 for node in range(NODES):
                     offered = offers[index(lower & mask), maker, node]
                     offers[here, maker, node] += factors[maker, index(shift), node] * offered
         after = makers[maker, 1] * NODES
         for node in range(NODES):
-            inflows[row, index(after + node)] += offers[here, maker, node]
+            inflows[index(after + node)] += offers[here, maker, node]
 
 
 @inlined
 def _offer(
     state: int,
-    place: int,
     makers: Integers,
     factors: Floats,
     values: Floats,
@@ -280,17 +292,17 @@ def _offer(
     offers: Floats,
 ) -> float:
     """Store the chances after the step and the offers to higher counts. Returns their size."""
-    here, row, size = index(state & (len(offers) - 1)), index(place), 0.0
+    here, size = index(state & (len(offers) - 1)), 0.0
     gain, again = index(factors.shape[1] - 2), index(factors.shape[1] - 1)
     for promoter in range(chances.shape[1]):
-        chance = values[row, index(promoter * NODES + NODES - 1)]
+        chance = values[index(promoter * NODES + NODES - 1)]
         chances[index(state), index(promoter)] = chance
         size += abs(chance)
     for each in range(len(makers)):
         maker = index(each)
         before = makers[maker, 0] * NODES
         for node in range(NODES):
-            begun = factors[maker, gain, node] * values[row, index(before + node)]
+            begun = factors[maker, gain, node] * values[index(before + node)]
             going_on = factors[maker, again, node] * offers[here, maker, node]
             offers[here, maker, node] = begun + going_on
     return size
@@ -360,8 +372,8 @@ def coefficients(
     A variant has its `numbers`, the values of a stage's formulas, and the chance that each fate is
     `visible` as each shift. `makers` are the sources that make molecules. The counts of a level
     lie between two `levels`, and `below` has the place of each less each shift, or -1. A shift
-    crosses `span` levels at most, and fewer places than `memory`, a power of 2. Higher levels are
-    left at 0 until some chance there exceeds `floor`.
+    crosses `span` levels at most, and fewer places than `memory`, a power of 2. Counts whose
+    chance is below `floor` pass nothing on.
     """
     kinds, size, shifts = len(initial), promoter_states * NODES, below.shape[1]
     found = np.zeros((len(numbers), len(below)))
@@ -373,6 +385,8 @@ def coefficients(
         np.empty((memory, len(makers), NODES)),
     )
     inflows, values = np.empty((memory, size)), np.empty((memory, size))
+    matters = np.zeros(len(below) + 1, np.bool_)  # the last stands for the place -1
+    chosen = np.empty(memory, np.int64)
     for variant in range(len(numbers)):
         own, seen = numbers[variant], visible[variant]
         if variant == 0 or not _same_moves(numbers, variant, len(moves)):
@@ -383,6 +397,8 @@ def coefficients(
         reached = 0
         for kind in range(kinds):
             reached += span * initial[kind]
+        for state in range(len(below)):
+            matters[state] = chances[state, 0] > 0
         for step in range(len(lengths)):
             ahead = fates[step * NODES + 1 :]
             _fill_step(sources, own, rows[step], lengths[step], ahead, seen, matrix, factors)
@@ -392,17 +408,20 @@ def coefficients(
             for level in range(len(levels) - 1):
                 if level > reached + span:
                     break
-                first, count, total = levels[level], levels[level + 1] - levels[level], 0.0
+                count = _choose(levels[level], levels[level + 1], below, matters, chosen)
                 for at in range(count):
-                    _gather(first + at, at, below, makers, factors, entry, chances, offers, inflows)
+                    state, row = chosen[at], inflows[at]
+                    _gather(state, below, matters, makers, factors, entry, chances, offers, row)
                 if count < _FEWEST_FOR_BLAS:
                     _apply(matrix, inflows, values, count)
                 else:
                     np.dot(inflows[:count], matrix[:size].T, values[:count])
                 for at in range(count):
-                    total += _offer(first + at, at, makers, factors, values, chances, offers)
-                if total > floor:
-                    reached = max(reached, level)
+                    state = chosen[at]
+                    total = _offer(state, makers, factors, values[at], chances, offers)
+                    matters[state] = total > floor
+                    if total > floor:
+                        reached = max(reached, level)
             if lengths[step] == FOREVER:
                 for promoter in range(promoter_states):
                     chances[0, promoter] *= chances[0, promoter] > _LEFT_OVER * SCALE

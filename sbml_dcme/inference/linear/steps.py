@@ -3,7 +3,7 @@
 An *age* is a time before the cells are measured. The fates of molecules change quickly at small
 ages and slowly at large ones, and a promoter settles quickly after a switch and slowly later. So
 the steps grow in proportion to their distance from both. They also follow the swings of the rates,
-and the molecules made so far, whose number N smooths the chances over about sqrt(N) further births.
+and the births, of which a number N smooths the chances over about sqrt(N) further ones.
 Cells at rest are followed from an age that next to no molecule reaches.
 
 The *fineness* multiplies the number of steps. Each result is checked on a coarser mesh, so these
@@ -24,6 +24,9 @@ FINER = 1.4
 """So many times the steps leave about a hundredth of the error, since the order is 15."""
 
 _STEPS_PER_SWING = 2.0
+_STEPS_FROM_START, _STEPS_FROM_END = 0.35, 0.6
+"""For each unit of sqrt(N), where N counts the births before an age, or those after it."""
+
 _THINNEST = 1e-10
 """The shortest step after a switch, as a share of its age: rounding spoils a shorter one."""
 
@@ -94,8 +97,9 @@ class Pace:
         made = (births * np.diff(PLACES, prepend=0) * steps.lengths[:, None]).ravel().cumsum()
         if len(made) and made[-1] > 0:
             ages = (steps.ages[:, None] + steps.lengths[:, None] * (1 - PLACES)).ravel()
-            counts = 0.7 * np.sqrt(made / made[-1] * min(largest, 4 * made[-1]))
-            self._demands.append((ages[::-1], -counts[::-1]))
+            shares, scale = made[::-1] / made[-1], math.sqrt(min(largest, 4 * made[-1]))
+            self._demands.append((ages[::-1], -_STEPS_FROM_START * scale * np.sqrt(shares)))
+            self._demands.append((ages[::-1], _STEPS_FROM_END * scale * np.sqrt(1 - shares)))
 
     def edges(self, fineness: float) -> tuple[Floats, Floats]:
         """The ages at which the steps end, for a coarse mesh and for a fine one."""
