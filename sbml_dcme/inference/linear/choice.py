@@ -31,7 +31,7 @@ _LEAST_RANGE, _STATES_PER_GROUP = 15, 100
 as one group does here."""
 
 _STATES_OF_ONE_SPECIES = 100_000
-"""One species is listed in a narrow band, which is the faster way up to so many entries."""
+"""One species without bursts is listed in a narrow band, which is faster up to so many states."""
 
 
 def linear_parts(experiment: Experiment, max_states: int | None) -> list[LinearPart]:
@@ -80,7 +80,7 @@ def is_faster(
             ranges |= {name: max(ranges[name], highest + _LEAST_RANGE) for name in symbols(formula)}
     states = math.prod(ranges.values())
     entries = states * (max(ranges.values()) / 2 if structure.has_bursts else 1)
-    if len(ranges) == 1:
+    if len(ranges) == 1 and not structure.has_bursts:
         return entries > _STATES_OF_ONE_SPECIES * len(groups)
     return entries > _STATES_PER_GROUP * len(groups)
 

@@ -17,10 +17,8 @@ from sbml_dcme.inference.linear.tallies import tallies
 from sbml_dcme.network.expression import Expr, symbols, walk
 
 _SMOOTH = {"symbol", "add", "sub", "mul", "div", "neg", "pow", "exp", "ln"}
-
-_MISSED_IN_FITS, _LEAST_MISSED = 1e-8, 1e-11
-"""The probability that a tally may leave out: too little to change a standard error's fourth
-digit, and as little as rounding lets a sum of chances show."""
+_FULL_ACCURACY = 1e-6
+"""Where a distribution is asked for without cells, and to this error, it is the result itself."""
 
 
 class LinearPart:
@@ -117,10 +115,9 @@ class LinearSolution:
 
     def tallies(self, names: Sequence[str]) -> list[list[Tally]]:
         """For each group, the distribution of what is seen, with its derivatives."""
-        missed = np.clip(self._aim_per_cell / 100, _LEAST_MISSED, _MISSED_IN_FITS)
-        missed = _MISSED_IN_FITS if any(self._solved) else float(missed)
+        is_full = not any(self._solved) and self._aim_per_cell <= _FULL_ACCURACY
         return [
-            tallies(function, self._rates, names, means, self._part.apart, missed)
+            tallies(function, self._rates, names, means, self._part.apart, is_full)
             for function, means in zip(self._part.functions, self.means(), strict=True)
         ]
 

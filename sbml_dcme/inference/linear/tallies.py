@@ -7,6 +7,7 @@ beyond counts as one outcome, which can only lower the information.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from sbml_dcme.inference.experiment import Group
 from sbml_dcme.inference.linear.batches import FINEST
 from sbml_dcme.inference.linear.generating import Box, GeneratingFunction
 from sbml_dcme.inference.linear.kernels import SCALE
-from sbml_dcme.inference.linear.rates import Rates
+from sbml_dcme.inference.linear.rates import Rates, Settings
+from sbml_dcme.inference.linear.steps import FINER, Pace
 from sbml_dcme.inference.readouts import alike_cells
 
-_MOST_STATES = 3_000_000
+_MOST_STATES = 2_000_000
 """Over all the sets of a group's cells. So many take some seconds and a few hundred megabytes."""
 
 _FEWEST_SETS, _USUAL_SETS, _MOST_SETS, _SETS_PER_SD = 4, 16, 128, 4
@@ -29,12 +31,59 @@ _FEWEST_SETS, _USUAL_SETS, _MOST_SETS, _SETS_PER_SD = 4, 16, 128, 4
 _RAREST = 1e-13
 """The derivatives of a rarer outcome are mostly the error of the steps."""
 
-_DISTANCE = 3e-6
-"""The chi distance allowed between two meshes. The finer is then exact enough to tell which
-directions of the information are flat."""
+_MANY_STATES = 30_000
+
+
+class _Accuracy(NamedTuple):
+    """The probability that may be `missed`, and the chi `distance` allowed between two meshes."""
+
+    missed: float
+    distance: float
+
+
+_FULL, _USUAL, _WITH_MANY = _Accuracy(1e-11, 3e-6), _Accuracy(1e-8, 3e-6), _Accuracy(1e-6, 1e-3)
+"""The first is as much as rounding allows. The second still tells which directions of the
+information are flat, and the third gives standard errors to within about 1%."""
 
 _NOTICED_REST, _LARGE_REST = 1e-5, 1e-3
 _FLOOR, _NUDGE = 1e-25, 1e-4
+
+
+class _Spread(NamedTuple):
+    """The `sets` of cells with their `settings`, and their rough `chances` in a `box`."""
+
+    sets: list[Integers]
+    settings: Settings
+    box: Box
+    pace: Pace
+    chances: Floats
+    accuracy: _Accuracy
+
+
+def _spread(
+    function: GeneratingFunction, rates: Rates, means: Floats, apart: Sequence[str], is_full: bool
+) -> _Spread:
+    """The first box that holds the distribution, or else the largest that is allowed."""
+    group, promoter = function.group, rates.structure.promoter_states
+    top = np.maximum(1.5 * group.counts.max(axis=0), means + 7 * np.sqrt(means)) + 6
+    wanted = np.clip(_SETS_PER_SD * math.sqrt(top.max()), _USUAL_SETS, _MOST_SETS)
+    accuracy, room = _FULL if is_full else _USUAL, _MOST_STATES / promoter
+    while True:
+        sets = list(_sets(group, apart, int(np.clip(room / top.prod(), _FEWEST_SETS, wanted))))
+        if (excess := len(sets) * top.prod() / room) > 1:
+            top = np.maximum(top / excess ** (1 / len(top)), 1)
+        values = [group.mean_values(cells) for cells in sets]
+        settings = {name: np.array([one[name] for one in values]) for name in group.values}
+        box = Box(top.astype(np.int64)[None], function.shifts)
+        pace = function.pace(rates, settings, box)
+        chances = function.chances(rates, settings, pace.edges(1.0)[0], box, _FLOOR) / SCALE
+        rest, highest = (1 - chances.sum(axis=1)).max(), np.abs(chances).max(axis=0)
+        top = top if rest <= accuracy.missed else _grown(box, highest, accuracy.missed)
+        if accuracy is _USUAL and len(sets) * promoter * top.prod() > _MANY_STATES:
+            accuracy = _WITH_MANY
+            top = _grown(box, highest, accuracy.missed)
+        if excess > 1 or rest <= accuracy.missed:
+            return _Spread(sets, settings, box, pace, chances, accuracy)
 
 
 def tallies(
@@ -43,38 +92,22 @@ def tallies(
     names: Sequence[str],
     means: Floats,
     apart: Sequence[str],
-    missed: float,
+    is_full: bool,
 ) -> list[Tally]:
-    """A group's tallies, which leave out the probability `missed` at most.
+    """A group's tallies, at full accuracy or at that which a fit needs.
 
     `means` are the group's mean counts. Cells that differ in a column of `apart` share no tally.
     """
-    group, room = function.group, _MOST_STATES // rates.structure.promoter_states
-    top = np.maximum(1.5 * group.counts.max(axis=0), means + 7 * np.sqrt(means)) + 6
-    wanted = np.clip(_SETS_PER_SD * math.sqrt(top.max()), _USUAL_SETS, _MOST_SETS)
-    fineness, is_full = 1.0, False
-    while True:
-        sets = list(_sets(group, apart, int(np.clip(room / top.prod(), _FEWEST_SETS, wanted))))
-        if (excess := len(sets) * top.prod() / room) > 1:
-            top, is_full = np.maximum(top / excess ** (1 / len(top)), 1), True
-        settings = {name: np.empty(len(sets)) for name in group.values}
-        for place, cells in enumerate(sets):
-            for name, value in group.mean_values(cells).items():
-                settings[name][place] = value
-        box = Box(top.astype(np.int64)[None], function.shifts)
-        pace = function.pace(rates, settings, box)
-        rough = function.chances(rates, settings, pace.edges(1.0)[0], box, _FLOOR) / SCALE
-        if is_full or (1 - rough.sum(axis=1)).max() <= missed:
-            break
-        top = _grown(box, np.abs(rough).max(axis=0), missed)
+    sets, settings, box, pace, rough, accuracy = _spread(function, rates, means, apart, is_full)
+    fineness = 1.0
     while True:
         edges = pace.edges(fineness)[1]
         chances = function.chances(rates, settings, edges, box, _FLOOR) / SCALE
         squares = (chances - rough) ** 2 / (np.abs(chances) + _RAREST)
         distance = math.sqrt(squares.sum(axis=1).max())
-        if distance <= _DISTANCE or fineness > FINEST:
+        if distance <= accuracy.distance or fineness > FINEST:
             break
-        rough, fineness = chances, 1.4 * fineness
+        rough, fineness = chances, FINER * fineness
     kept, rests = chances > _RAREST, 1 - chances.sum(axis=1)
     if distance > _LARGE_REST or rests.max() > _LARGE_REST:
         warn(
@@ -83,7 +116,7 @@ def tallies(
             AccuracyWarning,
         )
     changes = np.empty((len(sets), len(box), len(names)))
-    at_once = max(1, room // (2 * chances.size))
+    at_once = max(1, _MOST_STATES // (2 * chances.size))
     for first in range(0, len(names), at_once):
         some = slice(first, first + at_once)
         around = function.neighbours(rates, settings, edges, box, _FLOOR, names[some], _NUDGE)
@@ -93,8 +126,9 @@ def tallies(
         table = np.column_stack([box.counts, shares, slopes])[own]
         if rest > _NOTICED_REST:
             table = np.vstack([table, [*box.shape, rest, *-slopes.sum(axis=0)]])
-        counts, shares, slopes = np.split(table, [len(top), len(top) + 1], axis=1)
-        found.append(Tally(cells, counts, shares[:, 0], slopes, int(group.repeats[cells].sum())))
+        counts, shares, slopes = np.split(table, [len(means), len(means) + 1], axis=1)
+        size = int(function.group.repeats[cells].sum())
+        found.append(Tally(cells, counts, shares[:, 0], slopes, size))
     return found
 
 
