@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 
 from benchmarks.bursts import bursts
-from benchmarks.fitting_suites import genes, likelihoods
+from benchmarks.fitting_suites import all_layers, genes, likelihoods, linear
 from benchmarks.harness import Report, measure
 from benchmarks.landscapes import landscapes
 from benchmarks.other_suites import load_time, mpi, studies, time_course
@@ -30,8 +30,8 @@ _USUAL: tuple[Callable[[Report, bool], None], ...] = (
     studies,
     load_time,
 )
-_USUAL += (states, bursts, likelihoods, landscapes, simulation, tensor)
-_SUITES = {suite.__name__: suite for suite in (*_USUAL, genes, mpi)}
+_USUAL += (states, bursts, likelihoods, linear, landscapes, simulation, tensor)
+_SUITES = {suite.__name__: suite for suite in (*_USUAL, genes, all_layers, mpi)}
 
 
 def main() -> int:
@@ -43,7 +43,9 @@ def main() -> int:
         epilog="\n".join(["suites:", *summaries]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help="default: all but genes, mpi")
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help="default: all but genes, all_layers, mpi"
+    )
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the setup")
     options = parser.parse_args()
     if unknown := set(options.suites) - _SUITES.keys():

@@ -7,6 +7,8 @@ from benchmarks.harness import ROOT, Report, measure
 
 PUBLIC = Path(os.environ.get("SBML_DCME_PUBLIC", ROOT.parent / "shared" / "public"))
 STL1_TABLE = PUBLIC / "ssit" / "filtered_data_2M_NaCl_Step.csv"
+CIRCADIAN_TABLE = PUBLIC / "cells" / "smFISH_RC.csv"
+DENTATE_FILE = PUBLIC / "cells" / "dentategyrus_100obs.h5ad"
 _STL1_VALUE = -24777.4465
 _LIMIT = 600
 
@@ -62,3 +64,47 @@ def genes(report: Report, quick: bool) -> None:
         return
     for label in ("kon", "koff", "ks", "bursty"):
         report.aim(f"Intervals that cover the truth, {label}, %", covered[label], least=92, most=98)
+
+
+def linear(report: Report, quick: bool) -> None:
+    """Linear networks by their generating function, in CPU seconds."""
+    runs = {"sizes and times": measure("linear.sizes_and_times", limit=_LIMIT)}
+    runs["hundreds"] = measure("linear.hundreds", limit=_LIMIT)
+    if CIRCADIAN_TABLE.exists() and DENTATE_FILE.exists():
+        runs["by area"] = measure("linear.by_area", limit=_LIMIT)
+        runs["two layers"] = measure("linear.two_layers", 10 if quick else 100, limit=_LIMIT)
+    else:
+        print("- The real cells are skipped: they are not in SBML_DCME_PUBLIC/cells.")
+    columns = {"seconds": ".3g", "peer": ".3g", "gap": ".0e"}
+    header = ["Task", "Ours", "Peer", "Gap in the log-likelihood"]
+    report.table(header, [run.row(label, columns) for label, run in runs.items()])
+    sized, hundreds = runs["sizes and times"], runs["hundreds"]
+    report.aim("Sizes with times, times the cost", sized["seconds"] / sized["peer"], most=5)
+    report.aim(
+        f"Up to {hundreds['N']:g} and {hundreds['C']:g} molecules, seconds",
+        hundreds["seconds"],
+        most=1,
+    )
+    if "by area" not in runs:
+        return
+    report.aim("`burst_by_area`, seconds for a fit", runs["by area"]["seconds"], most=1)
+    layers = runs["two layers"]
+    report.aim("Two layers, times as fast", layers["peer"] / layers["seconds"], least=5)
+    report.aim(
+        "Two layers, better optima of the peers",
+        layers["peer_better"] + layers["tight_better"],
+        most=0,
+    )
+    report.aim("Two layers, megabytes", layers["peak"] / 1e6, most=1000)
+    print(
+        f"- Two layers: the peer has {layers['peer_worse']:g} worse optima. On a tight grid it "
+        f"takes {layers['tight']:.3g} s a gene, and has {layers['tight_worse']:g}."
+    )
+
+
+def all_layers(report: Report, quick: bool) -> None:
+    """`fit_each` on both layers of every gene in the dentate gyrus file."""
+    run = measure("linear.whole_file", 200 if quick else 0, limit=6 * _LIMIT)
+    columns = {"genes": ",.0f", "seconds": ".3g", "failures": ".0f"}
+    report.table(["File", "Genes", "CPU seconds", "Failures"], [run.row("dentate gyrus", columns)])
+    report.aim("Megabytes", run["peak"] / 1e6, most=1000)
