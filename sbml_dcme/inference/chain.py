@@ -13,7 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.inference.conditions import Laws, Schedule, Values
+from sbml_dcme.inference.patience import foresee
+from sbml_dcme.machine import usable_memory
 from sbml_dcme.network.expression import ZERO, Expr, depends_on_time, symbols
 from sbml_dcme.solvers.transient.banded import Firings
 from sbml_dcme.solvers.transient.runge_kutta import Explicit, Implicit
@@ -21,6 +24,8 @@ from sbml_dcme.statespace.firings import ChannelFirings, slope_of
 from sbml_dcme.statespace.space import StateSpace
 
 _ROUNDING = 1e-14
+_FEW_FIRINGS, _BYTES_PER_FIRING, _SECONDS_PER_FIRING = 1_000_000, 250, 5e-6
+"""What a firing costs in a whole likelihood, with the lists that are tried on the way."""
 
 
 class _Channel(NamedTuple):
@@ -37,6 +42,7 @@ class ParametricChain:
     """
 
     def __init__(self, space: StateSpace, schedule: Schedule, homes: Any = None) -> None:
+        _check_bursts(space)
         self.space, self.cache, self._homes = space, dict[Any, Any](), homes
         spans = np.ptp(space.states, axis=0)
         self.diameter, self._by_span = int(spans.sum()), np.argsort(spans, kind="stable")
@@ -136,3 +142,18 @@ class ParametricChain:
 
 def _reading(name: str, channels: list[_Channel], laws: Laws) -> list[_Channel]:
     return [one for one in channels if slope_of(laws[one.firings.channel], name) is not ZERO]
+
+
+def _check_bursts(space: StateSpace) -> None:
+    """Each size of a burst from each state is a firing, so the firings can far outnumber those."""
+    count = 0
+    for unit in map(space.network.burst_unit, space.network.bursts):
+        made = space.states[:, unit > 0]
+        count += int(((made.max(axis=0) - made) // unit[unit > 0]).min(axis=1).sum())
+    if count > _FEW_FIRINGS and (size := count * _BYTES_PER_FIRING) > usable_memory():
+        raise StateSpaceTooLargeError(f"The bursts from all of them need {size / 1e9:.1f} GB.")
+    foresee(
+        count * _SECONDS_PER_FIRING,
+        "It lists bursts of every size from every state, which also takes gigabytes. No list is "
+        "needed if each molecule converts and decays on its own, and acts on nothing else.",
+    )

@@ -24,6 +24,7 @@ from sbml_dcme.inference.cells import Cells, Layout, read_cells
 from sbml_dcme.inference.conditions import Condition
 from sbml_dcme.inference.headings import TIME
 from sbml_dcme.inference.noise import Intensity, background_of, intensity_of, laws_of
+from sbml_dcme.inference.patience import foresee_conditions
 from sbml_dcme.inference.table_numbers import MISSING
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import ONE, ZERO, Expr, symbol, symbols
@@ -165,6 +166,7 @@ class Experiment:
         cells, names = self.cells, [name for name in self.setting_names if name not in pooled]
         table = np.array([cells.values[x] for x in names]).reshape(len(names), len(cells.counts)).T
         first, kinds = distinct_rows(table)
+        foresee_conditions(len(first))
         # As for a free parameter, the condition finds out whether a pooled column is opaque.
         largest = {name: float(max(cells.values[name], key=abs)) for name in pooled}
         for row, rows in zip(first, _split(np.arange(len(kinds)), kinds), strict=True):

@@ -30,6 +30,7 @@ from sbml_dcme.inference.linear.choice import linear_parts
 from sbml_dcme.inference.linear.solution import LinearSolution
 from sbml_dcme.inference.linear.structure import UnsuitedError
 from sbml_dcme.inference.listed_part import ListedPart
+from sbml_dcme.inference.patience import watched
 from sbml_dcme.inference.solution import Solution
 from sbml_dcme.inference.states import Chains
 from sbml_dcme.options import check_max_states, check_tol
@@ -210,7 +211,8 @@ class Likelihood:
     def _solutions(self, free: Values, aim: float, names: list[str], check: bool) -> Solutions:
         try:
             return self._by_generating_function(free, aim, check) or [
-                one.solve(free, aim * one.size / self.size, names, check) for one in self._listed
+                one.solve(free, aim * one.size / self.size, names, check)
+                for one in watched(self._listed)
             ]
         except StateSpaceTooLargeError as shortage:
             cells = self.experiment.cells
@@ -231,7 +233,9 @@ class Likelihood:
         """
         is_trial = aim > self.aim and self._has_served
         try:
-            found = [one.solve(free, aim * one.size / self.size, check) for one in self._linear]
+            found = [
+                one.solve(free, aim * one.size / self.size, check) for one in watched(self._linear)
+            ]
         except UnsuitedError:
             if is_trial:
                 raise

@@ -18,6 +18,7 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.inference.chain import ParametricChain
 from sbml_dcme.inference.conditions import Schedule, Values
 from sbml_dcme.inference.mesh import Mesh, Survey, inside, survey, switching
+from sbml_dcme.inference.patience import foresee
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.solvers.transient.runge_kutta import Explicit, Implicit, Steps
 from sbml_dcme.statespace.division import after_event
@@ -27,6 +28,13 @@ _LEG_ENTRIES, _KEPT_ENTRIES = 1 << 23, 1 << 26
 _WIDEST_BAND_ENTRIES = 1 << 27
 _USUAL_STEPS = 80
 _NUDGE = 1e-7
+_PASSES = 5
+"""A likelihood takes at least the time of so many forward passes, to choose and check its steps."""
+
+_MANY_STEPS = (
+    "It follows many states through many steps. Check the fastest rates, and the unit of the "
+    "column `time`."
+)
 
 
 @dataclass
@@ -101,22 +109,29 @@ class Course:
         self._turns = (plan or self.survey).turns
 
     def _is_stiff(self) -> bool:
-        """Whether implicit steps should cost less. The costs are in nanoseconds, roughly."""
+        """Whether implicit steps should cost less."""
         chain, rates = self._chain, self.survey
-        states, firings = len(chain), len(chain.firings.source)
         steps = float(rates.fastest @ np.diff(rates.times)) / Explicit.longest
         if steps < 4 * _USUAL_STEPS:
             return False
+        fits = len(chain) * sum(chain.implicit.widths) < _WIDEST_BAND_ENTRIES
+        return fits and _USUAL_STEPS * self._step_seconds(True) < steps * self._step_seconds(False)
+
+    def _step_seconds(self, implicit: bool) -> float:
+        """Roughly what one step costs."""
+        chain = self._chain
+        states, firings = len(chain), len(chain.firings.source)
+        if not implicit:
+            return 1e-8 * (0.4 * firings + states + 200)
         lower, upper = chain.implicit.widths
         factoring = states * (0.4 * lower * upper + 15) + 2 * firings
         solving = states * (15 + 2 * (lower + upper))
-        implicit = _USUAL_STEPS * ((15 if chain.varying else 2) * factoring + 15 * solving)
-        fits = states * (lower + upper) < _WIDEST_BAND_ENTRIES
-        return fits and implicit < steps * 10 * (0.4 * firings + states + 200)
+        return 1e-9 * ((15 if chain.varying else 2) * factoring + 15 * solving)
 
     def forward(self, start: Floats, keep: bool) -> list[Floats]:
         """The distribution at each time. With `keep`, the way back is prepared."""
         stepper, self._stages = self._stepper, self._itinerary()
+        foresee(_PASSES * self.plan.numbers.sum() * self._step_seconds(self._implicit), _MANY_STEPS)
         self._spent = np.zeros((len(self._times), len(start)))
         vector, vectors, room = self._placed(start), list[Floats](), _KEPT_ENTRIES * keep
         for stage in self._stages:

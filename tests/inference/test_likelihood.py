@@ -83,3 +83,25 @@ def test_an_impossible_cell_gives_minus_infinity_and_is_named(source, cells):
 def test_data_beyond_the_states_allowed_are_refused():
     with pytest.raises(dcme.StateSpaceTooLargeError, match=r"row 1 \(X = 5000\)"):
         dcme.log_likelihood(case("birth_death"), {"X": [40, 5000]}, max_states=1000)
+
+
+@pytest.mark.filterwarnings("error::sbml_dcme.errors.ModelWarning")
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        ({"X": [30], "Y": [30], "time": [40_000]}, "many steps"),
+        ({"X": 30, "k": np.linspace(20, 40, 7000)}, "7,000 different rows"),
+    ],
+)
+def test_a_likelihood_that_will_take_long_says_so_before_it_starts(cells, cause):
+    text = "=> X; k/(1 + Y/90); X => Y; X; Y => ; Y; X = 0; Y = 0; k = 30"
+    text = text.replace("Y; X;", "Y; X*(2 + sin(time));") if "time" in cells else text
+    with pytest.raises(dcme.ModelWarning, match=f"will take minutes.*{cause}"):
+        dcme.log_likelihood(text, pd.DataFrame(cells))
+
+
+def test_bursts_whose_firings_do_not_fit_are_refused_before_they_are_listed(monkeypatch):
+    monkeypatch.setattr("sbml_dcme.inference.chain.usable_memory", lambda: 10**8)
+    text = case("splicing").read_text().replace("U; f\n", "U; f/(1 + S/1000)\n")
+    with pytest.raises(dcme.StateSpaceTooLargeError, match="bursts.* GB"):
+        dcme.log_likelihood(text, {"U": [24], "S": [13]}, capture=0.1)

@@ -22,6 +22,7 @@ from sbml_dcme.inference.linear.kernels import NODES, SCALE, coefficients, fill_
 from sbml_dcme.inference.linear.rates import Rates, Settings, checked, variants_in
 from sbml_dcme.inference.linear.steps import Pace, Steps, moved_with_switches
 from sbml_dcme.inference.linear.structure import Structure, UnsuitedError
+from sbml_dcme.inference.patience import foresee
 from sbml_dcme.machine import usable_memory
 from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.evaluation import evaluate
@@ -31,7 +32,7 @@ _MOST_SHARED = 4
 """A molecule that is counted in so many columns has up to 15 shifts."""
 
 _SMALL_BOX, _BYTES_PER_COUNT = 1_000_000, 200
-_LONGEST_SECONDS = 600.0
+_HIGH_COUNTS = "It follows every count up to those of the cells. Check the highest of them."
 _FEW_COUNTS = 8
 """Up to this total, the steps that the fates ask for also serve the births."""
 
@@ -171,12 +172,7 @@ class GeneratingFunction:
             error = StateSpaceTooLargeError(f"They are {len(box) * states:,}.")
             error.limit = self._max_states
             raise error
-        seconds = len(numbers) * len(rows) * seconds_per_step(structure, len(box))
-        if seconds > _LONGEST_SECONDS:
-            raise StateSpaceTooLargeError(
-                f"Following {len(box):,} different counts would take about {seconds / 60:,.0f} "
-                "minutes for each likelihood."
-            )
+        foresee(len(numbers) * len(rows) * _step_seconds(structure, len(box)), _HIGH_COUNTS)
         network = structure.sources, structure.makers, structure.moves, structure.initial, states
         counts = box.below, box.levels, box.span, box.memory
         return coefficients(*network, numbers, visible, rows, steps.lengths, *counts, floor * SCALE)
@@ -228,7 +224,7 @@ class GeneratingFunction:
         return chances
 
 
-def seconds_per_step(structure: Structure, counts: int) -> float:
+def _step_seconds(structure: Structure, counts: int) -> float:
     """Roughly what one step costs for a box of so many counts."""
     size = structure.promoter_states * NODES
     return 1e-9 * (counts * (0.05 * size**2 + 10 * len(structure.makers) + 10) + 0.3 * size**3)
