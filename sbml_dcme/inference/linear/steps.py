@@ -137,6 +137,11 @@ class Pace:
             amounts = np.maximum(amounts, widths / (nearest - middles + old))
         for demand in self._demands:
             amounts = np.maximum(amounts, np.diff(np.interp(grid, *demand)))
+        if self._rates.surveys:  # the steps grow as gradually beside a pulse as after a switch
+            lengths = widths / amounts
+            from_below = np.minimum.accumulate(lengths - middles) + middles
+            from_above = np.minimum.accumulate((lengths + middles)[::-1])[::-1] - middles
+            amounts = widths / np.minimum(from_below, from_above).clip(_OFF_BORDER * oldest)
         return grid, np.concatenate([[0.0], amounts.cumsum()])
 
 
