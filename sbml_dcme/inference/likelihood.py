@@ -38,6 +38,9 @@ from sbml_dcme.progress import showing
 
 _STEPPING_SLACK, _MOST_SLACK = 100, 5e5
 _MOST_REMEMBERED = 200_000
+_NEAR_UNDERFLOW = -600.0
+"""Half the logarithm at which the generating function may lose a cell's probability."""
+
 _NOTICEABLE, _USUAL_SURPRISE = 1e-5, 8
 
 Solutions = Sequence[Solution | LinearSolution]
@@ -154,7 +157,7 @@ class Likelihood:
         self.is_steady, self.size = experiment.cells.times is None, experiment.size
         self.aim = tol * min(self.size * (1 if self.is_steady else _STEPPING_SLACK), _MOST_SLACK)
         self.evaluations = 0
-        self._linear, self._has_served = linear_parts(experiment, chains.max_states), False
+        self._linear, self._was_at_ease = linear_parts(experiment, chains.max_states), False
 
     @cached_property
     def _listed(self) -> list[ListedPart]:
@@ -185,10 +188,10 @@ class Likelihood:
     ) -> Evaluation:
         """Evaluate, to `aim` if that is looser than `tol` asks. Without `check`, trust the mesh."""
         self.evaluations += 1
-        free, aim = self.values_at(position), max(aim, self.aim)
         names = self.names if gradient else []
         with collecting(), np.errstate(over="ignore", invalid="ignore"):
-            solutions = self._solutions(free, aim, names, check)
+            solutions = self._solutions(self.values_at(position), aim, names, check)
+            aim = max(aim, self.aim)
             value, error = (
                 sum(one.value for one in solutions),
                 sum(one.error for one in solutions),
@@ -211,7 +214,7 @@ class Likelihood:
     def _solutions(self, free: Values, aim: float, names: list[str], check: bool) -> Solutions:
         try:
             return self._by_generating_function(free, aim, check) or [
-                one.solve(free, aim * one.size / self.size, names, check)
+                one.solve(free, max(aim, self.aim) * one.size / self.size, names, check)
                 for one in watched(self._listed)
             ]
         except StateSpaceTooLargeError as shortage:
@@ -229,25 +232,25 @@ class Likelihood:
         """The solutions, or none if the states must be listed.
 
         Only a list reaches the very smallest probabilities, and tells what is wrong with a rate.
-        That is not worth its cost for a rough trial in a search, which can turn elsewhere.
+        That is not worth its cost for a wild trial of a search, which can turn back.
         """
-        is_trial = aim > self.aim and self._has_served
+        is_rough, aim = aim > 0, max(aim, self.aim) / self.size
         try:
-            found = [
-                one.solve(free, aim * one.size / self.size, check) for one in watched(self._linear)
-            ]
+            found = [one.solve(free, aim * one.size, check) for one in watched(self._linear)]
         except UnsuitedError:
-            if is_trial:
+            if is_rough and self._was_at_ease:
                 raise
-            if not self._has_served:
+            if not self._was_at_ease:
                 self._linear = []
             return []
         if all(math.isfinite(one.value) for one in found):
-            self._has_served = True
+            logs = (logs.min(initial=0) for one in found for logs in one.logs)
+            self._was_at_ease = min(logs, default=0) > _NEAR_UNDERFLOW
             return found
-        # The tails of bursts fall so slowly that only a start far from the cells can miss them.
-        is_far = aim > self.aim and any(one.structure.has_bursts for one in self._linear)
-        return found if is_trial or is_far else []
+        # Bursts have long tails, so the start is far off; and with two species they defy listing.
+        structures = (one.structure for one in self._linear)
+        is_far = any(one.has_bursts and len(one.molecules) > 1 for one in structures)
+        return found if is_rough and (self._was_at_ease or is_far) else []
 
     def add_curvature(self, found: Evaluation, tempered: bool = True) -> Floats:
         """Give the latest evaluation its `curvature`. Returns the sum of the scores."""

@@ -103,5 +103,5 @@ def test_a_likelihood_that_will_take_long_says_so_before_it_starts(cells, cause)
 def test_bursts_whose_firings_do_not_fit_are_refused_before_they_are_listed(monkeypatch):
     monkeypatch.setattr("sbml_dcme.inference.chain.usable_memory", lambda: 10**8)
     text = case("splicing").read_text().replace("U; f\n", "U; f/(1 + S/1000)\n")
-    with pytest.raises(dcme.StateSpaceTooLargeError, match="bursts.* GB"):
+    with pytest.raises(dcme.StateSpaceTooLargeError, match=r"bursts.* GB"):
         dcme.log_likelihood(text, {"U": [24], "S": [13]}, capture=0.1)

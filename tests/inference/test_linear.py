@@ -11,7 +11,6 @@ from tests.cases import case
 from tests.inference.linear_networks import (
     check_against_listing,
     generating,
-    listing,
     random_case,
 )
 
@@ -47,7 +46,7 @@ def test_two_layers_of_a_bursty_gene(u, s, chance):
     assert np.exp(found) == pytest.approx(chance, rel=1e-9)
 
 
-@pytest.mark.parametrize(("u", "s"), [(0, 0), (150, 0), (3, 400), (70, 90)])
+@pytest.mark.parametrize(("u", "s"), [(0, 0), (150, 0), (3, 400), (0, 900), (70, 90)])
 def test_a_cell_far_in_the_tail_keeps_its_digits(u, s):
     exact = stats.poisson.logpmf([u, s], [10, 20]).sum()
     found = log_likelihood(CHAIN, {"U": [u], "S": [s]}, capture=0.5)
@@ -55,9 +54,15 @@ def test_a_cell_far_in_the_tail_keeps_its_digits(u, s):
 
 
 def test_a_burst_beyond_the_range_of_a_float_keeps_its_digits():
-    found = log_likelihood(case("burst_by_area"), {"R": [2, 1000]}, capture=0.1)
-    exact = stats.nbinom.logpmf([2, 1000], 1, 1 / 1.5).sum()
-    assert exact < -1000 and found == pytest.approx(exact, abs=1e-8, rel=0)
+    found = log_likelihood(case("burst_by_area"), {"R": [2, 9000]}, capture=0.1)
+    exact = stats.nbinom.logpmf([2, 9000], 1, 1 / 1.5).sum()
+    assert exact < -9000 and found == pytest.approx(exact, abs=1e-8, rel=0)
+
+
+def test_a_count_too_far_below_the_mean_is_left_to_the_listed_states():
+    with generating():
+        found = dcme.log_likelihood("=> X; 2000; X => ; X; X = 0", {"X": [3]})
+    assert found == pytest.approx(stats.poisson.logpmf(3, 2000), abs=1e-8, rel=0)
 
 
 def test_a_promoter_that_switches_very_fast_gives_poisson_counts():
@@ -92,6 +97,7 @@ def test_a_size_for_each_cell_is_exact(spread):
         ("=> M; piecewise(9, time > x, 3); M = 0", lambda x: 18 - 6 * x),
         ("=> M; k; M = 0; k = 3; at time > x: k = 9", lambda x: 18 - 6 * x),
         ("=> M; k; M = 0; k = 4*x", lambda x: 8 * x),
+        ("=> M; 4*(x - 0.5); M = 0", lambda x: 8 * x - 4),
         ("=> M; 4*(x - 0.5)*time + 1; M = 0", lambda x: 8 * x - 2),
     ],
 )
@@ -154,17 +160,40 @@ def test_the_information_of_two_poisson_layers():
     assert table.loc["k", "k"] == pytest.approx(0.15 / 40, rel=1e-7)
 
 
-def test_a_fit_with_sizes_and_times_is_that_of_the_listed_states():
+def test_a_fit_with_sizes_and_times_is_that_of_poisson_counts():
     arguments = case("cell_size_and_time"), case("cell_size_and_time").with_suffix(".csv")
     result = dcme.fit(*arguments, ["k", "g"])
     assert result.info["method"] == GENERATING and result.info["conditions"] == ["size"]
     assert result.parameters["estimate"].tolist() == pytest.approx([29.61847, 0.6611542], rel=1e-5)
-    with listing():
-        listed = dcme.fit(result.model, arguments[1], ["k", "g"])
-    assert listed.info["method"] == "listed"
-    pd.testing.assert_frame_equal(result.covariance, listed.covariance, rtol=1e-4)
-    distances = (one.goodness(seed=1)["distance"] for one in (result, listed))
-    pd.testing.assert_series_equal(*distances, atol=1e-4)
+    (k, g), cells = result.parameters["estimate"], pd.read_csv(arguments[1], comment="#")
+    time, size = cells["time"].to_numpy(), cells["size"].to_numpy()
+    means = k * size / g * -np.expm1(-g * time)
+    slopes = np.array([means / k, (k * size * time * np.exp(-g * time) - means) / g])
+    covariance = np.linalg.inv(slopes / means @ slopes.T)
+    assert result.covariance.to_numpy() == pytest.approx(covariance, rel=1e-4)
+
+
+def test_each_of_many_doses_with_enough_cells_stays_a_sample_of_its_own():
+    doses = np.repeat(np.arange(30.0), 20)
+    cells = pd.DataFrame({"M": np.random.default_rng(3).poisson(1 + doses / 5), "dose": doses})
+    result = dcme.fit("=> M; 1 + k*dose; M => ; M; M = 0; k = 1; dose = 1", cells, "k")
+    assert result.info["method"] == GENERATING
+    assert result.goodness(seed=1)["dose"].tolist() == list(range(30))
+
+
+def test_a_narrow_pulse_is_not_missed():
+    text = "=> U; 1 + 2e4*exp(-((time - 2.3)/1e-4)^2); U => S; U; U = 0; S = 0; T := U + S"
+    found = log_likelihood(text, {"T": [9], "time": [3]})
+    assert found == pytest.approx(stats.poisson.logpmf(9, 3 + 2 * np.sqrt(np.pi)), abs=1e-7, rel=0)
+
+
+def test_a_distribution_too_wide_to_list_gives_a_warning_and_less_information(monkeypatch):
+    whole = dcme.fisher_information(case("burst_by_area"), ["b"], measured="R").iloc[0, 0]
+    assert whole == pytest.approx(1 / (5 * 6), rel=1e-7)
+    monkeypatch.setattr("sbml_dcme.inference.linear.tallies._MOST_STATES", 20)
+    with pytest.warns(dcme.AccuracyWarning, match="too widely"):
+        part = dcme.fisher_information(case("burst_by_area"), ["b"], measured="R").iloc[0, 0]
+    assert 0.9 * whole < part < whole
 
 
 def test_a_fit_of_two_layers_answers_every_question(tmp_path):

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from sbml_dcme.arrays import Floats, Integers, distinct_rows
-from sbml_dcme.inference.linear.generating import Box, GeneratingFunction
-from sbml_dcme.inference.linear.kernels import SCALE
+from sbml_dcme.inference.linear.generating import SCALE, Box, GeneratingFunction, Scaling
 from sbml_dcme.inference.linear.rates import Rates
+from sbml_dcme.inference.linear.steps import Pace
 from sbml_dcme.inference.linear.structure import UnsuitedError
 from sbml_dcme.network.expression import ZERO
 
@@ -28,7 +28,7 @@ _POINTS = np.cos(np.pi * np.arange(POINTS) / (POINTS - 1))
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, POINTS - 1))
 _MOST_VARIANTS = 32
 
-COARSEST, FINEST = 0.6, 100.0
+_COARSEST, FINEST = 0.57, 100.0
 _ORDER = 15
 _USUAL_FLOOR, _MARGIN = 1e-28, 1e16
 """Counts below this chance are skipped, unless some cell is within this factor of it."""
@@ -42,13 +42,13 @@ _NUDGE = 1e-5
 
 
 class Solved(NamedTuple):
-    """The `logs` of a batch's cells, their error, and the coarser mesh and floor that gave it."""
+    """The `logs` of a batch's cells, their error, and the coarser mesh and scaling that gave it."""
 
     batch: "Batch"
     logs: Floats
     error: float
     edges: Floats
-    floor: float
+    scaling: Scaling
 
 
 class Batch:
@@ -60,7 +60,8 @@ class Batch:
         self._function, self.cells, self._column = function, cells, column
         self.weights, self.box = group.weights[cells], Box(group.counts[cells], function.shifts)
         self._places, self._fineness = self.box.places_of(group.counts[cells]), 1.0
-        self._floor = _USUAL_FLOOR
+        self._scaling = Scaling(_USUAL_FLOOR)
+        self._pace: Pace | None = None
         values = {name: own[cells] for name, own in group.values.items()}
         if column:
             logs, own = np.log(values[column]), values[column]
@@ -79,15 +80,16 @@ class Batch:
 
         Without `check`, the fineness that last served is trusted.
         """
-        pace, fineness = self._function.pace(rates, self._settings, self.box), self._fineness
+        pace = self._pace = self._function.pace(rates, self._settings, self.box, self._pace)
+        fineness = self._fineness
         while True:
             coarse, fine = pace.edges(fineness)
             logs = self._logs(rates, fine)
             if not check and np.isfinite(logs).all():
-                yield Solved(self, self._blended(logs), 0.0, coarse, self._floor)
+                yield Solved(self, self._blended(logs), 0.0, coarse, self._scaling)
                 return
             rough = self._logs(rates, coarse)
-            gaps = np.where(logs == rough, 0.0, np.abs(logs - rough)).max(axis=0)
+            gaps = np.abs((np.where(logs == rough, 0.0, logs - rough) * self._blend).sum(axis=0))
             known = np.where(np.isfinite(logs), logs, 0.0)
             error = float(np.nan_to_num(self.weights @ gaps, nan=math.inf, posinf=math.inf))
             rounding = _ROUNDING * float(self.weights @ (10 + np.abs(known).max(axis=0)))
@@ -98,23 +100,22 @@ class Batch:
             if fineness >= FINEST:
                 raise UnsuitedError("The steps that the rarest cells need are too many.")
             fineness *= min(max(change, 1.3), 2.0)
-        self._fineness = max(COARSEST, fineness * min(max(change, 0.7), 1.1))
+        self._fineness = max(_COARSEST, fineness * min(max(change, 0.7), 1.1))
         if self._column:
-            possible = np.isfinite(logs).all(axis=0)
-            between = float(np.abs(_TO_SERIES[-2:] @ known).max(axis=0) @ (self.weights * possible))
-            if between > target:
+            between = float(np.abs(_TO_SERIES[-2:] @ known).max(axis=0) @ self.weights)
+            if between > target:  # as it is where a cell is impossible at only some of the points
                 for part in self._halves():
                     yield from part.solve(
                         rates, aim * part.weights.sum() / self.weights.sum(), check
                     )
                 return
             error += between
-        yield Solved(self, self._blended(logs), error + rounding, coarse, self._floor)
+        yield Solved(self, self._blended(logs), error + rounding, coarse, self._scaling)
 
     def scores(self, rates: Rates, solved: Solved, names: Sequence[str]) -> Floats:
         """The derivatives of the cells' logs (rows) by those of parameters."""
         around = self._function.neighbours(
-            rates, self._settings, solved.edges, self.box, solved.floor, names, _NUDGE
+            rates, self._settings, solved.edges, self.box, solved.scaling, names, _NUDGE
         )
         with np.errstate(divide="ignore", invalid="ignore"):  # the box may hold impossible counts
             slopes = np.log(around[:, 1] / around[:, 0]) / (2 * _NUDGE)
@@ -122,16 +123,30 @@ class Batch:
 
     def _logs(self, rates: Rates, edges: Floats) -> Floats:
         """The logs of the cells (columns) in their variants. A negative chance gives NaN."""
-        function = self._function
-        chances = function.chances(rates, self._settings, edges, self.box, self._floor)
-        chances = chances[self._variants, self._places]
-        if (least := np.abs(chances).min() / SCALE / _MARGIN) < self._floor:
-            self._floor = least / _MARGIN
-            return self._logs(rates, edges)
+        function, cells = self._function, (self._variants, self._places)
         is_plain = all(one is ZERO for one in function.group.backgrounds)
-        chances[np.abs(chances) < (_LEAST if is_plain else _LEAST_WITH_BACKGROUND)] = 0.0
+        least = _LEAST if is_plain else _LEAST_WITH_BACKGROUND
+
+        def solved(scaling: Scaling) -> tuple[Floats, bool]:
+            chances = function.chances(rates, self._settings, edges, self.box, scaling)
+            sizes = np.abs(chances[cells])
+            return chances, bool(least < sizes.min() and sizes.max() < math.inf)
+
+        chances, is_in_range = solved(self._scaling)
+        if (floor := np.abs(chances[cells]).min() / SCALE / _MARGIN) < self._scaling.floor or (
+            self._scaling.tilt > 1 and not is_in_range
+        ):
+            self._scaling = Scaling(floor / _MARGIN if is_in_range else 0.0)
+            return self._logs(rates, edges)
+        if not is_in_range and is_plain and (tilted := _tilted(chances, self.box)):
+            others, is_in_range = solved(tilted)
+            if is_in_range:
+                chances, self._scaling = others, tilted
+        chances, (_, scale, tilt) = chances[cells], self._scaling
+        chances[np.abs(chances) <= least] = 0.0
+        totals = self.box.counts[self._places].sum(axis=1)
         with np.errstate(divide="ignore"):
-            return np.log(chances) - math.log(SCALE)
+            return np.log(chances) - math.log(scale) - math.log(tilt) * totals
 
     def _blended(self, logs: Floats) -> Floats:
         return np.where(np.isfinite(logs).all(axis=0), (logs * self._blend).sum(axis=0), -np.inf)
@@ -174,6 +189,17 @@ def batches(function: GeneratingFunction, smooth: set[str], cells: Integers) -> 
         return
     for kind in np.unique(kinds):
         yield from batches(function, smooth, cells[kinds == kind])
+
+
+def _tilted(chances: Floats, box: Box) -> Scaling | None:
+    """The scaling that is level where the chances underflow, if they do so at high counts."""
+    heights = np.maximum.reduceat(np.abs(chances), box.levels[:-1], axis=1).min(axis=0)
+    last = int(np.flatnonzero(heights > _LEAST).max(initial=0))
+    if not (0 < last < len(heights) - 1 and heights[last] < heights[last - 1]):
+        return None
+    tilt = heights[last - 1] / heights[last]
+    peak = math.log(heights[last]) - math.log(SCALE) + last * math.log(tilt)
+    return Scaling(0.0, math.exp(math.log(SCALE) - max(0.0, peak)), tilt)
 
 
 def _kinds(values: dict[str, Floats], count: int) -> tuple[Integers, Integers]:

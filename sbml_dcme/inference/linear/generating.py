@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -18,7 +18,7 @@ from scipy import linalg, special
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.inference.experiment import Group
-from sbml_dcme.inference.linear.kernels import NODES, SCALE, coefficients, fill_fates
+from sbml_dcme.inference.linear.kernels import NODES, coefficients, fill_fates
 from sbml_dcme.inference.linear.rates import Rates, Settings, checked, variants_in
 from sbml_dcme.inference.linear.steps import Pace, Steps, moved_with_switches
 from sbml_dcme.inference.linear.structure import Structure, UnsuitedError
@@ -37,6 +37,20 @@ _FEW_COUNTS = 8
 """Up to this total, the steps that the fates ask for also serve the births."""
 
 _NEXT_TO_NONE = 1e-30
+
+SCALE = 2.0**800
+
+
+class Scaling(NamedTuple):
+    """Chances are multiplied by `scale`, and by `tilt` for each molecule, to keep them in range.
+
+    The usual scale doubles the range of their logarithms. Counts that are rarer than `floor` are
+    skipped.
+    """
+
+    floor: float = 0.0
+    scale: float = SCALE
+    tilt: float = 1.0
 
 
 def summed_species(formula: Expr) -> frozenset[str] | None:
@@ -86,9 +100,12 @@ class GeneratingFunction:
             structure.molecules, group.formulas, tuple(one is ONE for one in group.captures)
         )
 
-    def pace(self, rates: Rates, settings: Settings, box: Box) -> Pace:
-        """What sets the steps for these variants."""
-        pace = Pace(rates, self.group.time, checked(rates.by_stage(settings)))
+    def pace(self, rates: Rates, settings: Settings, box: Box, last: Pace | None = None) -> Pace:
+        """What sets the steps for these variants: the `last` one, if that still serves."""
+        numbers = checked(rates.by_stage(settings))
+        if last and last.serves(rates, numbers):
+            return last
+        pace = Pace(rates, self.group.time, numbers)
         if (largest := len(box.levels) - 2) > _FEW_COUNTS:
             middle = {name: column[len(column) // 2, None] for name, column in settings.items()}
             steps = Steps.between(pace.edges(1.0)[0], rates, self.group.time)
@@ -96,16 +113,16 @@ class GeneratingFunction:
         return pace
 
     def chances(
-        self, rates: Rates, settings: Settings, edges: Floats, box: Box, floor: float
+        self, rates: Rates, settings: Settings, edges: Floats, box: Box, scaling: Scaling
     ) -> Floats:
-        """`SCALE` times the chance of each count (columns) in each variant, down to `floor`."""
+        """The scaled chance of each count (columns) in each variant."""
         steps = Steps.between(edges, rates, self.group.time)
         numbers, rows = steps.numbers(rates, settings, self.group.time)
         captures = self._by_variant(self.group.captures, rates, settings)
         if not (captures.min() > 0 and captures.max() <= 1 + 1e-12):
             raise ModelError("`capture` must stay above 0 and at most 1. Give `bounds` for it.")
         visible = self._visible(np.minimum(captures, 1))
-        found = self._coefficients(rates, checked(numbers), rows, steps, visible, box, floor)
+        found = self._coefficients(rates, checked(numbers), rows, steps, visible, box, scaling)
         return self._with_backgrounds(found, rates, settings, box, is_nudged=False)
 
     def neighbours(
@@ -114,7 +131,7 @@ class GeneratingFunction:
         settings: Settings,
         edges: Floats,
         box: Box,
-        floor: float,
+        scaling: Scaling,
         names: Sequence[str],
         nudge: float,
     ) -> Floats:
@@ -129,7 +146,7 @@ class GeneratingFunction:
             steps = Steps.between(edges, rates, time)
             visible = self._visible(self._by_variant(self.group.captures, rates, settings))
             numbers, rows = steps.numbers(rates, settings, time)
-            chances = self._coefficients(rates, numbers, rows, steps, visible, box, floor)
+            chances = self._coefficients(rates, numbers, rows, steps, visible, box, scaling)
             return self._with_backgrounds(chances, rates, settings, box, is_nudged=True)
 
         if plain:
@@ -153,7 +170,7 @@ class GeneratingFunction:
         visible = self._visible(self._by_variant(self.group.captures, rates, settings))
         visible[..., :-1] *= _NEXT_TO_NONE
         visible[..., -1] = 1.0
-        found = self._coefficients(rates, checked(numbers), rows, steps, visible, box, 0.0)
+        found = self._coefficients(rates, checked(numbers), rows, steps, visible, box, Scaling())
         means = found[:, box.places_of(self.shifts)] @ self.shifts / (SCALE * _NEXT_TO_NONE)
         return means + self._by_variant(self.group.backgrounds, rates, settings)
 
@@ -165,7 +182,7 @@ class GeneratingFunction:
         steps: Steps,
         visible: Floats,
         box: Box,
-        floor: float,
+        scaling: Scaling,
     ) -> Floats:
         structure, states = rates.structure, rates.structure.promoter_states
         if self._max_states is not None and len(box) * states > self._max_states:
@@ -175,7 +192,8 @@ class GeneratingFunction:
         foresee(len(numbers) * len(rows) * _step_seconds(structure, len(box)), _HIGH_COUNTS)
         network = structure.sources, structure.makers, structure.moves, structure.initial, states
         counts = box.below, box.levels, box.span, box.memory
-        return coefficients(*network, numbers, visible, rows, steps.lengths, *counts, floor * SCALE)
+        scales = scaling.scale, scaling.tilt ** self.shifts.sum(axis=1), scaling.floor * SCALE
+        return coefficients(*network, numbers, visible, rows, steps.lengths, *counts, *scales)
 
     def _by_variant(self, formulas: Sequence[Expr], rates: Rates, settings: Settings) -> Floats:
         table, known = (

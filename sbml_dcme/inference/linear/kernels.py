@@ -17,8 +17,7 @@ from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import inlined, kernel, subroutine
 
 NODES = 8
-SCALE = 2.0**800
-"""Chances are multiplied by this, which doubles the range of their logarithms."""
+
 
 FOREVER = 1e100
 """The length of a first step that brings the promoter to rest."""
@@ -171,6 +170,7 @@ def _fill_step(
     length: float,
     fates: Floats,
     visible: Floats,
+    tilts: Floats,
     matrix: Floats,
     factors: Floats,
 ) -> None:
@@ -193,8 +193,8 @@ def _fill_step(
             if kind >= 0:
                 burst, seen = numbers[rows[node], len(sources) + source], 0.0
                 for shift in range(shifts):
-                    factors[maker, shift, node] = _chance_of(fates[node, kind], visible, shift)
-                    seen += factors[maker, shift, node]
+                    chance = _chance_of(fates[node, kind], visible, shift)
+                    factors[maker, shift, node], seen = chance * tilts[shift], seen + chance
                 none = 1 / (1 + burst * seen)
                 quiet = none * _chance_of(fates[node, kind], visible, shifts) if certain else none
                 factors[maker, shifts, node] = rate * (certain + burst) * none * none
@@ -326,7 +326,12 @@ def _apply(matrix: Floats, inflows: Floats, values: Floats, count: int) -> None:
 
 @inlined
 def _add_initial(
-    initial: Integers, fates: Floats, visible: Floats, below: Integers, chances: Floats
+    initial: Integers,
+    fates: Floats,
+    visible: Floats,
+    tilts: Floats,
+    below: Integers,
+    chances: Floats,
 ) -> None:
     """Multiply by the generating function of each molecule that is there at the start."""
     shifts = below.shape[1]
@@ -336,7 +341,7 @@ def _add_initial(
                 chances[state, 0] *= _chance_of(fates[kind], visible, shifts)
                 for shift in range(shifts):
                     if below[state, shift] >= 0:
-                        lower = chances[below[state, shift], 0]
+                        lower = chances[below[state, shift], 0] * tilts[shift]
                         chances[state, 0] += _chance_of(fates[kind], visible, shift) * lower
 
 
@@ -365,15 +370,17 @@ def coefficients(
     levels: Integers,
     span: int,
     memory: int,
+    scale: float,
+    tilts: Floats,
     floor: float,
 ) -> Floats:
-    """The chance of each of some counts (columns) in each variant of the rates, times `SCALE`.
+    """The chance of each of some counts (columns) in each variant of the rates, times `scale`.
 
     A variant has its `numbers`, the values of a stage's formulas, and the chance that each fate is
     `visible` as each shift. `makers` are the sources that make molecules. The counts of a level
     lie between two `levels`, and `below` has the place of each less each shift, or -1. A shift
-    crosses `span` levels at most, and fewer places than `memory`, a power of 2. Counts whose
-    chance is below `floor` pass nothing on.
+    crosses `span` levels at most, and fewer places than `memory`, a power of 2. Each shift
+    also multiplies a chance by its entry of `tilts`. What is below `floor` is not passed on.
     """
     kinds, size, shifts = len(initial), promoter_states * NODES, below.shape[1]
     found = np.zeros((len(numbers), len(below)))
@@ -392,8 +399,8 @@ def coefficients(
         if variant == 0 or not _same_moves(numbers, variant, len(moves)):
             fill_fates(moves, own, rows, lengths, fates)
         chances[:] = 0.0
-        chances[0, 0] = SCALE
-        _add_initial(initial, fates[0], seen, below, chances)
+        chances[0, 0] = scale
+        _add_initial(initial, fates[0], seen, tilts, below, chances)
         reached = 0
         for kind in range(kinds):
             reached += span * initial[kind]
@@ -401,7 +408,7 @@ def coefficients(
             matters[state] = chances[state, 0] > 0
         for step in range(len(lengths)):
             ahead = fates[step * NODES + 1 :]
-            _fill_step(sources, own, rows[step], lengths[step], ahead, seen, matrix, factors)
+            _fill_step(sources, own, rows[step], lengths[step], ahead, seen, tilts, matrix, factors)
             _invert(matrix)
             for node in range(NODES):
                 entry[node] = _ENTRY[node] / lengths[step]
@@ -424,7 +431,7 @@ def coefficients(
                         reached = max(reached, level)
             if lengths[step] == FOREVER:
                 for promoter in range(promoter_states):
-                    chances[0, promoter] *= chances[0, promoter] > _LEFT_OVER * SCALE
+                    chances[0, promoter] *= chances[0, promoter] > _LEFT_OVER * scale
         for state in range(len(below)):
             for promoter in range(promoter_states):
                 found[variant, state] += chances[state, promoter]

@@ -30,7 +30,10 @@ _STEPS_FROM_START, _STEPS_FROM_END = 0.35, 0.6
 _THINNEST = 1e-10
 """The shortest step after a switch, as a share of its age: rounding spoils a shorter one."""
 
-_OFF_BORDER = 1e-14
+_NEAR = 0.2
+"""If the rates are so much slower, still fewer than 1e-14 of the molecules reach the oldest age."""
+
+_GRADES_PER_DOUBLING, _OFF_BORDER = 5, 1e-14
 _ROOT_OF_TWO = math.sqrt(2)
 
 
@@ -68,7 +71,8 @@ class Pace:
 
     def __init__(self, rates: Rates, time: float, numbers: Floats) -> None:
         structure, sources = rates.structure, rates.structure.sources
-        self._rates, self._time, oldest = rates, time, time
+        self._rates, self._time, self._numbers, oldest = rates, time, numbers, time
+        self._meshes: dict[int, tuple[Floats, Floats]] = {}
         moves = numbers[..., 2 * len(sources) :]
         if structure.rests:
             kinds, resting = len(structure.molecules), np.ascontiguousarray(moves[:, 0])
@@ -92,17 +96,30 @@ class Pace:
             swings = np.concatenate([[0.0], np.cumsum(one.swings[::-1])])
             self._demands.append((time - one.times[::-1], _STEPS_PER_SWING * swings))
 
+    def serves(self, rates: Rates, numbers: Floats) -> bool:
+        """Whether other rates are so near that the same steps will do."""
+        if rates.structure.varying or rates.schedule is not self._rates.schedule:
+            return False
+        return bool((np.abs(numbers - self._numbers) <= _NEAR * self._numbers).all())
+
     def follow_births(self, steps: Steps, births: Floats, largest: int) -> None:
         """Allow for `births`, the rate at each node of those that are seen, up to some count."""
         made = (births * np.diff(PLACES, prepend=0) * steps.lengths[:, None]).ravel().cumsum()
         if len(made) and made[-1] > 0:
             ages = (steps.ages[:, None] + steps.lengths[:, None] * (1 - PLACES)).ravel()
             shares, scale = made[::-1] / made[-1], math.sqrt(min(largest, 4 * made[-1]))
+            self._meshes.clear()
             self._demands.append((ages[::-1], -_STEPS_FROM_START * scale * np.sqrt(shares)))
             self._demands.append((ages[::-1], _STEPS_FROM_END * scale * np.sqrt(1 - shares)))
 
     def edges(self, fineness: float) -> tuple[Floats, Floats]:
         """The ages at which the steps end, for a coarse mesh and for a fine one."""
+        grade = math.ceil(_GRADES_PER_DOUBLING * math.log2(fineness))
+        if grade not in self._meshes:
+            self._meshes[grade] = self._cut(2 ** (grade / _GRADES_PER_DOUBLING))
+        return self._meshes[grade]
+
+    def _cut(self, fineness: float) -> tuple[Floats, Floats]:
         borders = self._borders
         if not borders[-1]:
             return borders[:1], borders[:1]

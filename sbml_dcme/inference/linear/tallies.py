@@ -16,8 +16,7 @@ from sbml_dcme.errors import AccuracyWarning, warn
 from sbml_dcme.inference.detection import Tally
 from sbml_dcme.inference.experiment import Group
 from sbml_dcme.inference.linear.batches import FINEST
-from sbml_dcme.inference.linear.generating import Box, GeneratingFunction
-from sbml_dcme.inference.linear.kernels import SCALE
+from sbml_dcme.inference.linear.generating import SCALE, Box, GeneratingFunction, Scaling
 from sbml_dcme.inference.linear.rates import Rates, Settings
 from sbml_dcme.inference.linear.steps import FINER, Pace
 from sbml_dcme.inference.readouts import alike_cells
@@ -25,7 +24,7 @@ from sbml_dcme.inference.readouts import alike_cells
 _MOST_STATES = 2_000_000
 """Over all the sets of a group's cells. So many take some seconds and a few hundred megabytes."""
 
-_FEWEST_SETS, _USUAL_SETS, _MOST_SETS, _SETS_PER_SD = 4, 16, 128, 4
+_FEWEST_SETS, _USUAL_SETS, _MOST_SETS, _SETS_PER_SD = 4, 16, 128, 3
 """Cells that share a distribution must differ in their means by much less than Poisson noise."""
 
 _RAREST = 1e-13
@@ -46,7 +45,7 @@ _FULL, _USUAL, _WITH_MANY = _Accuracy(1e-11, 3e-6), _Accuracy(1e-8, 3e-6), _Accu
 information are flat, and the third gives standard errors to within about 1%."""
 
 _NOTICED_REST, _LARGE_REST = 1e-5, 1e-3
-_FLOOR, _NUDGE = 1e-25, 1e-4
+_FLOOR, _NUDGE = Scaling(floor=1e-25), 1e-4
 
 
 class _Spread(NamedTuple):
