@@ -164,14 +164,16 @@ class Solution:
         return losses._replace(exits=losses.exits + exits, weights=losses.weights + weights)
 
     def _exposure_beyond_floats(self, rest: Rest) -> float:
-        killed, total = rest.logs(killing=True), 0.0
+        """That of the cells that have no weight, on the way to them and in the bulk."""
+        killed, total, cells = rest.logs(killing=True), 0.0, 0.0
         for one, weights, sight, logs in zip(
             self.setup.detectors, self._weights, self._sights, self.logs, strict=True
         ):
             rare = np.isfinite(logs) & np.isneginf(sight.logs)
             exposures = logs[rare] - one.logs_from(killed)[rare] - _ROUNDING
             total += weights[rare] @ exposures.clip(0, 1e3)
-        return total
+            cells += weights[rare].sum()
+        return total + rest.exposure(np.full(self.states, cells / 2))[0]
 
     @property
     def truncation(self) -> float:

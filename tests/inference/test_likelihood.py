@@ -31,9 +31,10 @@ def test_one_cell_keeps_its_digits_however_rare(count):
     assert found == pytest.approx(stats.poisson.logpmf(count, 40), abs=1e-8, rel=0)
 
 
-def test_a_count_far_below_the_bulk_does_not_underflow():
-    found = dcme.log_likelihood("=> X; 2000; X => ; X; X = 0", {"X": [3, 2000]})
-    assert found == pytest.approx(stats.poisson.logpmf([3, 2000], 2000).sum(), abs=1e-8, rel=0)
+@pytest.mark.parametrize("counts", [[3], [3, 2000]])
+def test_a_count_far_below_the_bulk_does_not_underflow(counts):
+    found = dcme.log_likelihood("=> X; 2000; X => ; X; X = 0", {"X": counts})
+    assert found == pytest.approx(stats.poisson.logpmf(counts, 2000).sum(), abs=1e-8, rel=0)
 
 
 def test_a_rare_count_enlarges_the_hidden_species_that_causes_it():
