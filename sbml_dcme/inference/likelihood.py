@@ -157,7 +157,7 @@ class Likelihood:
         self.is_steady, self.size = experiment.cells.times is None, experiment.size
         self.aim = tol * min(self.size * (1 if self.is_steady else _STEPPING_SLACK), _MOST_SLACK)
         self.evaluations = 0
-        self._linear, self._was_at_ease = linear_parts(experiment, chains.max_states), False
+        self._linear, self._may_turn_back = linear_parts(experiment, chains.max_states), False
 
     @cached_property
     def _listed(self) -> list[ListedPart]:
@@ -238,19 +238,19 @@ class Likelihood:
         try:
             found = [one.solve(free, aim * one.size, check) for one in watched(self._linear)]
         except UnsuitedError:
-            if is_rough and self._was_at_ease:
+            if is_rough and self._may_turn_back:
                 raise
-            if not self._was_at_ease:
+            if not self._may_turn_back:
                 self._linear = []
             return []
+        # Bursts have long tails, so only wild rates miss a cell; with two species they defy lists.
+        structures = (one.structure for one in self._linear)
+        is_wide = any(one.has_bursts and len(one.molecules) > 1 for one in structures)
         if all(math.isfinite(one.value) for one in found):
             logs = (logs.min(initial=0) for one in found for logs in one.logs)
-            self._was_at_ease = min(logs, default=0) > _NEAR_UNDERFLOW
+            self._may_turn_back = is_wide or min(logs, default=0) > _NEAR_UNDERFLOW
             return found
-        # Bursts have long tails, so the start is far off; and with two species they defy listing.
-        structures = (one.structure for one in self._linear)
-        is_far = any(one.has_bursts and len(one.molecules) > 1 for one in structures)
-        return found if is_rough and (self._was_at_ease or is_far) else []
+        return found if is_rough and (self._may_turn_back or is_wide) else []
 
     def add_curvature(self, found: Evaluation, tempered: bool = True) -> Floats:
         """Give the latest evaluation its `curvature`. Returns the sum of the scores."""
