@@ -7,7 +7,15 @@ import numpy as np
 from sbml_dcme.errors import AccuracyWarning, DcmeError, warn
 from sbml_dcme.methods.approximate import ROUGH, warn_if_rough
 from sbml_dcme.methods.simulation.job import Job, Unaffordable
-from sbml_dcme.methods.simulation.sampling import USUAL, Plan, Sampled, plan, sample, varying
+from sbml_dcme.methods.simulation.sampling import (
+    COARSE,
+    USUAL,
+    Plan,
+    Sampled,
+    plan,
+    sample,
+    varying,
+)
 from sbml_dcme.results.simulation import Simulation
 
 _GLANCE = 1e8
@@ -20,7 +28,12 @@ def plan_course(job: Job, allowance: float) -> Plan:
     most = job.most_runs(len(times))
     pilot = job.pilot(times, USUAL if job.leaps else None, allowance)
     cells = len(job.network.species)
-    return plan(job, pilot.work / len(pilot.arrivals), cells, most=most)
+    chosen = plan(job, pilot.work / len(pilot.arrivals), cells, most=most)
+    if chosen.fineness != COARSE:
+        return chosen
+    # Much depends on the price now, so it is measured at the fineness that will be used.
+    coarse = job.pilot(times, COARSE, allowance)
+    return chosen._replace(work=chosen.work * (coarse.work * COARSE) / (pilot.work * USUAL))
 
 
 def time_course(job: Job) -> Simulation:

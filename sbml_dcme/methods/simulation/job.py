@@ -35,6 +35,10 @@ _WORK_PER_HOUR = 3.6e12
 _LONGEST_HOURS = 8
 """Runs that the user has counted out are refused if they would take longer, unless `effort` says
 that this is meant."""
+_OVERRUN = 2.0
+"""The default effort is stretched so far where that is what it takes to meet the tolerance."""
+_QUICK_EFFORT = 10
+"""More than this is not advice to be followed without a thought."""
 _PILOT_RUNS = 4
 _ALWAYS_FITS = 1 << 26
 _MOST_FIRINGS = 10**9
@@ -111,26 +115,30 @@ class Job:
 
     @property
     def most_work(self) -> float:
-        """What may be spent at all. It is more than the budget where the user gave only `runs`."""
-        if self.runs and "effort" not in self.problem.options:
+        """What may be spent at all. That is more than the budget unless the user gave `effort`."""
+        if "effort" in self.problem.options:
+            return self.budget
+        if self.runs:
             return _LONGEST_HOURS * _WORK_PER_HOUR * thread_count()
-        return self.budget
+        return _OVERRUN * self.budget
 
     def refusal(self, work_per_run: float) -> ConvergenceError:
         """The error for runs that would take too long."""
         runs = self.runs or FEWEST_RUNS
         hours = runs * work_per_run / (_WORK_PER_HOUR * thread_count())
-        length = f"{hours / 24:.2g} days" if hours > 48 else f"{hours:.2g} hours"
-        length = length if hours > 1 else f"{60 * hours:.2g} minutes"
+        sizes = (("days", hours / 24), ("hours", hours), ("minutes", 60 * hours))
+        unit, size = next((one for one in sizes if one[1] >= 2), ("seconds", 3600 * hours))
+        pace = f"take about {float(f'{size:.2g}'):,g} {unit}" if size < math.inf else "never end"
         remedies = [Remedy("Choose an earlier end, or hold abundant species with `fixed`.")]
-        if self.runs and (fewer := int(min(self.most_work, self.budget * 100) / work_per_run / 2)):
+        if self.runs and (fewer := int(self.budget / work_per_run)) >= FEWEST_RUNS:
             remedies.append(Remedy(f"Lower `runs`, as to runs={fewer}.", {"runs": fewer}))
-        if hours < math.inf:
+        if size < math.inf:
             effort = float(f"{3 * runs * work_per_run / WORK_PER_EFFORT:.1g}")
-            remedies.append(Remedy(f"Or allow that with effort={effort:g}.", {"effort": effort}))
-        pace = f"would take about {length}" if hours < math.inf else "would never end"
+            quick = {"effort": effort} if effort <= _QUICK_EFFORT else None
+            remedies.append(Remedy(f"To wait for them, pass effort={effort:g}.", quick))
         return ConvergenceError(
-            f"{'' if self.runs else 'Even '}{runs:,} runs {pace}, since reactions fire so often.",
+            f"{'' if self.runs else 'Even '}{runs:,} runs would {pace}, since reactions fire so "
+            "often.",
             remedies=remedies,
         )
 

@@ -150,8 +150,8 @@ def sample(
     `draw` makes so many runs at a fineness.
     """
     runs, checks, fineness, work = chosen
-    share = 1.0 if job.runs else min(1.0, job.left / work)
-    if work > 2 * job.most_work if job.runs else work * FEWEST_RUNS > runs * job.budget:
+    share = 1.0 if job.runs else min(1.0, (job.most_work - job.work) / work)
+    if work > 2 * job.most_work if job.runs else work * FEWEST_RUNS > runs * job.most_work:
         raise job.refusal(work / runs)
     runs, checks = (max(int(share * one), min(one, FEWEST_RUNS)) for one in (runs, checks))
     tol, coarse = job.problem.asked_tol, None

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sbml_dcme.errors import NoSteadyStateError, Remedy, collecting
+from sbml_dcme.errors import ConvergenceError, NoSteadyStateError, Remedy, collecting
 from sbml_dcme.methods.approximate import warn_if_rough
 from sbml_dcme.methods.simulation.dynamics import Fluctuations
-from sbml_dcme.methods.simulation.job import WORK_PER_EFFORT, Job
+from sbml_dcme.methods.simulation.job import FEWEST_RUNS, WORK_PER_EFFORT, Job
 from sbml_dcme.methods.simulation.sampling import Plan, Sampled, discrepancy, plan, sample
 from sbml_dcme.methods.simulation.time_scales import (
     TimeScale,
@@ -37,6 +37,9 @@ _WORTH = 0.4
 """About what a sample is worth in independent ones."""
 _TESTING = 0.6
 """The share of the effort that may go into finding out how long the runs must be."""
+_AGAINST_DRIFT = (
+    "If some species grows without end, name the others in `keep`. Else raise `effort`."
+)
 _LEVELS = np.array([0.02, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.98])
 
 
@@ -53,17 +56,29 @@ def steady_state(job: Job) -> SteadyState:
     try:
         with stage("Testing how soon the runs mix"), showing(False), collecting():
             scale = find_time_scale(job, _TESTING * job.budget)
+        if scale.still_moving:
+            raise ConvergenceError(
+                f"The counts were still drifting after a time of {_SAMPLES * scale.spacing:.2g}.",
+                remedies=[Remedy(_AGAINST_DRIFT)],
+            )
+        if scale.disagreement:  # The result will be flagged, and shorter runs serve as well.
+            share = min(1.0, job.left / (4 * FEWEST_RUNS * (_APPROACH + _SAMPLES) * scale.work))
+            scale = scale._replace(spacing=share * scale.spacing, work=share * scale.work)
         (chosen, samples), spacing = _plan(job, scale), scale.spacing
 
         def draw(number: int, fineness: float | None) -> Sampled:
-            states = job.starts(number)
+            states, before = job.starts(number), []
             for place, rows in enumerate(np.array_split(np.arange(number), min(number, _GROUPS))):
                 approach = (
                     spacing * _APPROACH * (0.75 + (place + job.random.random()) / _GROUPS / 2)
                 )
-                states[rows] = job.run(states[rows], np.array([approach]), fineness).counts[0]
+                before.append(job.run(states[rows], np.array([approach]), fineness))
+                states[rows] = before[-1].counts[0]
             runs = job.run(states, uneven_times(job.random, spacing, samples), fineness)
-            whole = runs._replace(work=runs.work * (1 + _APPROACH / samples))
+            sums = ("firings", "leapt", "work")
+            whole = runs._replace(
+                **{x: sum(getattr(one, x) for one in [*before, runs]) for x in sums}
+            )
             return Sampled(_pooled(runs.counts), _independent(runs.counts), whole)
 
         checked = sample(job, chosen, draw, job.most_runs(4 * samples))
@@ -122,11 +137,8 @@ def _independent(counts: NDArray[Any]) -> float:
 
 
 def _not_mixed(scale: TimeScale, length: float) -> str:
-    if scale.still_moving or not scale.disagreement:
-        return (
-            f"The counts were still drifting after a time of {length:.3g}. If some species grows "
-            "without end, name the others in `keep`. Otherwise raise `effort`."
-        )
+    if not scale.disagreement:
+        return f"The counts were still drifting after a time of {length:.2g}. {_AGAINST_DRIFT}"
     if math.isnan(scale.disagreement):
         return "The runs were too costly to test whether they mix. Raise `effort`."
     return (

@@ -23,7 +23,7 @@ from sbml_dcme.methods.simulation.job import Job, Unaffordable
 from sbml_dcme.methods.simulation.sampling import USUAL, distance
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.network import Network
-from sbml_dcme.simulation.runs import Simulator
+from sbml_dcme.simulation.runs import Simulator, TooManyFirings
 
 PAIRS = 12
 _SHORT, _LONG = 24, 160
@@ -90,7 +90,7 @@ def find_time_scale(job: Job, limit: float, test: bool = True) -> TimeScale:
             if _GROWTH * runs.work > limit - job.work:
                 break
             spacing *= _GROWTH
-    except Unaffordable:
+    except (Unaffordable, TooManyFirings):
         if found is None:
             raise
     assert found is not None

@@ -13,6 +13,7 @@ The *excess* of a step is how many times too long it is, by the strictest of sev
 import math
 
 from sbml_dcme.compiling import inlined, subroutine
+from sbml_dcme.simulation.leap.escape import deviations
 from sbml_dcme.simulation.leap.flows import Flows
 from sbml_dcme.simulation.leap.implicit import GAMMA, factorise, integrate, solve
 from sbml_dcme.simulation.leap.rates import (
@@ -52,8 +53,6 @@ much the result depends on its assumed size."""
 _RARE_FIRINGS = 0.02
 """A law may vary freely in time where it gives no more than so many firings in a step."""
 
-_SAFE_DEVIATIONS = 4.0
-"""A trigger is not missed within a step if it is so many standard deviations away."""
 UNLIKELY = 1.0
 """A channel is rare if it is forecast to fire less than half as often, and stays so up to this."""
 _MOST_NEGATIVE = -3.0
@@ -102,7 +101,7 @@ def forecast(
         work.tilts[channel] = max(-1.0, min(rise / (work.expected[channel] + 1e-300), 1.0))
     excess = max(excess, _hide(flows, work, step, fineness))
     excess = max(excess, _excess_in_time(flows, work, time, step, fineness))
-    return max(excess, _excess_at_triggers(flows, work, step))
+    return max(excess, _excess_at_triggers(flows, work, time, step))
 
 
 @subroutine
@@ -164,9 +163,11 @@ def _probe_noise(flows: Flows, work: Workspace) -> None:
         solve(flows, work.matrix, moved, moved)
         for species in range(flows.species):
             work.noise[species] += moved[species] ** 2 / 2
+            work.probe[species] = moved[species]
         solve(flows, work.matrix, moved, moved)
         for species in range(flows.species):
             work.lasting_noise[species] += moved[species] ** 2 / 2
+            work.probe[species] -= moved[species]
 
 
 @subroutine
@@ -257,7 +258,10 @@ def _excess_of_counts(flows: Flows, work: Workspace, fineness: float) -> float:
 
 @inlined
 def _relaxation(flows: Flows, work: Workspace, species: int, step: float) -> float:
-    """At least the share of a species' noise that a step hides."""
+    """How often a species relaxes by itself within the step, times `GAMMA`.
+
+    Up to 1, that is at least the share of its noise that the step hides.
+    """
     rate = 0.0
     for place in range(flows.reader_start[species], flows.reader_start[species + 1]):
         flow = flows.readers[place]
@@ -266,7 +270,7 @@ def _relaxation(flows: Flows, work: Workspace, species: int, step: float) -> flo
                 for read in range(flows.read_start[flow], flows.read_start[flow + 1]):
                     if flows.reads[read] == species:
                         rate -= work.slopes[read] * flows.moves[entry]
-    return min(1.0, max(0.0, GAMMA * step * rate))
+    return max(0.0, GAMMA * step * rate)
 
 
 @inlined
@@ -355,7 +359,7 @@ def _excess_in_time(
 
 
 @subroutine
-def _excess_at_triggers(flows: Flows, work: Workspace, step: float) -> float:
+def _excess_at_triggers(flows: Flows, work: Workspace, time: float, step: float) -> float:
     """Steps shrink as a trigger comes within reach, so that an exact firing sets it off."""
     excess = 0.0
     if flows.triggers:
@@ -366,9 +370,14 @@ def _excess_at_triggers(flows: Flows, work: Workspace, step: float) -> float:
         for read in range(flows.read_start[row], flows.read_start[row + 1]):
             species = flows.reads[read]
             if work.leaping[species]:
-                hidden = work.mean[species] * _relaxation(flows, work, species, step)
-                deviation = math.sqrt(work.noise[species] + hidden * work.fano[species])
-                distance = 1.0 + abs(work.change[species]) + _SAFE_DEVIATIONS * deviation
+                relaxation = _relaxation(flows, work, species, step)
+                hidden = min(1.0, relaxation) * work.fano[species]
+                far = deviations((1.0 + relaxation / GAMMA) * (1.0 + time / step))
+                # Noise that it takes from other species is averaged too, and is as much larger.
+                averaging = math.sqrt(work.noise[species] / (work.lasting_noise[species] + 1e-300))
+                variance = work.noise[species] * min(averaging, 1.0 + relaxation)
+                deviation = math.sqrt(variance + hidden * work.mean[species])
+                distance = 1.0 + abs(work.change[species]) + far * deviation + hidden * far**2 / 3
                 reach += distance * abs(slope_of(flows, work, read, margin))
         if reach > 0.0:
             excess = max(excess, 2 * (reach / margin) ** 2)

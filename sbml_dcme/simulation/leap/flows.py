@@ -70,7 +70,7 @@ class Flows(NamedTuple):
     each of its moves: those are its `entries`. Elimination takes the species in the order of
     `pivots`, and `updates` has the three entries of each product that it subtracts.
 
-    `cost` is the time that a leap takes, in exact firings.
+    A network `is_linear` if all its rates are. A leap takes as long as `cost` exact firings.
     """
 
     species: int
@@ -108,6 +108,7 @@ class Flows(NamedTuple):
     upper_start: Integers
     update_start: Integers
     updates: Integers
+    is_linear: bool
     cost: int
 
 
@@ -174,6 +175,7 @@ def tabulate_flows(network: Network, work_per_firing: float) -> Flows:
         entry_start=_starts(pairs),
         entries=_flat([place[pair] for pair in row] for row in pairs),
         **elimination,
+        is_linear=not any(curved) and all(len(row) < 2 for row in reads),
         cost=int(work / work_per_firing) + 2,
     )
 

@@ -6,6 +6,8 @@ firings. Each time scale in turn gets back its noise, at a cost that is the loga
 stiffness, and every reported state is one that `gillespie.py` has reached.
 """
 
+import math
+
 from sbml_dcme.arrays import Floats
 from sbml_dcme.compiling import inlined, lean_kernel, subroutine
 from sbml_dcme.pointers import pointers
@@ -21,8 +23,9 @@ from sbml_dcme.simulation.gillespie import (
     Visits,
 )
 from sbml_dcme.simulation.leap.control import EXACT_FIRING_COST, forecast
+from sbml_dcme.simulation.leap.escape import shortest_escape
 from sbml_dcme.simulation.leap.flows import Flows
-from sbml_dcme.simulation.leap.rates import Workspace, formula
+from sbml_dcme.simulation.leap.rates import Workspace, formula, uniform
 from sbml_dcme.simulation.leap.step import leap, locate, round_off, trigger_turned
 from sbml_dcme.simulation.propensities import Propensities
 
@@ -37,6 +40,11 @@ _WORTHWHILE = 2
 _LONGEST_EXACT = 64
 """While no leap works, the exact firings between tries double, up to so many times their least."""
 _LARGEST_EXCESS, _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 1.5, 0.9, 3.0, 0.2
+_RETEST_EVERY, _FORGET_AFTER = 24, 240
+"""Near a barrier: the steps between tests, and those without a sign of it before steps double."""
+_TESTED_RELAXATIONS = 8.0
+_TESTED_NEAR_REPORTS = 0.2
+"""The share of the steps that shrink towards a report which are tested for barriers."""
 
 
 @subroutine
@@ -84,11 +92,38 @@ def _put_down(flows: Flows, work: Workspace, paths: Ensemble, path: int, largest
 
 
 @subroutine
+def _look_for_barrier(flows: Flows, work: Workspace, step: float, horizon: float) -> bool:
+    """After a forecast, whether there is one. If so, `barrier` has its relaxation time."""
+    found = shortest_escape(flows, work, step, horizon)
+    if found < math.inf:
+        work.barrier[0], work.barrier[1] = math.sqrt(found * (work.barrier[0] or found)), 0.0
+    return found < math.inf
+
+
+@subroutine
+def _longest_step(
+    flows: Flows, work: Workspace, time: float, horizon: float, fineness: float
+) -> float:
+    """What a barrier allows. Now and then a longer forecast looks whether it is still there."""
+    if not work.barrier[0]:
+        return math.inf
+    work.barrier[1] += 1.0
+    if work.barrier[1] % _RETEST_EVERY == 0.0:
+        step = _TESTED_RELAXATIONS * work.barrier[0]
+        if forecast(flows, work, time, step, fineness, False) < math.inf:
+            _look_for_barrier(flows, work, step, horizon)
+    if work.barrier[1] >= _FORGET_AFTER:
+        work.barrier[0], work.barrier[1] = 2 * work.barrier[0], 0.0
+    return float(fineness * work.barrier[0])
+
+
+@subroutine
 def _leap_on(
     flows: Flows,
     work: Workspace,
     time: float,
     due: float,
+    horizon: float,
     step: float,
     fineness: float,
     largest: float,
@@ -104,6 +139,7 @@ def _leap_on(
     while spent < budget:
         if due - time <= _TIME_RESOLUTION * due:
             return due, step, spent, firings
+        step = min(step, _longest_step(flows, work, time, horizon, fineness))
         tried = min(step, share * (due - time))
         if not (tried * total >= _WORTHWHILE * flows.cost and time + tried > time):
             break
@@ -116,6 +152,12 @@ def _leap_on(
                 leapt += work.expected[channel] if work.leapt[channel] else 0.0
             if leapt < flows.cost or 2 * leapt < total * tried:
                 return time, _MOST_GROWTH * tried, spent, firings
+            tested = tried == step or uniform(work) < _TESTED_NEAR_REPORTS
+            if tested and not flows.is_linear:
+                spent += flows.cost // 6
+                seen = _look_for_barrier(flows, work, tried, horizon)
+                if seen and tried > 2 * fineness * work.barrier[0]:
+                    continue
             gained, fired = leap(flows, work, time, tried)
             spent += flows.cost // 2 + EXACT_FIRING_COST * fired
             work.leapt_firings[0] += leapt * gained / tried
@@ -166,7 +208,7 @@ def advance(
             began, steps, reported = paths.time[path], paths.steps[path], paths.reported[path]
             due = times[reported] if reported < len(times) else horizon
             time, step, spent, firings = _leap_on(
-                flows, work, began, due, step, fineness, largest_count, budget
+                flows, work, began, due, horizon, step, fineness, largest_count, budget
             )
             status = _put_down(flows, work, paths, path, largest_count)
             paths.time[path] = time

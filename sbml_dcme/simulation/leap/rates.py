@@ -33,6 +33,8 @@ class Workspace(NamedTuple):
     stream: NDArray[np.uint64]
     leapt_firings: Floats
     """How many firings all leaps have stood for."""
+    barrier: Floats
+    """The relaxation time that steps must resolve, or 0; and the steps since that was last seen."""
     values: Floats
     """The registers."""
     matrix: Floats
@@ -60,6 +62,8 @@ class Workspace(NamedTuple):
     noise: Floats
     """The variance that the step adds, and of that what outlasts it."""
     lasting_noise: Floats
+    probe: Floats
+    """One sample of the part of that noise which does not last."""
     traffic: Floats
     """The molecules that enter and leave in the step, as forecast."""
     late: Floats
@@ -107,7 +111,13 @@ def workspace(flows: Flows) -> Workspace:
     lengths = dict.fromkeys(fields[by_species:by_flow], flows.species)
     lengths |= dict.fromkeys(fields[by_flow:], flows.flows)
     lengths |= dict.fromkeys(("slopes", "averages"), len(flows.reads))
-    lengths |= {"stream": 1, "leapt_firings": 1, "matrix": flows.size, "holds": flows.triggers}
+    lengths |= {
+        "stream": 1,
+        "leapt_firings": 1,
+        "barrier": 2,
+        "matrix": flows.size,
+        "holds": flows.triggers,
+    }
     kinds: dict[str, type] = dict.fromkeys(("holds", "averages", "leaping", "leapt"), np.int64)
     kinds |= {"stream": np.uint64, "exact": np.int64}
     arrays = {name: np.zeros(length, kinds.get(name, float)) for name, length in lengths.items()}
