@@ -191,6 +191,8 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
         help="with --period: weight the phases alike (default), or as in a growing culture")
     add("--effort", type=values.number, metavar="1",
         help="the most work to spend; 1 is about half a minute on two cores")
+    add("--steps", type=values.steps, metavar="P=100",
+        help="with --method coarse, the molecules that a step of each species stands for")
     add("--runs", type=values.count, metavar="N",
         help="the number of runs (with --simulate, 10,000 by default)")
     add("--seed", type=int, metavar="N",

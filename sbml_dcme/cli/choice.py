@@ -5,7 +5,7 @@ import argparse
 from sbml_dcme.errors import listing
 from sbml_dcme.methods.registry import method_named, methods_for
 
-METHOD_OPTIONS = ("period", "sampling", "effort", "runs", "seed", "max_firings")
+METHOD_OPTIONS = ("period", "sampling", "effort", "steps", "runs", "seed", "max_firings")
 """The flags that only some methods take."""
 
 _FITS = ("fit", "fit_each")

@@ -104,6 +104,14 @@ def sizes(text: str) -> dict[str, int | float] | list[int | float]:
     return {name: count(value) for name, value in pairs}
 
 
+def steps(text: str) -> dict[str, int | float]:
+    """The steps of `P=100,Q=10`."""
+    pairs = assignments(text)
+    if len(dict(pairs)) < len(pairs):
+        raise ArgumentTypeError("a species is given two steps")
+    return {name: count(value) for name, value in pairs}
+
+
 def time_span(text: str) -> tuple[float, float, int | float]:
     """`END`, `START END` or `START END POINTS`, as a start, an end and a number of points."""
     parts = text.split()

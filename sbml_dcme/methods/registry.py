@@ -15,6 +15,7 @@ METHODS = {
     "multilevel": "sbml_dcme.methods.listed.method:WithSolver",
     "petsc": "sbml_dcme.methods.cluster.method:Cluster",
     "tensor": "sbml_dcme.methods.tensor.method:Tensor",
+    "coarse": "sbml_dcme.methods.coarse.method:CoarseLattice",
     "simulation": "sbml_dcme.methods.simulation.method:ExactRuns",
     "leap": "sbml_dcme.methods.simulation.method:Leaps",
     "lna": "sbml_dcme.methods.lna.method:LinearNoise",

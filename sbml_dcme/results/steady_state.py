@@ -32,7 +32,6 @@ from sbml_dcme.results.records import Record
 from sbml_dcme.results.representation import Representation
 from sbml_dcme.results.result import Picture, made_from
 from sbml_dcme.results.tables import write_parts
-from sbml_dcme.results.tally import distinct_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +72,8 @@ class Dynamics(Protocol):
     def noise_shares(self, signal: Question) -> tuple[Floats, float]:
         """By channel of the network."""
 
-    def flux(self, points: Integers, places: Integers) -> Floats: ...
+    def flux(self, names: Sequence[str]) -> tuple[Integers, Floats]:
+        """The rows of these species' marginal, and the flux of each (columns) there."""
 
     def entropy_production(self) -> float: ...
 
@@ -209,15 +209,10 @@ class SteadyState(Distribution):
         the mean of what arrives and what goes on. It is 0 wherever detailed balance holds.
         """
         names = ids_asked(species or self._network.species, self._network)
-        dynamics, law = self._having("flux"), self._listed("flux")
-        columns = [law.column(formula_of(name, self._network)) for name in names]
-        for name, column in zip(names, columns, strict=True):
-            if column.dtype.kind != "i":
-                raise ModelError(f"A flux needs whole counts, unlike {name}. Name its species.")
-        points, places = distinct_points(columns)
+        points, field = self._having("flux").flux(names)
         ours = [f"flux_{name}" for name in names]
         table = pd.DataFrame(points, columns=[column_name(x, self._network, ours) for x in names])
-        table[ours] = dynamics.flux(points, places)
+        table[ours] = field
         return _estimated(table, math.nan)
 
     @cached_property

@@ -26,7 +26,10 @@ from sbml_dcme.methods.registry import method_named
 from sbml_dcme.methods.start import Start
 from sbml_dcme.network.expression import ZERO, Expr, apply
 from sbml_dcme.results.first_passage import FirstPassage
+from sbml_dcme.results.names import formula_of
 from sbml_dcme.results.questions import Question
+from sbml_dcme.results.representation import whole_if_so
+from sbml_dcme.results.tally import distinct_points
 from sbml_dcme.solvers import hitting, relaxation
 from sbml_dcme.solvers.hitting import SolvedChain
 from sbml_dcme.solvers.noise_shares import noise_shares
@@ -191,14 +194,20 @@ class Dynamics:
 
         return _reported("shares", self._settled(measure))
 
-    def flux(self, points: Integers, places: Integers) -> Floats:
-        """At the points of a marginal, given each state's place among them."""
+    def flux(self, names: Sequence[str]) -> tuple[Integers, Floats]:
+        """The points of a marginal, and the flux at each."""
+        space = self.landscape.space
+        columns = [whole_if_so(space.evaluate(formula_of(x, space.network))) for x in names]
+        for name, column in zip(names, columns, strict=True):
+            if column.dtype.kind != "i":
+                raise ModelError(f"A flux needs whole counts, unlike {name}. Name its species.")
+        points, places = distinct_points(columns)
         solution, transitions = self.landscape.solution, self.landscape.transitions
         returned = (
             0.0 if transitions.homes is None else solution.probabilities @ transitions.leaving
         )
         noise = (2 * solution.iteration_error, returned)
-        return flux_field(self.landscape.space, solution.probabilities, noise, points, places)
+        return points, flux_field(space, solution.probabilities, noise, points, places)
 
     def entropy_production(self) -> float:
         """In nats per time."""
