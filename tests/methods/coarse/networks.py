@@ -1,9 +1,29 @@
 """Seeded random networks that are small enough to list, and the true error of a coarse result."""
 
+import re
+
 import numpy as np
 
 import sbml_dcme as dcme
 from sbml_dcme.errors import AccuracyWarning, collecting
+
+KINDS = [
+    ("P", "=> M; {few}/(1 + (P/{n})^{hill}); M => ; {g}*M; => P; {n}/4*M; P => ; P"),
+    ("P", "G => H; {on}*G; H => G; {off}*H; => P; 4*{n}*H + {few}; P => ; P; G = 1"),
+    ("X", "=> {packet} X; {n}/{packet}*(4.5 - 4/(1 + (X/2/{n})^{hill})); X => ; X"),
+    ("AB", "=> A; {m}; A => B; ({g} + {off})*A; B => ; B; B => A; {off}*B"),
+    ("AB", "=> A; {m}*(0.1 + 1/(1 + (2.2*B/{m})^{hill})); A => ; A;"
+           "=> B; {g}*{m}*(0.1 + 1/(1 + (2.3*A/{m})^{hill})); B => ; {g}*B"),
+    ("AB", "=> A; 2*{m}; A => ; A; 2 A => B; {g}/{m}*A*(A - 1); B => 2 A; {g}*B; B => ; B"),
+    ("P", "G + P => C; {on}/{n}*G*P; C => G + P; {off}*C; => P; {n}*(3*G + C); P => ; P; G = 1"),
+    ("X", "make: => X; {few}*(1 + {g}*X/({n} + X)); X => ; X"),
+    ("AB", "A => B; {g}*A; B => C; B*(0.2 + C/{n}); C => A; C; A = floor({n} + {m})"),
+    ("A", "A => B; A*(0.05 + {g} - {g}/(1 + (B/{n})^{hill})); B => A; 0.4*B; A = floor(3*{n})"),
+    ("AB", "=> A; 2*{m}; => B; 1.8*{m}; A + B => ; {on}/{m}*A*B; A => ; A; B => ; B"),
+    ("S", "=> S; {m}; S => ; S; E + S => C; {on}/5*E*S; C => E; {m}/4*C; C => E + S; {off}*C;"
+          "E = 2"),
+]  # fmt: skip
+"""The species that take steps, and a model with room for random values."""
 
 
 def random_network(seed):
@@ -13,33 +33,14 @@ def random_network(seed):
     def between(low, high):
         return float(f"{np.exp(random.uniform(np.log(low), np.log(high))):.3g}")
 
-    n, m, g, hill = between(60, 500), between(60, 300), between(0.3, 3), random.integers(1, 5)
-    packet, switch, off = int(between(2, 30)), between(0.1, 20), between(0.1, 20)
-    models = [
-        (f"=> M; {between(2, 10)}/(1 + (P/{n})^{hill}); M => ; {g}*M; => P; {n / 4}*M; P => ; P", "P"),
-        (f"Off => On; {switch}*Off; On => Off; {off}*On; => P; {4 * n}*On + {between(0.1, 200)};"
-         "P => ; P; Off = 1", "P"),
-        (f"=> {packet} X; {n / packet}*(0.5 + 4*X^{hill}/({2 * n}^{hill} + X^{hill})); X => ; X", "X"),
-        (f"=> A; {m}; A => B; {g + off}*A; B => ; B; B => A; {off}*B", "AB"),
-        (f"=> A; {m}*(0.1 + 1/(1 + (B/{m / 2.2})^{hill})); A => ; A;"
-         f"=> B; {g * m}*(0.1 + 1/(1 + (A/{m / 2.3})^{hill})); B => ; {g}*B", "AB"),
-        (f"=> A; {2 * m}; A => ; A; 2 A => B; {g / m}*A*(A - 1); B => 2 A; {g}*B; B => ; B", "AB"),
-        (f"G + P => C; {switch / n}*G*P; C => G + P; {off}*C; => P; {3 * n}*G + {n}*C; P => ; P;"
-         "G = 1", "P"),
-        (f"make: => X; {between(3, 30)}*(1 + {g}*X/({n} + X)); X => ; X", "X"),
-        (f"A => B; {g}*A; B => C; B*(0.2 + C/{n}); C => A; C; A = {int(n + m)}", "AB"),
-        (f"A => B; A*(0.05 + {g}*B^{hill}/({n}^{hill} + B^{hill})); B => A; 0.4*B; A = {int(3 * n)}",
-         "A"),
-        (f"=> A; {2 * m}; => B; {1.8 * m}; A + B => ; {between(0.1, 10) / m}*A*B; A => ; A; B => ; B",
-         "AB"),
-        (f"=> S; {m}; S => ; S; E + S => C; {switch / 5}*E*S; C => E; {m / 4}*C; C => E + S; {off}*C;"
-         "E = 2", "S"),
-    ]  # fmt: skip
-    text, abundant = models[seed % len(models)]
-    names = {word for word in text.replace(";", " ").split() if word.isalpha() and word[0].isupper()}
-    text += "".join(f"; {name} = 0" for name in sorted(names) if f"{name} = " not in text)
+    values = {"n": between(60, 500), "m": between(60, 300), "g": between(0.3, 3)}
+    values |= {"on": between(0.1, 20), "off": between(0.1, 20), "few": between(2, 20)}
+    values |= {"hill": random.integers(1, 5), "packet": int(between(2, 30))}
+    stepped, text = KINDS[seed % len(KINDS)]
+    names = sorted(set(re.findall(r"\b[A-Z]\w*", text)))
+    text += "".join(f"; {name} = 0" for name in names if f"{name} = " not in text)
     options = {"bursts": {"make": between(1, 30)}} if "make" in text else {}
-    return dcme.load(text, **options), abundant
+    return dcme.load(text.format(**values), **options), stepped
 
 
 def true_error(result, exact):
@@ -65,7 +66,10 @@ def trial(seed, over_time=False):
         return dcme.steady_state(model, **options)
 
     exact, steps = solve(tol=1e-7), dict.fromkeys(abundant, int(random.integers(2, 9)))
-    for options in ({"steps": steps}, {"tol": float(random.choice([3e-2, 1e-2, 3e-3])), "effort": 0.02}):
+    for options in (
+        {"steps": steps},
+        {"tol": float(random.choice([3e-2, 1e-2, 3e-3])), "effort": 0.02},
+    ):
         with collecting() as caught:
             result = solve(method="coarse", **options)
         warned = any(isinstance(one, AccuracyWarning) for one in caught)
