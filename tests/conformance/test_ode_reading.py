@@ -70,8 +70,8 @@ def test_at_least_230_entries_load():
 def test_mean_rates_of_change_are_roadrunners_and_no_rate_is_negative(file):
     model, scale, simulator = loaded(file)
     network = network_of(model)
-    if not set(network.species) <= set(network.units):
-        pytest.skip("counts switch a parameter, which is no species in RoadRunner")
+    # A parameter that counts switch is in our state, but is no species. It keeps its first value.
+    names = [name for name in network.species if name in network.units]
     for event in events_until(network, 0):
         network = parameters_after(network, event) if event.inclusive else network
     random = np.random.default_rng(0)
@@ -80,18 +80,20 @@ def test_mean_rates_of_change_are_roadrunners_and_no_rate_is_negative(file):
             (np.array(network.initial) + 1) * np.exp(random.normal(0, spread, len(network.species)))
         )
         state = dict(zip(network.species, counts, strict=True))
-        for name, count in state.items():
-            simulator[name] = count / scale
+        state |= dict(list(zip(network.species, network.initial, strict=True))[len(names) :])
+        for name in names:
+            simulator[name] = state[name] / scale
         rates = np.array([float(evaluate(law, state)) for law in network.laws])
         assert not (rates < 0).any(), model.reactions[rates < 0]
-        theirs = scale * np.array([rate_of(name, simulator) for name in network.species])
+        theirs = scale * np.array([rate_of(name, simulator) for name in names])
         with np.errstate(invalid="ignore"):
             terms = np.where(network.changes != 0, network.changes * rates[:, None], 0)
+            terms = terms[:, : len(names)]
             ours, size = terms.sum(axis=0), np.abs(terms).sum(axis=0)
             agree = (np.abs(ours - theirs) <= 1e-9 * size) | ~(
                 np.isfinite(ours) | np.isfinite(theirs)
             )
-        assert agree.all(), (np.array(network.species)[~agree], ours[~agree], theirs[~agree])
+        assert agree.all(), (np.array(names)[~agree], ours[~agree], theirs[~agree])
 
 
 @pytest.mark.parametrize(

@@ -124,7 +124,7 @@ def test_only_a_closed_form_can_be_fitted():
         ("L' = -L^2; L = 1; at L < 0.5: X = 0", "reads L"),
         ("L' = d; L = 0; d = 3; at L > 1: d = 1", "changes the rate of L"),
         ("L' = 1/L^2; L = 0", "no finite solution"),
-        ("L' = abs(0/0); L = 0", "not a number"),
+        ("L' = abs(notanumber); L = 0", "not a number"),
         ("L' = -L", "L has no value"),
     ],
 )
