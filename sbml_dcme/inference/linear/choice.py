@@ -30,6 +30,9 @@ _LEAST_RANGE, _STATES_PER_GROUP = 15, 100
 """A species takes at least so many counts in a list, and so many listed states cost about as much
 as one group does here."""
 
+_COUNTS_PER_STATE = 100
+"""So many counts cost about as much as a listed state. But a list serves all times in one pass."""
+
 _STATES_OF_ONE_SPECIES = 100_000
 """One species without bursts is listed in a narrow band, which is faster up to so many states."""
 
@@ -82,7 +85,8 @@ def is_faster(
     entries = states * (max(ranges.values()) / 2 if structure.has_bursts else 1)
     if len(ranges) == 1 and not structure.has_bursts:
         return entries > _STATES_OF_ONE_SPECIES * len(groups)
-    return entries > _STATES_PER_GROUP * len(groups)
+    boxes = sum((group.counts.max(axis=0) + 1.0).prod() for group in groups)
+    return bool(entries > _STATES_PER_GROUP * len(groups) + boxes / _COUNTS_PER_STATE)
 
 
 def _structure(

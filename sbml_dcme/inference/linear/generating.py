@@ -18,7 +18,8 @@ from scipy import linalg, special
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, StateSpaceTooLargeError
 from sbml_dcme.inference.experiment import Group
-from sbml_dcme.inference.linear.kernels import NODES, coefficients, fill_fates
+from sbml_dcme.inference.linear.fates import NODES, fill_fates
+from sbml_dcme.inference.linear.kernels import coefficients
 from sbml_dcme.inference.linear.rates import Rates, Settings, checked, variants_in
 from sbml_dcme.inference.linear.steps import Pace, Steps, moved_with_switches
 from sbml_dcme.inference.linear.structure import Structure, UnsuitedError

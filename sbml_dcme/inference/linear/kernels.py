@@ -1,156 +1,38 @@
 """The coefficients of a linear network's generating function, one power after another.
 
-A molecule's *fate* is what it has become when the cell is measured. It is then *seen* as one of a
-few *shifts* of the measured counts, or not at all. Counting each molecule at its birth if it is
+When the cell is measured, a molecule has met its fate (see `fates.py`). It is then *seen* as one of
+a few *shifts* of the counts, or not at all. Counting each molecule at its birth if it is
 going to be seen gives a process that only grows. The chance of some counts therefore follows from
 those of lower counts alone, and nothing beyond the cells' own counts is needed or cut off.
 
 Time is crossed by the Radau IIA method. All counts share one matrix in each step, with a row for
-each *node* of the step in each state of the promoter. A *level* is the counts of one total.
+each node of the step in each state of the promoter. A *level* is the counts of one total.
 """
 
 import numpy as np
 from numba import uint64 as index
-from numpy.polynomial import legendre
 
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import inlined, kernel, subroutine
-
-NODES = 8
-
-
-FOREVER = 1e100
-"""The length of a first step that brings the promoter to rest."""
+from sbml_dcme.inference.linear.fates import FOREVER, NODES, PLACES, fill_fates
 
 _LEFT_OVER = 1e-80
 """Below this chance, a state is one that the promoter has left for good in that step."""
 
-_GONE = 1e-18
-_TERMS, _SHORT = 13, 0.25
-"""So many terms of an exponential's series are exact to rounding, up to this norm."""
-
 _FEWEST_FOR_BLAS = 6
 
 
-def _radau() -> tuple[Floats, Floats]:
-    """The nodes within a step of length 1, and the slopes there of the polynomial of each."""
-    roots = np.sort(legendre.legroots([*[0] * (NODES - 1), -1, 1]).real)
-    points = np.concatenate([[0.0], (roots[:-1] + 1) / 2, [1.0]])
+def _slopes() -> Floats:
+    """At each node, the slope of the polynomial that is 1 at one node and 0 at the step's start."""
+    points = np.append(0.0, PLACES)
     gaps = points[:, None] - points + np.eye(NODES + 1)
     slopes = gaps.prod(axis=1)[:, None] / gaps.prod(axis=1) / gaps
     slopes -= np.diag(slopes.sum(axis=1))
-    return points[1:], slopes[1:, 1:].copy()
+    return np.ascontiguousarray(slopes[1:, 1:])
 
 
-PLACES, _SLOPES = _radau()
-_GAPS, _ENTRY = np.diff(PLACES, prepend=0.0), _SLOPES.sum(axis=1)
-
-
-@inlined
-def _multiply(left: Floats, right: Floats, product: Floats) -> None:
-    """The product of two tables of fates. A chance near 1 is taken as 1 less the small ones."""
-    kinds = len(left)
-    for row in range(kinds):
-        others = 0.0
-        for column in range(kinds + 1):
-            total = left[row, kinds] if column == kinds else 0.0
-            for middle in range(kinds):
-                total += left[row, middle] * right[middle, column]
-            product[row, column] = total
-            others += total if column != row else 0.0
-        if others < 0.5:
-            product[row, row] = 1 - others
-
-
-@inlined
-def _copy(source: Floats, target: Floats) -> None:
-    for row in range(len(source)):
-        for column in range(source.shape[1]):
-            target[row, column] = source[row, column]
-
-
-@inlined
-def _fill_series(moves: Integers, rates: Floats, series: Floats) -> float:
-    """The terms of the exponential of the moves' generator over its norm, which is returned."""
-    kinds, norm = series.shape[1], 1e-300
-    for rate in rates:
-        norm += rate
-    series[:] = 0.0
-    for kind in range(kinds):
-        series[0, kind, kind] = 1.0
-    for term in range(1, len(series)):
-        for move in range(len(moves)):
-            for row in range(kinds):
-                flow = series[term - 1, row, moves[move, 0]] * (rates[move] / norm) / term
-                series[term, row, moves[move, 0]] -= flow
-                series[term, row, moves[move, 1]] += flow
-    return norm
-
-
-@inlined
-def _exponential(series: Floats, span: float, fates: Floats, scratch: Floats) -> None:
-    """The fates after a time of `span` over the norm."""
-    squarings = 0
-    while span > _SHORT:
-        span, squarings = span / 2, squarings + 1
-    _copy(series[len(series) - 1], fates)
-    for term in range(len(series) - 2, -1, -1):
-        for row in range(len(fates)):
-            for column in range(len(fates) + 1):
-                fates[row, column] = fates[row, column] * span + series[term, row, column]
-    for _ in range(squarings):
-        _multiply(fates, fates, scratch)
-        _copy(scratch, fates)
-
-
-@kernel
-def longest_life(moves: Integers, rates: Floats, kinds: int) -> float:
-    """An age that next to no molecule reaches under any row of `rates`. It may be infinite."""
-    series = np.empty((_TERMS + kinds, kinds, kinds + 1))
-    fates, scratch, longest = np.empty((kinds, kinds + 1)), np.empty((kinds, kinds + 1)), 0.0
-    for row in range(len(rates)):
-        age, alive = 1 / _fill_series(moves, rates[row], series), 1.0
-        _exponential(series, 1.0, fates, scratch)
-        while alive > _GONE:
-            if age > FOREVER**0.5:
-                return np.inf
-            _multiply(fates, fates, scratch)
-            _copy(scratch, fates)
-            age, alive = 2 * age, 0.0
-            for kind in range(kinds):
-                for other in range(kinds):
-                    alive += fates[kind, other]
-        longest = max(longest, age)
-    return longest
-
-
-@kernel
-def fill_fates(
-    moves: Integers, numbers: Floats, rows: Integers, lengths: Floats, fates: Floats
-) -> None:
-    """The fates (last axis) of each kind of molecule, by the time at which it is there.
-
-    Those times are the start, and then each node of each step. `rows` has each node's row of
-    `numbers`, whose last columns are the rates of the moves.
-    """
-    kinds, first = fates.shape[1], numbers.shape[1] - len(moves)
-    series = np.empty((_TERMS + kinds, kinds, kinds + 1))
-    gap, scratch = np.empty((kinds, kinds + 1)), np.empty((kinds, kinds + 1))
-    fates[:] = 0.0
-    for kind in range(kinds):
-        fates[len(fates) - 1, kind, kind] = 1.0
-    norm, known = 0.0, -1
-    for step in range(len(lengths) - 1, -1, -1):
-        if rows[step, 0] != known:
-            known = rows[step, 0]
-            norm = _fill_series(moves, numbers[known, first:], series)
-        if lengths[step] == FOREVER:
-            fates[: NODES + 1] = 0.0
-            fates[: NODES + 1, :, kinds] = 1.0
-            break
-        for node in range(NODES - 1, -1, -1):
-            _exponential(series, norm * lengths[step] * _GAPS[node], gap, scratch)
-            _multiply(gap, fates[step * NODES + node + 1], fates[step * NODES + node])
+_SLOPES = _slopes()
+_ENTRY = _SLOPES.sum(axis=1)
 
 
 @inlined

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.inference.linear.kernels import FOREVER, NODES, PLACES, longest_life
+from sbml_dcme.inference.linear.fates import FOREVER, NODES, PLACES, longest_life
 from sbml_dcme.inference.linear.rates import Rates, Settings
 from sbml_dcme.inference.linear.structure import UnsuitedError
 
