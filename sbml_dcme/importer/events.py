@@ -9,6 +9,7 @@ from sbml_dcme.importer.counting import Scale, whole
 from sbml_dcme.importer.description import Event, Remarks
 from sbml_dcme.importer.distrib import check_parameters, with_mixtures
 from sbml_dcme.importer.event_order import Order
+from sbml_dcme.importer.formulas import has_minus
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.draws import draws_in, steps_in
@@ -35,7 +36,7 @@ def build_events(
     """The events on the state, by priority, and those at a time. The former may set parameters."""
     if not scope.description.events:
         return (), ()
-    events = [_resolved(event, scope, scale) for event in scope.description.events]
+    events = [_resolved(event, scope, scale, remarks) for event in scope.description.events]
     if scope.description.has_draws:
         events = _with_checked_draws(events, scope)
     events.sort(key=lambda event: -_priority(event))
@@ -80,7 +81,7 @@ def _random_names(events: list[Event], scope: Scope) -> set[str]:
     return random
 
 
-def _resolved(event: Event, scope: Scope, scale: Scale) -> Event:
+def _resolved(event: Event, scope: Scope, scale: Scale, remarks: Remarks) -> Event:
     """An event in the network's symbols, with a number as its priority."""
     label = f"event {event.name}"
     priority = event.priority and scope.complete(event.priority, label)
@@ -93,6 +94,11 @@ def _resolved(event: Event, scope: Scope, scale: Scale) -> Event:
         value = scope.complete(scope.own_value(name, formula), label)
         if name in scope.state and scale.rounds:
             value = apply("floor", value + 0.5)
+            # Noise can make a difference negative that the equations keep positive.
+            is_open = has_minus(value) and symbols(value) & scope.state.keys()
+            if "ode" in scope.options.kinetics and is_open and not draws_in(value):
+                value = apply("max", value, 0)
+                remarks.choose(f"Where {label} would make {name} negative, it sets it to 0.")
         assignments.append((name, value))
         if name in scope.state:
             _check_count(event, name, simplify(substitute(value, scope.constants)))

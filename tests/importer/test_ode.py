@@ -264,6 +264,12 @@ def test_an_equation_that_divides_by_an_absent_catalyst_stops():
     assert (rates(model, A=0, B=4), rates(model, A=2, B=4)) == ([0, 0], [2, 2])
 
 
+def test_an_event_takes_no_more_than_is_there():
+    model = as_ode("X => ; X; X = 2; at time > 1: X = X - 1")
+    alive = dcme.time_course(model, times=[2]).at(2).expectation("X")
+    assert alive == pytest.approx(np.exp(-3))
+
+
 def test_a_sweep_of_the_size_of_the_system():
     grid = {"molecules_per_unit": [0.2, 0.8], "k": [10, 50]}
     table = dcme.sweep(case("nanomolar_gene"), grid, observe={"X": "X", "square": "[X]^2"})
