@@ -16,7 +16,7 @@ from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import Expr, apply, fold, substitute, symbol, symbols
 from sbml_dcme.network.network import Network, TimedEvent
 from sbml_dcme.progress import stage
-from sbml_dcme.statespace.timeline import pieces
+from sbml_dcme.statespace.timeline import Piece, epochs, pieces
 from sbml_dcme.truncation.first_sizes import rough_numerics
 
 _TOLERANCES = {True: (1e-10, 1e-7, 1e-4), False: (1e-7, 1e-4)}
@@ -57,7 +57,7 @@ class _Course:
 
     def moments(self, now: Moments) -> Iterator[Moments]:
         done = 0
-        for piece in pieces(self._network, float(self._times[-1])):
+        for piece in self._pieces():
             wanted = self._times[done : piece.due(self._times)]
             found = [now] * (len(wanted) + 1)
             if piece.end > piece.start:
@@ -67,6 +67,13 @@ class _Course:
             yield from reported
             done += len(wanted)
             now = _after(piece.event, now) if piece.event else now
+
+    def _pieces(self) -> list[Piece]:
+        """Switches that are too many to list are left for the steps to find."""
+        try:
+            return list(pieces(self._network, float(self._times[-1])))
+        except ModelError:
+            return list(epochs(self._network, float(self._times[-1])))
 
     def _equations(self, network: Network, seeded: Flags) -> Equations:
         key = network.laws, tuple(network.bursts.values()), seeded.tobytes()

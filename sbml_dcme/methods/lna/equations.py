@@ -98,6 +98,12 @@ class Equations:
         """The species that fix the others by conservation, and the change of all per each."""
         return independent_species(self.changes[self.changes.any(axis=1)])
 
+    @property
+    def work_per_step(self) -> float:
+        """That of one step towards a fixed point, in about nanoseconds."""
+        count, tables = len(self.present), self.tables
+        return 10 * len(tables.instructions) + 3 * count * len(tables.slopes) + count**3 / 3 + 500
+
     def workspace(self) -> kernels.Workspace:
         """Room for the kernels."""
         count, outputs = len(self.present), np.empty(len(self.tables.outputs))

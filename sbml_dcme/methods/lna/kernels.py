@@ -19,8 +19,8 @@ _FLOOR = 1e-12
 
 _GAMMA = 1 - 0.5**0.5
 _RELATIVE, _ABSOLUTE, _OVERSHOOT = 0.01, 1e-4, 1e-9
-_QUIET, _QUIET_STEPS = 1e-6, 8
-"""A path is at rest after so many steps, each ten times the last, that change it by this share."""
+_QUIET, _QUIET_STEPS = 1e-6, 7
+"""A path is at rest after so many steps, each longer than all before, that change it so little."""
 
 _BOUNDLESS, _FOR_EVER = 1e30, 1e60
 
@@ -181,7 +181,8 @@ def relax(
             change = max(change, abs(new[column] - now[column]) * _RELATIVE / size)
             new[column], largest = max(new[column], 0.0), max(largest, new[column])
         if error <= 1:
-            last, quiet = last + 1, quiet + 1 if change < _QUIET and error < 1e-3 else 0
+            quiet = quiet + 1 if change < _QUIET and length > times[last] else 0
+            last += 1
             times[last] = times[last - 1] + length
             if quiet == _QUIET_STEPS:
                 return AT_REST, last

@@ -22,6 +22,10 @@ _STARTS, _MOST_ROUNDS, _MOST_STEPS = 32, 200, 1000
 _DECADES = (-1.0, 4.0)
 """How far a start may exceed the counts at the fixed point, in powers of ten."""
 
+FAR_OFF = 0.5
+"""A rival that may cause this error leaves nothing else to look for."""
+
+_SEARCH_WORK = 1e9
 _SAME = 0.01
 """Fixed points within so many standard deviations are the same one."""
 
@@ -66,8 +70,9 @@ def rival(found: LongRun, starts: Floats) -> Verdict:
     verdict = _extinction(ours, starts)
     near = _SAME * np.sqrt(ours.covariance.diagonal() + 1)[equations.present]
     known = [found.point.state]
-    for start in starts[:, equations.present] if verdict.estimate < 0.5 else ():
-        path = path_from(equations, start, _MOST_STEPS)
+    steps = int(np.clip(_SEARCH_WORK / (_STARTS * equations.work_per_step), 100, _MOST_STEPS))
+    for start in starts[:, equations.present] if verdict.estimate < FAR_OFF else ():
+        path = path_from(equations, start, steps)
         end = path.states[-1]
         if path.status == kernels.ESCAPED:
             return Verdict(1.0, f"From {equations.describe(start)}, the counts grow without end.")

@@ -17,7 +17,7 @@ from sbml_dcme.methods.lna.course import course_moments
 from sbml_dcme.methods.lna.dynamics import Fluctuations
 from sbml_dcme.methods.lna.equations import Moments
 from sbml_dcme.methods.lna.representation import TwoMoments
-from sbml_dcme.methods.lna.rivals import Verdict, rival, scattered_starts
+from sbml_dcme.methods.lna.rivals import FAR_OFF, Verdict, rival, scattered_starts
 from sbml_dcme.methods.lna.steady import LongRun, equations_of, long_run, settling_time
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.simulation.job import WORK_PER_EFFORT, Job, Unaffordable
@@ -32,9 +32,6 @@ from sbml_dcme.simulation.runs import Runs, Simulator
 from sbml_dcme.statespace.timeline import epochs
 from sbml_dcme.truncation.first_sizes import rough_numerics
 
-FAR_OFF = 0.5
-"""A rival that may cause this error leaves nothing for runs to check."""
-
 _BURN_IN, _SAMPLES = 4, 24
 """A run settles for so many relaxation times, and is then sampled once in each of so many."""
 
@@ -47,7 +44,7 @@ def steady_state(problem: Problem) -> SteadyState:
     found, verdict = settled(problem.network), problem.hint
     if verdict is None:
         verdict = without_runs(found)
-        verdict = with_runs(problem, found, verdict) if needs_runs(found, verdict) else verdict
+        verdict = with_runs(problem, found, verdict) if needs_runs(verdict) else verdict
     _warn(problem, verdict)
     law = TwoMoments(*found.moments, Accuracy(verdict.estimate, note=_note(verdict)))
     info = {"linear": found.point.equations.is_linear, "checking_runs": verdict.runs}
@@ -76,7 +73,7 @@ def without_runs(found: LongRun, starts: Floats | None = None) -> Verdict:
         return rival(found, starts)
 
 
-def needs_runs(found: LongRun, verdict: Verdict) -> bool:
+def needs_runs(verdict: Verdict) -> bool:
     """Whether the verdict `without_runs` leaves something open."""
     is_known = verdict.estimate > 0 and not verdict.cause
     return not is_known and verdict.estimate < FAR_OFF
@@ -84,9 +81,14 @@ def needs_runs(found: LongRun, verdict: Verdict) -> bool:
 
 def with_runs(problem: Problem, found: LongRun, before: Verdict, sharpens: bool = True) -> Verdict:
     """The worse of an earlier verdict and that of runs from the initial counts."""
-    job = Job(problem, leaps=True)
+    job = _job(problem)
     (verdict,) = checked(job, _steady_draw(job, found), [found.moments], _SAMPLES, sharpens)
     return before._replace(runs=verdict.runs) if before.estimate > verdict.estimate else verdict
+
+
+def _job(problem: Problem) -> Job:
+    """The moments are not random, so by default neither is their estimate."""
+    return Job(replace(problem, options={"seed": 0, **problem.options}), leaps=True)
 
 
 def _steady_draw(job: Job, found: LongRun) -> Draw:
@@ -142,7 +144,7 @@ class _Course:
             whole_rows = np.zeros((len(given.states), len(whole.species)), np.int64)
             whole_rows[:, list(map(whole.species.index, network.species))] = given.states
             options = {**options, "initial_distribution": Start(whole_rows, given.probabilities)}
-        self.job = Job(replace(problem, options=options), leaps=True)
+        self.job = _job(replace(problem, options=options))
 
     def draw(self, runs: int, fineness: float | None, allowance: float) -> Runs:
         """The runs. Those that start at rest settle there by themselves."""
@@ -195,12 +197,12 @@ def _given_start(network: Network, whole: Network, given: Any) -> tuple[Moments,
 
 def forecast(problem: Problem) -> float:
     """The effort to show that the error is within `tol`, should it be so."""
-    problem = replace(problem, options={**problem.options, "seed": 0, "effort": 0.5})
+    problem = replace(problem, options={**problem.options, "effort": 0.5})
     if problem.task == "steady_state":
         found = settled(problem.network)
-        if not needs_runs(found, verdict := without_runs(found)) or verdict.estimate > problem.tol:
+        if not needs_runs(verdict := without_runs(found)) or verdict.estimate > problem.tol:
             return 0.0 if verdict.estimate <= problem.tol else math.inf
-        job, samples, worth = Job(problem, leaps=True), _SAMPLES, _SAMPLES / 2
+        job, samples, worth = _job(problem), _SAMPLES, _SAMPLES / 2
         draw = _steady_draw(job, found)
     else:
         course = _Course(problem)

@@ -19,8 +19,11 @@ from sbml_dcme.methods.lna.equations import Equations, Lyapunov, Moments
 from sbml_dcme.network.network import Network
 from sbml_dcme.truncation.first_sizes import rough_numerics
 
-_MOST_STEPS = 20_000
+_MOST_STEPS, _MOST_WORK = 20_000, 2e9
 _NEWTON_STEPS = 30
+_SOARED = 1e12
+"""A path that has grown by this factor and still moves is taken to grow without end."""
+
 _USE_TIME = Remedy("Use time_course (--time) to follow it for a while.")
 
 
@@ -63,7 +66,9 @@ class FixedPoint:
     def relaxation_time(self) -> float:
         """That of the slowest disturbance that decays."""
         rates = -self.solver.eigenvalues.real
-        return float(1 / rates[rates > self.solver.resolution].min(initial=np.inf))
+        # Beside a rate of 0, a tiny one is what is left of a reaction that has run out.
+        least = self.solver.resolution * (1 if self.is_stable else 1e4)
+        return float(1 / rates[rates > least].min(initial=np.inf))
 
     @cached_property
     def diffusion(self) -> Floats:
@@ -112,10 +117,12 @@ def equations_of(network: Network) -> Equations:
 def long_run(equations: Equations) -> LongRun:
     """`steady_moments` for given equations, and with more of what was found."""
     start = np.array(equations.network.initial, float)[equations.present]
-    path = path_from(equations, start, _MOST_STEPS // (1 + len(start) // 30))
+    steps = int(np.clip(_MOST_WORK / equations.work_per_step, 200, _MOST_STEPS))
+    path = path_from(equations, start, steps)
     state = path.states[-1]
-    if path.status == kernels.ESCAPED:
-        name = equations.names[np.argmax(state - path.states[max(0, len(path.times) - 9)])]
+    has_soared = path.status == kernels.MOVING and state.max() > _SOARED * (1 + start.max())
+    if path.status == kernels.ESCAPED or has_soared:
+        name = equations.names[np.argmax(state - start)]
         raise NoSteadyStateError(
             f"By the rate equations, {equations.network.label(name)} grows without end.",
             remedies=[
@@ -142,11 +149,11 @@ def long_run(equations: Equations) -> LongRun:
 
 
 def _centre_of_spiral(equations: Equations, path: Path) -> Floats:
-    """A stable point that the path is winding towards, however slowly; or else a refusal."""
+    """A stable point that the path winds around, and may near too slowly to show; or a refusal."""
     independent, expansion = equations.reduction
-    _, earlier, later = np.array_split(path.states, 3)
+    later = path.states[len(path.states) // 2 :]
     state = later.mean(axis=0)
-    for _ in range(_NEWTON_STEPS if np.ptp(later, 0).sum() < 0.9 * np.ptp(earlier, 0).sum() else 0):
+    for _ in range(_NEWTON_STEPS):
         here = equations.at(state)
         if not np.isfinite(here.drift).all():
             break
@@ -166,9 +173,16 @@ def _centre_of_spiral(equations: Equations, path: Path) -> Floats:
 
 def _left_over(point: FixedPoint, path: Path) -> Moments:
     """The moments at a point that is not isolated, if they stop changing."""
-    end = 4 * settling_time(path, 1e-6 * (1 + point.state)) + 40 * point.relaxation_time
+    end = 4 * settling_time(path, 1e-3 + 1e-6 * point.state) + 40 * point.relaxation_time
     network, end = point.equations.network, end or 1.0
-    earlier, later = course_moments(network, np.array([end, 2 * end]), effort=0.2)
+    try:
+        earlier, later = course_moments(network, np.array([end, 2 * end]), effort=0.2)
+    except ConvergenceError:
+        raise UnsuitableError(
+            f"The rate equations come to rest near {point.equations.describe(point.state)}, but so "
+            "slowly that their noise cannot be followed there.",
+            remedies=[_USE_TIME],
+        ) from None
     variances = later.covariance.diagonal()
     growth = (variances - earlier.covariance.diagonal()) / (1e-3 + variances)
     if growth.max() > 1e-3:

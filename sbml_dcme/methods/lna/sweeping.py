@@ -60,7 +60,7 @@ def shared_verdicts(points: Sequence[Callable[[], Problem]]) -> list[Verdict | N
             with rough_numerics(network):
                 starts, scale, structure = scattered_starts(network, found.moments.mean), sizes, own
         verdicts[place] = verdict = without_runs(found, starts)
-        if needs_runs(found, verdict):
+        if needs_runs(verdict):
             solved[place] = problem, found
     for _, pairs in groupby(enumerate(solved), lambda pair: pair[1] - pair[0]):
         for place, shared in _along([place for _, place in pairs], solved).items():
