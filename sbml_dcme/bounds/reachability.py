@@ -19,7 +19,7 @@ from sbml_dcme.meg.caps import species_ceilings
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.network.algebra import linear_terms, simplify
-from sbml_dcme.network.draws import draws_in
+from sbml_dcme.network.draws import enclose_drawn
 from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, symbol
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.lattice import hermite_form
@@ -86,17 +86,19 @@ def _enclosure(
         fires &= (network.least_changes + high >= 0).all(axis=1)
         moves = list(network.least_changes[fires])
         moves += [network.burst_unit(channel) for channel in network.bursts if fires[channel]]
-        for name, value in assignments:
-            unit = (np.array(network.species) == name).astype(np.int64)
-            least, most = (
-                (-np.inf, np.inf) if draws_in(value) else enclose(value - symbol(name), box)
-            )
-            moves += [unit] * bool(most > 0) + [-unit] * bool(least < 0)
         changes = np.array(moves, np.int64).reshape(-1, len(low))
-        lower = np.where((changes < 0).any(axis=0), 0.0, low)
-        higher = np.where((changes > 0).any(axis=0), np.maximum(high, ceilings), high)
+        falls, rises = (changes < 0).any(axis=0), (changes > 0).any(axis=0)
+        for name, value in assignments:
+            place = network.species.index(name)
+            least, most = enclose_drawn(value, box)
+            down, up = enclose_drawn(value - symbol(name), box)
+            falls[place] |= down < 0 and least < low[place]
+            rises[place] |= up > 0 and most > high[place]
+            moves += [np.arange(len(low)) == place] * bool(down < 0 or up > 0)
+        lower = np.where(falls, 0.0, low)
+        higher = np.where(rises, np.maximum(high, ceilings), high)
         if (lower == low).all() and (higher == high).all():
-            return low, high, changes
+            return low, high, np.array(moves, np.int64).reshape(-1, len(low))
         low, high = lower, higher
 
 

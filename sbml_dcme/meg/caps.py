@@ -16,9 +16,8 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.meg.configurations import ceilings
 from sbml_dcme.meg.groups import Groups, Moiety
 from sbml_dcme.meg.levels import Cells, MegChannels
-from sbml_dcme.network.draws import draws_in
+from sbml_dcme.network.draws import enclose_drawn
 from sbml_dcme.network.expression import symbol, symbols
-from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
 
 _NEAR = np.arange(64.0)
@@ -114,12 +113,11 @@ def _highest_after_events(network: Network, meg: MegChannels) -> float:
         values = {name: network.bind(new) for name, new in event.assignments if name in weights}
         if not values:
             continue
-        if draws_in(*values.values()):
-            return np.inf
         box = dict.fromkeys(symbols(*values.values()), (-np.inf, np.inf))
         box |= {name: (0.0, most) for name, most in zip(meg.species, meg.ceilings, strict=True)}
         tops = {
-            name: np.ceil(enclose(values.get(name, symbol(name)), box).high) for name in weights
+            name: np.ceil(enclose_drawn(values.get(name, symbol(name)), box).high)
+            for name in weights
         }
         if any(tops[name] > 0 for name in values):
             highest = max(highest, sum(weights[name] * max(tops[name], 0) for name in weights))

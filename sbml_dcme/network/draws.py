@@ -20,7 +20,9 @@ import numpy as np
 
 from sbml_dcme.arrays import Flags, Floats
 from sbml_dcme.errors import ModelError
-from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, chance, fold, walk
+from sbml_dcme.network.expression import ONE, ZERO, Expr, apply, chance, fold, symbol, walk
+from sbml_dcme.network.interval_operators import Interval
+from sbml_dcme.network.intervals import Box, enclose
 from sbml_dcme.network.operators import COMPARISONS, DRAWS
 from sbml_dcme.network.text import to_text
 
@@ -241,6 +243,24 @@ def typical(root: Expr) -> Expr:
         return node
 
     return fold(root, without_draw)
+
+
+def enclose_drawn(formula: Expr, box: Box) -> Interval:
+    """The range of a formula that may hold draws, over a box and all their outcomes."""
+    ranges = dict(box)
+
+    def ranged(node: Expr, args: list[Expr]) -> Expr:
+        if node.op not in DRAWS:
+            return apply(node.op, *args) if args else node
+        own = symbol(f"draw {len(ranges)}")
+        is_bounded = node.op in ("binomial", "discrete_uniform", "uniform")
+        ranges[own.name] = (0.0, 1.0 if is_bounded else np.inf)
+        if node.op == "uniform":
+            ranges[own.name] = (0.0, np.nextafter(1.0, 0.0))
+            return args[0] + (args[1] - args[0]) * own
+        return own * (args[0] - float(node.op == "discrete_uniform")) if is_bounded else own
+
+    return enclose(fold(formula, ranged), ranges)
 
 
 def steps_in(*roots: Expr) -> dict[Expr, list[Line]]:

@@ -84,8 +84,7 @@ DRAWS = {
     "geometric": 1, "poisson": 1, "binomial": 2, "discrete_uniform": 1,
     "exponential": 1, "uniform": 2,
 }  # fmt: skip
-"""The number of parameters of each random law; see `draws.py`. The last two are continuous, and
-occur only while a model is read."""
+"""The number of parameters of each random law; see `draws.py`. The last two are continuous."""
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 LOGICAL = (*COMPARISONS, "and", "or", "xor", "not")

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import sbml_dcme as dcme
+from sbml_dcme.truncation.tracking import Tracking
 from tests.cases import ROOT
 
 MODELS = ROOT / "tests" / "models"
@@ -167,3 +168,10 @@ def test_the_density_of_a_passage_sees_bursts_from_the_start():
     model = dcme.load("J: => P; 1 + time; P = 0", bursts={"J": 1})
     density = dcme.first_passage(model, "P >= 3", times=[0, 1]).cdf["density"]
     assert density.iloc[0] == pytest.approx(1 / 8)
+
+
+def test_a_ragged_set_reaches_where_bursts_overshoot(monkeypatch):
+    monkeypatch.setattr(Tracking, "cheap_boxes", (1,) * 4)
+    model = dcme.load("J: => P; piecewise(1, P < 1, 0); P = 0", bursts={"J": 2})
+    course = dcme.time_course(model, times=[1])
+    assert course.mean["P"].iloc[0] == pytest.approx(3 * (1 - np.exp(-2 / 3)))

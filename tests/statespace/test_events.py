@@ -154,3 +154,17 @@ def test_an_outcome_too_rare_for_a_double_decides_it_too():
     assert dcme.steady_state(text).probability("X == 0") == pytest.approx(1)
     with pytest.warns(dcme.AccuracyWarning, match="beyond 1e300"):
         assert dcme.first_passage(text, "X == 0").mean == math.inf
+
+
+@pytest.mark.parametrize(
+    ("assignment", "most"),
+    [
+        ("X = binomial(X, 0.5)", 9),
+        ("X = floor(uniform(0, 12))", 11),
+        ("X = 3*binomial(5, 0.5)", 15),
+    ],
+)
+def test_a_count_beyond_the_range_of_a_draw_is_ruled_out(assignment, most):
+    result = dcme.time_course(f"X => ; X; X = 9; at time >= 1: {assignment}", times=[2]).at(2)
+    assert result.bounds(f"X > {most}") == (0, 0)
+    assert result.bounds(f"X == {most}")[0] > 0
