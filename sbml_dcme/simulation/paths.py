@@ -8,6 +8,7 @@ off an event: those are applied by `events.py`, as they are for the solvers.
 import math
 from dataclasses import dataclass
 from enum import IntEnum
+from threading import Event
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -77,17 +78,18 @@ def explore(
     counts = np.array(starts, np.int64, order="C", ndmin=2)
     paths = ensemble(network, counts, streams(seed, len(counts)))
     visits, laws = room_for_visits(paths, record + record % 2), tabulate(network)
+    limits, stop = (float(horizon), int(firings), _FAR, STEPS_PER_CALL), Event()
 
-    def carry_on(first: int) -> None:
+    def follow(first: int) -> None:
         rows = slice(first, first + _BATCH)
         batch = Ensemble._make(column[rows] for column in paths)
         seen = Visits._make(column[rows] for column in visits)
-        limits = float(horizon), int(firings), _FAR, STEPS_PER_CALL
-        gillespie.advance(laws, workspace(laws), batch, seen, np.zeros(0), *limits)
-        _apply_events(network, batch)
+        work, random = workspace(laws), generator(batch)
+        while (batch.status == gillespie.RUNNING).any() and not stop.is_set():
+            gillespie.advance(laws, work, batch, seen, np.zeros(0), *limits)
+            _apply_events(network, batch, random)
 
-    while len(running := np.flatnonzero(paths.status == gillespie.RUNNING)):
-        list(in_threads(carry_on, np.unique(running // _BATCH) * _BATCH))
+    list(in_threads(follow, range(0, len(counts), _BATCH), stop))
     kept = ~np.isnan(visits.entered)
     ends = paths.counts, paths.time, paths.firings, paths.status, visits.stride
     sample = visits.counts[kept], visits.entered[kept], visits.held[kept]
@@ -143,11 +145,11 @@ def workspace(laws: Propensities) -> Workspace:
     return Workspace(*map(unshared, (laws.presets, np.zeros(2 * laws.leaves), holds)), starved)
 
 
-def _apply_events(network: Network, paths: Ensemble) -> None:
+def _apply_events(network: Network, paths: Ensemble, random: np.random.Generator) -> None:
     triggered = np.flatnonzero(paths.status == gillespie.TRIGGERED)
     if not len(triggered):
         return
-    pending, random = [triggered], generator(paths)
+    pending = [triggered]
     while pending:
         rows = pending.pop()
         try:

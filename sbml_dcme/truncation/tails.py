@@ -7,11 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from sbml_dcme.arrays import Floats
+from sbml_dcme.statespace.bursts import NEGLIGIBLE_TAIL
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.special import Firings
 
 _WINDOWS_PER_RANGE = 40
 _CLEAR_FALL = 0.8
+_USUAL_OUTCOME = 0.01
+"""An outcome of an event that is rarer than this does not count as a jump of the MEG."""
 _UNDERFLOW = 1e-290
 
 
@@ -40,15 +43,18 @@ class Tail:
 
 def measure_tails(space: StateSpace, exits: Firings, probabilities: Floats) -> list[Tail]:
     """The tail of each MEG."""
-    tails = []
+    tails, chances = [], np.ones(len(exits))
+    for channel, law in enumerate(space.network.laws if space.network.state_events else ()):
+        own = exits.channel == channel  # An event may give a firing outcomes that are far and rare.
+        chances[own] = exits.rate[own] / space.evaluate(law)[exits.source[own]]
     for meg, size in enumerate(space.sizes):
         levels = space.levels(meg)
         lowest = int(levels.min())
-        blocked = exits.select(exits.passed[:, meg])
+        passes = exits.passed[:, meg] & (chances > 2 * NEGLIGIBLE_TAIL)
+        blocked, plain = exits.select(passes), chances[passes] > _USUAL_OUTCOME
         on_boundary = levels == size
         weights = space.groups.open_weights[meg]
-        jumps = blocked.destination @ weights - levels[blocked.source]
-        plain = np.ones(len(blocked), bool)
+        jumps = np.where(plain, blocked.destination @ weights - levels[blocked.source], 1)
         for channel, burst in space.network.bursts.items():  # these pass the size from anywhere
             own = blocked.channel == channel
             usual = space.evaluate(burst.mean)[blocked.source[own]]
