@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.importer.model import network_of
+from sbml_dcme.importer.variation import only_for_one_cell
 from sbml_dcme.meg.a_priori import a_priori
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.meg.sizes import a_priori_sizes
@@ -43,6 +44,8 @@ def meg_sizes(source: Any, *, tol: float = 1e-9) -> pd.DataFrame:
     """
     tol = check_tol(tol)
     network = network_of(source)
+    if network.variation:
+        raise only_for_one_cell(network, "`meg_sizes`")
     groups = find_groups(network)
     sizes, bases = a_priori_sizes(network, groups, tol, estimated_sizes)
     bounds = a_priori(network, groups, sizes)

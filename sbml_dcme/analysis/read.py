@@ -1,9 +1,11 @@
 """Opening a result that was saved."""
 
 import os
+from functools import partial
 from typing import Any
 
 from sbml_dcme.errors import DcmeError, ModelError
+from sbml_dcme.methods.mixture import tasks
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.registry import method_named, methods_for
 from sbml_dcme.results.folders import as_path
@@ -46,11 +48,14 @@ def read(folder: str | os.PathLike[str]) -> Any:
 
 def _result(record: Record) -> Any:
     migrate(record)
-    if record.representation not in Representation.kinds:
+    if record.representation not in Representation.kinds or record.representation == "mixture":
         methods_for()  # a method's own representation is known once the method is loaded
     result = result_in(record)
     if record.model and (saved := record.details.get("solve")):
         network, tol = record.details["network"], record.number("tol")
         problem = Problem(record.task, record.model, network, {}, tol, tol)
-        method_named(saved["method"]).reopen(result, problem, saved)
+        method = method_named(saved["method"])
+        (partial(tasks.reopen, method) if network.variation else method.reopen)(
+            result, problem, saved
+        )
     return result

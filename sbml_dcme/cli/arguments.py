@@ -77,10 +77,10 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--example", metavar="NAME",
         help="birth_death, bursty_gene, dividing_cell, gene_expression, phage_lambda or "
         "toggle_switch")
-    add("--set", type=values.named_numbers, action="extend", metavar="k=2",
-        help="change parameters")
-    add("--initial", type=values.named_numbers, action="extend", metavar="X=40",
-        help="change initial counts")
+    add("--set", type=values.numbers_or_draws, action="extend", metavar="k=2",
+        help="change parameters, or draw one per cell, as in 'k=gamma(4,5)'")
+    add("--initial", type=values.numbers_or_draws, action="extend", metavar="X=40",
+        help="change initial counts, or draw one per cell, as in 'X=poisson(12)'")
     add("--fixed", type=values.names, action="extend", metavar="X,Y",
         help="hold species constant")
     add("--volume", metavar="SIZE",

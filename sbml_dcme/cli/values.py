@@ -78,9 +78,9 @@ def assignments(text: str) -> list[tuple[str, str]]:
     return pairs
 
 
-def named_numbers(text: str) -> list[tuple[str, float]]:
-    """The pairs of `a=1,b=2.5`."""
-    return [(name, number(value)) for name, value in assignments(text)]
+def numbers_or_draws(text: str) -> list[tuple[str, float | str]]:
+    """The pairs of `a=1,b=gamma(4, 5)`."""
+    return [(name, value if "(" in value else number(value)) for name, value in assignments(text)]
 
 
 def splits(text: str) -> list[tuple[str, bool]]:

@@ -17,6 +17,7 @@ from sbml_dcme.importer.options import Options
 from sbml_dcme.importer.rate_rules import with_rate_rules
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.importer.switching import with_switches
+from sbml_dcme.importer.variation import with_variation
 from sbml_dcme.importer.volumes import doubt_about_volumes, in_counts
 from sbml_dcme.network.draws import draws_in
 from sbml_dcme.network.evaluation import evaluate
@@ -81,6 +82,7 @@ def build(description: Description, options: Options, warned: Container[str] = (
         if name in constants or name in network.parameters
     }
     network = with_switches(with_bursts(network, options.bursts, remarks), scope, remarks)
+    network = with_variation(network, scope, scale.rounds, remarks)
     _warn_if_stuck(network, "ode" in options.kinetics, remarks)
     if not options.kinetics & {"combinatorial", "as_written", "ode"}:
         warn_of_powers(network, scope, remarks, warned)
@@ -152,7 +154,7 @@ def _warn_if_stuck(network: Network, is_ode: bool, remarks: Remarks) -> None:
     has_events = network.timed_events or any(e.fires_at_start for e in network.state_events)
     values = {**network.parameters, **dict(zip(network.species, network.initial, strict=True))}
     can_move = any(_can_fire(channel, values) for channel in network.channels)
-    if not (can_move or has_events or depends_on_time(*laws)):
+    if not (can_move or has_events or network.variation or depends_on_time(*laws)):
         remarks.warn(
             f"The model has only one state, because {_why_stuck(network)}", OneStateWarning
         )

@@ -22,7 +22,7 @@ from sbml_dcme.importer.units import (
     molarity,
     unknown_concentration,
 )
-from sbml_dcme.network.expression import ONE, symbol, walk
+from sbml_dcme.network.expression import ONE, symbol, symbols, walk
 from sbml_dcme.network.functions import AVOGADRO, AVOGADRO_SPREAD
 
 _MOST_PLAUSIBLE = 1e9
@@ -178,7 +178,8 @@ def initial_counts(scope: Scope, scale: Scale, remarks: Remarks, doubt: str) -> 
                 f"The count of {name} in `initial` must be a whole number, not {exact[name]:.15g}. "
                 "It is in molecules, whatever `molecules_per_unit` is."
             )
-        if not scale.rounds and exact[name] < _ALWAYS_ROUNDED:
+        is_drawn = symbols(scope.at_start(symbol(name))) & scope.draws.keys()  # checked later
+        if not (scale.rounds or is_drawn) and exact[name] < _ALWAYS_ROUNDED:
             raise _fraction(scope, name, exact[name], doubt)
     counts = {name: whole(count) or math.floor(count + 0.5) for name, count in exact.items()}
     if fractions:

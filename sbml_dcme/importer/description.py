@@ -1,4 +1,4 @@
-"""What a model's file says, as plain data that no option has touched.
+"""What a model's file says, as plain data. Options add only parameters and draws to it.
 
 Formulas here use the file's own names and units: a species' name stands for its *amount*, or for
 its *concentration*, the amount over the size of its compartment. Function definitions are written
@@ -68,6 +68,7 @@ class Description:
     Levels 1 and 2, where an undeclared amount is in moles. `names` has the display names by id,
     and `has_draws` is true if some formula draws at random. `litres` has the declared unit of each
     compartment's size, which is NaN if that is no volume. `courses` has the solved `rate_rules`.
+    `drawn_counts` are initial values in molecules, which the user gave as draws.
     """
 
     name: str
@@ -86,6 +87,7 @@ class Description:
     litres: Mapping[str, float] = field(default_factory=dict)
     rate_rules: Mapping[str, Expr] = field(default_factory=dict)
     courses: Mapping[str, Expr] = field(default_factory=dict)
+    drawn_counts: Mapping[str, Expr] = field(default_factory=dict)
 
     @cached_property
     def counted(self) -> list[str]:
@@ -120,6 +122,7 @@ class Description:
     def formulas(self) -> Iterator[Expr]:
         """Every formula of the model."""
         yield from self.initial_assignments.values()
+        yield from self.drawn_counts.values()
         yield from self.rules.values()
         yield from self.rate_rules.values()
         for reaction in self.reactions.values():

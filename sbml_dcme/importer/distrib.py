@@ -24,6 +24,7 @@ _CHOICES = (
     "floor(uniform(low, high))"
 )
 _DRAWN = symbol("#drawn")
+_ONCE = ("gamma", "lognormal", "normal")
 
 
 def distrib_call(law: str, args: Sequence[Expr], serial: int, label: str) -> Expr:
@@ -33,13 +34,14 @@ def distrib_call(law: str, args: Sequence[Expr], serial: int, label: str) -> Exp
     if DRAWS.get(law) != len(args):
         raise ModelError(
             f"In {label}, distrib's {law} with {len(args)} argument(s) is not supported. "
-            f"{_CHOICES}, or write a value."
+            f"{_CHOICES}, or write a value. A parameter's initial value may also be drawn from "
+            "gamma(shape, scale), lognormal(mean, sd) or normal(mean, sd)."
         )
     return draw(law, args, serial)
 
 
 def check_draws(description: Description) -> None:
-    """Refuse a draw that is neither in a product's stoichiometry nor in an event's assignment."""
+    """Refuse a draw that is not in an initial value, a product's stoichiometry or an event."""
     rules = description.rules
     random: set[str] = set()
 
@@ -49,7 +51,20 @@ def check_draws(description: Description) -> None:
     for name in in_order(rules, lambda name: symbols(rules[name]) & rules.keys()):
         if is_random(rules[name]):
             random.add(name)
-    places = [(f"the initial value of {n}", f) for n, f in description.initial_assignments.items()]
+    starts = description.initial_assignments
+    for name, formula in starts.items():
+        if read := sorted(symbols(formula) & random):
+            raise ModelError(
+                f"The initial value of {name} reads {read[0]}, which a rule draws anew whenever it "
+                "is read. Write the draw in an initial assignment, to make it once per cell."
+            )
+    for node in draws_in(*(one for one in description.formulas() if one not in starts.values())):
+        if node.op in _ONCE:
+            raise ModelError(
+                f"distrib's {node.op} is not supported outside an initial assignment, which draws "
+                f"once per cell. {_CHOICES}, or write a value."
+            )
+    places = []
     for name, species in description.species.items():
         for used in filter(None, (name, species.compartment)):
             places.append((f"the rule for {used}", symbol(used)))
@@ -62,8 +77,9 @@ def check_draws(description: Description) -> None:
     for place, formula in places:
         if is_random(formula):
             raise ModelError(
-                f"Only a product's stoichiometry or a count that an event sets can be drawn at "
-                f"random (SBML's distrib), but {place} is. Replace the draw with a value."
+                "Only an initial value, a product's stoichiometry or a count that an event sets "
+                f"can be drawn at random (SBML's distrib), but {place} is. Replace the draw with a "
+                "parameter whose initial assignment draws it once per cell."
             )
 
 
@@ -71,7 +87,7 @@ def drawn_size(formula: Expr, label: str) -> Expr:
     """A stoichiometry with discrete draws in place of its continuous ones. Refuses others."""
 
     def discrete(node: Expr, args: list[Expr]) -> Expr:
-        found = _rounded(args[0], int(node.op == "ceil")) if node.op in ("floor", "ceil") else None
+        found = rounded(args[0], int(node.op == "ceil")) if node.op in ("floor", "ceil") else None
         return found or (apply(node.op, *args) if args else node)
 
     result = fold(with_mixtures([formula])[formula], discrete)
@@ -119,10 +135,10 @@ def check_parameters(formula: Expr, constants: Mapping[str, float], label: str) 
         )
 
 
-def _rounded(value: Expr, up: int) -> Expr | None:
+def rounded(value: Expr, up: int) -> Expr | None:
     """`up` more than the floor of a formula that is linear in one continuous draw."""
     draws = draws_in(value)
-    if len(draws) != 1 or draws[0].op in LAWS:
+    if len(draws) != 1 or draws[0].op in (*LAWS, *_ONCE):
         return None
     (node,) = draws
     line = fold(value, lambda n, args: _DRAWN if n is node else apply(n.op, *args) if args else n)

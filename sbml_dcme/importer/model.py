@@ -7,6 +7,7 @@ import html
 import re
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from sbml_dcme.errors import ModelError, ModelWarning, listing, unknown_name, warn
 from sbml_dcme.importer.build import Reading, build
 from sbml_dcme.importer.description import Description, Event
-from sbml_dcme.importer.options import Options, updated, with_burst_parameters
+from sbml_dcme.importer.options import Options, updated, with_new_parameters
 from sbml_dcme.importer.sources import describe
 from sbml_dcme.importer.sources import example_files as example_files
 from sbml_dcme.network.evaluation import evaluate_on_states
@@ -218,8 +219,8 @@ def _collector_paused() -> Iterator[None]:
 def load(
     source: Any,
     *,
-    parameters: Mapping[str, float] | None = None,
-    initial: Mapping[str, float] | None = None,
+    parameters: Mapping[str, float | str] | None = None,
+    initial: Mapping[str, float | str] | None = None,
     fixed: Iterable[str] = (),
     volume: str | float | None = None,
     concentration: str | float | None = None,
@@ -234,8 +235,10 @@ def load(
         source: A path, an open file, SBML or Antimony text, a tellurium or RoadRunner model, a
             libSBML document or model, or a `Model`, whose options these add to. It is not changed.
         parameters: New values for parameters, compartment sizes and boundary species, in the
-            model's units. Initial assignments that read them are worked out again.
-        initial: Initial counts, in molecules.
+            model's units. Initial assignments that read them are worked out again. Text such as
+            "gamma(4, 5)" is drawn once per cell. A parameter that it reads and the model lacks is
+            added, if it is given a value here too.
+        initial: Initial counts, in molecules, or draws such as "poisson(12)".
         fixed: Species to hold constant, like boundary species.
         volume: The real size of the largest compartment, such as "1 fL" or a number of litres.
             It turns concentrations into counts, and implies `kinetics="ode"`.
@@ -260,8 +263,8 @@ def load(
     earlier = source if isinstance(source, Model) else None
     with _collector_paused():
         description = earlier._description if earlier else describe(source)
-    description = with_burst_parameters(description, bursts, parameters)
-    options = updated(
+    description = with_new_parameters(description, parameters, initial, bursts)
+    description, options = updated(
         earlier._options if earlier else Options(),
         description,
         parameters=parameters,
@@ -274,7 +277,7 @@ def load(
         split=split,
         bursts=bursts,
     )
-    if earlier and options == earlier._options:
+    if earlier and options == earlier._options and description is earlier._description:
         return earlier
     given = set(earlier._reading.remarks.warnings if earlier else ())
     with _collector_paused():
@@ -288,6 +291,12 @@ def load(
 def parts_of(model: Model) -> tuple[Description, Options]:
     """What a model is built from."""
     return model._description, model._options
+
+
+def one_cell(model: Model, drawn: Mapping[str, float]) -> Model:
+    """The model of a cell that drew these values. Its warnings were given for all cells."""
+    options = replace(model._options, parameters={**model._options.parameters, **drawn})
+    return Model(model._description, options, model._reading.remarks.warnings)
 
 
 def network_of(source: Any) -> Network:

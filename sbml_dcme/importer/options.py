@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sbml_dcme.errors import ModelError, Remedy, unknown_name
+from sbml_dcme.errors import ModelError, Remedy, listing, unknown_name
+from sbml_dcme.importer.cell_draws import LAW_NAMES, is_drawn, with_given_draws
 from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.units import CELLS, litres, molarity
 from sbml_dcme.network.names import find_id, id_of, label
@@ -42,8 +43,10 @@ class Options:
         return {"kinetics": ",".join(sorted(self.kinetics | {word}))}
 
 
-def updated(options: Options, description: Description, **given: Any) -> Options:
-    """The options after those of one call of `load`. One that is None stays as it was."""
+def updated(
+    options: Options, description: Description, **given: Any
+) -> tuple[Description, Options]:
+    """Both after one call of `load`. An option that is None stays, and draws join the model."""
     fixed = options.fixed | _fixed(given["fixed"], description)
     parameters = _parameters(given["parameters"], description, fixed)
     initial = _initial(given["initial"], description)
@@ -51,9 +54,16 @@ def updated(options: Options, description: Description, **given: Any) -> Options
         raise ModelError(f"{both[0]} is in both `parameters` and `initial`. Give it once.")
     factor, volume, concentration = _scale(options, given)
     kinetics = options.kinetics if given["kinetics"] is None else _kinetics(given["kinetics"])
-    return Options(
-        parameters={k: v for k, v in options.parameters.items() if k not in initial} | parameters,
-        initial={k: v for k, v in options.initial.items() if k not in parameters} | initial,
+    named = parameters.keys() | initial.keys()
+    texts = ({k: v for k, v in one.items() if is_drawn(v)} for one in (parameters, initial))
+
+    def numbers(earlier: Mapping[str, float], new: Mapping[str, Any]) -> dict[str, float]:
+        kept = {k: v for k, v in earlier.items() if k in new or k not in named}
+        return {k: v for k, v in {**kept, **new}.items() if not is_drawn(v)}
+
+    return with_given_draws(description, *texts), Options(
+        parameters=numbers(options.parameters, parameters),
+        initial=numbers(options.initial, initial),
         fixed=fixed,
         molecules_per_unit=factor,
         volume=volume,
@@ -64,14 +74,18 @@ def updated(options: Options, description: Description, **given: Any) -> Options
     )
 
 
-def with_burst_parameters(description: Description, bursts: Any, parameters: Any) -> Description:
-    """The description with the new parameters that `bursts` names and `parameters` gives values."""
-    given = dict(_pairs("parameters", parameters, '{"k": 2}')) if bursts is not None else {}
+def with_new_parameters(
+    description: Description, parameters: Any, initial: Any, bursts: Any
+) -> Description:
+    """The description with the new names that bursts or draws read, and `parameters` gives."""
+    given = dict(_pairs("parameters", parameters, '{"k": 2}'))
+    read = [mean for _, mean in _pairs("bursts", bursts, '{"J1": "b"}') if isinstance(mean, str)]
+    for _, value in (*given.items(), *_pairs("initial", initial, '{"X": 40}')):
+        read += re.findall(r"[\w.]+", value) if is_drawn(value) else []
     taken = (
-        {*description.values, *description.reactions, *description.names.values()} if given else ()
+        {*description.values, *description.reactions, *description.names.values()} if read else ()
     )
-    means = [mean for _, mean in _pairs("bursts", bursts, '{"J1": "b"}') if isinstance(mean, str)]
-    new = [mean for mean in means if mean.isidentifier() and mean in given and mean not in taken]
+    new = [name for name in read if name.isidentifier() and name in given and name not in taken]
     if not new:
         return description
     return replace(description, values={**description.values, **dict.fromkeys(new, math.nan)})
@@ -110,7 +124,9 @@ def _number(value: Any, what: str) -> float:
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
-        raise ModelError(f"{what} must be a finite number, not {repr(value)[:60]}.")
+        draws = f" A cell can draw from {listing(LAW_NAMES)}."
+        hint = draws * (isinstance(value, str) and "(" in value)
+        raise ModelError(f"{what} must be a finite number, not {repr(value)[:60]}.{hint}")
     return number
 
 
@@ -140,8 +156,8 @@ def _fixed(given: Any, description: Description) -> set[str]:
     return {_species(name, "fixed", description) for name in names}
 
 
-def _parameters(given: Any, description: Description, fixed: frozenset[str]) -> dict[str, float]:
-    parameters: dict[str, float] = {}
+def _parameters(given: Any, description: Description, fixed: frozenset[str]) -> dict[str, Any]:
+    parameters: dict[str, Any] = {}
     for word, value in _pairs("parameters", given, '{"k": 2}'):
         name = find_id(word, description.values, description.names)
         if name is None:
@@ -150,7 +166,8 @@ def _parameters(given: Any, description: Description, fixed: frozenset[str]) -> 
             _unruled(name, "parameters", description)
             if not description.species[name].held and name not in fixed:
                 raise ModelError(f"{word} is a species, not a parameter. Set it with `initial`.")
-        _put(parameters, name, _number(value, f"Parameter {word}"), "parameters")
+        value = value if is_drawn(value) else _number(value, f"Parameter {word}")
+        _put(parameters, name, value, "parameters")
     return parameters
 
 
@@ -163,12 +180,12 @@ def _unknown_parameter(name: Any, description: Description) -> ModelError:
     return unknown_name("parameter", name, known)
 
 
-def _initial(given: Any, description: Description) -> dict[str, float]:
-    initial: dict[str, float] = {}
+def _initial(given: Any, description: Description) -> dict[str, Any]:
+    initial: dict[str, Any] = {}
     for name, value in _pairs("initial", given, '{"X": 40}'):
         known = _species(name, "initial", description)
-        count = _number(value, f"The initial count of {name}")
-        if count < 0:
+        count = value if is_drawn(value) else _number(value, f"The initial count of {name}")
+        if not is_drawn(count) and count < 0:
             raise ModelError(f"The initial count of {name} cannot be negative, but is {count:g}.")
         _put(initial, known, count, "initial")
     return initial

@@ -5,12 +5,16 @@ value of their own. A boundary species is one, with the amount or concentration 
 it. Every other name is written out in these. A name's *start* is its meaning at time 0, where all
 that changes later is a number; that is how an initial assignment reads it. A value with a rate rule
 means its course, or stays a symbol that varies if it has to be integrated numerically.
+
+A parameter that each cell draws is independent, and has its median. A start that follows from such
+`draws` stays a formula in them.
 """
 
 import math
 from collections.abc import Iterable, Mapping
 
 from sbml_dcme.errors import ModelError, Remedy
+from sbml_dcme.importer.cell_draws import owner_of
 from sbml_dcme.importer.description import Description
 from sbml_dcme.importer.formulas import in_order, names_in
 from sbml_dcme.importer.limits import Growth, check_terms
@@ -30,7 +34,9 @@ from sbml_dcme.network.expression import (
     symbols,
 )
 from sbml_dcme.network.functions import call
+from sbml_dcme.network.operators import DRAWS
 from sbml_dcme.network.precision import with_exact_constants
+from sbml_dcme.network.variation import value_at
 
 
 class Scope:
@@ -65,6 +71,8 @@ class Scope:
             for name, formula in description.initial_assignments.items()
             if name not in given
         }
+        self.draws: dict[str, Expr] = {}
+        self._given = given
         self._own: dict[str, Expr] = {}
         self._start: dict[str, Expr] = {}
         self._start_values: dict[str, float] = {}
@@ -152,6 +160,10 @@ class Scope:
             self._begin(name)
         return float(evaluate(formula, self._start_values))
 
+    def at_start(self, formula: Expr) -> Expr:
+        """A formula of the file at time 0, in the independent parameters."""
+        return substitute(formula, self._start, time=0)
+
     def start_amount(self, name: str) -> float:
         """A species' amount at time 0, in the file's units."""
         size = self.size(name)
@@ -206,6 +218,9 @@ class Scope:
         if name in self.options.initial:
             amount = number(self.options.initial[name] / self.molecules[name])
             return over(amount, self._own_size(name))
+        if name in self.description.drawn_counts and name not in self._given:
+            amount = over(self.description.drawn_counts[name], number(self.molecules[name]))
+            return over(amount, self._own_size(name))
         return self._own_formulas.get(name)
 
     def _start_needs(self, name: str) -> set[str]:
@@ -228,6 +243,8 @@ class Scope:
             )
             return
         formula = self._own_formula(name)
+        if formula and formula.op in DRAWS:
+            return self._draw(name, formula)
         if formula is None:
             value = self.options.parameters.get(name, self.description.values.get(name, math.nan))
         else:
@@ -244,6 +261,8 @@ class Scope:
         else:
             self._own[name] = substitute(formula, self._start, time=0)
         start = number(value) if changes and not math.isnan(value) else self._own[name]
+        if formula and self.draws and symbols(self.at_start(formula)) & self.draws.keys():
+            start = self.at_start(formula)
         size, own_size = sizes = self._sizes.get(name, (ONE, ONE))
         if size is not own_size:
             if sizes not in self._ratios:
@@ -252,6 +271,18 @@ class Scope:
             ratio, factor = self._ratios[sizes]
             start, value = start * ratio, value * factor
         self._start[name], self._start_values[name] = start, value
+
+    def _draw(self, name: str, formula: Expr) -> None:
+        """Begin a parameter that is drawn, unless its owner has been given a number."""
+        self._own[name] = self._start[name] = symbol(name)
+        self._start_values[name] = math.nan
+        if owner_of(name) in self._given:
+            return
+        if any(math.isnan(self._start_values[read]) for read in symbols(formula)):
+            return self.check_start(formula, f"the draw of {owner_of(name)}")
+        self.draws[name] = self.at_start(formula)
+        (median,) = value_at(owner_of(name), formula, self._start_values, 0.0).tolist()
+        self.parameters[name] = self._start_values[name] = median
 
     def _needs(self, name: str) -> Iterable[str]:
         if name in self.formulas:

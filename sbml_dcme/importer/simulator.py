@@ -16,6 +16,7 @@ from dataclasses import replace
 from typing import Any
 
 from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.importer.cell_draws import dependents
 from sbml_dcme.importer.counting import Scale
 from sbml_dcme.importer.description import Description, Remarks
 from sbml_dcme.importer.events import build_events
@@ -23,6 +24,7 @@ from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import symbol, symbols
 from sbml_dcme.network.network import Network, ScheduledEvent
+from sbml_dcme.network.operators import DRAWS
 from sbml_dcme.network.schedule import events_until
 
 
@@ -45,6 +47,11 @@ def with_current_values(description: Description, simulator: Any) -> Description
     model = simulator.getModel()
     targets = _targets(description, model, remarks)
     targets |= _changed_stoichiometries(description, model)
+    if drawn := [name for name, one in description.initial_assignments.items() if one.op in DRAWS]:
+        # RoadRunner holds the values of one cell, which cannot be told from any set by hand.
+        of_one_cell = dependents(replace(description, events=()), drawn, ())
+        targets = {name: value for name, value in targets.items() if name not in of_one_cell}
+        remarks.note("What RoadRunner drew is not used. To set a drawn value, pass it to `load`.")
     by_events = {name for event in description.events for name, _ in event.assignments}
     floating = set(model.getFloatingSpeciesIds())
     held = by_events & targets.keys() - floating

@@ -20,6 +20,7 @@ from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.importer.parameters import made_independent, parameter_names
 from sbml_dcme.importer.rest import constant_formula, values_before
 from sbml_dcme.importer.roles import Roles
+from sbml_dcme.importer.variation import only_for_one_cell
 from sbml_dcme.inference.cells import Cells, Layout, read_cells
 from sbml_dcme.inference.conditions import Condition
 from sbml_dcme.inference.headings import TIME
@@ -120,6 +121,8 @@ class Experiment:
     """
 
     def __init__(self, model: Model, cells: Cells, design: Design, parameters: Any = ()) -> None:
+        if network_of(model).variation:
+            raise only_for_one_cell(network_of(model), "A likelihood")
         self.model, self.start = _started(model, parameters, design, cells)
         given = {name: column for name, column in cells.values.items() if name not in self.start}
         unused = (*cells.unused, *(name for name in cells.values if name in self.start))

@@ -40,6 +40,8 @@ class Method:
     default_tol: ClassVar[float] = DEFAULT_TOL
     advised_tol: ClassVar[float] = 0.0
     needs_ranks: ClassVar[bool] = False
+    draws_cells: ClassVar[bool] = False
+    """Whether it follows a network's `variation` itself. Others are given one cell at a time."""
     has_flux: ClassVar[bool] = False
     """Whether its steady states have a `flux`, so that the command can refuse before it solves."""
 

@@ -17,10 +17,10 @@ from sbml_dcme.errors import (
     unknown_name,
 )
 from sbml_dcme.methods.contract import Method
+from sbml_dcme.methods.mixture.tasks import cost_for_all_cells, for_all_cells
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.registry import method_named, methods_for
 from sbml_dcme.progress import showing
-from sbml_dcme.results.result import made_from
 from sbml_dcme.version import __version__
 
 _ADVISED_COST = 4.0
@@ -45,7 +45,7 @@ def answer(method: Method, problem: Problem) -> Any:
     try:
         for obstacle in method.obstacles(problem):
             raise UnsuitableError(f'method="{method.name}" cannot follow {obstacle}.')
-        result = getattr(method, problem.task)(problem)
+        result = for_all_cells(method, problem)
     except (StateSpaceTooLargeError, ConvergenceError, UnsuitableError) as refusal:
         # What is known to work comes before what needs the user's thought.
         remedies = [one for one in refusal.remedies if _suits(one, problem.task)]
@@ -55,7 +55,7 @@ def answer(method: Method, problem: Problem) -> Any:
     about = {"method": method.name, "seconds": time.perf_counter() - began, "version": __version__}
     if hasattr(result, "info"):
         result.info.update(about | result.info)
-    return made_from(result, problem.model, problem.tol)
+    return result
 
 
 def as_asked(method: Method, problem: Problem) -> Problem:
@@ -111,7 +111,7 @@ def _other_methods(failed: Method, problem: Problem) -> list[Remedy]:
         if without := " or ".join(f"`{name}`" for name in options if name != "tol"):
             call += f" and without {without}"
         with suppress(DcmeError), collecting(), showing(False):
-            if method.cost(theirs) <= _ADVISED_COST:
+            if cost_for_all_cells(method, theirs) <= _ADVISED_COST:
                 text = f"Try {call}, which {method.description}."
                 remedies.append(Remedy(text, {"method": method.name, **options}))
     return remedies

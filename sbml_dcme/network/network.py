@@ -137,6 +137,24 @@ class ScheduledEvent:
     priority: float = -math.inf
 
 
+@dataclass(frozen=True)
+class Variation:
+    """How cells differ. Each makes the `draws` once, and each of those gives a parameter its value.
+
+    A draw may read those before it. `counts` has the initial counts that follow from them, and
+    `differing` names every parameter that does, at once or through an event. It `is_smooth` if no
+    continuous draw is rounded or compared with anything.
+    """
+
+    draws: Mapping[str, Expr] = field(default_factory=dict)
+    counts: Mapping[str, Expr] = field(default_factory=dict)
+    differing: frozenset[str] = frozenset()
+    is_smooth: bool = True
+
+    def __bool__(self) -> bool:
+        return bool(self.draws)
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """The species, channels and events of a model.
@@ -150,6 +168,8 @@ class Network:
     `integrated` has the formulas in the time that stand for rate rules which were integrated
     numerically. They are no exact solutions, and end at `last_time`. `units` has each species'
     molecules per unit of amount, and the compartment, if any, in which it is a concentration.
+
+    If there is a `variation`, all the rest describes only the cell whose draws are their medians.
     """
 
     species: tuple[str, ...]
@@ -166,6 +186,7 @@ class Network:
     integrated: Mapping[str, Expr] = field(default_factory=dict)
     last_time: float = np.inf
     units: Mapping[str, tuple[float, str]] = field(default_factory=dict)
+    variation: Variation = Variation()
 
     @cached_property
     def changes(self) -> Integers:

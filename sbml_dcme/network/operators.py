@@ -82,9 +82,10 @@ OPERATORS: dict[str, Operator] = {
 
 DRAWS = {
     "geometric": 1, "poisson": 1, "binomial": 2, "discrete_uniform": 1,
-    "exponential": 1, "uniform": 2,
+    "exponential": 1, "uniform": 2, "gamma": 2, "lognormal": 2, "normal": 2,
 }  # fmt: skip
-"""The number of parameters of each random law; see `draws.py`. The last two are continuous."""
+"""The number of parameters of each random law; see `draws.py`. Those of the second row are
+continuous, and the last three are drawn only once per cell; see `variation.py`."""
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 LOGICAL = (*COMPARISONS, "and", "or", "xor", "not")

@@ -9,6 +9,7 @@ in `[X]`, a name means what it does in the model's own formulas, such as a conce
 """
 
 import re
+from collections.abc import Callable, Sequence
 
 from sbml_dcme.errors import ModelError, ModelWarning, listing, warn
 from sbml_dcme.network.algebra import over
@@ -46,13 +47,19 @@ _HINTS = {
 }
 
 
-def parse(text: str, network: Network) -> Expr:
-    """An expression in the network's species, parameters and rule-defined values."""
+Calls = Callable[[str, Sequence[Expr]], Expr | None]
+
+
+def parse(text: str, network: Network, calls: Calls = lambda name, args: None) -> Expr:
+    """An expression in the network's species, parameters and rule-defined values.
+
+    `calls` gives the value of any further function, by its name in lower case.
+    """
     if not isinstance(text, str):
         raise ModelError(f"An expression must be text, as in 'X > 5', not {type(text).__name__}.")
     if len(text) > _MAX_LENGTH:
         raise ModelError(f"The expression is longer than {_MAX_LENGTH:,} characters. Shorten it.")
-    shown, parser = text if len(text) <= 80 else text[:77] + "...", _Parser(text, network)
+    shown, parser = text if len(text) <= 80 else text[:77] + "...", _Parser(text, network, calls)
     try:
         expression = parser.whole()
     except ModelError as error:
@@ -82,7 +89,8 @@ class _Parser:
     `bare` collects the ids outside square brackets, and `compared` those compared with a fraction.
     """
 
-    def __init__(self, text: str, network: Network) -> None:
+    def __init__(self, text: str, network: Network, calls: Calls) -> None:
+        self.calls = calls
         self.text, self.display, self.network = text.strip(), network.names, network
         found = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
         self.tokens = [("end", ""), *reversed([(str(m.lastgroup), m.group()) for m in found])]
@@ -223,7 +231,8 @@ class _Parser:
             args = [self.expression(_OR)]
             while self.take(","):
                 args.append(self.expression(_OR))
-            return self.closed(call(name.lower() if name.lower() in FUNCTION_NAMES else name, args))
+            known = name.lower() if name.lower() in FUNCTION_NAMES else name
+            return self.closed(self.calls(name.lower(), args) or call(known, args))
         if name in self.names:
             return self.value(name)
         if name.lower() in CONSTANTS:

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, Remedy
 from sbml_dcme.options import check_share, check_whole, random_numbers
 from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.listed import Listed
 from sbml_dcme.results.modes import Modes, find_modes
-from sbml_dcme.results.names import axis_label, column_name, ids_asked
+from sbml_dcme.results.names import axis_label, column_name, formula_of, ids_asked
 from sbml_dcme.results.questions import ErrorControl, Ratios, read_condition, read_question
 from sbml_dcme.results.records import Record
 from sbml_dcme.results.representation import OnDemand, Representation
@@ -84,6 +84,25 @@ class Distribution(Result):
         """The covariance of each pair of the rows of `moments`."""
         names = self.moments.index
         return pd.DataFrame(self.representation.covariance(self.moments), names, list(names))
+
+    def variance_parts(self, species: str) -> pd.Series:
+        """The `intrinsic` and `extrinsic` parts of the variance of a species or a rule's value.
+
+        The first is the mean variance among cells that drew the same values. The second is the
+        variance of the means of such cells, and is 0 in a model without draws made once per cell.
+        """
+        (name,), law = ids_asked([species], self._network)[:1], self.representation
+        law.bound(formula_of(name, self._network))
+        if name not in self.moments.index:
+            parts = [0.0, 0.0]
+        elif not self._network.variation:
+            parts = [float(self.moments["variance"][name]), 0.0]
+        elif not (parts := list(law.spread.get(name, ()))[1:]):
+            raise ModelError(
+                "This result does not tell cells with the same draws from others.",
+                remedies=[Remedy('Ask a whole result of method="auto" or method="lna".')],
+            )
+        return pd.Series(parts, ["intrinsic", "extrinsic"], name=name)
 
     def probability(self, condition: str) -> float:
         """The probability that a condition such as `"A > B and C == 0"` holds."""

@@ -125,7 +125,7 @@ class Listed(Representation):
         if super().is_impossible(condition):
             return True
         network = self.network
-        if not network.channels or not len(self.states):
+        if not network.channels or not len(self.states) or network.variation:
             return False
         from sbml_dcme.bounds.reachability import is_impossible, is_ruled_out
         from sbml_dcme.meg.moieties import find_groups

@@ -27,13 +27,20 @@ def formula_of(name: str, network: Network) -> Expr:
     return symbol(name) if name in network.species else formulas(network)[name]
 
 
+def is_shared(name: str, network: Network) -> bool:
+    """Whether a species or a rule-defined value follows from the counts alike in all cells."""
+    return symbols(formula_of(name, network)).isdisjoint(network.variation.differing)
+
+
 def varying_formulas(network: Network, at_a_time: bool) -> list[str]:
-    """Those of the formulas that read the state. Without a time, none may read that."""
+    """Those of the formulas that read the state and no draw. Without a time, none may read that."""
     state = set(network.species)
     return [
         name
         for name, formula in formulas(network).items()
-        if symbols(formula) & state and (at_a_time or not depends_on_time(formula))
+        if symbols(formula) & state
+        and is_shared(name, network)
+        and (at_a_time or not depends_on_time(formula))
     ]
 
 

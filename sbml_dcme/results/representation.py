@@ -5,7 +5,8 @@ A result asks its representation for every number, and knows nothing of the meth
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import AccuracyWarning, ModelError, warn
-from sbml_dcme.network.expression import Expr, apply, depends_on_time, substitute
+from sbml_dcme.network.expression import Expr, apply, depends_on_time, substitute, symbols
 from sbml_dcme.network.intervals import enclose
 from sbml_dcme.network.network import Network
 from sbml_dcme.ranks import Ranks
@@ -36,7 +37,8 @@ class Representation(ABC):
     `kind` names the class in saved folders, and `table_name` its table. `measure` is a sentence on
     what the error figures mean, if that is not total variation. One that does not hold all its
     states one by one says why in `limitation`. One that `keeps_digits` is right even for
-    probabilities far below its error.
+    probabilities far below its error. A mixture of cells knows the `spread` of its names; see
+    `mixture.py`.
     """
 
     kinds: ClassVar[dict[str, type["Representation"]]] = {}
@@ -47,6 +49,7 @@ class Representation(ABC):
     keeps_digits = False
     runs: int | None = None
     ranks = Ranks()
+    spread: Mapping[str, Sequence[float]] = MappingProxyType({})
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -99,6 +102,12 @@ class Representation(ABC):
         """An expression in the counts alone."""
         if self.time is None and depends_on_time(expression):
             raise ModelError("This distribution belongs to no one time, so nothing may use `time`.")
+        if differing := sorted(symbols(expression) & self.network.variation.differing):
+            raise ModelError(
+                f"This reads {differing[0]}, which differs from cell to cell, but the result holds "
+                "only their counts. Ask about the counts, or load the model with numbers in place "
+                "of its draws."
+            )
         return self.network.bind(substitute(expression, {}, self.time))
 
     def mean(self, expression: Expr) -> float:

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError
+from sbml_dcme.importer.variation import only_for_one_cell
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.expression import Expr, apply, depends_on_time, symbol
 from sbml_dcme.options import check_numbers, check_times, check_whole
@@ -329,6 +330,8 @@ class SteadyState(Distribution):
         cause = self.representation.limitation or _WITHOUT_RATES
         if "period" in self.info:
             cause = "it is a mixture over the phases of a cycle, in which the rates differ."
+        elif self._network.variation:
+            return only_for_one_cell(self._network, f"Asking for the {asked}")
         return ModelError(
             f"This result has no {asked}, since {cause if self._has_reactions else _WITHOUT_MODEL}"
         )

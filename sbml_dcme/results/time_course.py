@@ -18,7 +18,7 @@ from sbml_dcme.network.network import Network
 from sbml_dcme.options import is_number
 from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.distribution import MODES_HEADING, Distribution
-from sbml_dcme.results.names import axis_label, formula_of, ids_asked, species_in_brief
+from sbml_dcme.results.names import axis_label, formula_of, ids_asked, is_shared, species_in_brief
 from sbml_dcme.results.records import Record
 from sbml_dcme.results.representation import Representation
 from sbml_dcme.results.result import Picture, Result, made_from, network_in
@@ -98,6 +98,10 @@ class TimeCourse(Result):
         table = pd.concat(tables, ignore_index=True)
         table.insert(0, "time", np.repeat(self._times, [len(part) for part in tables]))
         return table
+
+    def variance_parts(self, species: str) -> pd.DataFrame:
+        """By time, the `intrinsic` and `extrinsic` parts of a variance; see `Distribution`."""
+        return pd.DataFrame([self.at(x).variance_parts(species) for x in self._times], self._times)
 
     def plot(
         self,
@@ -281,6 +285,7 @@ def means_and_sds(snapshot: Distribution) -> dict[str, tuple[float, float]]:
         if name in means
         else (float(evaluate(law.bound(formula_of(name, network)), {})), 0.0)
         for name in (*network.species, *network.other_species, *rules)
+        if is_shared(name, network)
     }
 
 

@@ -63,9 +63,13 @@ def starting_state(network: Network) -> Integers:
     return starting_states(network, 1)[0]
 
 
-def starting_states(network: Network, number: int, random: Random = None) -> Integers:
-    """So many independent rows of those."""
-    counts = np.tile(np.array(network.initial, np.int64), (number, 1))
+def starting_states(
+    network: Network, number: int, random: Random = None, initial: Integers | None = None
+) -> Integers:
+    """So many independent rows of those. Each may have its own row of `initial` counts."""
+    counts = (
+        np.tile(np.array(network.initial, np.int64), (number, 1)) if initial is None else initial
+    )
     at_start = np.array([event.fires_at_start for event in network.state_events], bool)
     return cascade(network, counts, triggers(network, counts) & at_start, random)
 

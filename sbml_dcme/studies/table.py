@@ -12,6 +12,7 @@ import pandas as pd
 from sbml_dcme.errors import AccuracyWarning, ModelWarning, warn
 from sbml_dcme.executors import as_executor, gathered
 from sbml_dcme.importer.model import network_of
+from sbml_dcme.methods.contract import Method
 from sbml_dcme.methods.registry import method_named
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import showing, stage
@@ -34,7 +35,9 @@ def sweep_table(job: Job, grid: Grid, labels: list[Any], executor: Any) -> pd.Da
 
 
 def _solved(job: Job, grid: Grid, executor: Any) -> Generator[tuple[int, Outcome], None, None]:
-    points = planned(grid, method_named(job.method), job.pose)
+    # Hints are for one network, and cells that differ have many.
+    method = Method(job.method) if network_of(job.model).variation else method_named(job.method)
+    points = planned(grid, method, job.pose)
     if executor is not None:
         yield from outcomes(as_executor(executor), job, points)
         return

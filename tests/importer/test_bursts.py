@@ -47,7 +47,7 @@ def test_only_the_parameters_that_shift_chances_are_smooth():
         (GENE.format("m") + "m := floor(uniform(0.5, 2))", None, "Fractional|cannot be drawn"),
         (GENE.format("m") + "m := poisson(b); => G; m", None, "the law of reaction"),
         (GENE.format("m") + "m := poisson(b)", {"J": 2}, "already"),
-        (GENE.format("") + "P = poisson(b)", None, "initial value of P"),
+        (GENE.format("m") + "m := poisson(b); P = m", None, "initial value of P"),
         ("J: m P => ; P; P = 1; m := poisson(2)", None, "reactant P"),
         (GENE.format(""), {"J": -1}, "not negative"),
         (GENE.format(""), {"J": "c"}, "Unknown name 'c'.*`parameters`"),

@@ -4,6 +4,7 @@ import math
 import re
 
 from sbml_dcme.errors import ModelError, listing
+from sbml_dcme.importer.cell_draws import with_separate_draws
 from sbml_dcme.importer.description import Description, Event, Reaction, Remarks, Species
 from sbml_dcme.importer.distrib import check_draws
 from sbml_dcme.importer.documents.attributes import (
@@ -73,6 +74,7 @@ class _Reader:
         )
         if description.has_draws:
             check_draws(description)
+            return with_separate_draws(description)
         return description
 
     def _new_name(self, element: Element, name: str, prefix: str = "") -> str:

@@ -41,7 +41,7 @@ def time_course(job: Job) -> Simulation:
     times = job.problem.times
 
     def draw(number: int, fineness: float | None) -> Sampled:
-        runs = job.run(job.starts(number), times, fineness)
+        runs = job.visible(job.run(job.starts(number), times, fineness))
         return Sampled(runs.counts, number, runs)
 
     chosen = plan_course(job, job.allowance) if job.leaps or not job.runs else _counted_out(job)
@@ -59,7 +59,7 @@ def time_course(job: Job) -> Simulation:
         )
     errors = np.column_stack([checked.sampling + checked.bias, checked.bias])
     info = job.info(runs) | checked.info()
-    return Simulation(job.network, runs.networks, times, runs.counts, info, errors)
+    return Simulation(job.problem.network, runs.networks, times, runs.counts, info, errors)
 
 
 def simulate_exactly(job: Job) -> Simulation:
@@ -68,8 +68,8 @@ def simulate_exactly(job: Job) -> Simulation:
     if chosen.work > job.most_work:
         raise job.refusal(chosen.work / chosen.runs)
     starts = job.starts(chosen.runs)
-    runs = job.simulator.run(starts, times, job.seed, job.max_firings)
-    return Simulation(job.network, runs.networks, times, runs.counts, job.info(runs))
+    runs = job.visible(job.simulator.run(starts, times, job.seed, job.max_firings))
+    return Simulation(job.problem.network, runs.networks, times, runs.counts, job.info(runs))
 
 
 def _counted_out(job: Job) -> Plan:

@@ -19,6 +19,7 @@ from sbml_dcme.importer.model import network_of
 from sbml_dcme.machine import thread_count, usable_memory
 from sbml_dcme.methods.approximate import effort_of
 from sbml_dcme.methods.problem import Problem
+from sbml_dcme.methods.simulation.cells import CellSimulator
 from sbml_dcme.methods.start import start_of
 from sbml_dcme.options import check_whole, random_numbers
 from sbml_dcme.progress import showing
@@ -52,7 +53,10 @@ class Job:
 
     def __init__(self, problem: Problem, leaps: bool, simulator: Simulator | None = None) -> None:
         options, self.problem, self.leaps = problem.options, problem, leaps
+        if simulator is None and problem.network.variation:
+            simulator = CellSimulator(problem.model, problem.network)
         self.simulator = simulator or Simulator(problem.network)
+        self._cells = simulator if isinstance(simulator, CellSimulator) else None
         self.network = self.simulator.network
         self.runs = check_whole("runs", options["runs"]) if "runs" in options else None
         self.max_firings = check_whole("max_firings", options.get("max_firings", _MOST_FIRINGS))
@@ -70,9 +74,18 @@ class Job:
     def starts(self, runs: int) -> Integers:
         """The counts of so many runs at time 0."""
         given = self.problem.options.get("initial_distribution")
-        if given is None:
-            return starting_states(self.network, runs, self.random)
-        origin = start_of(self.network, given, network_of(self.problem.model))
+        counts = None if given is None else self._sampled(given, runs)
+        if self._cells:
+            return self._cells.starts(runs, self.random, counts)
+        return starting_states(self.network, runs, self.random) if counts is None else counts
+
+    def visible(self, runs: Runs) -> Runs:
+        """Runs without the hidden species in which cells that differ carry their draws."""
+        return self._cells.visible(runs) if self._cells else runs
+
+    def _sampled(self, given: Any, runs: int) -> Integers:
+        network = self._cells.median if self._cells else self.network
+        origin = start_of(network, given, network_of(self.problem.model))
         if (inherited := origin.bound + origin.estimate) > 0.25 / math.sqrt(runs):
             warn(
                 f"`initial_distribution` may be off by {inherited:.1e}, which the errors of these "

@@ -35,6 +35,7 @@ class ExactRuns(Method):
         "first_passage": (*_COMMON, "initial_distribution"),
     }
     default_tol = advised_tol = ROUGH
+    draws_cells = True
     leaps = False
 
     def simulate(self, problem: Problem) -> Simulation:

@@ -15,6 +15,7 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError, Remedy, collecting
 from sbml_dcme.methods.approximate import ROUGH, warn_if_rough
 from sbml_dcme.methods.problem import Problem, timed_part
+from sbml_dcme.methods.simulation.cells import CellSimulator
 from sbml_dcme.methods.simulation.job import WORK_PER_EFFORT, Job, Unaffordable
 from sbml_dcme.methods.simulation.sampling import (
     COMFORTABLE,
@@ -27,6 +28,7 @@ from sbml_dcme.methods.simulation.sampling import (
 )
 from sbml_dcme.methods.simulation.time_scales import first_firing
 from sbml_dcme.network.expression import symbols
+from sbml_dcme.network.parser import parse
 from sbml_dcme.network.reduction import bearing_on
 from sbml_dcme.network.target import read_target
 from sbml_dcme.progress import showing
@@ -45,12 +47,17 @@ _POINTS = 101
 def passage_job(problem: Problem, leaps: bool) -> Job:
     """The runs of the species that bear on the target."""
     target = read_target(problem.target, problem.network)
-    network = bearing_on(problem.network, symbols(target))
+    network = bearing_on(
+        problem.network,
+        symbols(parse(problem.target, problem.network) if problem.network.variation else target),
+    )
     if network.depends_on_time and not len(problem.times):
         raise ModelError(
             f"A passage needs `times` here, because {timed_part(network)} depends on time.",
             remedies=[Remedy("Give the deadlines, as in times=[10, 20, 50].")],
         )
+    if network.variation:
+        return Job(problem, leaps, CellSimulator(problem.model, network, problem.target))
     return Job(problem, leaps, Simulator(network, target))
 
 

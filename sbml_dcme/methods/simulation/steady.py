@@ -74,7 +74,9 @@ def steady_state(job: Job) -> SteadyState:
                 )
                 before.append(job.run(states[rows], np.array([approach]), fineness))
                 states[rows] = before[-1].counts[0]
-            runs = job.run(states, uneven_times(job.random, spacing, samples), fineness)
+            runs = job.visible(
+                job.run(states, uneven_times(job.random, spacing, samples), fineness)
+            )
             sums = ("firings", "leapt", "work")
             whole = runs._replace(
                 **{x: sum(getattr(one, x) for one in [*before, runs]) for x in sums}
@@ -98,9 +100,12 @@ def steady_state(job: Job) -> SteadyState:
         note = cause = _not_mixed(scale, spacing * (_APPROACH + samples))
     warn_if_rough(job.problem, estimate, cause)
     accuracy, bias = Accuracy(estimate, note=note), float(checked.bias[0])
-    law = Sample(job.network, checked.sampled.values[0], None, accuracy, bias, int(independent))
+    network = job.problem.network
+    law = Sample(network, checked.sampled.values[0], None, accuracy, bias, int(independent))
     info = job.info(runs) | checked.info() | {"mixed": mixed, "spacing": spacing}
-    settings = {"method": "leap" if job.leaps else "simulation", "seed": job.seed}
+    if network.variation:  # the samples no longer have their draws, so no run can go on from them
+        return SteadyState(law, info)
+    settings: dict[str, Any] = {"method": "leap" if job.leaps else "simulation", "seed": job.seed}
     settings |= {"spacing": spacing, "fineness": checked.fineness, "work": scale.work}
     return SteadyState(law, info, Fluctuations(law, settings | {"budget": job.budget}))
 

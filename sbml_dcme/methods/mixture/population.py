@@ -1,0 +1,239 @@
+"""Solves single cells by a method, until their mixture is that of all cells."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sbml_dcme.arrays import Floats
+from sbml_dcme.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    DcmeError,
+    ModelWarning,
+    NoSteadyStateError,
+    Remedy,
+    StateSpaceTooLargeError,
+    UnsuitableError,
+    collecting,
+    warn,
+)
+from sbml_dcme.importer.model import network_of, one_cell
+from sbml_dcme.methods.approximate import effort_of
+from sbml_dcme.methods.contract import Method
+from sbml_dcme.methods.mixture.quadrature import (
+    Cells,
+    Distance,
+    Rule,
+    TooManyCells,
+    continuous_draws,
+)
+from sbml_dcme.methods.problem import Problem
+from sbml_dcme.network.reduction import bearing_on
+from sbml_dcme.network.variation import described
+from sbml_dcme.progress import showing, stage
+
+_TOL_OF_TWO, _TOL_IF_SAMPLED = 1e-4, 0.02
+"""What `tol` is by default with two continuous draws, and where cells are sampled."""
+_MOST_CELLS, _MOST_IF_ASKED = 1200, 5000
+"""The cells that may be solved by default, and for a `tol` that the user gave."""
+_MOST_CELLS_PER_EFFORT = 160
+_LEAST_COST = 1e-3
+_GROWTH = 4
+"""About so many times the cells of the first rule are solved in the end."""
+_RARE_RADIUS = 3.0
+"""A cell beyond it that cannot be solved is left out, with all that are as rare."""
+_FEW_STATES, _MOST_GROWTH = 200_000, 30
+"""Such a cell may have these states, or so many times those of the commonest cell."""
+_LOOSEST, _SLACK = 1e-4, 0.02
+"""A cell whose density is below this share of the peak's gets a looser `tol`, up to that."""
+
+_NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(e[-+]?\d+)?")
+
+
+class Solved(NamedTuple):
+    """The `parts` that were taken from the results of some `cells`, and the rule's own `error`."""
+
+    rule: Rule
+    cells: Cells
+    parts: list[Any]
+    error: Any
+
+    @property
+    def weights(self) -> Floats:
+        """They sum to 1."""
+        return self.cells.shares()
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether each cell stands only for itself, so that a proved error stays one."""
+        return not (self.rule.samples or continuous_draws(self.rule.network))
+
+
+class Population:
+    """The cells of a problem, which a method solves one by one. `tol` is that of their mixture."""
+
+    def __init__(self, method: Method, problem: Problem) -> None:
+        self.method, self.problem = method, replace(problem, hint=None, memory=None)
+        if method.needs_ranks:
+            raise UnsuitableError(f'method="{method.name}" cannot follow cells that differ.')
+        network, self.tol, asked = problem.network, problem.tol, problem.asked_tol
+        self._has_effort = "effort" in method.options.get(problem.task, ())
+        self._most = _MOST_IF_ASKED if asked else _MOST_CELLS
+        if self._has_effort:
+            self._most = int(min(self._most, _MOST_CELLS_PER_EFFORT * max(1, effort_of(problem))))
+        if len(continuous_draws(network)) > 1 and not asked:
+            self.tol = max(self.tol, _TOL_OF_TWO)
+        self._first, count = Rule.first(network, self.tol), math.inf
+        with suppress(TooManyCells):
+            count = math.inf if self._first.samples else len(self._cells(self._first).weights)
+        if count > self._most:
+            self._first, self.tol = self._first.sampled(), asked or max(self.tol, _TOL_IF_SAMPLED)
+            count = len(self._cells(self._first).weights)
+        self.expected = int(min(self._most, count * (_GROWTH if self._is_refined else 1)))
+        self._results: dict[tuple[float, ...], tuple[Any, list[Warning]]] = {}
+        self._memory: dict[Any, Any] | None = None
+        self._shortfall, self._states = "", 0
+
+    def cost(self) -> float:
+        """As for `Method.cost`, from that of the commonest cell."""
+        commonest = self._posed(self._cells(self._first).values(0), 0.0, True)
+        return self.expected * max(_LEAST_COST, self.method.cost(commonest))
+
+    @property
+    def _is_refined(self) -> bool:
+        return bool(self._first.samples or continuous_draws(self.problem.network))
+
+    def solve(
+        self,
+        take: Callable[[Any], Any],
+        compare: Callable[[Sequence[Any]], Distance],
+        is_bounded: bool,
+    ) -> Solved:
+        """`take` a part from each cell's result, and `compare` mixtures of these until they agree.
+
+        `is_bounded` is as for `Rule.judged`; rare cells then also need less accuracy.
+        """
+        rule, aim, self._shortfall = self._first, self.tol / (4 if self._has_effort else 2), ""
+        taken: dict[tuple[float, ...], tuple[Any, list[Warning]]] = {}
+        self._memory = {}
+        with stage("Solving cells", unit="cells") as solving, showing(False):
+            cells = self._cells(rule)
+            while True:
+                for cell, key in enumerate(cells.keys):
+                    if key not in taken:
+                        if not (found := self._part(cells, cell, take, is_bounded)):
+                            radius = float(cells.radii[cell]) - 1e-6
+                            rule = replace(rule, radius=radius, farthest=radius)
+                            cells = self._cells(rule)
+                            break
+                        taken[key] = found
+                        solving.advance()
+                parts = [taken[key][0] for key in cells.keys]
+                error, finer = rule.judged(cells, compare(parts), is_bounded)
+                if not np.max(error) > aim or finer == rule:
+                    break
+                if len((more := self._cells(finer)).weights) > self._most:
+                    break
+                rule, cells = finer, more
+        self._memory, self._caught = None, [taken[key][1] for key in cells.keys]
+        return Solved(rule, cells, parts, error)
+
+    def issue_warnings(self, solved: Solved, error: float) -> None:
+        """Warn once of each kind of thing that enough cells met, and of an error above `tol`."""
+        kinds: dict[str, tuple[Warning, int, set[int]]] = {}
+        for cell, caught in enumerate(self._caught):
+            for one in caught:
+                kinds.setdefault(_NUMBER.sub("", str(one)), (one, cell, set()))[2].add(cell)
+        is_met = error <= self.tol
+        for first, cell, cells in kinds.values():
+            share = solved.weights[sorted(cells)].sum()
+            # An approximate method warns only of its error, which is part of the mixture's.
+            if share > self.tol and not (
+                is_met and self._has_effort and isinstance(first, AccuracyWarning)
+            ):
+                who = f"In {share:.0%} of the cells" if share > 0.01 else "In rare cells"
+                warn(
+                    f"{who}, such as with {described(solved.cells.drawn, cell)}: {first}",
+                    type(first),
+                )
+        if not is_met and not math.isnan(error):
+            warn(
+                f"The estimated error of the mixture over cells is {error:.2g}, above "
+                f"tol={self.tol:g}. {self._cause(solved, error)}",
+                AccuracyWarning,
+            )
+
+    def _cause(self, solved: Solved, error: float) -> str:
+        if np.max(solved.error) < error / 2:
+            return "Most of it is that of the single cells."
+        if self._shortfall or solved.rule.radius == solved.rule.farthest:
+            return self._shortfall or "Ever rarer cells still change it, so a mean may be infinite."
+        more = (
+            "Raise `effort`"
+            if self._has_effort
+            else f"Accept it with tol={min(0.5, 3 * error):.0e}"
+        )
+        return f"It comes from solving only {len(solved.parts):,} different cells. {more}."
+
+    def _cells(self, rule: Rule) -> Cells:
+        return rule.cells(self.problem.network.parameters)
+
+    def _part(
+        self, cells: Cells, cell: int, take: Callable[[Any], Any], is_bounded: bool
+    ) -> tuple[Any, list[Warning]] | None:
+        """What is taken from a cell, and its warnings; None if a rare cell cannot be solved."""
+        radius, key = float(cells.radii[cell]), tuple(cells.points[cell].tolist())
+        try:
+            with collecting() as caught:
+                result, earlier = self._results.get(key) or (None, [])
+                result = result or self._result(cells.values(cell), radius, is_bounded)
+                if "period" in self.problem.options:  # each phase will be asked of the same cells
+                    self._results[key] = result, [*earlier, *caught]
+                return take(result), [*earlier, *caught]
+        except DcmeError as error:
+            error.reason = f"In cells with {described(cells.drawn, cell)}: {error.reason}"
+            if isinstance(error, StateSpaceTooLargeError):
+                error.best = None
+            hard = StateSpaceTooLargeError | ConvergenceError | UnsuitableError | NoSteadyStateError
+            if radius < _RARE_RADIUS or not isinstance(error, hard):
+                raise
+            self._shortfall = f"The rarest cells are left out. {error.reason}"
+            if isinstance(error, NoSteadyStateError):
+                warn(self._shortfall, ModelWarning)
+            return None
+
+    def _result(self, drawn: dict[str, float], radius: float, is_bounded: bool) -> Any:
+        own = self._posed(drawn, radius, is_bounded)
+        for obstacle in self.method.obstacles(own):
+            raise UnsuitableError(f'method="{self.method.name}" cannot follow {obstacle}.')
+        result = getattr(self.method, own.task)(own)
+        self._states = self._states or result.info.get("states", 0)
+        return result
+
+    def _posed(self, drawn: dict[str, float], radius: float, is_bounded: bool) -> Problem:
+        """The problem of one cell, with its share of the error and of the effort."""
+        problem, options = self.problem, dict(self.problem.options)
+        model = one_cell(problem.model, drawn)
+        network = bearing_on(network_of(model), problem.network.species)
+        if network.species != problem.network.species:
+            raise UnsuitableError(
+                "Other species bear on those in `keep` than in the median cell.",
+                remedies=[Remedy("Solve for all species.", {"keep": None})],
+            )
+        if radius > _RARE_RADIUS and "max_states" in self.method.options.get(problem.task, ()):
+            options.setdefault("max_states", max(_FEW_STATES, _MOST_GROWTH * self._states))
+        if self._has_effort:
+            options["effort"] = effort_of(problem) / self.expected
+            own = replace(problem, asked_tol=problem.asked_tol and self.tol / 2)
+            own = replace(own, tol=own.asked_tol or own.tol)
+        else:
+            tol = min(self.tol / 4, max(problem.tol / 4, _LOOSEST / 100))
+            if is_bounded:
+                tol = max(tol, min(_LOOSEST, tol * _SLACK * math.exp(radius**2 / 2)))
+            own = replace(problem, asked_tol=tol, tol=tol)
+        return replace(own, model=model, network=network, options=options, memory=self._memory)
