@@ -221,6 +221,8 @@ def _add_output_options(parser: argparse.ArgumentParser) -> None:
         help="draw the --plot on a logarithmic scale")
     add("--flux", action="store_true",
         help="draw a steady state's flux as streamlines in the --plot")
+    add("--paths", type=values.count, metavar="N",
+        help="draw so many single runs in the --plot over time, instead of their mean")
     add("--by", type=values.names, metavar="On",
         help="split the --plot of one species by the counts of these")
     add("--json", action="store_true",

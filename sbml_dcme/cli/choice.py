@@ -97,9 +97,11 @@ def conflict(options: argparse.Namespace) -> str | None:
         return "--flux cannot be combined with --given or --by"
     if options.sweep and len(options.marginal or ()) > 1:
         return "--sweep takes one --marginal"
-    for name in ("log", "flux", "by"):
+    for name in ("log", "flux", "by", "paths"):
         if getattr(options, name) and not options.plot:
             return f"--{name} needs --plot"
+    if options.paths and task not in ("time_course", "simulate"):
+        return "--paths needs --time"
     if options.plot and options.first_passage is not None and not options.time:
         return "--plot of a first passage needs --time"
     return None

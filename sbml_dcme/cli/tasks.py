@@ -152,8 +152,15 @@ def time_course(model: dcme.Model, options: Namespace) -> Report:
         else:
             report.show("Probabilities, with no proof", bounds.drop(columns=["low", "high"]), 10)
     shown = options.marginal[0] if options.marginal else ()
-    report.draw = lambda ax: result.plot(*shown, ax=ax, heatmap=len(shown) == 1, log=options.log)
+    report.draw = _drawing_over_time(result, shown, options)
     return report
+
+
+def _drawing_over_time(result: dcme.TimeCourse, shown: Any, options: Namespace) -> Any:
+    look = {"paths": options.paths} if options.paths else {"heatmap": len(shown) == 1}
+    if options.paths and not isinstance(result, dcme.Simulation):
+        raise dcme.ModelError("--paths needs runs: use --simulate, or --method simulation or leap.")
+    return lambda ax: result.plot(*shown, ax=ax, log=options.log, **look)
 
 
 def first_passage(model: dcme.Model, options: Namespace) -> Report:

@@ -81,13 +81,16 @@ class Runs(NamedTuple):
 
 
 class _Tables:
-    """What the engines read of a network. A target is one more trigger, after the events'."""
+    """What the engines read of a network. A target is one more trigger, after the events'.
+
+    `barrier` is what earlier leaps have learned; see `leap/escape.py`.
+    """
 
     def __init__(self, network: Network, target: Expr | None) -> None:
         arrival = () if target is None else (StateEvent("target", target, ()),)
         self.watched = replace(network, state_events=(*network.state_events, *arrival))
         self.laws = tabulate(self.watched)
-        self.work_per_firing = work_per_firing(self.laws)
+        self.work_per_firing, self.barrier = work_per_firing(self.laws), 0.0
 
     @cached_property
     def flows(self) -> Flows:
@@ -136,6 +139,7 @@ class Simulator:
         batches = [slice(first, first + size) for first in range(0, len(starts), size)]
         counts: NDArray[Any] = np.empty((len(times), *starts.shape), np.int32)
         starved: dict[int, Integers] = {}
+        barriers: dict[_Tables, float] = {}
         arrivals, totals = np.empty(len(starts)), np.zeros(4)
         stop, lock, covered = Event(), Lock(), 0.0
         with stage("Simulating", 100, "percent") as simulating:
@@ -162,7 +166,9 @@ class Simulator:
                     counts[:, rows] = batch.paths.reports.swapaxes(0, 1)
                 arrivals[rows] = batch.arrivals
                 totals += batch.paths.firings.sum(), batch.leapt, batch.work, batch.rounds
-                starved = batch.starved | starved
+                starved, barriers = batch.starved | starved, barriers | batch.barriers
+        for tables, barrier in barriers.items():  # Only now, so that no batch depends on another.
+            tables.barrier = barrier
         for channel in sorted(starved):
             warn_of_starved_channel(self.network, channel, starved[channel])
         places = np.searchsorted([stretch.due for stretch in stretches], range(len(times)), "right")
@@ -202,6 +208,7 @@ class _Batch:
         self._stop, self._advance, self._shown = stop, advance, 0.0
         self._random = generator(paths)
         self.starved: dict[int, Integers] = {}
+        self.barriers: dict[_Tables, float] = {}
         self.arrivals = np.full(len(paths.time), math.nan)
         self.leapt = self.work = self.rounds = 0.0
 
@@ -231,7 +238,7 @@ class _Batch:
         if self._fineness:
             room = rates.workspace(tables.flows)
             advance = partial(kernel.advance, tables.flows, room, float(self._fineness))
-            leapt = room.leapt_firings
+            leapt, room.barrier[2] = room.leapt_firings, tables.barrier
         while (paths.status == gillespie.RUNNING).any() and not self._stop.is_set():
             steps, time = paths.steps.copy(), paths.time.copy()
             advance(tables.laws, work, paths, visits, *limits)
@@ -249,6 +256,8 @@ class _Batch:
             reached = np.where(paths.status == gillespie.RUNNING, paths.time, stretch.end)
             self._advance(reached.sum() - self._shown)
             self._shown = reached.sum()
+        if self._fineness and room.barrier[2]:
+            self.barriers[tables] = float(room.barrier[2])
         self.leapt += leapt[0]
         for channel in np.flatnonzero(work.starved[:, :1] >= 0):
             self.starved.setdefault(int(channel), work.starved[channel].copy())

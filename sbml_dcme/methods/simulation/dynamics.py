@@ -50,7 +50,7 @@ class Fluctuations:
         influence = gaps * gaps[0] - correlations[:, None] * (gaps**2 + gaps[0] ** 2) / 2
         independent = min(values.shape[1], self._law.runs)
         error = _DEVIATIONS * influence.std(axis=1).max() / math.sqrt(independent)
-        return correlations[places[1:]], self._judged("autocorrelation", error, ROUGH)
+        return correlations[places[1:]], self._judged("autocorrelation", error, 2 * ROUGH)
 
     def spectrum(self, signal: Question, frequencies: Floats) -> tuple[Floats, float]:
         """The transform of the autocovariance of long runs, with its error as a share of the peak.

@@ -26,7 +26,7 @@ FINE, USUAL, COARSE = 0.25, 0.5, 0.7
 _FINEST = 1 / 40
 
 AIM = 0.02
-COMFORTABLE = 0.15
+COMFORTABLE = 0.1
 """Unless the user gave a `tol`, runs are added to reach the aim, within this share of effort."""
 
 _CHECK_COST = 0.6

@@ -144,8 +144,9 @@ def _probe_noise(flows: Flows, work: Workspace) -> None:
     """
     pushes, moved = work.spare, work.first
     for species in range(flows.species):
-        work.noise[species] = work.lasting_noise[species] = 0.0
+        work.noise[species] = work.lasting_noise[species] = work.probe[species] = 0.0
     for probe in range(2):
+        weight = math.copysign(math.sqrt(0.5), uniform(work) - 0.5)
         for species in range(flows.species):
             moved[species] = 0.0
         for flow in range(flows.flows):
@@ -163,11 +164,11 @@ def _probe_noise(flows: Flows, work: Workspace) -> None:
         solve(flows, work.matrix, moved, moved)
         for species in range(flows.species):
             work.noise[species] += moved[species] ** 2 / 2
-            work.probe[species] = moved[species]
+            work.probe[species] += weight * moved[species]
         solve(flows, work.matrix, moved, moved)
         for species in range(flows.species):
             work.lasting_noise[species] += moved[species] ** 2 / 2
-            work.probe[species] -= moved[species]
+            work.probe[species] -= weight * moved[species]
 
 
 @subroutine

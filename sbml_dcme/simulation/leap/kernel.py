@@ -96,7 +96,8 @@ def _look_for_barrier(flows: Flows, work: Workspace, step: float, horizon: float
     """After a forecast, whether there is one. If so, `barrier` has its relaxation time."""
     found = shortest_escape(flows, work, step, horizon)
     if found < math.inf:
-        work.barrier[0], work.barrier[1] = math.sqrt(found * (work.barrier[0] or found)), 0.0
+        work.barrier[0] = work.barrier[2] = math.sqrt(found * (work.barrier[2] or found))
+        work.barrier[1] = 0.0
     return found < math.inf
 
 
@@ -201,7 +202,7 @@ def advance(
     for path in range(len(paths.time)):
         if paths.status[path] != _WAITING or budget <= 0:
             continue
-        shortest = _WORTHWHILE * flows.cost
+        shortest, work.barrier[0] = _WORTHWHILE * flows.cost, work.barrier[2]
         status, stretch, step = RUNNING, shortest, 0.0
         while status == RUNNING and budget > 0:
             _take_up(flows, work, paths, path)

@@ -34,7 +34,8 @@ class Workspace(NamedTuple):
     leapt_firings: Floats
     """How many firings all leaps have stood for."""
     barrier: Floats
-    """The relaxation time that steps must resolve, or 0; and the steps since that was last seen."""
+    """The relaxation time that steps must resolve, or 0; the steps since a barrier was last seen;
+    and the first of these as it was then, with which each run starts."""
     values: Floats
     """The registers."""
     matrix: Floats
@@ -114,7 +115,7 @@ def workspace(flows: Flows) -> Workspace:
     lengths |= {
         "stream": 1,
         "leapt_firings": 1,
-        "barrier": 2,
+        "barrier": 3,
         "matrix": flows.size,
         "holds": flows.triggers,
     }
