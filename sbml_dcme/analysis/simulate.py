@@ -1,4 +1,4 @@
-"""Exact stochastic simulation, for models with too many states to list."""
+"""Stochastic simulation, for models with too many states to list."""
 
 from functools import partial
 from typing import Any
@@ -28,12 +28,16 @@ def simulate(
     """Independent exact runs of a model by Gillespie's method, with their statistical error.
 
     Args:
-        source, start, end, points, times, keep, method, initial_distribution, progress, options: as
-            for `time_course`.
+        source, start, end, points, times, keep, initial_distribution, progress, options: as for
+            `time_course`.
+        method: "leap" takes frequent firings in long steps, and measures the error of that.
         runs: the number of runs. Four times as many halve the error.
         seed: the same one gives the same runs, on any number of threads. By default one is drawn,
             and kept in `info["seed"]`.
         max_firings: the most firings of one run, so that a count that explodes ends in an error.
+            A leap counts as the firings that would take as long.
+
+    Runs that would take more than eight hours are refused, unless `effort` allows them.
     """
     times = time_grid(start, end, points, times, "simulate")
     options |= {"runs": runs, "seed": seed, "max_firings": max_firings}

@@ -129,7 +129,8 @@ def time_course(model: dcme.Model, options: Namespace) -> Report:
     result = dcme.time_course(model, start, end, points, **asked, **accuracy(options))
     report = Report(result)
     report.say(title("Time course", model))
-    report.show(COUNTS_HEADING, side_by_side(result).join(result.errors))
+    counts = with_errors(result) if isinstance(result, dcme.Simulation) else side_by_side(result)
+    report.show(COUNTS_HEADING, counts.join(result.errors))
     for name in ("mean", "sd", "errors"):
         report.keep(name, getattr(result, name))
     _add_marginals(report, model, result, options, " over time")
@@ -207,7 +208,7 @@ def simulate(model: dcme.Model, options: Namespace) -> Report:
         report.show("Probabilities, with 99% confidence intervals", table)
         report.keep("probabilities", table)
     shown = options.marginal[0] if options.marginal else ()
-    report.draw = lambda ax: result.plot(*shown, ax=ax, heatmap=len(shown) == 1, log=options.log)
+    report.draw = _drawing_over_time(result, shown, options)
     return report
 
 

@@ -142,7 +142,8 @@ def workspace(laws: Propensities) -> Workspace:
     holds = np.zeros(len(laws.triggers), bool)
     starved = np.empty((len(laws.terms), laws.clock), np.int64)
     starved[:, :1] = -1
-    return Workspace(*map(unshared, (laws.presets, np.zeros(2 * laws.leaves), holds)), starved)
+    rates = np.zeros(2 * laws.leaves)
+    return Workspace(unshared(laws.presets), unshared(rates), unshared(holds), starved)
 
 
 def _apply_events(network: Network, paths: Ensemble, random: np.random.Generator) -> None:

@@ -18,6 +18,15 @@ def test_the_command_simulates_and_gives_the_limit_of_what_no_run_met(capsys, tm
     assert report["tol"] is None and dcme.read(tmp_path).paths.equals(runs.paths)
 
 
+def test_the_command_leaps_and_draws_single_paths(capsys, tmp_path):
+    picture, page = tmp_path / "paths.png", tmp_path / "page.html"
+    asked = ["--method", "leap", "--paths", "3", "--plot", str(picture), "--report", str(page)]
+    assert main([*RUNS, "--seed", "1", *asked]) == 0
+    last = [row for row in capsys.readouterr().out.splitlines() if row.split()[:1] == ["20"]]
+    assert len(last[0].split()[2].lstrip("0.")) <= 2  # the digits of the standard error
+    assert picture.exists() and "<h1>Simulation of birth_death" in page.read_text("utf-8")
+
+
 @pytest.mark.parametrize("words", [RUNS[:3], [*RUNS, "--tol", "1e-3"], [*RUNS[:2], *RUNS[3:]]])
 def test_options_that_would_be_ignored_are_refused(words):
     with pytest.raises(SystemExit, match="2"):

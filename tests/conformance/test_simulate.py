@@ -17,11 +17,12 @@ ENDS[1040] = 10
 LISTABLE = (305, 573)
 
 
-def points_out_of_range(file, seed):
+def points_out_of_range(file, seed, method):
     """By the suite's statistics Z and Y, at the runs it advises, or its least for large counts."""
     settings, runs = settings_of(file), 1000 if file in LARGE else 10_000
     times = np.linspace(0, float(settings["duration"]), int(settings["steps"]) + 1)
-    result = dcme.simulate(file, times=float(settings["start"]) + times, runs=runs, seed=seed)
+    asked = {"times": float(settings["start"]) + times, "method": method}
+    result = dcme.simulate(file, **asked, runs=runs, seed=seed)
     published = pd.read_csv(file.parent / f"{file.parent.name}-results.csv", index_col=0)
     outside = set()
     for name in settings["variables"].replace(",", " ").split():
@@ -41,12 +42,13 @@ def points_out_of_range(file, seed):
 
 
 @pytest.mark.parametrize("file", CASES.values(), ids=lambda file: file.parent.name)
-def test_the_suites_statistics_are_in_range(file):
+@pytest.mark.parametrize("method", ["simulation", "leap"])
+def test_the_suites_statistics_are_in_range(file, method):
     """A right simulator leaves the range at one point in 370, so such a point gets a new sample."""
     seed = int(file.parent.name)
-    if outside := points_out_of_range(file, seed):
+    if outside := points_out_of_range(file, seed, method):
         print(f"{file.parent.name}: out of range at first: {sorted(outside)}")
-        assert not outside & points_out_of_range(file, 1000 + seed)
+        assert not outside & points_out_of_range(file, 1000 + seed, method)
 
 
 @pytest.mark.filterwarnings("ignore::sbml_dcme.ModelWarning")

@@ -74,13 +74,11 @@ def steady_state(job: Job) -> SteadyState:
                 )
                 before.append(job.run(states[rows], np.array([approach]), fineness))
                 states[rows] = before[-1].counts[0]
-            runs = job.visible(
-                job.run(states, uneven_times(job.random, spacing, samples), fineness)
-            )
-            sums = ("firings", "leapt", "work")
-            whole = runs._replace(
-                **{x: sum(getattr(one, x) for one in [*before, runs]) for x in sums}
-            )
+            times = uneven_times(job.random, spacing, samples)
+            runs = job.visible(job.run(states, times, fineness))
+            parts = [(one.firings, one.leapt, one.work) for one in (*before, runs)]
+            firings, leapt, work = np.sum(parts, axis=0).tolist()
+            whole = runs._replace(firings=int(firings), leapt=leapt, work=work)
             return Sampled(_pooled(runs.counts), _independent(runs.counts), whole)
 
         checked = sample(job, chosen, draw, job.most_runs(4 * samples))

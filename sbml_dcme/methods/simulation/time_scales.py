@@ -118,7 +118,8 @@ def _disagreement(job: Job, states: Integers, spacing: float, limit: float) -> f
     if max(halves) > _UNLIKE:
         return max(halves)
     displaced = _displace(job, counts, _SHORT * spacing, allowance)
-    others = job.run(displaced, times + _SHORT * spacing, fineness, 20 * allowance).counts
+    allowance = max(2 * allowance, (limit - job.work) / 4)  # Only some will be in a busier mode.
+    others = job.run(displaced, times + _SHORT * spacing, fineness, allowance).counts
     largest = max(distance(counts[:, run], others[:, run]) for run in range(PAIRS))
     return largest if largest > _UNLIKE else 0.0
 

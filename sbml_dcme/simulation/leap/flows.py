@@ -195,7 +195,7 @@ def _flows(network: Network) -> tuple[list[Expr], Integers, list[int]]:
 def _gated(law: Expr, species: Sequence[str], change: Integers) -> Expr:
     """The law, falling to 0 over the last molecule that a firing needs if it does not by itself."""
     gated = law
-    for index in np.flatnonzero(change < 0):
+    for index in np.flatnonzero(change < 0).tolist():
         name, need = species[index], -int(change[index])
         if any(simplify(substitute(law, {name: few})) is not ZERO for few in range(need)):
             gated *= apply("min", apply("max", symbol(name) - (need - 1), 0), 1)

@@ -9,7 +9,7 @@ In compiled code the arrays of `Flows` and `Workspace` are pointers, so a flag i
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -121,7 +121,9 @@ def workspace(flows: Flows) -> Workspace:
     }
     kinds: dict[str, type] = dict.fromkeys(("holds", "averages", "leaping", "leapt"), np.int64)
     kinds |= {"stream": np.uint64, "exact": np.int64}
-    arrays = {name: np.zeros(length, kinds.get(name, float)) for name, length in lengths.items()}
+    arrays: dict[str, Any] = {
+        name: np.zeros(length, kinds.get(name, float)) for name, length in lengths.items()
+    }
     return Workspace._make(map(unshared, Workspace(values=flows.presets, **arrays)))
 
 
