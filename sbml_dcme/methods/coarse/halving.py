@@ -28,6 +28,7 @@ _STATES_PER_EFFORT = {"steady_state": (3e6, 1.5e6, 4e5, 2e5), "time_course": (4e
 _FEW_STATES = 0.01
 """Counting every molecule is preferred where it takes no more than this effort."""
 
+_ALWAYS_AFFORDABLE = 25_000
 _WIDE = 1.0
 _GOOD_ENOUGH, _UNASKED_SHARE = 0.01, 0.2
 """Unless the user gave a `tol`, a smaller error than the first is worth only this share of work."""
@@ -97,7 +98,7 @@ class Halving:
     @property
     def most_states(self) -> int:
         """The states that the remaining effort pays for."""
-        return int(max(self.effort - self.spent, self.effort / 10) * self.states_per_effort) + 100
+        return max(int((self.effort - self.spent) * self.states_per_effort), _ALWAYS_AFFORDABLE)
 
     def is_start(self, moment: int) -> bool:
         """Whether the distribution at one of the times is the start itself, which is known."""

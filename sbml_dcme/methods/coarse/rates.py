@@ -49,6 +49,9 @@ SCALABLE_BURSTS = {
 _OVERSHOOT = 2
 """A long jump goes this many nodes too far, which leaves the pool enough spread for its flow."""
 
+_OPPOSITION = 2.0
+"""A long jump is pooled in full where its flow is at most this many times that against it."""
+
 _STEEPEST = 60.0
 """The largest logarithm of a ratio of rates up and down, so that no way back is rounded to 0."""
 
@@ -120,10 +123,8 @@ class _Builder:
             self._add(channel.reaction, law, move, size, jump)
         elif not move[:kept].any():
             self._pool(channel.reaction, law, along, size)
-        elif size:
-            self._add(channel.reaction, law, move, _thinned(size, 1 / self._step(along)), along)
         else:
-            self._add_mixed(channel.reaction, law, move - along, along)
+            self._add_rounded(channel.reaction, law, move if size else move - along, along, size)
 
     def add_pools(self) -> None:
         """Add a channel up and a channel down for each pool."""
@@ -208,7 +209,13 @@ class _Builder:
             burst = Burst(side(unit), size) if size else None
             self.channels.append(Channel(name, reaction, side(-move), side(move), law, burst))
 
-    def _add_mixed(self, reaction: str, law: Expr, kept: Integers, along: Integers) -> None:
+    def _add_rounded(
+        self, reaction: str, law: Expr, kept: Integers, along: Integers, size: Expr | None
+    ) -> None:
+        """A reaction whose move along the axes is rounded at random to whole nodes."""
+        if size:
+            self._add(reaction, law, kept, _thinned(size, 1 / self._step(along)), along)
+            return
         length = int(np.gcd.reduce(along))
         direction = along // length
         if self._scale(along).is_even:
@@ -220,11 +227,23 @@ class _Builder:
         self._add(reaction, law * share, kept + far * direction)
         self._add(reaction, law * (1 - share), kept + near * direction)
 
+    def _flow_against(self, direction: Integers) -> Expr:
+        """How fast reactions undo a direction, as far as its first axis shows."""
+        axis = np.flatnonzero(direction)[0]
+        moves = self._move(self.network.least_changes)[:, axis] / -direction[axis]
+        return _total(self._law(int(index)) * moves[index] for index in np.flatnonzero(moves > 0))
+
     def _pool(self, reaction: str, law: Expr, along: Integers, size: Expr | None) -> None:
         length, step = int(np.gcd.reduce(along)), self._step(along)
         direction, sign = along // length, int(np.sign(along[along != 0][0]))
         pool = self._pools[tuple(sign * direction)]
         true = _moments(size, number(length))
+        if size or length > 1:
+            # Pooling blurs a long jump, which only pays where there is a flow against it.
+            against = _OPPOSITION * self._flow_against(direction)
+            pooled = apply("min", law, against / (true[0] + _TINY))
+            self._add_rounded(reaction, law - pooled, 0 * along, along, size)
+            law = pooled
         pool.flow, pool.spread = pool.flow + sign * law * true[0], pool.spread + law * true[1]
         if size:
             thinning = (true[0] + _OVERSHOOT * (step - 1)) / (step * true[0] + _TINY)
