@@ -45,7 +45,7 @@ def extrapolate(levels: list[Level], moment: int, step: int) -> Extrapolated:
     """The distribution at one of the times, from levels whose finest has this largest step."""
     lattice, laws = levels[0].lattice, [level.laws[moment] for level in levels]
     parts = [
-        level.lattice.refined(law.nodes[law.chances > 0], law.chances[law.chances > 0], lattice)
+        level.lattice.refined(law.nodes[law.held], law.chances[law.held], lattice)
         for level, law in zip(levels, laws, strict=True)
     ]
     rows = np.vstack([nodes for nodes, _ in parts])

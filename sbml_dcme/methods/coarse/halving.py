@@ -22,13 +22,18 @@ from sbml_dcme.methods.start import start_of
 from sbml_dcme.network.schedule import events_until
 from sbml_dcme.progress import showing
 
-_STATES_PER_EFFORT = {"steady_state": (3e6, 1.5e6, 4e5, 2e5), "time_course": (4e5, 2e5, 1e5, 5e4)}
-"""By the number of coordinates that vary widely, from one to four or more."""
+_WORK_PER_EFFORT = {"steady_state": (3e7, 2e7, 1.5e7, 1.5e7), "time_course": (5e7, 1.5e7, 8e6, 4e6)}
+"""A level's `work`, by the number of coordinates that vary widely, from one to four or more."""
+
+_WORK_PER_STATE = {"steady_state": 10.0, "time_course": 50.0}
+_GROWTH = {"steady_state": 1.0, "time_course": 1.5}
+"""By how much the work for each state grows when steps are halved."""
 
 _FEW_STATES = 0.01
 """Counting every molecule is preferred where it takes no more than this effort."""
 
 _ALWAYS_AFFORDABLE = 25_000
+_MOST_AXES = 4
 _WIDE = 1.0
 _GOOD_ENOUGH, _UNASKED_SHARE = 0.01, 0.2
 """Unless the user gave a `tol`, a smaller error than the first is worth only this share of work."""
@@ -84,6 +89,8 @@ class Halving:
 
     def forecast(self, steps: Integers) -> float:
         """The work of a level, if its nodes fill the ball of a normal law."""
+        if np.count_nonzero(steps > 1) > _MOST_AXES:
+            return math.inf
         spans = self.axes.spans(steps)
         lengths = 1 + 2 * math.sqrt(-2 * math.log(self.cut)) * spans[spans > 0]
         half = np.count_nonzero(spans >= _WIDE) / 2
@@ -93,7 +100,8 @@ class Halving:
     @property
     def states_per_effort(self) -> float:
         """How many states can be listed and solved for one effort."""
-        return _STATES_PER_EFFORT[self.problem.task][self._kind]
+        task = self.problem.task
+        return _WORK_PER_EFFORT[task][self._kind] / _WORK_PER_STATE[task]
 
     @property
     def most_states(self) -> int:
@@ -120,7 +128,7 @@ class Halving:
         has_stalled = earlier is not None and answer.estimate > _LEAST_GAIN * earlier.estimate
         halved = free if has_stalled or not worst.any() else worst
         is_content = problem.asked_tol is None and answer.estimate < _GOOD_ENOUGH
-        work = self._work(answer.levels[0]) * 2.0 ** halved.sum()
+        work = self._work(answer.levels[0]) * 2.0 ** halved.sum() * _GROWTH[problem.task]
         if self.spent + work > self.effort * (_UNASKED_SHARE if is_content else 1):
             return None
         return np.where(halved, steps // 2, steps)
@@ -155,4 +163,4 @@ class Halving:
         return self._levels[key]
 
     def _work(self, level: Level) -> float:
-        return level.states / self.states_per_effort
+        return level.work / _WORK_PER_EFFORT[self.problem.task][self._kind]

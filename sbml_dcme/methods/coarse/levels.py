@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.bounds.steady_state import Bound
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.methods.coarse.lattice import Lattice
 from sbml_dcme.methods.coarse.rates import coarse_network
+from sbml_dcme.methods.coarse.survey import lasting_rest
 from sbml_dcme.methods.listed.course.follow import Follower
 from sbml_dcme.methods.listed.steady.problem import SteadyProblem
 from sbml_dcme.methods.listed.steady.sizing import refuse_growth
@@ -27,26 +28,28 @@ from sbml_dcme.truncation.refinement import Refinement
 from sbml_dcme.truncation.states import Truncation
 
 _MOST_HOMES = 12
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-2
 """Nodes are not carried to the next level while their total is this share of its tolerance."""
 
 
 class OnNodes(NamedTuple):
     """A distribution at one time or in the long run, and its error from the nodes left out.
 
-    `parameters` are those that events have left.
+    The nodes that are not `held` are negligible. `parameters` are those that events have left.
     """
 
     nodes: Integers
     chances: Floats
+    held: Flags
     cut: float
     parameters: dict[str, float]
 
 
 @dataclass
 class Level:
-    """The distributions on a `lattice`, which took so many `states` and `transitions` at most.
+    """The distributions on a `lattice`, which took so many `states` at most.
 
+    `work` counts the transitions of each solve, or the states of each step in time.
     A steady state has its `landscape`, and any `doubt` of the search for its states.
     """
 
@@ -78,7 +81,7 @@ def steady_level(
     problem: Problem, lattice: Lattice, start: Start, tol: float, most: int, coarser: Level | None
 ) -> Level:
     """The steady state on at most so many nodes. A `coarser` level shows where they lie."""
-    network = coarse_network(problem.network, lattice, lattice.nearest(start.states)[0])
+    network = coarse_network(problem.network, lattice, _origin(problem, lattice, start, coarser))
     limits = _limits(network, most)
     steady, search = (
         SteadyProblem(problem.model, network, limits, tol),
@@ -103,7 +106,8 @@ def steady_level(
     if len(solved.solution.weights) > 1:  # the start decides the outcome, and was rounded
         place = lattice.places(start.states)[0]
         cut += float((abs(place - np.rint(place)) / np.maximum(np.sqrt(place), 1)).max())
-    law = OnNodes(nodes, solved.solution.probabilities, cut, {})
+    chances = solved.solution.probabilities
+    law = OnNodes(nodes, chances, _bulk(chances, _NEGLIGIBLE * tol), cut + _NEGLIGIBLE * tol, {})
     return Level(lattice, [law], len(nodes), transitions, solved, outcome.doubt)
 
 
@@ -113,14 +117,37 @@ def course_level(
     """The distribution at each time, on at most so many nodes at once."""
     nodes, chances = lattice.gathered(start.states, start.probabilities)
     network = coarse_network(problem.network, lattice, nodes[chances.argmax()])
-    follower, laws = Follower(network, _limits(network, most), tol), []
+    follower, laws = Follower(network, _limits(network, most), tol, rough=True), []
     for moment in follower.moments(nodes, chances, problem.times):
-        held = moment.probabilities > _NEGLIGIBLE * tol / len(moment.probabilities)
+        held = _bulk(moment.probabilities.clip(0), _NEGLIGIBLE * tol)
         chances = moment.probabilities[held] / moment.probabilities[held].sum()
         nodes, parameters = moment.states[held].astype(np.int64), dict(moment.network.parameters)
-        laws.append(OnNodes(nodes, chances, moment.bound + _NEGLIGIBLE * tol, parameters))
+        laws.append(
+            OnNodes(nodes, chances, chances > 0, moment.bound + _NEGLIGIBLE * tol, parameters)
+        )
     record = follower.record
-    return Level(lattice, laws, record.states, record.states * record.steps.total())
+    return Level(lattice, laws, record.states, record.work)
+
+
+def _origin(problem: Problem, lattice: Lattice, start: Start, coarser: Level | None) -> Integers:
+    """The node to start from. Where the start is forgotten, a likely one saves listing the way."""
+    origin: Integers = lattice.nearest(start.states)[0]
+    if coarser and coarser.landscape:
+        solution, old = coarser.landscape.solution, coarser.lattice
+        if len(solution.weights) == 1 and np.count_nonzero(solution.classes >= 0) > 1:
+            likeliest = old.counts(old.points(coarser.laws[0].nodes[solution.references]))
+            origin = lattice.nearest(likeliest)[0]
+    elif (rest := lasting_rest(problem.network, start.states[0].astype(float))) is not None:
+        node = np.r_[origin[: lattice.kept], lattice.nearest(rest[None])[0, lattice.kept :]]
+        origin = node if lattice.counts(lattice.points([node])).min() >= 0 else origin
+    return origin
+
+
+def _bulk(chances: Floats, rest: float) -> Flags:
+    """The likeliest nodes, which leave a probability below `rest` to the others."""
+    order, held = np.argsort(chances), np.ones(len(chances), bool)
+    held[order[np.cumsum(chances[order]) < rest]] = False
+    return held
 
 
 def _limits(network: Network, most: int) -> Limits:
@@ -136,16 +163,16 @@ def _carried(
     assert solved is not None
     nodes, chances = coarser.laws[0][:2]
     solution = solved.solution
-    order = np.argsort(chances)
-    held = np.ones(len(nodes), bool)
-    held[order[np.cumsum(chances[order]) < _NEGLIGIBLE * tol]] = False
+    held = coarser.laws[0].held.copy()
     homes = np.vstack([nodes[solution.references], *solved.truncation.return_states])
     held[solved.space.locate(homes)] = True
     within = solved.truncation.transitions.rates[held][:, held]
     if len(solution.weights) > 1 or connected_components(within, connection="strong")[0] > 1:
-        held[:] = True
+        rows = old.refined(nodes, np.ones(len(nodes)), lattice)[0]
+    else:
+        rows, chances = old.refined(nodes[held], chances[held], lattice)
+        rows = rows[_bulk(chances, _NEGLIGIBLE * tol)]
     homes = lattice.nearest(old.counts(old.points(np.unique(homes[:_MOST_HOMES], axis=0))))
-    rows = old.refined(nodes[held], np.ones(held.sum()), lattice)[0]
     rows = rows[(lattice.counts(lattice.points(rows)) >= 0).all(axis=1)]
     if len(rows) > (limits.max_states or math.inf):
         raise StateSpaceTooLargeError(f"It takes more than {limits.max_states:,} states.")

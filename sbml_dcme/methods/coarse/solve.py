@@ -30,9 +30,6 @@ from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.steady_state import SteadyState, resume
 from sbml_dcme.results.time_course import TimeCourse
 
-_HOPELESS = 3.0
-"""No solve is begun whose coarsest steps are forecast to take this many times the effort."""
-
 _FIRST_ERROR, _DRIVEN = 0.03, 1.5
 """For forecasts: the usual estimate on the first steps, and the order with which it falls."""
 
@@ -83,8 +80,8 @@ def _again(problem: Problem) -> Any:
 
 def _search(halving: Halving) -> Any:
     """The best `Answer` that is affordable, or the result of counting every molecule."""
-    if halving.forecast(halving.first_steps) > _HOPELESS * max(halving.effort, 1):
-        raise StateSpaceTooLargeError("The forecast is far above the effort.")
+    if halving.forecast(halving.first_steps) * halving.states_per_effort > halving.most_states:
+        raise StateSpaceTooLargeError("The forecast is above the effort.")
     if (halving.first_steps == 1).all():
         return _singly(halving)
     earlier, answer = None, halving.first()

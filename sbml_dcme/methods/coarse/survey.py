@@ -17,8 +17,10 @@ from sbml_dcme.network.network import Network
 from sbml_dcme.statespace.events import counts_after
 from sbml_dcme.statespace.timeline import pieces
 from sbml_dcme.truncation.first_sizes import Flow, rough_numerics
+from sbml_dcme.truncation.rate_equations import RateEquations
 
 _HIGH_START = 1e4
+_NEXT_TO_NONE = 1e-6
 _MOST_PIECES = 8
 _WIDTHS_PER_RANGE = 8
 """A count that keeps moving is taken to be as wide as this part of its range."""
@@ -41,6 +43,23 @@ def survey(network: Network, start: Floats, end: float = math.inf) -> Survey:
         parts = _long_run(network, start) if math.isinf(end) else _course(network, start, end)
     highest = (np.fmax.reduce(column) for column in zip(*parts, strict=True))
     return Survey(*(np.nan_to_num(column, posinf=0.0) for column in highest))
+
+
+def lasting_rest(network: Network, start: Floats) -> Floats | None:
+    """Where the rate equations come to rest, if the start seems to have no lasting effect.
+
+    It has none where every reaction goes on at rest, and every species returns after it is lost.
+    """
+    with rough_numerics(network):
+        flow = Flow(network, find_groups(network), start)
+        paths, equations = flow.follow(start[None]), flow.equations
+        rest, changes = paths.ends[0], equations.changes
+        rates = equations.rates(np.vstack([rest, rest * (1 - np.eye(len(rest)))]))
+        returns = ((rates[1:] > 0) & (changes.T > 0)).any(axis=1) | ~changes.any(axis=0)
+        refills = RateEquations(network, start * ~flow.loose).present >= equations.present
+    goes_on = paths.at_rest[0] and (rest[changes.any(axis=0)] > _NEXT_TO_NONE).all()
+    is_sure = goes_on and (rates[0] > 0).all() and returns.all() and refills.all()
+    return rest if is_sure and not network.state_events else None
 
 
 def _long_run(network: Network, start: Floats) -> list[Survey]:

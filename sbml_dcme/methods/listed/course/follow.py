@@ -41,6 +41,7 @@ _JUMPS_PER_LISTING = 500
 
 _RECOVERY = 1.2
 _REMEMBERED = 4
+_ROUGH_BOX = 10_000
 
 
 class SizePassedError(ModelError):
@@ -81,15 +82,25 @@ class Record:
     sizes: tuple[int, ...] = ()
     states: int = 0
     growths: int = 0
+    work: int = 0
+    """The sum over the steps of their states."""
     steps: Counter[str] = field(default_factory=Counter)
     rate_errors: RateErrors = field(default_factory=RateErrors)
 
 
 class Follower:
-    """One run from time 0. With `reflecting`, given sizes turn firings back and fill no sink."""
+    """One run from time 0. With `reflecting`, given sizes turn firings back and fill no sink.
+
+    The laws of a `rough` one are an approximation, so their rounding is not looked into.
+    """
 
     def __init__(
-        self, network: Network, limits: Limits, tol: float, reflecting: bool = False
+        self,
+        network: Network,
+        limits: Limits,
+        tol: float,
+        reflecting: bool = False,
+        rough: bool = False,
     ) -> None:
         self._network, self._limits, self._tol, self._reflecting = network, limits, tol, reflecting
         self._tracking = Tracking(network, limits, tol)
@@ -97,7 +108,9 @@ class Follower:
         self._ours = np.append(limits.free, True)
         self._sinks = np.zeros(len(self._ours))
         self._error = self._rounding = self._spare = 0.0
-        self._warned = reflecting
+        self._warned, self._rough = reflecting or rough, rough
+        if rough:  # a box is worth its many states only for the last digits
+            self._tracking.cheap_boxes = (_ROUGH_BOX,) * len(Tracking.cheap_boxes)
         self.record = Record()
 
     def moments(
@@ -198,6 +211,7 @@ class Follower:
         self._error += step.error
         self._rounding += step.rounding
         self._budget.steps += 1
+        self.record.work += len(self._probabilities)
         self.record.steps[step.method] += 1
 
     def _moment(self, piece: Piece, time: float, probabilities: Floats, sinks: Floats) -> Moment:
@@ -215,7 +229,9 @@ class Follower:
         self._states = space.states
         self.record.sizes = tuple(map(max, space.sizes, self.record.sizes or space.sizes))
         self.record.states = max(self.record.states, len(space))
-        self._rate_errors = rate_errors(space.network, space.states)
+        self._rate_errors = (
+            RateErrors() if self._rough else rate_errors(space.network, space.states)
+        )
         self.record.rate_errors = self.record.rate_errors.or_worse(self._rate_errors)
 
     def _listed(self, piece: Piece) -> "_Listed":
