@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import ModelError, collecting
 from sbml_dcme.methods.approximate import ROUGH
 from sbml_dcme.methods.lna.count_laws import CountLaw
@@ -40,7 +41,10 @@ _WORK_PER_CELL, _WORK_PER_COUNT = 4e5, 60.0
 _TRIFLE = 0.004 * WORK_PER_EFFORT
 """So much work is always worth a sharper estimate, and is not worth saving by leaps."""
 
-_SHARPEST = 0.01
+_SHARPEST = 0.005
+_DRIFTS_TO_COME = 10
+"""Runs that still drift between their two halves may go on for so many times as far."""
+
 _HOPELESS_SHARE = 0.1
 """The share of the effort to spend where all of it would not reach the tolerance."""
 
@@ -116,13 +120,12 @@ def _compared(
     sharpens: bool,
     advance: Callable[[int], None],
 ) -> list[Verdict]:
-    tol = job.problem.asked_tol or ROUGH
     fineness, price = engine(job, draw, samples)
-    most = job.most_runs(2 * samples * len(expected))
+    most, cells = job.most_runs(2 * samples * len(expected)), len(expected) * len(expected[0].mean)
     more = max(FEWEST_RUNS, int(min(1000 / samples, _HOPELESS_SHARE * job.left / (price + 1))))
     parts: list[NDArray[Any]] = []
     runs, bias = 0, 0.0
-    while True:
+    while more > runs / 4:
         before = job.work
         try:
             made = draw(more, fineness, max(job.left / more, 0.0) + 4 * price)
@@ -131,38 +134,32 @@ def _compared(
                 raise
             break
         advance(more)
-        bias = max(bias, _LEAP_BIAS * fineness if fineness and made.leapt else 0.0)
-        parts.append(made.counts.reshape(len(expected), samples, *made.counts.shape[1:]))
-        runs, price = (
-            runs + more,
-            (job.work - before) / more + _WORK_PER_COUNT * made.counts[:, 0].size,
-        )
-        found = [
-            _largest(moments, np.concatenate([part[place] for part in parts], axis=1))
-            for place, moments in enumerate(expected)
-        ]
-        job.work += (
-            len(expected)
-            * len(expected[0].mean)
-            * (_WORK_PER_CELL + runs * samples * _WORK_PER_COUNT)
-        )
-        worst, lower = max(found), max(one.lower for one in found)
-        margin, upper = worst.upper - worst.seen, worst.upper + bias
-        is_clear = lower > tol + bias and margin < worst.seen / 4
-        wanted = runs * ((upper / tol) ** 2 - 0.8)
-        if upper <= tol or is_clear or margin < tol / 10:
-            wanted = (_TRIFLE - job.work) / price if sharpens and margin > _SHARPEST / 2 else 0.0
-        elif runs * ((2 * margin / tol) ** 2 - 1) * price > job.left:
-            wanted = (_HOPELESS_SHARE * job.budget - job.work) / price
-        else:
-            wanted = max(wanted, runs / 2)
+        runs, bias = runs + more, _LEAP_BIAS * fineness if fineness and made.leapt else bias
+        parts.append(made.counts.reshape(len(expected), samples, more, -1))
+        counts = (np.concatenate(at_time, axis=1) for at_time in zip(*parts, strict=True))
+        found = list(map(_largest, expected, counts))
+        price = (job.work - before) / more + cells * samples * _WORK_PER_COUNT
+        job.work += cells * (_WORK_PER_CELL + runs * samples * _WORK_PER_COUNT)
+        wanted = _runs_wanted(job, _worst(found), bias, runs, price, sharpens)
         more = int(min(wanted, 4 * runs, job.left / price, most - runs))
-        if more < runs / 4:
-            break
+    tol = job.problem.asked_tol or ROUGH
     return [
         Verdict(min(1.0, one.upper + bias), _cause(one, moments, runs, tol), runs)
         for one, moments in zip(found, expected, strict=True)
     ]
+
+
+def _runs_wanted(
+    job: Job, worst: _Difference, bias: float, runs: int, price: float, sharpens: bool
+) -> float:
+    """How many more runs, of this price each, are worth making."""
+    tol, margin = job.problem.asked_tol or ROUGH, worst.upper - worst.seen
+    is_clearly_off = worst.lower > tol + bias and margin < worst.seen / 4
+    if worst.upper + bias <= tol or is_clearly_off or margin < tol / 10:
+        return (_TRIFLE - job.work) / price if sharpens and margin > _SHARPEST else 0.0
+    if runs * ((2 * margin / tol) ** 2 - 1) * price > job.left:
+        return (_HOPELESS_SHARE * job.budget - job.work) / price
+    return runs * max(((worst.upper + bias) / tol) ** 2 - 0.8, 0.5)
 
 
 def _cause(found: _Difference, moments: Moments, runs: int, tol: float) -> str:
@@ -174,32 +171,39 @@ def _cause(found: _Difference, moments: Moments, runs: int, tol: float) -> str:
     return f"Linear noise differs from {runs:,} runs, most of all in {name}."
 
 
+def _worst(found: Sequence[_Difference]) -> _Difference:
+    return max(found)._replace(lower=max(one.lower for one in found))
+
+
 def _largest(moments: Moments, counts: NDArray[Any]) -> _Difference:
     """Over all species. The counts are by sample, run and species."""
-    samples, runs, _ = counts.shape
-    found = [_Difference(0.0, 0.0, 0.0)]
-    for column, (mean, variance) in enumerate(
-        zip(moments.mean, moments.covariance.diagonal(), strict=True)
-    ):
-        values = counts[:, :, column]
-        ordered = np.sort(values, axis=None)
-        theirs = ordered[(_QUANTILES * (len(ordered) - 1)).astype(int)]
-        points = np.unique(
-            [*theirs, *theirs - 1, *np.floor(mean + math.sqrt(variance) * _DEVIATIONS)]
-        )
-        shares = np.searchsorted(ordered, points, "right") / len(ordered)
-        spreads = shares * (1 - shares) / samples
-        if samples > 1:  # the samples of one run are alike, so their error shows between runs
-            bins = np.searchsorted(points, values) + (len(points) + 1) * np.arange(runs)
-            each = np.bincount(bins.ravel(), minlength=runs * (len(points) + 1)).reshape(runs, -1)
-            spreads = np.maximum(
-                spreads, each[:, :-1].cumsum(axis=1).var(axis=0, ddof=1) / samples**2
-            )
-        errors = np.sqrt(spreads / runs)
-        seen = np.abs(CountLaw.of(mean, variance).at_most(points) - shares)
-        upper, lower = (seen + _ERRORS * errors).max(), (seen - _SURELY * errors).max()
-        unseen = _UNSEEN / runs
-        found.append(
-            _Difference(float(upper + unseen), float(seen.max()), float(lower - unseen), column)
-        )
-    return max(found)._replace(lower=max(one.lower for one in found))
+    laws = map(CountLaw.of, moments.mean, moments.covariance.diagonal())
+    return _worst([_difference(law, counts[:, :, i], i) for i, law in enumerate(laws)])
+
+
+def _difference(law: CountLaw, values: NDArray[Any], column: int) -> _Difference:
+    """At the quantiles of both distributions, and just below those of the runs."""
+    (samples, runs), ordered = values.shape, np.sort(values, axis=None)
+    theirs = ordered[(_QUANTILES * (len(ordered) - 1)).astype(int)]
+    ours = np.floor(law.mean + math.sqrt(law.mean * law.fano) * _DEVIATIONS)
+    points = np.unique(np.concatenate([theirs, theirs - 1, ours]))
+    shares = np.searchsorted(ordered, points, "right") / len(ordered)
+    spreads, unsettled = shares * (1 - shares) / samples, 0.0
+    if samples > 1:  # the samples of one run are alike, so their error shows between runs
+        early, late = (_shares_by_run(half, points) for half in np.array_split(values, 2))
+        spreads = np.maximum(spreads, ((early + late) / 2).var(axis=0, ddof=1))
+        drifts = late - early
+        beyond_chance = abs(drifts.mean(axis=0)) - _SURELY * drifts.std(axis=0) / math.sqrt(runs)
+        unsettled = _DRIFTS_TO_COME * max(0.0, beyond_chance.max() - _UNSEEN / runs)
+    errors, seen = np.sqrt(spreads / runs), np.abs(law.at_most(points) - shares)
+    upper = float((seen + _ERRORS * errors).max()) + _UNSEEN / runs + unsettled
+    lower = float((seen - _SURELY * errors).max()) - _UNSEEN / runs
+    return _Difference(upper, float(seen.max()) + unsettled, lower, column)
+
+
+def _shares_by_run(values: NDArray[Any], points: Floats) -> Floats:
+    """By run (row), the share of its samples that are at most each point."""
+    (samples, runs), bins = values.shape, len(points) + 1
+    places = np.searchsorted(points, values) + bins * np.arange(runs)
+    hits = np.bincount(places.ravel(), minlength=runs * bins).reshape(runs, bins)
+    return hits[:, :-1].cumsum(axis=1) / samples

@@ -1,8 +1,8 @@
 """A search for where else the counts may end up, which runs near one fixed point would not see.
 
-A *rival* is another stable fixed point, growth without end, or a state from which a species can
-never come back. The search starts from states that the network can reach, however unlikely they
-are. It is no proof that there is no rival.
+A *rival* is another stable fixed point, growth without end, or a state from which a species comes
+back never, or too seldom for runs to tell. The search starts from states that the network can
+reach, however unlikely they are. It is no proof that there is no rival.
 """
 
 import math
@@ -25,7 +25,10 @@ _DECADES = (-1.0, 4.0)
 FAR_OFF = 0.5
 """A rival that may cause this error leaves nothing else to look for."""
 
-_SEARCH_WORK = 1e9
+_SEARCH_WORK, _NEGLIGIBLE = 1e9, 1e-3
+_SLOW = 0.1
+"""A leak fires less often than this per relaxation time, and is its square of the usual supply."""
+
 _SAME = 0.01
 """Fixed points within so many standard deviations are the same one."""
 
@@ -67,7 +70,7 @@ def scattered_starts(network: Network, mean: Floats) -> Floats:
 def rival(found: LongRun, starts: Floats) -> Verdict:
     """The error if a rival took all the probability. Call it with NumPy's warnings off."""
     ours, equations = found.moments, found.point.equations
-    verdict = _extinction(ours, starts)
+    verdict = _extinction(found, starts)
     near = _SAME * np.sqrt(ours.covariance.diagonal() + 1)[equations.present]
     known = [found.point.state]
     steps = int(np.clip(_SEARCH_WORK / (_STARTS * equations.work_per_step), 100, _MOST_STEPS))
@@ -88,26 +91,39 @@ def rival(found: LongRun, starts: Floats) -> Verdict:
     return verdict
 
 
-def _extinction(ours: Moments, starts: Floats) -> Verdict:
-    network, laws = ours.network.averaged, map(CountLaw.of, ours.mean, ours.covariance.diagonal())
+def _extinction(found: LongRun, starts: Floats) -> Verdict:
+    """Species that some start lacks, and that nothing or only a slow leak brings back.
+
+    Behind a leak, the share of the empty state is its chance by linear noise, times how long it
+    lasts in relaxation times. The root of that chance is taken, as the true tail is far heavier.
+    """
+    ours, pace = found.moments, 1 / found.point.relaxation_time
+    network, means = ours.network.averaged, np.maximum(ours.mean, 1e-100)
     table, present = Table(network.laws, network.species), starts > 0
     made, used = (network.changes > 0).astype(float), (network.changes < 0).astype(float)
-    while True:  # a quick guess, which `possible_species` must confirm
-        fires = (table(np.where(present, 7.3, 0.0)) > 0) & (~present @ used.T == 0)
-        if not (new := (fires @ made > 0) & ~present).any():
+    leak = np.minimum(_SLOW * pace, _SLOW**2 * np.fmax(table(ours.mean[None]), 0.0) @ made)
+    while True:
+        rates = np.fmax(table(np.where(present, means + 7.3, 0.0)), 0.0) * (~present @ used.T == 0)
+        supplies = np.minimum(rates, 1e300) @ made
+        if not (new := (supplies > leak) & ~present).any():
             break
         present |= new
-    if present[:, ours.mean > 0].all():
-        return Verdict()
-    at_stake = np.array([1 - float(law.at_most(np.zeros(()))) for law in laws])
-    for seeded in np.unique(present[(~present @ at_stake) > 1e-3], axis=0):
-        if (lost := ~possible_species(network, seeded) * at_stake).max() > 1e-3:
-            name = network.label(network.species[lost.argmax()])
-            cause = (
-                f"{name} can die out for good. Linear noise shows the cells in which it has not."
-            )
-            return Verdict(float(lost.max()), cause)
-    return Verdict()
+    excess = np.maximum(ours.covariance.diagonal() / means, 1e-9) - 1
+    emptiness = -means * np.where(abs(excess) > 1e-9, np.log1p(excess) / excess, 1.0)
+    verdict = Verdict()
+    for row in np.unique(present, axis=0, return_index=True)[1]:
+        at_stake, supply = ~present[row] * -np.expm1(emptiness), supplies[row] @ ~present[row]
+        if at_stake.max() < _NEGLIGIBLE:
+            continue
+        if supply:
+            share = min(1.0, math.exp(emptiness[at_stake.argmax()] / 2) * pace / supply)
+        else:  # a law may be 0 at these counts and not at others
+            share, at_stake = 1.0, at_stake * ~possible_species(network, present[row])
+        name = network.label(network.species[at_stake.argmax()])
+        span = "a long time" if supply else "good"
+        cause = f"{name} can die out for {span}. Linear noise shows the cells in which it has not."
+        verdict = max(verdict, Verdict(share * float(at_stake.max()), cause))
+    return verdict if verdict.estimate > _NEGLIGIBLE else Verdict()
 
 
 def _distance(first: Moments, second: Moments) -> float:

@@ -140,7 +140,8 @@ def test_listed_shares_need_one_closed_class():
     ("source", "words"),
     [
         (case("broad_switch"), "also rest at X = 2983"),
-        ("X => 2 X; 2*X; X => ; X + X^2/1000; X = 500", "X can die out"),
+        ("X => 2 X; 2*X; X => ; X + X^2/1000; X = 500", "X can die out for good"),
+        ("X => 2 X; 2*X; X => ; X + X^2/40; => X; 1e-12; X = 40", "X can die out for a long"),
     ],
 )
 def test_a_rival_is_found_without_runs(source, words):
