@@ -13,6 +13,7 @@ from benchmarks.bursts import bursts
 from benchmarks.fitting_suites import all_layers, genes, likelihoods, linear
 from benchmarks.harness import Report, measure
 from benchmarks.landscapes import landscapes
+from benchmarks.linear_noise import linear_noise
 from benchmarks.other_suites import load_time, mpi, studies, time_course
 from benchmarks.simulation import simulation
 from benchmarks.states import states
@@ -31,6 +32,7 @@ _USUAL: tuple[Callable[[Report, bool], None], ...] = (
     load_time,
 )
 _USUAL += (states, bursts, likelihoods, linear, landscapes, simulation, tensor)
+_USUAL += (linear_noise,)
 _SUITES = {suite.__name__: suite for suite in (*_USUAL, genes, all_layers, mpi)}
 
 

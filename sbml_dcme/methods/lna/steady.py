@@ -6,7 +6,7 @@ one of a continuum, as where molecules end up in either of two products, the cov
 way there has left.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -109,8 +109,9 @@ def steady_moments(network: Network) -> Moments:
         return long_run(equations_of(network)).moments
 
 
+@lru_cache(maxsize=4)
 def equations_of(network: Network) -> Equations:
-    """The equations from the initial counts."""
+    """The equations from the initial counts. A forecast, its solve and the dynamics share them."""
     return Equations(network, np.array(network.initial) > 0)
 
 
