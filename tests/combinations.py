@@ -5,9 +5,11 @@ warned about its accuracy. To add a question, list a function of a `Trial` in `Q
 """
 
 import math
+import re
 import warnings
 from collections import Counter
 from contextlib import contextmanager
+from copy import deepcopy
 
 import numpy as np
 from scipy import stats
@@ -182,6 +184,46 @@ def quasi_stationary(trial):
     )
 
 
+def delayed_simulation(trial):
+    """A gamma delay of whole shape is a chain of so many stages, which the oracle can solve."""
+    sketch, stages = deepcopy(trial.sketch), int(trial.random.integers(1, 3))
+
+    def reads_state(size):
+        words = re.findall(r"\w+", f"{size} {[sketch.draws[x] for x in sketch.draws if x in size]}")
+        return bool(sketch.start.keys() & set(words))
+
+    gains = {}
+    for place, one in enumerate(sketch.reactions):
+        drawn = {name: size for name, size in one.makes.items() if isinstance(size, str)}
+        fixed = {s: n - one.takes.get(s, 0) for s, n in one.makes.items() if s not in drawn}
+        # A chain draws a burst at its end, so the draw must not depend on when that is.
+        if not any(name in one.takes or reads_state(size) for name, size in drawn.items()):
+            gains[place] = drawn | {name: gain for name, gain in fixed.items() if gain > 0}
+    places = [place for place, gain in gains.items() if gain]
+    if not places:
+        raise UndecidedError
+    place = int(trial.random.choice(places))
+    try:
+        with warnings.catch_warnings(action="ignore", category=dcme.ModelWarning):
+            trial.model = dcme.load(trial.model, delays={f"_J{place}": f"gamma({stages}, 0.2)"})
+    except dcme.ModelError as error:
+        assert "under way" in str(error)
+        trial.verdicts["delays", "refused beside an event"] += 1
+        return
+    reaction, names = sketch.reactions[place], [f"Stage{stage}" for stage in range(stages)]
+    kept = {s: reaction.takes[s] for s in gains[place] if s in reaction.takes}
+    reaction.makes = {s: n for s, n in reaction.makes.items() if s not in gains[place]} | kept
+    reaction.makes[names[0]] = 1
+    for name, makes in zip(names, [*({one: 1} for one in names[1:]), gains[place]], strict=True):
+        sketch.species(name, 0, most=6)
+        sketch.react({name: 1}, makes, f"5*{name}")
+    trial.oracle = Oracle(sketch)
+    if trial.oracle.course()[2][1] > 1e-3:
+        raise UndecidedError
+    simulation(trial)
+    trial.verdicts["delays", "agree"] += 1
+
+
 def simulation(trial):
     exact = trial.oracle.course()
     with trial.asking():
@@ -209,6 +251,7 @@ QUESTIONS = [
     (quasi_stationary, False),
     (time_course, False),
     (passage_by_time, False),
+    (delayed_simulation, True),
 ]
 """Each seed asks the next of these, of a network that depends on time or not."""
 

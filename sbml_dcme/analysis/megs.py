@@ -10,6 +10,7 @@ from sbml_dcme.importer.variation import only_for_one_cell
 from sbml_dcme.meg.a_priori import a_priori
 from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.meg.sizes import a_priori_sizes
+from sbml_dcme.network.delays import USE_RUNS
 from sbml_dcme.options import check_tol
 from sbml_dcme.truncation.first_sizes import estimated_sizes
 
@@ -18,7 +19,7 @@ def moieties(source: Any) -> pd.DataFrame:
     """The weight of each species (columns) in each moiety (rows).
 
     The index has the levels `kind` and `name`. The kind is "open" for a MEG, which needs a size,
-    and "closed" for a conservation law.
+    and "closed" for a conservation law, which also counts what a delay has under way.
     """
     groups = find_groups(network_of(source))
     kinds = ["open"] * len(groups.open) + ["closed"] * len(groups.closed)
@@ -46,6 +47,7 @@ def meg_sizes(source: Any, *, tol: float = 1e-9) -> pd.DataFrame:
     network = network_of(source)
     if network.variation:
         raise only_for_one_cell(network, "`meg_sizes`")
+    network.refuse_delays("meg_sizes", USE_RUNS)
     groups = find_groups(network)
     sizes, bases = a_priori_sizes(network, groups, tol, estimated_sizes)
     bounds = a_priori(network, groups, sizes)

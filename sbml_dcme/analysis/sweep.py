@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from sbml_dcme.errors import Remedy
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.methods.driver import check_options
 from sbml_dcme.methods.registry import method_named
@@ -63,6 +64,9 @@ def sweep(
     options |= {"sizes": sizes, "max_states": max_states}
     options = {name: value for name, value in options.items() if value is not None}
     check_options(method_named(method, "sweep"), "steady_state", options)
+    if not method_named(method).follows_delays:
+        text = 'Try method="simulation", which makes exact runs.'
+        network.refuse_delays(f'method="{method}"', Remedy(text, {"method": "simulation"}))
     limits, tol = limits_of(network, options), None if tol is None else check_tol(tol)
     if sizes is not None:
         options["sizes"] = limits.given

@@ -14,7 +14,9 @@ from sbml_dcme.version import __version__
 
 _VALUE = re.compile(r"[-+]?[\d.,][\d.,eE+-]*|[^\W\d][\w.]*=[^/\\]*|-?(?:inf|nan)")
 _TAKING_ANY = ("--meg-sizes", "--preequilibrate")
-_TAKING_SEVERAL = (*_TAKING_ANY, "--time", "--set", "--initial", "--sweep", "--bursts", "--bounds")
+_TAKING_SEVERAL = (
+    *_TAKING_ANY, "--time", "--set", "--initial", "--sweep", "--bursts", "--delays", "--bounds"
+)  # fmt: skip
 _WITH_TABLES = ("--fit", "--fit-each", "--log-likelihood")
 _DEFAULT_TOL = 1e-9
 _EXAMPLES = """\
@@ -95,6 +97,8 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         "may be given, with commas")
     add("--bursts", type=values.assignments, action="extend", metavar="J=b",
         help="make a reaction's products come in geometric bursts of this mean")
+    add("--delays", type=values.assignments, action="extend", metavar="J=2",
+        help="make a reaction's products appear this much later, as in J=tau or 'J=gamma(4,0.5)'")
     add("--split", type=values.splits, action="extend", metavar="J[=false]",
         help="run a net rate as two reactions, or do not")
 

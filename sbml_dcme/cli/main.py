@@ -126,6 +126,7 @@ def _load(options: Namespace) -> "dcme.Model":
         else options.molecules_per_unit,
         split=dict(options.split or ()),
         bursts=dict(options.bursts or ()),
+        delays=dict(options.delays or ()),
         # Even the default reading, if it is named, silences the warnings about other readings.
         **{"kinetics": options.kinetics} if options.kinetics else {},
     )
@@ -145,7 +146,7 @@ def _given(options: Namespace) -> dict[str, Any]:
     given = {name: value for name, value in vars(options).items() if value is not None}
     pairs = {
         name: dict(given[name])
-        for name in ("set", "initial", "split", "bursts", "sweep", "observe")
+        for name in ("set", "initial", "split", "bursts", "delays", "sweep", "observe")
         if name in given
     }
     return given | pairs

@@ -9,6 +9,7 @@ from sbml_dcme.importer.bursts import with_bursts
 from sbml_dcme.importer.channels import build_channels
 from sbml_dcme.importer.combinatorial import warn_of_powers
 from sbml_dcme.importer.counting import Scale, choose_scale, initial_counts
+from sbml_dcme.importer.delays import with_delays
 from sbml_dcme.importer.description import Description, Remarks
 from sbml_dcme.importer.events import build_events
 from sbml_dcme.importer.formulas import names_in
@@ -82,6 +83,7 @@ def build(description: Description, options: Options, warned: Container[str] = (
         if name in constants or name in network.parameters
     }
     network = with_switches(with_bursts(network, options.bursts, remarks), scope, remarks)
+    network = with_delays(network, scope, remarks)
     network = with_variation(network, scope, scale.rounds, remarks)
     _warn_if_stuck(network, "ode" in options.kinetics, remarks)
     if not options.kinetics & {"combinatorial", "as_written", "ode"}:
@@ -102,15 +104,9 @@ def _units(scope: Scope, scale: Scale) -> dict[str, tuple[float, str]]:
 
 def _rewritten(network: Network, rewrite: Callable[[Expr], Expr]) -> Network:
     """The network with each law, burst, trigger on the state and derived value rewritten."""
-    channels = (
-        replace(
-            c, law=rewrite(c.law), burst=c.burst and replace(c.burst, size=rewrite(c.burst.size))
-        )
-        for c in network.channels
-    )
     return replace(
         network,
-        channels=tuple(channels),
+        channels=tuple(channel.rewritten(rewrite) for channel in network.channels),
         state_events=tuple(replace(e, trigger=rewrite(e.trigger)) for e in network.state_events),
         other_species={name: rewrite(f) for name, f in network.other_species.items()},
         definitions={name: rewrite(f) for name, f in network.definitions.items()},
@@ -179,7 +175,8 @@ def _placeholders(network: Network, channels: list[Channel], read: set[str]) -> 
 
 def _can_fire(channel: Channel, values: dict[str, float]) -> bool:
     change = _net_change(channel)
-    fits = any(change.values()) and all(values[name] + by >= 0 for name, by in change.items())
+    moves = any(change.values()) or channel.delay is not None
+    fits = moves and all(values[name] + by >= 0 for name, by in change.items())
     return fits and bool(evaluate(channel.law, values) != 0)
 
 

@@ -45,6 +45,14 @@ class Reaction:
 
 
 @dataclass(frozen=True)
+class StoredDelay:
+    """A reaction's delay in the file: its `duration` as text, and the `changes` that wait."""
+
+    duration: str
+    changes: tuple[tuple[str, int], ...]
+
+
+@dataclass(frozen=True)
 class Event:
     """An event, with SBML's attributes. One that `is_restart` is ours; see `rate_rules.py`."""
 
@@ -88,6 +96,7 @@ class Description:
     rate_rules: Mapping[str, Expr] = field(default_factory=dict)
     courses: Mapping[str, Expr] = field(default_factory=dict)
     drawn_counts: Mapping[str, Expr] = field(default_factory=dict)
+    delays: Mapping[str, StoredDelay] = field(default_factory=dict)
 
     @cached_property
     def counted(self) -> list[str]:

@@ -228,6 +228,7 @@ def load(
     kinetics: str | Iterable[str] = _AS_WRITTEN,
     split: Mapping[str, bool] | bool | None = None,
     bursts: Mapping[str, str | float] | None = None,
+    delays: Mapping[str, str | float] | None = None,
 ) -> Model:
     """Read a model as a jump process. Options take ids, or display names that are unambiguous.
 
@@ -256,6 +257,10 @@ def load(
         bursts: For each reaction named, the mean of the geometric bursts in which its products
             come: a parameter, a number or a formula. 0 is a possible size. A parameter that the
             model lacks is added, if `parameters` gives its value.
+        delays: For each reaction named, how much later its products appear: a number, a parameter,
+            or a draw such as "gamma(4, 0.5)" that each firing makes anew. Reactants leave at once,
+            and one that the reaction gives back stays. New parameters are added as for `bursts`.
+            Only exact runs follow a delay, and 0 removes one.
 
     Raises:
         ModelError: The source or an option cannot be used. The message names the remedy.
@@ -263,7 +268,7 @@ def load(
     earlier = source if isinstance(source, Model) else None
     with _collector_paused():
         description = earlier._description if earlier else describe(source)
-    description = with_new_parameters(description, parameters, initial, bursts)
+    description = with_new_parameters(description, parameters, initial, bursts, delays)
     description, options = updated(
         earlier._options if earlier else Options(),
         description,
@@ -276,6 +281,7 @@ def load(
         kinetics=None if kinetics is _AS_WRITTEN else kinetics,
         split=split,
         bursts=bursts,
+        delays=delays,
     )
     if earlier and options == earlier._options and description is earlier._description:
         return earlier

@@ -23,7 +23,7 @@ _KINETICS = ("as_written", "combinatorial", "counts", "ode")
 class Options:
     """How to read a description, by ids.
 
-    A boundary species is in `parameters` or `initial`, not both. `bursts` has each mean as text.
+    A boundary species is in `parameters` or `initial`, not both. `bursts` and `delays` are text.
     `kinetics` is empty unless the user has chosen. `volume` is in litres, and `concentration` in
     moles per litre.
     """
@@ -37,6 +37,7 @@ class Options:
     bursts: Mapping[str, str] = field(default_factory=dict)
     volume: float | None = None
     concentration: float | None = None
+    delays: Mapping[str, str] = field(default_factory=dict)
 
     def with_kinetics(self, word: str) -> dict[str, str]:
         """The keyword of a remedy that adds to the user's own `kinetics`."""
@@ -70,18 +71,21 @@ def updated(
         concentration=concentration,
         kinetics=kinetics | {"ode"} if volume else kinetics,
         split={**options.split, **_split(given["split"], description)},
-        bursts={**options.bursts, **_bursts(given["bursts"], description)},
+        bursts={**options.bursts, **_by_reaction("bursts", given["bursts"], description)},
+        delays={**options.delays, **_by_reaction("delays", given["delays"], description)},
     )
 
 
 def with_new_parameters(
-    description: Description, parameters: Any, initial: Any, bursts: Any
+    description: Description, parameters: Any, initial: Any, bursts: Any, delays: Any
 ) -> Description:
-    """The description with the new names that bursts or draws read, and `parameters` gives."""
+    """The description with the new names that other options read, and `parameters` gives."""
     given = dict(_pairs("parameters", parameters, '{"k": 2}'))
     read = [mean for _, mean in _pairs("bursts", bursts, '{"J1": "b"}') if isinstance(mean, str)]
     for _, value in (*given.items(), *_pairs("initial", initial, '{"X": 40}')):
         read += re.findall(r"[\w.]+", value) if is_drawn(value) else []
+    for _, value in _pairs("delays", delays, '{"J1": 2}'):
+        read += re.findall(r"[\w.]+", value) if isinstance(value, str) else []
     taken = (
         {*description.values, *description.reactions, *description.names.values()} if read else ()
     )
@@ -233,10 +237,10 @@ def _split(given: Any, description: Description) -> dict[str, bool]:
     return split
 
 
-def _bursts(given: Any, description: Description) -> dict[str, str]:
-    bursts: dict[str, str] = {}
-    for name, mean in _pairs("bursts", given, '{"J1": "b"}'):
+def _by_reaction(option: str, given: Any, description: Description) -> dict[str, str]:
+    texts: dict[str, str] = {}
+    for name, value in _pairs(option, given, '{"J1": 2}'):
         known = id_of(name, description.reactions, description.names, "reaction")
-        text = mean if isinstance(mean, str) else repr(_number(mean, f"The mean burst of {name}"))
-        _put(bursts, known, text, "bursts")
-    return bursts
+        what = f"The {'mean burst' if option == 'bursts' else 'delay'} of {name}"
+        _put(texts, known, value if isinstance(value, str) else repr(_number(value, what)), option)
+    return texts

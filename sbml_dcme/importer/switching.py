@@ -71,10 +71,6 @@ def _with_switch(network: Network, name: str, values: list[Expr], remarks: Remar
             for target, value in pairs
         )
 
-    channels = [
-        replace(c, law=read(c.law), burst=c.burst and replace(c.burst, size=read(c.burst.size)))
-        for c in network.channels
-    ]
     on_state = [
         replace(event, trigger=read(event.trigger), assignments=assigned(event.assignments))
         for event in network.state_events
@@ -85,7 +81,7 @@ def _with_switch(network: Network, name: str, values: list[Expr], remarks: Remar
         network,
         species=(*network.species, switch),
         initial=(*network.initial, 0),
-        channels=tuple(channels),
+        channels=tuple(channel.rewritten(read) for channel in network.channels),
         other_species={key: read(formula) for key, formula in network.other_species.items()},
         definitions={key: read(formula) for key, formula in network.definitions.items()} | own,
         state_events=tuple(on_state),

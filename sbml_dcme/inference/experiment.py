@@ -27,6 +27,7 @@ from sbml_dcme.inference.headings import TIME
 from sbml_dcme.inference.noise import Intensity, background_of, intensity_of, laws_of
 from sbml_dcme.inference.patience import foresee_conditions
 from sbml_dcme.inference.table_numbers import MISSING
+from sbml_dcme.network.delays import USE_RUNS
 from sbml_dcme.network.evaluation import evaluate
 from sbml_dcme.network.expression import ONE, ZERO, Expr, symbol, symbols
 from sbml_dcme.network.names import find_id
@@ -135,6 +136,7 @@ class Experiment:
                 remedies=[Remedy("Add that column, or drop the option.", {"preequilibrate": None})],
             )
         network = network_of(self.model)
+        network.refuse_delays("A likelihood", USE_RUNS)
         self._formulas = [parse(text, network) for text in cells.measured.values()]
         self.captures = self._captures(design.capture)
         self.backgrounds, self.intensities = self._noise(design)

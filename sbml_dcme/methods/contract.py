@@ -42,6 +42,8 @@ class Method:
     needs_ranks: ClassVar[bool] = False
     draws_cells: ClassVar[bool] = False
     """Whether it follows a network's `variation` itself. Others are given one cell at a time."""
+    follows_delays: ClassVar[bool] = False
+    """Unless it says so, a model with a delay is refused before the method sees it."""
     has_flux: ClassVar[bool] = False
     """Whether its steady states have a `flux`, so that the command can refuse before it solves."""
 

@@ -20,6 +20,7 @@ from sbml_dcme.methods.contract import Method
 from sbml_dcme.methods.mixture.tasks import cost_for_all_cells, for_all_cells
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.registry import method_named, methods_for
+from sbml_dcme.network.delays import USE_RUNS
 from sbml_dcme.progress import showing
 from sbml_dcme.version import __version__
 
@@ -43,6 +44,9 @@ def answer(method: Method, problem: Problem) -> Any:
     problem = as_asked(method, problem)
     began = time.perf_counter()
     try:
+        if problem.network.delays and not method.follows_delays:
+            instead = [] if _other_methods(method, problem) else [USE_RUNS]
+            problem.network.refuse_delays(f'method="{method.name}"', *instead)
         for obstacle in method.obstacles(problem):
             raise UnsuitableError(f'method="{method.name}" cannot follow {obstacle}.')
         result = for_all_cells(method, problem)
@@ -84,6 +88,8 @@ def check_options(method: Method, task: str, options: Iterable[str]) -> None:
 
 def adapted(method: Method, problem: Problem) -> Problem | None:
     """Another method's problem, less the options that this one lacks; None if it cannot do it."""
+    if problem.network.delays and not method.follows_delays:
+        return None
     taken = method.options.get(problem.task, ())
     if any(option in problem.options and option not in taken for option in _DEFINING):
         return None
@@ -111,7 +117,7 @@ def _other_methods(failed: Method, problem: Problem) -> list[Remedy]:
         if without := " or ".join(f"`{name}`" for name in options if name != "tol"):
             call += f" and without {without}"
         with suppress(DcmeError), collecting(), showing(False):
-            if cost_for_all_cells(method, theirs) <= _ADVISED_COST:
+            if problem.network.delays or cost_for_all_cells(method, theirs) <= _ADVISED_COST:
                 text = f"Try {call}, which {method.description}."
                 remedies.append(Remedy(text, {"method": method.name, **options}))
     return remedies

@@ -63,7 +63,7 @@ def _never_settling(task: str, network: Network) -> NoSteadyStateError:
     from sbml_dcme.statespace.cycles import likely_period
 
     remedies = [Remedy("Use time_course (--time), or make it constant.")]
-    if task == "steady_state" and (period := likely_period(network)):
+    if task == "steady_state" and not network.delays and (period := likely_period(network)):
         text = f"It repeats itself, and period={period!r} gives the cycle that it settles into."
         remedies.insert(0, Remedy(text, {"period": period}))
     reason = f"There is no {_SETTLED[task]}, because {timed_part(network)} depends on time."

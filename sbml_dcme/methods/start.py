@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sbml_dcme.arrays import Floats, Integers
-from sbml_dcme.errors import ModelError, listing, unknown_name
+from sbml_dcme.errors import ModelError, Remedy, listing, unknown_name
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.distribution import Distribution
 from sbml_dcme.results.names import column_name
@@ -45,6 +45,15 @@ def start_of(network: Network, given: Any = None, whole: Network | None = None) 
         raise ModelError(
             "initial_distribution must be a result such as steady_state(...) or course.at(t), or "
             f"a DataFrame like their landscape, not {type(given).__name__}."
+        )
+    if network.delays and given.representation.network.delays:
+        raise ModelError(
+            "initial_distribution comes from a model with delays, and has only the counts, not the "
+            "firings that were under way.",
+            remedies=[
+                Remedy("Make one longer run, and change the parameters with an event."),
+                Remedy("Or give its `landscape`, to start with nothing under way."),
+            ],
         )
     start = _from_table(network, whole or network, given.landscape)
     bound, estimate = given.error_bound, given.error_estimate

@@ -3,8 +3,9 @@
 The *state* is the vector of the species' counts. A *channel* is a one-way reaction: it fires at the
 rate of its *law* and adds its *change* to the state, unless that would make a count negative.
 
-A channel with a *burst* also makes a random number of molecules at each firing. The formulas of
-bursts and of events' assignments to counts may hold draws (see `draws.py`); no others do.
+A channel with a *burst* also makes a random number of molecules at each firing. One with a *delay*
+puts off a part of its change, and a firing is *under way* until then. The formulas of bursts, of
+delays and of events' assignments to counts may hold draws (see `draws.py`); no others do.
 
 Every expression here uses only the counts of `Network.species`, the names of `Network.parameters`
 and the time. Functions, rules, compartments and units are already written out.
@@ -13,14 +14,14 @@ and the time. Functions, rules, compartments and units are already written out.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from sbml_dcme.arrays import Integers
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, Remedy, UnsuitableError
 from sbml_dcme.network.cancellation import bind, bind_law
 from sbml_dcme.network.draws import LAWS, parameters_of
 from sbml_dcme.network.expression import ZERO, Expr, depends_on_time
@@ -43,10 +44,18 @@ class Burst:
 
 
 @dataclass(frozen=True)
+class Delay:
+    """The `changes`, and all of a burst, come a `duration` after each firing, which draws it."""
+
+    changes: tuple[tuple[str, int], ...]
+    duration: Expr
+
+
+@dataclass(frozen=True)
 class Channel:
     """A one-way reaction. Its reactants and products are species of the state, with counts.
 
-    The products of a `burst` come on top of the others.
+    The products of a `burst` come on top of the others. The changes of a `delay` are among them.
     """
 
     name: str
@@ -55,11 +64,25 @@ class Channel:
     products: tuple[tuple[str, int], ...]
     law: Expr
     burst: Burst | None = None
+    delay: Delay | None = None
 
     @property
     def formulas(self) -> tuple[Expr, ...]:
-        """All that decides what the channel does: its law, and the size of its burst."""
-        return (self.law, self.burst.size) if self.burst else (self.law,)
+        """All that decides what the channel does: its law, the size of its burst, and its delay."""
+        further = (self.burst.size,) if self.burst else ()
+        return (self.law, *further, self.delay.duration) if self.delay else (self.law, *further)
+
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Channel:
+        """The channel with each of its `formulas` rewritten."""
+        burst = self.burst and replace(self.burst, size=rewrite(self.burst.size))
+        delay = self.delay and replace(self.delay, duration=rewrite(self.delay.duration))
+        return replace(self, law=rewrite(self.law), burst=burst, delay=delay)
+
+    @property
+    def late_species(self) -> list[str]:
+        """The species that change only at the end of its delay."""
+        burst = self.burst.products if self.burst else ()
+        return list(dict(self.delay.changes + burst)) if self.delay else []
 
     @property
     def equation(self) -> str:
@@ -68,7 +91,8 @@ class Channel:
         if self.burst:
             each = weighted_sum(self.burst.products)
             made.append(f"{to_text(self.burst.size)} {f'({each})' if ' ' in each else each}")
-        return f"{weighted_sum(self.reactants)} -> {' + '.join(filter(None, made))}".strip()
+        text = f"{weighted_sum(self.reactants)} -> {' + '.join(filter(None, made))}".strip()
+        return f"{text}, delayed by {to_text(self.delay.duration)}" if self.delay else text
 
 
 @dataclass(frozen=True)
@@ -220,6 +244,34 @@ class Network:
             changes[channel] -= self.burst_unit(channel)
         changes.flags.writeable = False
         return changes
+
+    @cached_property
+    def delays(self) -> dict[int, Delay]:
+        """The delays by their channels' indices, with the parameters' values put in."""
+        found = ((index, channel.delay) for index, channel in enumerate(self.channels))
+        return {at: replace(one, duration=self.bind(one.duration)) for at, one in found if one}
+
+    @cached_property
+    def late_changes(self) -> Integers:
+        """The part of the `least_changes` that comes at the end of a delay."""
+        changes = np.zeros_like(self.changes)
+        for channel, delay in self.delays.items():
+            for name, change in delay.changes:
+                changes[channel, self.species.index(name)] = change
+        changes.flags.writeable = False
+        return changes
+
+    def refuse_delays(self, task: str, *instead: Remedy) -> None:
+        """Raise if there is a delay. `task` names what cannot follow one; `instead` is advice."""
+        if names := [self.channels[index].reaction for index in self.delays]:
+            otherwise = (
+                "Or write the delay as a chain of stages, or load the model with "
+                f"delays={dict.fromkeys(names, 0)} to leave it out."
+            )
+            raise UnsuitableError(
+                f"{task} cannot follow the delay of reaction {names[0]}.",
+                remedies=[*instead, Remedy(otherwise)],
+            )
 
     @cached_property
     def averaged(self) -> Network:

@@ -28,6 +28,7 @@ def bearing_on(network: Network, names: Collection[str]) -> Network:
                 acting.append(channel)
                 needed |= symbols(*channel.formulas)
                 needed |= {network.species[column] for column in np.flatnonzero(change < 0)}
+                needed |= {name for name, _ in channel.reactants if channel.delay}
         # A state event can set off or delay any other, so they stay or go together.
         firing = [event for event in events if any(name in needed for name, _ in event.assignments)]
         for event in [*firing, *(network.state_events if firing else ())]:
@@ -61,7 +62,7 @@ def bearing_on(network: Network, names: Collection[str]) -> Network:
 
 
 def _changed(network: Network, channel: Channel, change: Any) -> set[str]:
-    names = {network.species[column] for column in np.flatnonzero(change)}
+    names = {network.species[column] for column in np.flatnonzero(change)} | {*channel.late_species}
     return names | {name for name, _ in (channel.burst.products if channel.burst else ())}
 
 
@@ -75,4 +76,6 @@ def _without(channel: Channel, gone: set[str]) -> Channel:
     else:
         burst = None
     sides = {"reactants": staying(channel.reactants), "products": staying(channel.products)}
-    return replace(channel, burst=burst, **sides)
+    delay = channel.delay and replace(channel.delay, changes=staying(channel.delay.changes))
+    delay = delay if set(channel.late_species) - gone else None
+    return replace(channel, burst=burst, delay=delay, **sides)

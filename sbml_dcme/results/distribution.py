@@ -170,7 +170,9 @@ class Distribution(Result):
         table = self._bare_marginal(names) if only is None else only
         *columns, probabilities = (table[column].to_numpy() for column in table)
         if network.channels and set(names) <= set(network.species):
-            jumps = network.changes[:, [network.species.index(name) for name in names]]
+            late = network.late_changes
+            jumps = np.vstack([network.changes - late, late[list(network.delays)]])
+            jumps = jumps[:, [network.species.index(name) for name in names]]
         else:
             jumps = 2 * np.eye(len(names), dtype=np.int64)
         modes = Modes(np.zeros(1, np.int64), np.ones(1), np.full(1, np.inf))

@@ -2,11 +2,14 @@
 
 After a firing, only the laws that read a changed count are computed again. The rates are the
 leaves of a tree of sums, and each sum that changes is made anew, so rounding errors do not build
-up. Each path has its own stream of random numbers (SplitMix64).
+up. Each path has its own stream of random numbers.
 
 Laws that depend on time are followed by *thinning* (Lewis and Shedler): within a *window* of time
 such a channel is proposed at the rate of its envelope, and fires with the chance law / envelope.
 The window doubles after one without a rejection, and halves at the second rejection.
+
+If a delayed firing is due to end before the next firing, it ends instead. The wait for a firing has
+no memory, so it is then simply drawn again.
 """
 
 import math
@@ -18,26 +21,18 @@ from numpy.typing import NDArray
 from sbml_dcme.arrays import Flags, Floats, Integers
 from sbml_dcme.compiling import inlined, lean_kernel, subroutine
 from sbml_dcme.network.operators import CANCELLATION
-from sbml_dcme.simulation.propensities import (
-    BLOCKED,
-    BURST_CODES,
-    FAN,
-    Places,
-    Propensities,
-)
+from sbml_dcme.simulation.propensities import BLOCKED, FAN, Places, Propensities
+from sbml_dcme.simulation.queues import Queues, begin_firing, end_firing, next_end
+from sbml_dcme.simulation.random_numbers import GOLDEN, burst_size, drawn, scramble, uniform_at
 from sbml_dcme.statespace.kernels import ADD, DIV, GE, IF, MUL, SUB, rare_operator
 
-RUNNING, FIRED, HORIZON, ABSORBED, INVALID, ESCAPED, TRIGGERED = range(7)
-
-GEOMETRIC, POISSON = BURST_CODES["geometric"], BURST_CODES["poisson"]
-DISCRETE_UNIFORM = BURST_CODES["discrete_uniform"]
+RUNNING, FIRED, HORIZON, ABSORBED, INVALID, ESCAPED, TRIGGERED, BAD_DELAY = range(8)
 
 _LARGEST_RATE = 1e300
 _LATEST = 1e250
 _NARROWEST = 2.0**-50
 _EARLIEST = 1e-30
 """A window is at least `_NARROWEST` times the time, or times this."""
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Ensemble(NamedTuple):
@@ -88,19 +83,6 @@ class Workspace(NamedTuple):
 
 
 @subroutine
-def _scramble(bits: np.uint64) -> np.uint64:
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
-
-
-@subroutine
-def uniform_at(stream: np.uint64) -> float:
-    """A number strictly between 0 and 1."""
-    return float((np.int64(_scramble(stream) >> np.uint64(12)) + 0.5) * 2.0**-52)
-
-
-@subroutine
 def run_instructions(instructions: Places, first: int, last: int, values: Floats) -> None:
     for line in range(first, last):
         code = instructions[line, 0]
@@ -123,43 +105,6 @@ def run_instructions(instructions: Places, first: int, last: int, values: Floats
 
 
 @subroutine
-def burst_size(law: int, first: float, second: float, chance: float) -> float:
-    """A draw with these parameters, by inversion of a uniform `chance`; NaN if they are invalid."""
-    whole = np.rint(first)
-    is_whole = abs(first - whole) <= 1e-12 * first
-    if not 0.0 <= first < 1e15:
-        return math.nan
-    if law == GEOMETRIC:
-        return float(np.floor(-math.log(chance) / math.log1p(1.0 / abs(first))))
-    if law == DISCRETE_UNIFORM:
-        return np.floor(chance * whole) if is_whole and whole > 0.0 else math.nan
-    # For the other two, the chance of m + 1 is that of m times (rise - fall m)/(m + 1).
-    if law == POISSON:
-        rise, fall, mode = first, 0.0, np.floor(first)
-        peak = mode * math.log(max(first, 1.0)) - first
-    else:
-        if not (is_whole and 0.0 <= second <= 1.0):
-            return math.nan
-        if second == 0.0 or second == 1.0:
-            return float(whole * second)
-        fall, mode = second / (1.0 - second), np.floor((whole + 1.0) * second)
-        rise = whole * fall
-        peak = mode * math.log(fall) + whole * math.log1p(-second)
-        peak += math.lgamma(whole + 1.0) - math.lgamma(whole - mode + 1.0)
-    above = below = math.exp(peak - math.lgamma(mode + 1.0))
-    chance, distance = chance - above, 0.0
-    while chance > 0.0 and above + below > 1e-20:
-        above *= max(0.0, rise - fall * (mode + distance)) / (mode + distance + 1.0)
-        if chance <= above:
-            return float(mode + distance + 1.0)
-        distance += 1.0
-        lower = mode - distance
-        below *= (lower + 1.0) / (rise - fall * lower) if lower >= 0.0 else 0.0
-        chance -= above + below
-    return float(mode if chance > 0.0 else mode - distance)
-
-
-@subroutine
 def _note(visits: Visits, path: int, visit: int, values: Floats, time: float, held: float) -> int:
     """Keep a path's visit if it is the chosen one of its run. Returns the next visit to offer."""
     counts, entered, holding, strides = visits
@@ -167,7 +112,7 @@ def _note(visits: Visits, path: int, visit: int, values: Floats, time: float, he
     salt = np.uint64(path) * GOLDEN
     if visit >= slots * strides[path]:
         for slot in range(slots):
-            kept = 2 * slot + np.int64(_scramble(salt + np.uint64(visit + slot)) & np.uint64(1))
+            kept = 2 * slot + np.int64(scramble(salt + np.uint64(visit + slot)) & np.uint64(1))
             if kept < slots:
                 for species in range(counts.shape[2]):
                     counts[path, slot, species] = counts[path, kept, species]
@@ -177,7 +122,7 @@ def _note(visits: Visits, path: int, visit: int, values: Floats, time: float, he
         strides[path] *= 2
     stride = strides[path]
     first = visit & -stride
-    chosen = first + (np.int64(_scramble(salt - np.uint64(first))) & (stride - 1))
+    chosen = first + (np.int64(scramble(salt - np.uint64(first))) & (stride - 1))
     if visit == chosen:
         slot = visit // stride
         for species in range(counts.shape[2]):
@@ -267,8 +212,26 @@ def _report(paths: Ensemble, path: int, values: Floats, times: Floats, until: fl
     return times[done] if done < len(times) else math.inf
 
 
+@inlined
+def _wait(
+    queues: Queues, channel: int, counts: Floats, stream: np.uint64
+) -> tuple[float, np.uint64]:
+    """The delay of a firing at these counts, and the stream after its draws."""
+    steps, values = queues.steps, queues.values
+    for register in range(len(queues.read)):
+        values[register] = counts[queues.read[register]]
+    for step in range(queues.spans[channel], queues.spans[channel + 1]):
+        run_instructions(queues.instructions, steps[step, 0], steps[step, 1], values)
+        value = values[steps[step, 2]]
+        if steps[step, 4]:
+            value, stream = drawn(steps[step, 4], value, values[steps[step, 3]], stream)
+            values[steps[step, 5]] = value
+    return value, stream
+
+
 @lean_kernel
 def advance(
+    queues: Queues | None,
     laws: Propensities,
     work: Workspace,
     paths: Ensemble,
@@ -283,6 +246,9 @@ def advance(
 
     `cause` is the channel that fired last, or one of the three that stand for a new start, a new
     window and a rejection. At the top of the loop, only the rates of its readers are out of date.
+
+    Without delays, `queues` is None, and all that reads it is left out of the compiled code. A path
+    whose queue is full stops, and stays `RUNNING`.
     """
     terms, spans, values, rates = laws.terms, laws.spans, work.values, work.rates[laws.leaves :]
     start, new_window, rejection = len(terms), len(terms) + 1, len(terms) + 2
@@ -330,18 +296,28 @@ def advance(
 
             stream += GOLDEN
             later = time - math.log(uniform_at(stream)) / total
+            is_ending = False
+            if queues is not None:
+                is_ending = next_end(queues, path) < later
+                later = min(later, next_end(queues, path))
             if later >= due:
                 due = _report(paths, path, values, times, min(later, end))
             if later >= end:
                 if varies and end < min(horizon, _LATEST):
                     time, window, cause = end, window if rejections else 2 * window, new_window
                     continue
-                status = ABSORBED if total == 0.0 and not varies else HORIZON
+                status = ABSORBED if total == 0.0 and not (varies or is_ending) else HORIZON
                 time = time if status == ABSORBED else horizon
                 if firings == offer:
                     _note(visits, path, firings, values, entered, horizon - entered)
                 break
             time = later
+            if queues is not None and is_ending:
+                cause, least, most = end_firing(queues, path, values)
+                status = BAD_DELAY if least < 0.0 else ESCAPED if most > largest_count else RUNNING
+                if status == RUNNING and _watch(laws, work, paths.pending, path, True):
+                    status = TRIGGERED
+                continue
 
             stream += GOLDEN
             cause = _choose(work.rates, laws.leaves, uniform_at(stream) * total)
@@ -367,6 +343,13 @@ def advance(
                 if math.isnan(size):
                     status = INVALID
                     break
+            wait = math.nan
+            if queues is not None and queues.spans[cause] < queues.spans[cause + 1]:
+                wait, stream = _wait(queues, cause, values, stream)
+                if not 0.0 <= wait < math.inf:
+                    status, queues.failed[path] = BAD_DELAY, cause
+                    break
+                begin_firing(queues, path, cause, time + wait, size)
             if firings == offer:
                 offer = _note(visits, path, firings, values, entered, time - entered)
             for entry in range(spans[cause, 0], spans[cause + 1, 0]):
@@ -374,8 +357,14 @@ def advance(
                 if values[laws.moved[entry]] > largest_count:
                     status = ESCAPED
             firings, entered = firings + 1, time
+            # Without a wait the firing ends at once, before any trigger sees it half done.
+            if queues is not None and wait == 0.0 and end_firing(queues, path, values)[1] < 0.0:
+                status = BAD_DELAY
+                break
             if len(laws.triggers) and _watch(laws, work, paths.pending, path, True):
                 status = TRIGGERED
+            if queues is not None and queues.lengths[path] == queues.entries.shape[1]:
+                break
         for species in range(paths.counts.shape[1]):
             paths.counts[path, species] = values[species]
         paths.time[path], paths.entered[path], paths.window[path] = time, entered, window

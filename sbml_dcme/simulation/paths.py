@@ -86,7 +86,7 @@ def explore(
         seen = Visits._make(column[rows] for column in visits)
         work, random = workspace(laws), generator(batch)
         while (batch.status == gillespie.RUNNING).any() and not stop.is_set():
-            gillespie.advance(laws, work, batch, seen, np.zeros(0), *limits)
+            gillespie.advance(None, laws, work, batch, seen, np.zeros(0), *limits)
             _apply_events(network, batch, random)
 
     list(in_threads(follow, range(0, len(counts), _BATCH), stop))

@@ -117,12 +117,14 @@ class Assembler:
 
 
 def tabulate(network: Network) -> Propensities:
-    """The tables for a network's laws and state events."""
-    changes = network.least_changes
-    units = network.changes - changes
+    """The tables for a network's laws and state events. What a delay puts off is not `moved`."""
+    changes = network.least_changes - network.late_changes
+    units = network.changes - network.least_changes
+    touched = [np.flatnonzero(row).tolist() for row in changes | units | network.late_changes]
+    units[list(network.delays)] = 0
     moved = [np.flatnonzero(row).tolist() for row in changes | units]
     laws = [
-        unroll_powers(law) if row else ZERO for law, row in zip(network.laws, moved, strict=True)
+        unroll_powers(law) if row else ZERO for law, row in zip(network.laws, touched, strict=True)
     ]
     envelopes = {index: envelope(law) for index, law in enumerate(laws) if depends_on_time(law)}
     assembler = Assembler(network.species)
@@ -148,7 +150,7 @@ def tabulate(network: Network) -> Propensities:
         parameters = parameters_of(burst.size)
         bursts[index] = [*assembler.add(parameters[0], parameters[-1]), BURST_CODES[burst.size.op]]
     triggers = [assembler.add(trigger) for trigger in network.triggers]
-    readers = [sorted(set().union(*(read_by[network.species[i]] for i in row))) for row in moved]
+    readers = [sorted(set().union(*(read_by[network.species[i]] for i in row))) for row in touched]
     readers += [list(range(len(laws))), list(envelopes), []]
     leaves = FAN
     while leaves < len(laws):

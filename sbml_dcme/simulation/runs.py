@@ -39,6 +39,8 @@ from sbml_dcme.simulation.paths import (
     workspace,
 )
 from sbml_dcme.simulation.propensities import tabulate, work_per_firing
+from sbml_dcme.simulation.queues import Queues, tabulate_delays
+from sbml_dcme.simulation.waiting import UnderWay, WaitingFirings, nothing_under_way
 from sbml_dcme.statespace.events import cascade, counts_after
 from sbml_dcme.statespace.special import check_rates
 from sbml_dcme.statespace.timeline import epochs
@@ -50,6 +52,8 @@ _BATCHES, _BATCHES_WITH_EVENTS = 128, 8
 _COUNTS_PER_BATCH = 1 << 22
 _WORK_PER_ROUND, _WORK_PER_COUNT = 3e5, 10.0
 """Of one return from the compiled loop for events, and of storing one reported count."""
+_WORK_PER_WAIT = 30.0
+"""What keeping the queue of delayed firings adds to a step."""
 _ARRIVED = -2
 
 
@@ -69,6 +73,7 @@ class Runs(NamedTuple):
     `firings` are the exact ones, and `leapt` those that leaps stood for. `work` grows with the
     number of runs, and `overhead` hardly does. With a target, the counts mean nothing, and
     `arrivals` has each run's time: infinite if it never can arrive, NaN if it is still under way.
+    `under_way` has the delayed firings that are left at the end, if the runs were given any.
     """
 
     counts: NDArray[Any]
@@ -78,6 +83,7 @@ class Runs(NamedTuple):
     work: float
     overhead: float
     arrivals: Floats
+    under_way: UnderWay
 
 
 class _Tables:
@@ -90,11 +96,16 @@ class _Tables:
         arrival = () if target is None else (StateEvent("target", target, ()),)
         self.watched = replace(network, state_events=(*network.state_events, *arrival))
         self.laws = tabulate(self.watched)
-        self.work_per_firing, self.barrier = work_per_firing(self.laws), 0.0
+        self.work_per_firing = work_per_firing(self.laws) + _WORK_PER_WAIT * bool(network.delays)
+        self.barrier = 0.0
 
     @cached_property
     def flows(self) -> Flows:
         return tabulate_flows(self.watched, self.work_per_firing)
+
+    @cached_property
+    def queues(self) -> Queues:
+        return tabulate_delays(self.watched)
 
 
 class _Stretch(NamedTuple):
@@ -127,11 +138,16 @@ class Simulator:
         seed: Any,
         max_firings: int,
         fineness: float | None = None,
+        under_way: UnderWay | None = None,
     ) -> Runs:
         """Run from each row of counts at time 0 to the last of the sorted `times`.
 
-        Towards `max_firings`, a leap counts as the firings that would take as long.
+        Towards `max_firings`, a leap counts as the firings that would take as long. To go on from
+        earlier runs, give what they left `under_way` beside their counts.
         """
+        if fineness:
+            self.network.refuse_delays("A leap")
+        left = nothing_under_way(len(starts))
         stretches, seeds = list(self._stretches(times)), streams(seed, len(starts))
         with_events = len(stretches) > 1 or self.network.state_events
         size = -(-len(starts) // (_BATCHES_WITH_EVENTS if with_events else _BATCHES))
@@ -154,9 +170,15 @@ class Simulator:
                 watched = stretches[0].tables.watched
                 paths = ensemble(watched, starts[rows].copy(), seeds[rows], len(times))
                 batch = _Batch(paths, times, self.target, max_firings, fineness, stop, advance)
+                if self.network.delays:
+                    given = (left if under_way is None else under_way)[rows]
+                    batch.waiting = WaitingFirings(self.network, given)
                 for stretch in stretches:
                     if not stop.is_set():
                         batch.cross(stretch)
+                if batch.waiting and under_way is not None:
+                    left[rows] = batch.waiting.left_at(times[-1])
+                batch.waiting = None
                 return batch
 
             for rows, batch in zip(batches, in_threads(follow, batches, stop), strict=True):
@@ -175,7 +197,8 @@ class Simulator:
         networks = [stretches[place].network for place in places]
         firings, leapt, work, rounds = totals.tolist()
         work += _WORK_PER_COUNT * counts.size
-        return Runs(counts, networks, int(firings), leapt, work, _WORK_PER_ROUND * rounds, arrivals)
+        overhead = _WORK_PER_ROUND * rounds
+        return Runs(counts, networks, int(firings), leapt, work, overhead, arrivals, left)
 
     def _stretches(self, times: Floats) -> Iterator[_Stretch]:
         formulas = [formula for channel in self.network.channels for formula in channel.formulas]
@@ -209,6 +232,7 @@ class _Batch:
         self._random = generator(paths)
         self.starved: dict[int, Integers] = {}
         self.barriers: dict[_Tables, float] = {}
+        self.waiting: WaitingFirings | None = None
         self.arrivals = np.full(len(paths.time), math.nan)
         self.leapt = self.work = self.rounds = 0.0
 
@@ -228,19 +252,24 @@ class _Batch:
             rows, self.rounds = paths.status != _ARRIVED, self.rounds + 1
             before = paths.counts[rows]
             paths.counts[rows] = counts_after(stretch.network, stretch.event, before, self._random)
+            if self.waiting:
+                self.waiting.divide(stretch.network, stretch.event, self._random)
         else:
             self.arrivals[paths.status == gillespie.ABSORBED] = math.inf
 
     def _fire(self, stretch: _Stretch) -> None:
         paths, tables, visits = self.paths, stretch.tables, room_for_visits(self.paths, 0)
         limits = self._times[: stretch.due], stretch.end, 2**62, _LARGEST_COUNT, STEPS_PER_CALL
-        work, advance, leapt = workspace(tables.laws), gillespie.advance, np.zeros(1)
+        work, leapt = workspace(tables.laws), np.zeros(1)
+        advance = partial(gillespie.advance, None)
         if self._fineness:
             room = rates.workspace(tables.flows)
             advance = partial(kernel.advance, tables.flows, room, float(self._fineness))
             leapt, room.barrier[2] = room.leapt_firings, tables.barrier
         while (paths.status == gillespie.RUNNING).any() and not self._stop.is_set():
             steps, time = paths.steps.copy(), paths.time.copy()
+            if self.waiting:
+                advance = partial(gillespie.advance, self.waiting.with_room(tables.queues))
             advance(tables.laws, work, paths, visits, *limits)
             self.work += tables.work_per_firing * float((paths.steps - steps).sum())
             self._check_ends(stretch.network)
@@ -270,6 +299,9 @@ class _Batch:
 
     def _check_ends(self, network: Network) -> None:
         paths = self.paths
+        if self.waiting:
+            for row in np.flatnonzero(paths.status == gillespie.BAD_DELAY).tolist():
+                raise self.waiting.failure(network, row, paths.counts[row], paths.time[row])
         for row in np.flatnonzero(np.isin(paths.status, (gillespie.INVALID, gillespie.ESCAPED))):
             counts, time = paths.counts[row : row + 1], float(paths.time[row])
             try:

@@ -22,6 +22,7 @@ _CUT_OFF = {
     )
 }
 _ASIDES = ("notes", "annotation", "annotation-xml")
+DELAY_TAG = "DelayType"
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -29,7 +30,8 @@ class Element:
     """An XML element. An attribute in a namespace has the key `"namespace name"`.
 
     `text` is its own text, with a `|` wherever a child stands. Notes and annotations are not among
-    the `children`; only the outermost elements within them are kept, as `annotations`.
+    the `children`; only the outermost elements within them are kept, as `annotations`, and with
+    its text the one in which bioscrape stores a delay.
     """
 
     tag: str
@@ -134,7 +136,7 @@ class _TreeBuilder:
         if len(self.marks) >= MOST_LEVELS:
             raise too_deep(self.label)
         self.marks.append(len(self.pieces))
-        if self.levels_aside > 1:
+        if self.levels_aside > 1 and not name.endswith(DELAY_TAG):
             self.levels_aside += 1
             return
         self.elements += 1
@@ -160,6 +162,8 @@ class _TreeBuilder:
         mark, pieces = self.marks.pop(), self.pieces
         if self.levels_aside:
             self.levels_aside -= 1
+            if name.endswith(DELAY_TAG) and (kept := self.path[-1].annotations):
+                kept[-1].text = "".join(pieces[mark:]).strip()
         else:
             self.path.pop().text = "".join(pieces[mark:]).strip()
         pieces[mark:] = "|"

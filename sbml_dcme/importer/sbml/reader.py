@@ -5,7 +5,14 @@ import re
 
 from sbml_dcme.errors import ModelError, listing
 from sbml_dcme.importer.cell_draws import with_separate_draws
-from sbml_dcme.importer.description import Description, Event, Reaction, Remarks, Species
+from sbml_dcme.importer.description import (
+    Description,
+    Event,
+    Reaction,
+    Remarks,
+    Species,
+    StoredDelay,
+)
 from sbml_dcme.importer.distrib import check_draws
 from sbml_dcme.importer.documents.attributes import (
     ID,
@@ -17,6 +24,7 @@ from sbml_dcme.importer.documents.attributes import (
     required,
 )
 from sbml_dcme.importer.documents.xml_tree import Element
+from sbml_dcme.importer.sbml.bioscrape import read_delay
 from sbml_dcme.importer.sbml.mathml import MathReader
 from sbml_dcme.network.expression import Expr, number, symbol, symbols
 
@@ -38,6 +46,7 @@ class _Reader:
         self.values: dict[str, float] = {}
         self.names: dict[str, str] = {}
         self.reactions: dict[str, Reaction] = {}
+        self.delays: dict[str, StoredDelay] = {}
         self.litres: dict[str, float] = {}
         self._refuse_algebraic_rules()
         self.rules = self._formulas("listOfRules", "variable", skipped="rateRule")
@@ -71,6 +80,7 @@ class _Reader:
             warnings=tuple(self.remarks.warnings),
             litres=self.litres,
             rate_rules=self.rate_rules,
+            delays=self.delays,
         )
         if description.has_draws:
             check_draws(description)
@@ -185,7 +195,10 @@ class _Reader:
             tuple(self._participant(reference, name, species) for reference in element.items(side))
             for side in ("listOfReactants", "listOfProducts")
         )
-        return Reaction(reactants, products, law, flag(element, "reversible", True))
+        reaction = Reaction(reactants, products, law, flag(element, "reversible", True))
+        reaction, delay = read_delay(element, name, reaction, species, local, self.remarks)
+        self.delays |= {name: delay} if delay else {}
+        return reaction
 
     def _participant(
         self, reference: Element, reaction: str, species: dict[str, Species]

@@ -24,6 +24,7 @@ from sbml_dcme.network.target import read_target
 from sbml_dcme.network.variation import cells_at, initial_counts
 from sbml_dcme.progress import showing, stage
 from sbml_dcme.simulation.runs import Runs, Simulator
+from sbml_dcme.simulation.waiting import UnderWay, nothing_under_way
 from sbml_dcme.statespace.events import starting_states
 
 _MIDDLE, _UNIT = 2.0**50, 2.0**-32
@@ -69,12 +70,13 @@ class CellSimulator(Simulator):
         seed: Any,
         max_firings: int,
         fineness: float | None = None,
+        under_way: UnderWay | None = None,
     ) -> Runs:
         if self._is_transparent:
-            return super().run(starts, times, seed, max_firings, fineness)
+            return super().run(starts, times, seed, max_firings, fineness, under_way)
         random, shown = np.random.default_rng(seed), len(self.median.species)
         counts, arrivals = np.tile(starts, (len(times), 1, 1)), np.empty(len(starts))
-        totals = np.zeros(3)
+        totals, left = np.zeros(3), nothing_under_way(len(starts))
         with (
             stage("Simulating", len(starts), "runs") as simulating,
             showing(False),
@@ -82,14 +84,16 @@ class CellSimulator(Simulator):
         ):
             for rows, network in self._cells(starts):
                 target = read_target(self._target_text, network) if self._target_text else None
-                limits = random.integers(2**62), max_firings, fineness
+                queues = None if under_way is None else under_way[rows]
+                limits = random.integers(2**62), max_firings, fineness, queues
                 own = Simulator(network, target).run(starts[rows, :shown], times, *limits)
                 counts[:, rows, :shown], arrivals[rows] = own.counts, own.arrivals
+                left[rows] = own.under_way
                 totals += own.firings, own.leapt, own.work + own.overhead + _WORK_PER_READING
                 simulating.advance(len(rows))
         for warning in caught[:1]:
             warn(str(warning), type(warning))
-        return Runs(counts, own.networks, int(totals[0]), totals[1], totals[2], 0.0, arrivals)
+        return Runs(counts, own.networks, int(totals[0]), totals[1], totals[2], 0.0, arrivals, left)
 
     def visible(self, runs: Runs) -> Runs:
         """The runs as those of the model itself."""
@@ -167,15 +171,11 @@ def _with_hidden(network: Network, values: dict[str, Expr]) -> Network:
             ),
         )
 
-    channels = (
-        replace(c, law=read(c.law), burst=c.burst and replace(c.burst, size=read(c.burst.size)))
-        for c in network.channels
-    )
     return replace(
         network,
         species=(*network.species, *(f"#{name}" for name in values)),
         initial=(*network.initial, *[0] * len(values)),
-        channels=tuple(channels),
+        channels=tuple(channel.rewritten(read) for channel in network.channels),
         other_species={name: read(one) for name, one in network.other_species.items()},
         definitions={name: read(one) for name, one in network.definitions.items()} | values,
         state_events=tuple(

@@ -15,6 +15,7 @@ from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.results.questions import Question
 from sbml_dcme.results.sample import Sample
 from sbml_dcme.simulation.runs import Simulator, TooManyFirings
+from sbml_dcme.statespace.events import starting_states
 
 _MOST_RUNS = 40_000
 _MOST_COUNTS = 3e7
@@ -24,6 +25,8 @@ _STEPS_PER_SPACING, _SPACINGS = 16, 256
 """The least resolution and the length of a run for a spectrum."""
 _MOST_POINTS = 1 << 16
 _SPECTRUM_RUNS = 8, 256
+_FRESH_START = 20
+"""The spacings in which a run forgets the initial state."""
 
 
 class Fluctuations:
@@ -84,6 +87,9 @@ class Fluctuations:
         random, simulator = np.random.default_rng([settings["seed"], 2]), Simulator(law.network)
         order, fineness = random.permutation(len(law.states)), settings["fineness"]
         states = law.states[np.resize(order, most)].astype(np.int64)
+        if law.network.delays:  # The samples lack what was under way, so these runs begin afresh.
+            states = starting_states(law.network, most, random)
+            times = times + _FRESH_START * settings["spacing"]
         steps = int(settings["budget"] / fewest / simulator.work_per_firing) + 1
         try:
             price = simulator.run(states[:1], times, random, steps, fineness).work

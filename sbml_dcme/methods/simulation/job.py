@@ -24,6 +24,7 @@ from sbml_dcme.methods.start import start_of
 from sbml_dcme.options import check_whole, random_numbers
 from sbml_dcme.progress import showing
 from sbml_dcme.simulation.runs import Runs, Simulator, TooManyFirings
+from sbml_dcme.simulation.waiting import UnderWay
 from sbml_dcme.statespace.events import starting_states
 
 WORK_PER_EFFORT = 7e10
@@ -101,12 +102,14 @@ class Job:
         fineness: float | None,
         allowance: float = math.inf,
         simulator: Simulator | None = None,
+        under_way: UnderWay | None = None,
     ) -> Runs:
         """New runs. One that takes more work than its `allowance` raises `TooManyFirings`."""
         simulator = simulator or self.simulator
         most = int(min(self.max_firings, max(1.0, allowance / simulator.work_per_firing)))
         try:
-            runs = simulator.run(starts, times, self.random.integers(2**62), most, fineness)
+            seed = self.random.integers(2**62)
+            runs = simulator.run(starts, times, seed, most, fineness, under_way)
         except TooManyFirings as error:
             self.work += min(allowance, error.needs)
             if most < self.max_firings:

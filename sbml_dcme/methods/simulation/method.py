@@ -36,6 +36,7 @@ class ExactRuns(Method):
     }
     default_tol = advised_tol = ROUGH
     draws_cells = True
+    follows_delays = True
     leaps = False
 
     def simulate(self, problem: Problem) -> Simulation:
@@ -121,4 +122,5 @@ class Leaps(ExactRuns):
     """Runs that take many frequent firings in one step."""
 
     description = "makes runs that leap over frequent firings, and measures the error of that"
+    follows_delays = False
     leaps = True

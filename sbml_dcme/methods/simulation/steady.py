@@ -27,6 +27,7 @@ from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.sample import Sample
 from sbml_dcme.results.steady_state import SteadyState
 from sbml_dcme.simulation.runs import Overflow
+from sbml_dcme.simulation.waiting import nothing_under_way
 
 _APPROACH, _SAMPLES = 16, 32
 """The spacings that a run is given to forget its start, on average, and its samples after that."""
@@ -68,14 +69,16 @@ def steady_state(job: Job) -> SteadyState:
 
         def draw(number: int, fineness: float | None) -> Sampled:
             states, before = job.starts(number), []
+            queues = nothing_under_way(number)
             for place, rows in enumerate(np.array_split(np.arange(number), min(number, _GROUPS))):
                 approach = (
                     spacing * _APPROACH * (0.75 + (place + job.random.random()) / _GROUPS / 2)
                 )
-                before.append(job.run(states[rows], np.array([approach]), fineness))
-                states[rows] = before[-1].counts[0]
+                end = np.array([approach])
+                before.append(job.run(states[rows], end, fineness, under_way=queues[rows]))
+                states[rows], queues[rows] = before[-1].counts[0], before[-1].under_way
             times = uneven_times(job.random, spacing, samples)
-            runs = job.visible(job.run(states, times, fineness))
+            runs = job.visible(job.run(states, times, fineness, under_way=queues))
             parts = [(one.firings, one.leapt, one.work) for one in (*before, runs)]
             firings, leapt, work = np.sum(parts, axis=0).tolist()
             whole = runs._replace(firings=int(firings), leapt=leapt, work=work)

@@ -1,7 +1,8 @@
 """How long runs must be to show a steady state, and whether they have mixed.
 
 The *spacing* is a time after which counts have lost most of their correlation. It is lengthened
-until a few runs show that, and then tested on long runs.
+until a few runs show that, and then tested on long runs. It is no shorter than the delays, since
+counts that look at rest say nothing of what is under way.
 
 Runs from one start can agree happily while they stay in one of several modes. So each long run is
 paired with a *displaced* one, which starts from the same state but first spends a while under rates
@@ -21,9 +22,11 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, collecting
 from sbml_dcme.methods.simulation.job import Job, Unaffordable
 from sbml_dcme.methods.simulation.sampling import USUAL, distance
+from sbml_dcme.network.delays import usual_memory
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.network import Network
-from sbml_dcme.simulation.runs import Simulator, TooManyFirings
+from sbml_dcme.simulation.runs import Runs, Simulator, TooManyFirings
+from sbml_dcme.simulation.waiting import UnderWay, nothing_under_way
 
 PAIRS = 12
 _SHORT, _LONG = 24, 160
@@ -70,10 +73,14 @@ def find_time_scale(job: Job, limit: float, test: bool = True) -> TimeScale:
     """Lengthen the spacing until the runs have mixed, or the job's work would pass the limit."""
     fineness, states = USUAL if job.leaps else None, job.starts(_SEARCH_RUNS)
     spacing, found = _GROWTH * first_firing(job), None
+    queues = nothing_under_way(_SEARCH_RUNS)
     try:
         while spacing < _LATEST:
             allowance = (limit - job.work) / _SEARCH_RUNS
-            runs = job.run(states, uneven_times(job.random, spacing, _SHORT), fineness, allowance)
+            spacing = max(spacing, usual_memory(job.network, states))
+            times = uneven_times(job.random, spacing, _SHORT)
+            runs = job.run(states, times, fineness, allowance, under_way=queues)
+            queues = runs.under_way
             states, work = runs.counts[-1].astype(np.int64), runs.work / (_SEARCH_RUNS * _SHORT)
             if _correlation(runs.counts) > _CORRELATED:
                 if found is None or found.still_moving:
@@ -84,7 +91,7 @@ def find_time_scale(job: Job, limit: float, test: bool = True) -> TimeScale:
                 break
             else:
                 found = TimeScale(spacing, work, math.nan)
-                found = TimeScale(spacing, work, _disagreement(job, states, spacing, limit))
+                found = TimeScale(spacing, work, _disagreement(job, states, queues, spacing, limit))
                 if not found.disagreement:
                     break
             if _GROWTH * runs.work > limit - job.work:
@@ -109,26 +116,30 @@ def _correlation(counts: NDArray[Any]) -> float:
     return float(np.abs(products[squares > 0] / squares[squares > 0]).max(initial=0))
 
 
-def _disagreement(job: Job, states: Integers, spacing: float, limit: float) -> float:
+def _disagreement(
+    job: Job, states: Integers, queues: UnderWay, spacing: float, limit: float
+) -> float:
     fineness, times = USUAL if job.leaps else None, uneven_times(job.random, spacing, _LONG)
-    starts = states[np.arange(PAIRS) % len(states)]
-    long = job.run(starts, times, fineness, (limit - job.work) / PAIRS)
+    rows, allowance = np.arange(PAIRS) % len(states), (limit - job.work) / PAIRS
+    long = job.run(states[rows], times, fineness, allowance, under_way=queues[rows])
     counts, allowance = long.counts, long.work / PAIRS
     halves = [distance(*np.split(counts[:, run], 2)) for run in range(PAIRS)]
     if max(halves) > _UNLIKE:
         return max(halves)
-    displaced = _displace(job, counts, _SHORT * spacing, allowance)
+    displaced, queues = _displace(job, long, _SHORT * spacing, allowance)
     allowance = max(2 * allowance, (limit - job.work) / 4)  # Only some will be in a busier mode.
-    others = job.run(displaced, times + _SHORT * spacing, fineness, allowance).counts
+    times = times + _SHORT * spacing
+    others = job.run(displaced, times, fineness, allowance, under_way=queues).counts
     largest = max(distance(counts[:, run], others[:, run]) for run in range(PAIRS))
     return largest if largest > _UNLIKE else 0.0
 
 
-def _displace(job: Job, counts: NDArray[Any], duration: float, allowance: float) -> Integers:
+def _displace(job: Job, long: Runs, duration: float, allowance: float) -> tuple[Integers, UnderWay]:
     """Where each run's last counts go under distorted rates. Half of the runs get the opposite.
 
     A channel too slow to turn its species over in that time is first sped up until it does.
     """
+    counts, queues = long.counts, long.under_way.copy()
     network, states = job.network, counts.reshape(-1, counts.shape[2])
     rates, moved = _mean_rates(network, states), network.changes != 0
     turnover = 3 + np.where(moved, states.mean(axis=0), 0).max(axis=1, initial=0)
@@ -143,11 +154,14 @@ def _displace(job: Job, counts: NDArray[Any], duration: float, allowance: float)
             # Counts may explode under these rates, and then a shorter time is tried.
             with suppress(Unaffordable, ModelError), collecting():
                 times, fineness = length * np.array([0.1, 0.3, 1.0]), 1.0 if job.leaps else None
-                path = job.run(ends[run : run + 1], times, fineness, allowance, simulator).counts
+                times = times[-1:] if network.delays else times  # Queues are known only at the end.
+                own = slice(run, run + 1)
+                moved_on = job.run(ends[own], times, fineness, allowance, simulator, queues[own])
+                path = moved_on.counts
                 if (near := np.flatnonzero(path.max(axis=(1, 2), initial=0) <= farthest)).size:
-                    ends[run] = path[near[-1], 0]
+                    ends[run], queues[own] = path[near[-1], 0], moved_on.under_way
                     break
-    return ends
+    return ends, queues
 
 
 def _mean_rates(network: Network, states: NDArray[Any]) -> Floats:

@@ -225,7 +225,7 @@ def advance(
                 end, most = (due, 4 * shortest) if arriving else (horizon, stretch)
                 paths.status[path] = RUNNING
                 limits = end, most_firings, largest_count, most
-                gillespie.advance(laws, exact_work, paths, visits, times, *limits)
+                gillespie.advance(None, laws, exact_work, paths, visits, times, *limits)
                 status = paths.status[path]
                 if end < horizon and status in (HORIZON, ABSORBED):
                     status, paths.time[path] = RUNNING, end

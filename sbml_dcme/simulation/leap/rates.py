@@ -18,8 +18,9 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.compiling import inlined, subroutine
 from sbml_dcme.machine import unshared
 from sbml_dcme.pointers import Pointer
-from sbml_dcme.simulation.gillespie import GOLDEN, run_instructions, uniform_at
+from sbml_dcme.simulation.gillespie import run_instructions
 from sbml_dcme.simulation.leap.flows import Flows
+from sbml_dcme.simulation.random_numbers import GOLDEN, uniform_at
 
 FEW = 3.0
 """Below this count, a law may mean nothing between whole numbers, and is read only at those."""

@@ -13,7 +13,6 @@ import math
 import numpy as np
 
 from sbml_dcme.compiling import inlined, subroutine
-from sbml_dcme.simulation.gillespie import burst_size
 from sbml_dcme.simulation.leap.control import UNLIKELY, is_read
 from sbml_dcme.simulation.leap.flows import Flows
 from sbml_dcme.simulation.leap.implicit import factorise, integrate, solve
@@ -26,6 +25,7 @@ from sbml_dcme.simulation.leap.rates import (
     rate_of,
     uniform,
 )
+from sbml_dcme.simulation.random_numbers import burst_size
 
 _MOST_REPAIRS = 10_000
 _UNFORESEEN_FIRINGS = 200
