@@ -19,7 +19,7 @@ from sbml_dcme.errors import ModelError, collecting
 from sbml_dcme.methods.approximate import ROUGH
 from sbml_dcme.methods.lna.count_laws import CountLaw
 from sbml_dcme.methods.lna.equations import Moments
-from sbml_dcme.methods.lna.rivals import Verdict
+from sbml_dcme.methods.lna.rivals import USE_RUNS, Verdict
 from sbml_dcme.methods.simulation.job import FEWEST_RUNS, WORK_PER_EFFORT, Job, Unaffordable
 from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.expression import ONE, ZERO, symbol
@@ -168,7 +168,7 @@ def _cause(found: _Difference, moments: Moments, runs: int, tol: float) -> str:
             f"Much of that may be the noise of the {runs:,} runs that checked it. Raise `effort`."
         )
     name = moments.network.label(moments.network.species[found.column])
-    return f"Linear noise differs from {runs:,} runs, most of all in {name}."
+    return f"Linear noise differs from {runs:,} runs, most of all in {name}. {USE_RUNS}"
 
 
 def _worst(found: Sequence[_Difference]) -> _Difference:

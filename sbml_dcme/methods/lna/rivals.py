@@ -22,9 +22,11 @@ _STARTS, _MOST_ROUNDS, _MOST_STEPS = 32, 200, 1000
 _DECADES = (-1.0, 4.0)
 """How far a start may exceed the counts at the fixed point, in powers of ten."""
 
+USE_RUNS = 'Use method="leap" instead.'
 FAR_OFF = 0.5
 """A rival that may cause this error leaves nothing else to look for."""
 
+_USE_TIME = "A time course shows how soon that matters."
 _SEARCH_WORK, _NEGLIGIBLE = 1e9, 1e-3
 _SLOW = 0.1
 """A leak fires less often than this per relaxation time, and is its square of the usual supply."""
@@ -78,14 +80,16 @@ def rival(found: LongRun, starts: Floats) -> Verdict:
         path = path_from(equations, start, steps)
         end = path.states[-1]
         if path.status == kernels.ESCAPED:
-            return Verdict(1.0, f"From {equations.describe(start)}, the counts grow without end.")
+            cause = f"From {equations.describe(start)}, the counts grow without end."
+            return Verdict(1.0, f"{cause} Linear noise shows the cells that do not. {_USE_TIME}")
         if path.status != kernels.AT_REST or (np.abs(known - end) < near).all(axis=1).any():
             continue
         known.append(end)
         if (point := FixedPoint(equations, end)).is_stable:
             cause = (
                 f"The rate equations also rest at {equations.describe(end)}, and linear noise "
-                "cannot tell what share of the cells is there."
+                "cannot tell what share of the cells is there. "
+                'Use method="coarse" for a few species, and method="leap" for more.'
             )
             verdict = max(verdict, Verdict(_distance(ours, point.moments()), cause))
     return verdict
@@ -122,7 +126,7 @@ def _extinction(found: LongRun, starts: Floats) -> Verdict:
         name = network.label(network.species[at_stake.argmax()])
         span = "a long time" if supply else "good"
         cause = f"{name} can die out for {span}. Linear noise shows the cells in which it has not."
-        verdict = max(verdict, Verdict(share * float(at_stake.max()), cause))
+        verdict = max(verdict, Verdict(share * float(at_stake.max()), f"{cause} {_USE_TIME}"))
     return verdict if verdict.estimate > _NEGLIGIBLE else Verdict()
 
 

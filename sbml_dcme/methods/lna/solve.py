@@ -36,7 +36,6 @@ _BURN_IN, _SAMPLES = 4, 24
 """A run settles for so many relaxation times, and is then sampled once in each of so many."""
 
 _STARTING_CELLS = 1 << 16
-_INSTEAD = 'method="simulation" and method="leap" do not linearise.'
 
 
 def steady_state(problem: Problem) -> SteadyState:
@@ -217,8 +216,7 @@ def forecast(problem: Problem) -> float:
 
 def _warn(problem: Problem, verdict: Verdict) -> None:
     cause = verdict.cause or "Linear noise has no more digits than that."
-    advises = verdict.cause and not cause.endswith("`effort`.")
-    warn_if_rough(problem, verdict.estimate, f"{cause} {_INSTEAD}" if advises else cause)
+    warn_if_rough(problem, verdict.estimate, cause)
 
 
 def _note(verdict: Verdict) -> str:

@@ -53,7 +53,7 @@ def shared_verdicts(points: Sequence[Callable[[], Problem]]) -> list[Verdict | N
             effort_of(problem)
         except DcmeError:
             continue
-        if network.state_events:
+        if network.state_events or network.variation:  # refused, or solved cell by cell
             continue
         sizes, own = np.log1p(found.moments.mean), (network.initial, network.changes.tobytes())
         if can_have_rivals(found) and (own != structure or abs(sizes - scale).max() > _NEW_STARTS):

@@ -171,8 +171,8 @@ def test_an_oscillator_is_refused_with_a_method_that_works():
 
 def test_what_cannot_be_checked_has_no_estimate():
     with pytest.warns(dcme.AccuracyWarning, match="could not be estimated"):
-        course = dcme.time_course(CYCLE, times=[5], method="lna", effort=1e-6)
-    assert math.isnan(course.at(5).error_estimate) and "unknown" in repr(course)
+        course = dcme.time_course(CYCLE, times=[30], method="lna", effort=1e-6)
+    assert math.isnan(course.at(30).error_estimate) and "unknown" in repr(course)
 
 
 def test_a_random_choice_in_an_event_is_refused():
