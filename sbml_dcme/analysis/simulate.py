@@ -27,9 +27,9 @@ def simulate(
 ) -> Simulation:
     """Independent exact runs of a model by Gillespie's method, with their statistical error.
 
+    The model, the times and the arguments that are not listed here are as for `time_course`.
+
     Args:
-        source, start, end, points, times, keep, initial_distribution, progress, options: as for
-            `time_course`.
         method: "leap" takes frequent firings in long steps, and measures the error of that.
         runs: the number of runs. Four times as many halve the error.
         seed: the same one gives the same runs, on any number of threads. By default one is drawn,

@@ -34,6 +34,8 @@ def sweep(
 ) -> pd.DataFrame:
     """Steady-state means at each point of a grid of parameter values.
 
+    Arguments that are not listed here are as for `steady_state`.
+
     Args:
         source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
             `Model`.
@@ -44,7 +46,6 @@ def sweep(
             expressions. By default each species, or none beside a `marginal`.
         marginal: a species, or a list of them, whose marginal to give at each point.
         executor: a `concurrent.futures` executor or a `dask.distributed.Client` to solve on.
-        tol, sizes, method, max_states, progress, options: as for `steady_state`.
 
     Returns:
         A row per point, in the grid's order: the parameters, the means, `error_estimate`,

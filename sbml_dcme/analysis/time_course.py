@@ -31,7 +31,9 @@ def time_course(
     Args:
         source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
             `Model`.
-        start, end, points: evenly spaced times to report. The model itself always starts at 0.
+        start: the first time to report. The model itself always starts at 0.
+        end: the last time to report.
+        points: the number of evenly spaced times to report.
         times: the times to report, in increasing order, in place of the three above.
         tol: the total variation distance allowed from the untruncated answer, at each time; 1e-9
             by default. Other methods have their own measure and default.

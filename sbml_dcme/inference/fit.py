@@ -52,6 +52,8 @@ def fit(
 ) -> Fit:
     """The values of some parameters under which the cells are most likely.
 
+    Arguments that are not listed here are as for `log_likelihood`.
+
     Args:
         source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
             `Model`.
@@ -63,8 +65,6 @@ def fit(
         starts: the number of local searches. All but the first start at random, from `seed`:
             between the bounds, or else within a factor of 10 of the first.
         executor: a `concurrent.futures` executor or a `dask.distributed.Client` for the starts.
-        observe, capture, preequilibrate, noise, weights, columns, time, tol, progress: as for
-            `log_likelihood`.
         max_states: by default 20 times the states of the start, and at least 200,000.
 
     Warnings name what the data do not determine, standard errors that mislead, a second maximum

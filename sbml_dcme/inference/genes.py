@@ -85,6 +85,8 @@ def fit_each(
 ) -> pd.DataFrame:
     """Maximum-likelihood estimates for each gene of a count matrix.
 
+    Arguments that are not listed here are as for `fit`.
+
     Args:
         source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
             `Model`.
@@ -100,8 +102,6 @@ def fit_each(
         goodness: whether to add the `p_value` of the fit. With several times or conditions it is
             the smallest of theirs, times their number.
         executor: a `concurrent.futures` executor or a `dask.distributed.Client` for the genes.
-        parameters, observe, capture, preequilibrate, noise, weights, columns, time, bounds, starts,
-            seed, tol, max_states, progress: as for `fit`.
 
     Returns:
         A row per gene: the estimates, `log_likelihood`, `cells`, `converged`, `ridge`, `failure`

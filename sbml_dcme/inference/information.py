@@ -45,13 +45,14 @@ def fisher_information(
 ) -> pd.DataFrame:
     """What one cell tells of some parameters: the expected Fisher information.
 
+    Arguments that are not listed here are as for `log_likelihood`.
+
     Args:
         source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
             `Model`.
         parameters: their names, or a mapping from names to the values at which to ask.
         measured: the species or expressions that are counted together in each cell.
         times: the times of snapshots. By default the cell is at steady state.
-        capture, preequilibrate, tol, max_states, progress: as for `log_likelihood`.
 
     Returns:
         A square table by parameter or, with `times`, one such block for each, indexed by `time` and

@@ -83,7 +83,8 @@ def log_likelihood(
         time: the column of the times, or None to take all cells as at steady state.
         tol: the error allowed per cell. Snapshots are allowed 100 times that. The total is at most
             500,000 times `tol`.
-        max_states, progress: as for `steady_state`.
+        max_states: the most states to use; by default, what fits in memory.
+        progress: whether to show long work; by default, at a terminal or in a notebook.
 
     Returns:
         A float, whose attribute `error` is an estimate of its error, and whose `info` names the

@@ -73,7 +73,10 @@ class Inquiry(Protocol):
 
 
 class Fit(Result):
-    """The `estimate` and `standard_error` of each of the `parameters`, and the `model` with them.
+    """A model that was fitted to cells.
+
+    `parameters` has the `estimate` and `standard_error` of each free parameter, and `model` is the
+    model with those estimates in it.
 
     Standard errors and the `covariance` come from the expected Fisher information. `converged` says
     whether the search reached a maximum of the `log_likelihood`, or the top of a ridge. `info` has
