@@ -7,10 +7,11 @@ from importlib.util import find_spec
 
 import pytest
 
+import sbml_dcme as dcme
+from docs.pages import DOCS, PAGES, examples_of
 from tests.cases import ROOT
 from tests.conformance.public import PUBLIC
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUOTED = re.compile(r"^(?:print\((.*)\)|([\w.]+))  # (\d[\d.e-]*)(?:[:;].*)?$", re.MULTILINE)
 
 
@@ -22,8 +23,7 @@ def as_assertion(match):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
-    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    script = QUOTED.sub(as_assertion, "\n".join(blocks))
+    script = QUOTED.sub(as_assertion, "\n".join(code for code, _ in examples_of(page)))
     if "mpi4py" in script and not find_spec("mpi4py"):
         pytest.skip("needs the mpi extra; .ci/mpi runs it")
     for name in re.findall(r"BIOMD\d+\.xml", script):
@@ -47,3 +47,13 @@ def test_links(page):
             headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
             anchors = [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
             assert section in anchors
+
+
+def test_every_picture_comes_from_an_example():
+    drawn = {path for page in PAGES for example in examples_of(page) for path in example.pictures}
+    assert drawn == set((DOCS / "figures").iterdir())
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: sbml_dcme\.(\w+)", (DOCS / "reference.md").read_text("utf-8"), re.M)
+    assert sorted([*listed, "__version__"]) == sorted(dcme.__all__)
