@@ -1,9 +1,11 @@
 """Hands a problem to a method, and advises other methods where that one fails."""
 
+import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 from sbml_dcme.errors import (
@@ -27,6 +29,9 @@ from sbml_dcme.version import __version__
 _ADVISED_COST = 4.0
 """A method is advised if it is forecast to take no more than some minutes."""
 
+_MOST_ADVISED = 2
+"""Each forecast can take a second, and a refusal should come soon."""
+
 _DEFINING = ("initial_distribution", "preequilibrate", "period", "sampling")
 """Options that are part of the question, which advice may not leave out."""
 
@@ -40,22 +45,27 @@ def solve(task: str, name: Any, progress: bool | None, pose: Callable[[], Proble
 
 def answer(method: Method, problem: Problem) -> Any:
     """The result of a method, or its refusal with the other methods that would do."""
-    check_options(method, problem.task, problem.options)
-    problem = as_asked(method, problem)
-    began = time.perf_counter()
     try:
-        if problem.network.delays and not method.follows_delays:
-            instead = [] if _other_methods(method, problem) else [USE_RUNS]
-            problem.network.refuse_delays(f'method="{method.name}"', *instead)
-        for obstacle in method.obstacles(problem):
-            raise UnsuitableError(f'method="{method.name}" cannot follow {obstacle}.')
-        result = for_all_cells(method, problem)
+        return attempt(method, problem)
     except (StateSpaceTooLargeError, ConvergenceError, UnsuitableError) as refusal:
         # What is known to work comes before what needs the user's thought.
         remedies = [one for one in refusal.remedies if _suits(one, problem.task)]
-        remedies += _other_methods(method, problem)
+        remedies += islice(_other_methods(method, problem), _MOST_ADVISED)
         refusal.remedies = sorted(remedies, key=lambda remedy: remedy.options is None)
         raise
+
+
+def attempt(method: Method, problem: Problem) -> Any:
+    """The result of a method, or its own refusal."""
+    check_options(method, problem.task, problem.options)
+    problem = as_asked(method, problem)
+    began = time.perf_counter()
+    if problem.network.delays and not method.follows_delays:
+        has_other = any(adapted(other, problem) for other in methods_for(problem.task))
+        problem.network.refuse_delays(f'method="{method.name}"', *[USE_RUNS] * (not has_other))
+    if reason := unsuited(method, problem):
+        raise UnsuitableError(reason)
+    result = for_all_cells(method, problem)
     about = {"method": method.name, "seconds": time.perf_counter() - began, "version": __version__}
     if hasattr(result, "info"):
         result.info.update(about | result.info)
@@ -88,14 +98,29 @@ def check_options(method: Method, task: str, options: Iterable[str]) -> None:
 
 def adapted(method: Method, problem: Problem) -> Problem | None:
     """Another method's problem, less the options that this one lacks; None if it cannot do it."""
-    if problem.network.delays and not method.follows_delays:
+    if unsuited(method, problem):
         return None
     taken = method.options.get(problem.task, ())
-    if any(option in problem.options and option not in taken for option in _DEFINING):
-        return None
     options = {name: value for name, value in problem.options.items() if name in taken}
-    problem = as_asked(method, replace(problem, options=options, hint=None, memory=None))
-    return None if method.obstacles(problem) else problem
+    return as_asked(method, replace(problem, options=options, hint=None, memory=None))
+
+
+def unsuited(method: Method, problem: Problem) -> str:
+    """Why a method cannot do a problem at any cost; empty if it can."""
+    for option in _DEFINING:
+        if option in problem.options and option not in method.options.get(problem.task, ()):
+            return f'method="{method.name}" does not take `{option}`.'
+    delays = ["a delay"] if problem.network.delays and not method.follows_delays else []
+    for obstacle in delays + method.obstacles(problem):
+        return f'method="{method.name}" cannot follow {obstacle}.'
+    return ""
+
+
+def forecast(method: Method, problem: Problem) -> float:
+    """The `cost` of an `adapted` problem, found in silence."""
+    with suppress(DcmeError), collecting(), showing(False):
+        return cost_for_all_cells(method, problem)
+    return math.inf
 
 
 def _suits(remedy: Remedy, task: str) -> bool:
@@ -104,8 +129,7 @@ def _suits(remedy: Remedy, task: str) -> bool:
     return name is None or any(method.name == name for method in methods_for(task))
 
 
-def _other_methods(failed: Method, problem: Problem) -> list[Remedy]:
-    remedies = []
+def _other_methods(failed: Method, problem: Problem) -> Iterator[Remedy]:
     for method in methods_for(problem.task):
         if method is failed or (theirs := adapted(method, problem)) is None:
             continue
@@ -116,8 +140,6 @@ def _other_methods(failed: Method, problem: Problem) -> list[Remedy]:
             theirs, call = replace(theirs, asked_tol=tol, tol=tol), f"{call} with tol={tol:g}"
         if without := " or ".join(f"`{name}`" for name in options if name != "tol"):
             call += f" and without {without}"
-        with suppress(DcmeError), collecting(), showing(False):
-            if problem.network.delays or cost_for_all_cells(method, theirs) <= _ADVISED_COST:
-                text = f"Try {call}, which {method.description}."
-                remedies.append(Remedy(text, {"method": method.name, **options}))
-    return remedies
+        if problem.network.delays or forecast(method, theirs) <= _ADVISED_COST:
+            text = f"Try {call}, which {method.description}."
+            yield Remedy(text, {"method": method.name, **options})

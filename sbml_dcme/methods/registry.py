@@ -13,6 +13,7 @@ METHODS = {
     "auto": "sbml_dcme.methods.listed.method:Listing",
     "direct": "sbml_dcme.methods.listed.method:WithSolver",
     "multilevel": "sbml_dcme.methods.listed.method:WithSolver",
+    "best": "sbml_dcme.methods.best:Best",
     "petsc": "sbml_dcme.methods.cluster.method:Cluster",
     "tensor": "sbml_dcme.methods.tensor.method:Tensor",
     "coarse": "sbml_dcme.methods.coarse.method:CoarseLattice",

@@ -3,8 +3,7 @@
 Unlike the paths that only explore, a run that cannot go on is an error. Runs are exact unless they
 are given the *fineness* of their leaps; see `leap/control.py`.
 
-Their *work* is counted, not timed, so that whatever is decided from it repeats with the seed. A
-unit takes about a nanosecond on one core.
+Their *work* is counted in the units of `sbml_dcme/work.py`.
 """
 
 import math
@@ -45,6 +44,7 @@ from sbml_dcme.statespace.events import cascade, counts_after
 from sbml_dcme.statespace.special import check_rates
 from sbml_dcme.statespace.timeline import epochs
 from sbml_dcme.statespace.transitions import warn_of_starved_channel
+from sbml_dcme.work import spend
 
 _LARGEST_COUNT = 2.0**52
 _BATCHES, _BATCHES_WITH_EVENTS = 128, 8
@@ -198,6 +198,7 @@ class Simulator:
         firings, leapt, work, rounds = totals.tolist()
         work += _WORK_PER_COUNT * counts.size
         overhead = _WORK_PER_ROUND * rounds
+        spend(work + overhead)
         return Runs(counts, networks, int(firings), leapt, work, overhead, arrivals, left)
 
     def _stretches(self, times: Floats) -> Iterator[_Stretch]:

@@ -47,8 +47,7 @@ class Capacity:
     def limits_by_cause(self, transitions_per_state: float) -> dict[str, float]:
         packing = self.rules.packing
         counts = len(packing.limits) * (packing.count_type.itemsize + 4) + 24 * packing.words
-        each = _BYTES_PER_STATE + counts + _BYTES_PER_TRANSITION * transitions_per_state
-        fitting = min(self.memory / each, _LARGEST_INDEX / max(4, transitions_per_state))
+        fitting = fitting_states(self.memory, counts, transitions_per_state)
         return {
             "the limit set by `max_states`": self.max_states or math.inf,
             f"all that fit in {self.memory / 1e9:.2f} GB of memory": fitting,
@@ -76,6 +75,12 @@ class Capacity:
         error = StateSpaceTooLargeError(message, remedies=remedies)
         error.limit = limit
         return error
+
+
+def fitting_states(memory: float, bytes_of_counts: int, transitions_per_state: float) -> float:
+    """How many states can be solved in so many bytes."""
+    each = _BYTES_PER_STATE + bytes_of_counts + _BYTES_PER_TRANSITION * transitions_per_state
+    return min(memory / each, _LARGEST_INDEX / max(4, transitions_per_state))
 
 
 def most_states(rules: Rules) -> float:

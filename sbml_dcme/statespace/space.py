@@ -27,8 +27,10 @@ from sbml_dcme.statespace.packing import comparable, sort_keys
 from sbml_dcme.statespace.rules import Rules, weighted_counts, without_time
 from sbml_dcme.statespace.search import Search
 from sbml_dcme.statespace.special import special_firings
+from sbml_dcme.work import spend
 
 NEGATIVE, OUTSIDE, UNLISTED = -1, -2, -3
+_WORK_PER_STATE = 1000
 _ROWS_AT_ONCE = 1 << 16
 
 
@@ -192,6 +194,7 @@ def enumerate_states(
                 settled = search.head
             capacity.check(search.count, search.followed / search.head)
             listing.advance(search.head - head)
+            spend(_WORK_PER_STATE * (search.head - head))
     return StateSpace(rules, sort_keys(search.keys), origins, search.followed)
 
 

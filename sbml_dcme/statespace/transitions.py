@@ -24,7 +24,9 @@ from sbml_dcme.statespace.program import BLOCK, Program
 from sbml_dcme.statespace.rules import Rules
 from sbml_dcme.statespace.space import StateSpace
 from sbml_dcme.statespace.special import Firings, special_firings
+from sbml_dcme.work import spend
 
+_WORK_PER_JUMP = 100
 _FIRINGS_AT_ONCE = 1 << 18
 
 
@@ -174,6 +176,7 @@ def ordinary_rates(
             arrays = cursors, starts[1:][rows], columns, rates, special[rows], missing[rows]
             used = kernels.fill_rows(*laws, registers, sources[rows], keys, arrays, used)
             computing.advance(len(sources[rows]))
+            spend(_WORK_PER_JUMP * len(sources[rows]) * jumps)
     matrix = sparse.csr_array((rates[:used], columns[:used], starts), (len(sources), len(keys)))
     matrix.has_canonical_format = True
     return matrix, np.flatnonzero(special), missing

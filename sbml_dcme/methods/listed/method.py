@@ -25,10 +25,12 @@ class WithSolver(Method):
     has_flux = True
 
     def steady_state(self, problem: Problem) -> SteadyState:
+        from sbml_dcme.methods.listed.forecast import unless_hopeless
         from sbml_dcme.methods.listed.steady.problem import pose
         from sbml_dcme.methods.listed.steady.sweeping import solve_from
 
-        return solve_from(pose(problem, self.name), problem.hint)
+        with unless_hopeless(problem):
+            return solve_from(pose(problem, self.name), problem.hint)
 
     def hints(self, points: Sequence[Callable[[], Problem]]) -> Iterable[Any]:
         from sbml_dcme.methods.listed.steady.sweeping import shared_sizes
@@ -71,8 +73,10 @@ class Listing(WithSolver):
 
     def time_course(self, problem: Problem) -> TimeCourse:
         from sbml_dcme.methods.listed.course.course import solve_course
+        from sbml_dcme.methods.listed.forecast import unless_hopeless
 
-        return solve_course(problem)
+        with unless_hopeless(problem):
+            return solve_course(problem)
 
     def first_passage(self, problem: Problem) -> FirstPassage:
         from sbml_dcme.methods.listed.passage.result import solve_passage

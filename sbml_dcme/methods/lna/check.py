@@ -20,12 +20,13 @@ from sbml_dcme.methods.approximate import ROUGH
 from sbml_dcme.methods.lna.count_laws import CountLaw
 from sbml_dcme.methods.lna.equations import Moments
 from sbml_dcme.methods.lna.rivals import USE_RUNS, Verdict
-from sbml_dcme.methods.simulation.job import FEWEST_RUNS, WORK_PER_EFFORT, Job, Unaffordable
+from sbml_dcme.methods.simulation.job import FEWEST_RUNS, Job, Unaffordable
 from sbml_dcme.network.algebra import linear_terms
 from sbml_dcme.network.expression import ONE, ZERO, symbol
 from sbml_dcme.network.network import Network
 from sbml_dcme.progress import showing, stage
 from sbml_dcme.simulation.runs import Runs
+from sbml_dcme.work import WORK_PER_EFFORT
 
 _ERRORS, _UNSEEN = 2.6, 4.6
 """The margin is so many standard errors, plus so many runs for an outcome that none has met."""

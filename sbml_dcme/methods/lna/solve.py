@@ -20,7 +20,7 @@ from sbml_dcme.methods.lna.representation import TwoMoments
 from sbml_dcme.methods.lna.rivals import FAR_OFF, Verdict, rival, scattered_starts
 from sbml_dcme.methods.lna.steady import LongRun, equations_of, long_run, settling_time
 from sbml_dcme.methods.problem import Problem
-from sbml_dcme.methods.simulation.job import WORK_PER_EFFORT, Job, Unaffordable
+from sbml_dcme.methods.simulation.job import Job, Unaffordable
 from sbml_dcme.methods.start import Start, start_of
 from sbml_dcme.network.network import Network
 from sbml_dcme.network.reduction import bearing_on
@@ -31,6 +31,7 @@ from sbml_dcme.results.time_course import TimeCourse
 from sbml_dcme.simulation.runs import Runs, Simulator
 from sbml_dcme.statespace.timeline import epochs
 from sbml_dcme.truncation.first_sizes import rough_numerics
+from sbml_dcme.work import WORK_PER_EFFORT
 
 _BURN_IN, _SAMPLES = 4, 24
 """A run settles for so many relaxation times, and is then sampled once in each of so many."""

@@ -26,9 +26,7 @@ from sbml_dcme.progress import showing
 from sbml_dcme.simulation.runs import Runs, Simulator, TooManyFirings
 from sbml_dcme.simulation.waiting import UnderWay
 from sbml_dcme.statespace.events import starting_states
-
-WORK_PER_EFFORT = 7e10
-"""Half a minute on two cores, in the units of `simulation/runs.py`."""
+from sbml_dcme.work import WORK_PER_EFFORT
 
 FEWEST_RUNS = 30
 """Fewer tell next to nothing of a distribution, so an effort that allows no more is refused."""

@@ -70,10 +70,11 @@ class ExactRuns(Method):
     def cost(self, problem: Problem) -> float:
         """From a few short runs, with a seed of their own if the problem has none."""
         from sbml_dcme.methods.simulation.course import plan_course
-        from sbml_dcme.methods.simulation.job import WORK_PER_EFFORT, Unaffordable
+        from sbml_dcme.methods.simulation.job import Unaffordable
         from sbml_dcme.methods.simulation.passage import passage_cost
         from sbml_dcme.methods.simulation.sampling import plan
         from sbml_dcme.methods.simulation.steady import steady_cost
+        from sbml_dcme.work import WORK_PER_EFFORT
 
         problem = replace(problem, options={"seed": 0, **problem.options}, asked_tol=problem.tol)
         with collecting(), showing(False):

@@ -16,7 +16,7 @@ from sbml_dcme.errors import ModelError, Remedy, collecting
 from sbml_dcme.methods.approximate import ROUGH, warn_if_rough
 from sbml_dcme.methods.problem import Problem, timed_part
 from sbml_dcme.methods.simulation.cells import CellSimulator
-from sbml_dcme.methods.simulation.job import WORK_PER_EFFORT, Job, Unaffordable
+from sbml_dcme.methods.simulation.job import Job, Unaffordable
 from sbml_dcme.methods.simulation.sampling import (
     COMFORTABLE,
     USUAL,
@@ -35,6 +35,7 @@ from sbml_dcme.progress import showing
 from sbml_dcme.results.confidence import estimated_mean, mean_and_sd
 from sbml_dcme.results.first_passage import FirstPassage
 from sbml_dcme.simulation.runs import Overflow, Simulator, TooManyFirings
+from sbml_dcme.work import WORK_PER_EFFORT
 
 _PILOT_RUNS = 16
 _GROWTH = 4.0

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from sbml_dcme.errors import ConvergenceError, NoSteadyStateError, Remedy, collecting
 from sbml_dcme.methods.approximate import warn_if_rough
 from sbml_dcme.methods.simulation.dynamics import Fluctuations
-from sbml_dcme.methods.simulation.job import FEWEST_RUNS, WORK_PER_EFFORT, Job
+from sbml_dcme.methods.simulation.job import FEWEST_RUNS, Job
 from sbml_dcme.methods.simulation.sampling import Plan, Sampled, discrepancy, plan, sample
 from sbml_dcme.methods.simulation.time_scales import (
     TimeScale,
@@ -28,6 +28,7 @@ from sbml_dcme.results.sample import Sample
 from sbml_dcme.results.steady_state import SteadyState
 from sbml_dcme.simulation.runs import Overflow
 from sbml_dcme.simulation.waiting import nothing_under_way
+from sbml_dcme.work import WORK_PER_EFFORT
 
 _APPROACH, _SAMPLES = 16, 32
 """The spacings that a run is given to forget its start, on average, and its samples after that."""

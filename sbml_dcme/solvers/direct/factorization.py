@@ -17,6 +17,7 @@ from sbml_dcme.solvers.direct.dense import PANEL, Block, add_product, clear, eli
 from sbml_dcme.solvers.direct.fronts import Fronts
 from sbml_dcme.solvers.direct.native import flush_denormals, restore_denormals, serial_blas
 from sbml_dcme.solvers.direct.plan import Plan
+from sbml_dcme.work import spend
 
 _LARGEST_PRODUCT = 2e9
 _LEAST_ROWS = 128
@@ -36,6 +37,7 @@ class Jumps(NamedTuple):
 
 def factorize(plan: Plan, jumps: Jumps) -> np.ndarray:
     """The factors of all fronts, in the number type of the jumps."""
+    spend(plan.work.sum() / 15)
     with serial_blas() as blas, stage("Eliminating states", plan.work.sum(), "flops") as progress:
         elimination = _Elimination(plan, jumps, blas, progress)
         for work in in_threads(elimination.do_task, plan.tasks):

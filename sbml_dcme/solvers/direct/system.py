@@ -17,6 +17,7 @@ from sbml_dcme.solvers.direct.cost import require_memory
 from sbml_dcme.solvers.direct.factorization import Jumps, factorize
 from sbml_dcme.solvers.direct.plan import Plan, make_plan
 from sbml_dcme.solvers.direct.substitution import substitute
+from sbml_dcme.work import spend
 
 _ACCURACY = 1e-10
 _NEGLIGIBLE = 1e-280
@@ -72,6 +73,7 @@ class DirectSystem:
         vectors[:, self._stops] = 0
         if not vectors.any():
             return np.zeros(np.shape(b)), None
+        spend(len(vectors) * (80 * vectors.shape[1] + self.plan.fronts.offsets[-1]))
         with np.errstate(all="ignore"):
             values = None if self.extended else self._in_doubles(vectors, left, scale)
             if values is not None:

@@ -19,6 +19,7 @@ from sbml_dcme.solvers.multilevel.levels import USE_DIRECT, Level
 from sbml_dcme.solvers.multilevel.mixing import Mixer
 from sbml_dcme.solvers.multilevel.smoothing import Smoother
 from sbml_dcme.solvers.multilevel.threads import Threads
+from sbml_dcme.work import spend
 
 TOTAL = 1e180
 FLOOR = 1e-200
@@ -36,6 +37,7 @@ _RATE_WINDOW = 6
 _SLOWEST_RATE = 0.999
 _PATIENCE = 60  # cycles in which the change must halve
 _MOST_CYCLES = 2000
+_WORK_PER_EDGE = 30  # in one cycle
 
 
 class Iteration:
@@ -104,6 +106,7 @@ class Iteration:
         with stage("Solving", unit="cycles") as bar:
             for count in range(1, _MOST_CYCLES + 1):
                 self.x[:] = before
+                spend(_WORK_PER_EDGE * len(level.graph.sources))
                 level.cycle(self.x)
                 mixer = mixer or Mixer(len(before), level.threads)
                 change = mixer.record(before, self.x, TOTAL / self.x.sum())

@@ -23,6 +23,7 @@ from scipy import sparse
 from sbml_dcme.arrays import Floats
 from sbml_dcme.solvers.tensor.local import MOST_ITERATIONS, Piece, Stages, correction
 from sbml_dcme.solvers.tensor.train import Operator, Train, rows_of
+from sbml_dcme.work import spend
 
 _POWER = 0.2
 _SMALLEST_MARGINAL = 1e-16
@@ -53,6 +54,7 @@ class Budget:
     def spend(self, operations: float) -> None:
         """Raises once nothing is left."""
         self.left -= operations
+        spend(operations / 10)
         if self.left < 0:
             raise RanksExhausted
 

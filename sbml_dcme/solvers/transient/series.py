@@ -20,6 +20,7 @@ from sbml_dcme.arrays import Floats
 from sbml_dcme.machine import in_threads, thread_count
 from sbml_dcme.solvers.transient import kernels
 from sbml_dcme.solvers.transient.chain import EPSILON, Inflows
+from sbml_dcme.work import spend
 
 WORK_PER_CALL = 30_000_000
 _CALL_OVERHEAD = 15_000
@@ -147,3 +148,4 @@ class _Series:
         self.norms[self.done + 1 : self.done + 1 + count] = sum(parts)
         self.done += count
         self.work += count * self._term_work + _CALL_OVERHEAD
+        spend(count * self._term_work + _CALL_OVERHEAD)

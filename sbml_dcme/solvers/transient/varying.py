@@ -22,6 +22,7 @@ from sbml_dcme.solvers.transient.implicit import Elimination
 from sbml_dcme.solvers.transient.polynomial_rates import Polynomials, VaryingRates
 from sbml_dcme.solvers.transient.series import WORK_PER_CALL, Sum, mass_defect
 from sbml_dcme.solvers.transient.stepper import CHEAP_WORK, Stepper
+from sbml_dcme.work import spend
 
 _HIGHEST_DEGREE = 14
 _MOST_JUMPS = 400
@@ -201,6 +202,7 @@ def _power_series(
         new = norms[done + 1 : done + 1 + count]
         kernels.add_varying_terms(*arguments, flux, done, new)
         done += len(new)
+        spend(len(new) * work)
         growth = decay * norms[: done + 1].sum() / size
         if not growth < 30:
             break

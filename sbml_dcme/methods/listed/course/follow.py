@@ -34,12 +34,14 @@ from sbml_dcme.statespace.transitions import assemble, warn_of_starved_channels
 from sbml_dcme.truncation.limits import WITHOUT_SIZES, Limits
 from sbml_dcme.truncation.states import sink_rates
 from sbml_dcme.truncation.tracking import Tracking
+from sbml_dcme.work import spend
 
 _LEAK_SHARE = 0.6
 _JUMPS_PER_LISTING = 500
 """Listing states costs about as much as following so many jumps."""
 
 _RECOVERY = 1.2
+_WORK_PER_STEP, _WORK_PER_STATE = 2e6, 200
 _REMEMBERED = 4
 _ROUGH_BOX = 10_000
 
@@ -212,6 +214,7 @@ class Follower:
         self._rounding += step.rounding
         self._budget.steps += 1
         self.record.work += len(self._probabilities)
+        spend(_WORK_PER_STEP + _WORK_PER_STATE * len(self._probabilities))
         self.record.steps[step.method] += 1
 
     def _moment(self, piece: Piece, time: float, probabilities: Floats, sinks: Floats) -> Moment:
