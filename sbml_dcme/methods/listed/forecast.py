@@ -38,7 +38,7 @@ _VARYING = 0.01
 _PATIENCE = 1.5e9
 """The work after which a listing is asked whether it can succeed. Asking takes about as long."""
 _RUNS, _EFFORT = 200, 0.05
-_SHORTER = (1, 30, 1000)
+_SHORTER = (1, 30, 1e3, 1e6)
 """Where runs to the end cost too much, those that are so many times shorter are tried."""
 _WIDEST = 6
 """A core of fifty runs tells the spread in no more directions than this."""
@@ -89,7 +89,8 @@ def _from_paths(problem: Problem) -> tuple[float, float]:
     visited = np.vstack([paths.final, paths.states])
     is_switch = np.ptp(visited, axis=0) <= 1
     settings = len(np.unique(visited * is_switch, axis=0))
-    return settings * _volume(visited * ~is_switch, problem.tol), float(paths.firings.mean())
+    at_once = paths.final if problem.task == "time_course" else visited
+    return settings * _volume(at_once * ~is_switch, problem.tol), float(paths.firings.mean())
 
 
 def _samples(problem: Problem) -> list[NDArray[Any]]:
