@@ -35,6 +35,11 @@ def values_before(model: Model, given: Any, names: Network) -> dict[str, Expr] |
         )
     known = list(model.parameters.index)
     ids = parameter_names(model, [find_id(name, known, names.names) or name for name in given])
+    if read := sorted(symbols(*network_of(model).variation.draws.values()).intersection(ids)):
+        raise ModelError(
+            f"`preequilibrate` sets {listing(read)}, which a draw reads. A cell draws only once, "
+            "so change a factor that multiplies the drawn value instead."
+        )
     formulas = (constant_formula(value, names, "preequilibrate") for value in given.values())
     return dict(zip(ids, formulas, strict=True))
 

@@ -106,7 +106,7 @@ class Condition:
         own = {name: value for name, value in settings.items() if name in model.parameters}
         self.settings, self.end = dict(settings), end
         with collecting() as caught:
-            self._model, self._before = load(model, parameters=own), before
+            self.model, self._before = load(model, parameters=own), before
         for warning in caught:
             # That is no fault here: under a dose of 0, nothing need happen in the initial state.
             if not isinstance(warning, OneStateWarning):
@@ -124,6 +124,27 @@ class Condition:
         schedule = self._read(free)
         return schedule, {**schedule.network.parameters, **self.settings, **free}
 
+    def model_at(self, free: Values) -> Model:
+        """The model at these values. It has given its warnings when it was first read."""
+        known = self.model.parameters
+        with collecting():
+            return load(self.model, parameters={k: v for k, v in free.items() if k in known})
+
+    def for_model(self, model: Model, initial: Values, free: Values) -> "Condition":
+        """The same condition for another model, with these initial counts."""
+        with collecting():
+            return Condition(
+                load(model, initial=initial), self.settings, free, self._before, self.end
+            )
+
+    @cached_property
+    def acting(self) -> set[str]:
+        """The names that the laws or the events read, and those that are opaque."""
+        events = (epoch.event for epoch in self._schedule.epochs if epoch.event)
+        formulas = [formula for event in events for _, formula in event.assignments]
+        formulas += [law for laws in self._schedule.by_channel for law in laws]
+        return {*symbols(*formulas), *self.opaque}
+
     def _hides(self, free: Values, names: Sequence[str]) -> bool:
         """Whether a change of these parameters changes more than their values in the laws."""
 
@@ -135,9 +156,8 @@ class Condition:
         return bool(names) and form(self._read({**free, **moved})) != form(self._schedule)
 
     def _read(self, free: Values) -> Schedule:
-        known = self._model.parameters
-        with collecting():  # the model has given its warnings when it was first read
-            model = load(self._model, parameters={k: v for k, v in free.items() if k in known})
+        with collecting():
+            model = self.model_at(free)
             network = network_of(model)
             if self.end is None:
                 return Schedule(network, _steady_laws(network), ())

@@ -7,9 +7,10 @@ the outcome, the measured columns are independent, each with a readout of its ow
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse, special
 
 from sbml_dcme.arrays import Floats, Integers, distinct_rows
@@ -20,12 +21,13 @@ from sbml_dcme.inference.experiment import Group
 from sbml_dcme.inference.readouts import CountReadout, IntensityReadout, Readout, alike_cells
 from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, symbol, symbols
-from sbml_dcme.statespace.space import StateSpace
+from sbml_dcme.network.network import Network
 
 SMALLEST = 1e-280
 """A probability below this is too near underflow to be trusted as a float."""
 
 _STEP = 1e-7
+_HIGHEST_FLOOR = 600.0
 _MOST_ENTRIES = 1 << 27
 _MOST_BINS = 1 << 17
 """Of all intensities and counts of a tally together."""
@@ -64,13 +66,23 @@ class Tally(NamedTuple):
     size: int
 
 
+class States(Protocol):
+    """Rows of counts of a network."""
+
+    @property
+    def network(self) -> Network: ...
+
+    @property
+    def states(self) -> NDArray[Any]: ...
+
+
 class Outcomes:
     """The distinct outcomes that the states of a chain show, as rows of `counts`."""
 
-    def __init__(self, space: StateSpace, formulas: tuple[Expr, ...]) -> None:
+    def __init__(self, space: States, formulas: tuple[Expr, ...]) -> None:
         self.space, self.formulas = space, formulas
         columns = [evaluate_on_states(one, space.network.species, space.states) for one in formulas]
-        shown = np.array(columns).reshape(len(formulas), len(space)).T
+        shown = np.array(columns).reshape(len(formulas), len(space.states)).T
         first, self.of_states = distinct_rows(shown.round(9))
         self.counts = shown[first].round(9)
         self.highest = self.counts.max(axis=0)
@@ -139,6 +151,8 @@ class Detector:
         if group.weights is None:
             return self._survey(totals)
         chances = self._of_cells(totals)
+        if group.floors is not None:
+            chances = chances + np.exp(np.minimum(group.floors - self._scales, _HIGHEST_FLOOR))
         # A coarse implicit step can leave a tail negative; its size still guides the next mesh.
         sizes = np.where(np.abs(chances) < SMALLEST, np.inf, np.abs(chances))
         pulls = group.weights / sizes
@@ -150,6 +164,14 @@ class Detector:
         # Counts under one readout exclude each other: their chances sum to 1 at most.
         leverage = pulls.sum() if group.values or group.intensities else pulls.max()
         return Sight(logs, chances, weights[self.outcomes.of_states], float(leverage))
+
+    def bare_logs(self, probabilities: Floats) -> Floats:
+        """The cells' log-probabilities without any floor."""
+        if self.group.weights is None:
+            return np.zeros(0)
+        with np.errstate(divide="ignore"):
+            chances = self._of_cells(self.outcomes.sum(probabilities))
+            return np.log(np.maximum(chances, 0)) + self._scales
 
     def _survey(self, totals: Floats) -> Sight:
         """Without cells, what has to be right is the mean and the variance of each count."""

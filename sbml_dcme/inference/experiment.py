@@ -20,9 +20,9 @@ from sbml_dcme.importer.model import Model, load, network_of
 from sbml_dcme.importer.parameters import made_independent, parameter_names
 from sbml_dcme.importer.rest import constant_formula, values_before
 from sbml_dcme.importer.roles import Roles
-from sbml_dcme.importer.variation import only_for_one_cell
 from sbml_dcme.inference.cells import Cells, Layout, read_cells
 from sbml_dcme.inference.conditions import Condition
+from sbml_dcme.inference.drawn import check_fittable, check_measurable, check_not_drawn
 from sbml_dcme.inference.headings import TIME
 from sbml_dcme.inference.noise import Intensity, background_of, intensity_of, laws_of
 from sbml_dcme.inference.patience import foresee_conditions
@@ -45,6 +45,7 @@ class Group:
     Each counted column has a label, a formula, a capture and a background. For each distinct cell,
     `readings` has the `intensities`, and `values` the columns that capture and noise read. Each row
     stands for `repeats` cells. A group with no `weights` asks only for the distribution.
+    `floors` has the logarithm of what is added to each distinct cell's probability in a mixture.
     """
 
     time: float
@@ -60,6 +61,13 @@ class Group:
     backgrounds: tuple[Expr, ...]
     intensities: tuple[Intensity, ...]
     readings: Floats
+    floors: Floats | None = None
+
+    @property
+    def detection(self) -> tuple[Expr, ...]:
+        """The formulas of the captures and the noise."""
+        laws = (formula for one in self.intensities for formula in (one.mean, one.sd))
+        return (*self.captures, *self.backgrounds, *laws)
 
     @property
     def size(self) -> int:
@@ -122,8 +130,6 @@ class Experiment:
     """
 
     def __init__(self, model: Model, cells: Cells, design: Design, parameters: Any = ()) -> None:
-        if network_of(model).variation:
-            raise only_for_one_cell(network_of(model), "A likelihood")
         self.model, self.start = _started(model, parameters, design, cells)
         given = {name: column for name, column in cells.values.items() if name not in self.start}
         unused = (*cells.unused, *(name for name in cells.values if name in self.start))
@@ -142,6 +148,8 @@ class Experiment:
         self.backgrounds, self.intensities = self._noise(design)
         laws = [formula for one in self.intensities for formula in (one.mean, one.sd)]
         detection = symbols(*self.captures, *self.backgrounds, *laws)
+        check_measurable(network, detection | symbols(*self._formulas))
+        check_fittable(network, self.names)
         self._hold_initial_counts(detection | symbols(*(before or {}).values()))
         self._check_captures()
         # A column that only capture and noise read leaves the model as it is.
@@ -401,6 +409,7 @@ def _started(
             remedies=[Remedy(f"To fit it all the same, give it a start, as in {name}=0.5.")],
         )
     names = parameter_names(model, [name for name, _ in pairs if name not in list(own)])
+    check_not_drawn(network, names)
     model = load(model, parameters={k: v for k, v in pairs if v is not None and k not in own})
     model = made_independent(model, [*names, *(name for name in cells.values if name in known)])
     values = {**network_of(model).parameters, **own}

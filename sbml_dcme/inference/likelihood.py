@@ -23,13 +23,14 @@ from sbml_dcme.errors import (
     warn,
 )
 from sbml_dcme.executors import thread_memory
-from sbml_dcme.importer.model import load
+from sbml_dcme.importer.model import load, network_of
 from sbml_dcme.inference.conditions import Values
 from sbml_dcme.inference.experiment import Design, Experiment
 from sbml_dcme.inference.linear.choice import linear_parts
 from sbml_dcme.inference.linear.solution import LinearSolution
 from sbml_dcme.inference.linear.structure import UnsuitedError
 from sbml_dcme.inference.listed_part import ListedPart
+from sbml_dcme.inference.mixture import MixedPart, MixedSolution, least_aim
 from sbml_dcme.inference.patience import watched
 from sbml_dcme.inference.solution import Solution
 from sbml_dcme.inference.states import Chains
@@ -43,7 +44,7 @@ _NEAR_UNDERFLOW = -600.0
 
 _NOTICEABLE, _USUAL_SURPRISE = 1e-5, 8
 
-Solutions = Sequence[Solution | LinearSolution]
+Solutions = Sequence[Solution | LinearSolution | MixedSolution]
 
 
 def log_likelihood(
@@ -142,7 +143,7 @@ class Evaluation:
     @property
     def method(self) -> str:
         """The way in which it was solved."""
-        return "listed" if isinstance(self.solutions[0], Solution) else "generating function"
+        return "generating function" if isinstance(self.solutions[0], LinearSolution) else "listed"
 
 
 class Likelihood:
@@ -158,11 +159,17 @@ class Likelihood:
         self.is_steady, self.size = experiment.cells.times is None, experiment.size
         self.aim = tol * min(self.size * (1 if self.is_steady else _STEPPING_SLACK), _MOST_SLACK)
         self.evaluations = 0
-        self._linear, self._may_turn_back = linear_parts(experiment, chains.max_states), False
+        network = network_of(experiment.model)
+        self._differ, self.aim = bool(network.variation), max(self.aim, least_aim(network))
+        self._linear = [] if self._differ else linear_parts(experiment, chains.max_states)
+        self._may_turn_back = False
 
     @cached_property
-    def _listed(self) -> list[ListedPart]:
-        return [ListedPart(*pair, self.chains) for pair in self.experiment.divided() if pair[1]]
+    def _listed(self) -> list[Any]:
+        # A column may give a value to what the cells would otherwise draw.
+        pairs = [pair for pair in self.experiment.divided() if pair[1]]
+        differ = any(network_of(condition.model).variation for condition, _ in pairs)
+        return [(MixedPart if differ else ListedPart)(*pair, self.chains) for pair in pairs]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Likelihood, (self.experiment, self.tol, self.chains)
@@ -171,7 +178,8 @@ class Likelihood:
         """Start from the chains and meshes of another likelihood of the same snapshots."""
         if other is None or self.is_steady or other.chains.may_hide_modes or other.chains.warnings:
             return
-        if not (self._linear or other._linear) and self._signature() == other._signature():
+        is_plain = not (self._linear or other._linear or self._differ or other._differ)
+        if is_plain and self._signature() == other._signature():
             for part, earlier in zip(self._listed, other._listed, strict=True):
                 part.take_over(earlier)
 
@@ -294,6 +302,13 @@ class Likelihood:
         for message, category in self.chains.warnings.items():
             warn(message, category)
         if math.isfinite(found.value) and not found.error <= max(2 * self.aim, _NOTICEABLE):
+            mixed = [one.mixing_error for one in found.solutions if isinstance(one, MixedSolution)]
+            if sum(mixed) > found.error / 2:
+                return warn(
+                    f"The log-likelihood may be off by {found.error:.1g}, since it sums over only "
+                    "so many values of the draws. Use fewer draws, or narrower ones.",
+                    AccuracyWarning,
+                )
             rarest = self.experiment.cells.describe(int(self.cell_logs(found).argmin()))
             warn(
                 f"The log-likelihood may be off by {found.error:.1g}. The rarest cell, whose "

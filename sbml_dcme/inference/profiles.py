@@ -58,7 +58,8 @@ class Quantity:
     def __init__(self, experiment: Experiment, text: Any, option: str) -> None:
         self.names = names = experiment.names
         formula = symbol(text) if text in names else experiment.formula(text, option)
-        if varying := symbols(formula) & experiment.cells.values.keys():
+        varying = symbols(formula) & network_of(experiment.model).variation.differing
+        if varying := varying | symbols(formula) & experiment.cells.values.keys():
             raise ModelError(f"{text!r} reads {listing(varying)}, which differs between the cells.")
         fixed = {k: v for k, v in network_of(experiment.model).parameters.items() if k not in names}
         self._formula = formula = bound(formula, fixed)

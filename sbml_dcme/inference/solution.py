@@ -120,6 +120,11 @@ class Solution:
         """The size of the state space."""
         return len(self.setup.chain)
 
+    @property
+    def bare_logs(self) -> list[Floats]:
+        """The `logs` without the floors that a mixture adds."""
+        return list(map(Detector.bare_logs, self.setup.detectors, self.vectors))
+
     def means(self) -> list[Floats]:
         """For each group, the mean count that is seen in each column."""
         return list(map(Detector.means, self.setup.detectors, self.vectors))
@@ -214,9 +219,7 @@ class Solution:
     def scores(self, names: Sequence[str], rough: bool = False) -> tuple[Floats, Floats]:
         """The weights of the distinct cells, and the derivatives of their logs (rows)."""
         if self._state_logs is None:
-            parts = zip(
-                self.setup.detectors, self._sights, self._changes(names, rough), strict=True
-            )
+            parts = zip(self.setup.detectors, self._sights, self.changes(names, rough), strict=True)
             scores = np.vstack([one.scores(sight, changes) for one, sight, changes in parts])
         else:
             logs = [
@@ -228,7 +231,7 @@ class Solution:
 
     def tallies(self, names: Sequence[str]) -> list[list[Tally]]:
         """For each group, the distribution of what is seen, with its derivatives."""
-        parts = zip(self.setup.detectors, self.vectors, self._changes(names), strict=True)
+        parts = zip(self.setup.detectors, self.vectors, self.changes(names), strict=True)
         for detector in self.setup.detectors:
             detector.set_captures(self.values)
         return [one.tallies(vector, changes, self.values, names) for one, vector, changes in parts]
@@ -239,7 +242,7 @@ class Solution:
         parts = zip(self.setup.detectors, self._sights, self.vectors, strict=True)
         return [one.capture_scores(sight, at, self.values, names) for one, sight, at in parts]
 
-    def _changes(self, names: Sequence[str], rough: bool = False) -> list[Floats]:
+    def changes(self, names: Sequence[str], rough: bool = False) -> list[Floats]:
         """For each group, the derivatives of the states' probabilities."""
         changes = np.full((len(self.vectors), len(self.setup.chain), len(names)), math.nan)
         if self.rest and not self.course:

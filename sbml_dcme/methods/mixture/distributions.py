@@ -14,8 +14,8 @@ from scipy import sparse
 
 from sbml_dcme.arrays import Floats, Integers, distinct_rows
 from sbml_dcme.errors import AccuracyWarning, listing, warn
-from sbml_dcme.methods.mixture.population import Population, Solved
-from sbml_dcme.methods.mixture.quadrature import Distance
+from sbml_dcme.methods.mixture.population import Population
+from sbml_dcme.methods.mixture.quadrature import Distance, Solved
 from sbml_dcme.network.expression import symbol
 from sbml_dcme.network.network import Network
 from sbml_dcme.results.accuracy import Accuracy

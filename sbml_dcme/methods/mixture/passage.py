@@ -15,8 +15,8 @@ import pandas as pd
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import collecting
-from sbml_dcme.methods.mixture.population import Population, Solved
-from sbml_dcme.methods.mixture.quadrature import Distance
+from sbml_dcme.methods.mixture.population import Population
+from sbml_dcme.methods.mixture.quadrature import Distance, Solved
 from sbml_dcme.network.draws import LAWS
 from sbml_dcme.network.expression import symbols
 from sbml_dcme.network.parser import parse

@@ -5,11 +5,10 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sbml_dcme.arrays import Floats
 from sbml_dcme.errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -26,11 +25,14 @@ from sbml_dcme.importer.model import network_of, one_cell
 from sbml_dcme.methods.approximate import effort_of
 from sbml_dcme.methods.contract import Method
 from sbml_dcme.methods.mixture.quadrature import (
+    RARE_RADIUS,
     Cells,
     Distance,
     Rule,
+    Solved,
     TooManyCells,
     continuous_draws,
+    settle,
 )
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.network.reduction import bearing_on
@@ -45,33 +47,12 @@ _MOST_CELLS_PER_EFFORT = 160
 _LEAST_COST = 1e-3
 _GROWTH = 4
 """About so many times the cells of the first rule are solved in the end."""
-_RARE_RADIUS = 3.0
-"""A cell beyond it that cannot be solved is left out, with all that are as rare."""
 _FEW_STATES, _MOST_GROWTH = 200_000, 30
-"""Such a cell may have these states, or so many times those of the commonest cell."""
+"""A rare cell may have these states, or so many times those of the commonest cell."""
 _LOOSEST, _SLACK = 1e-4, 0.02
 """A cell whose density is below this share of the peak's gets a looser `tol`, up to that."""
 
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(e[-+]?\d+)?")
-
-
-class Solved(NamedTuple):
-    """The `parts` that were taken from the results of some `cells`, and the rule's own `error`."""
-
-    rule: Rule
-    cells: Cells
-    parts: list[Any]
-    error: Any
-
-    @property
-    def weights(self) -> Floats:
-        """They sum to 1."""
-        return self.cells.shares()
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether each cell stands only for itself, so that a proved error stays one."""
-        return not (self.rule.samples or continuous_draws(self.rule.network))
 
 
 class Population:
@@ -90,18 +71,19 @@ class Population:
             self.tol = max(self.tol, _TOL_OF_TWO)
         self._first, count = Rule.first(network, self.tol), math.inf
         with suppress(TooManyCells):
-            count = math.inf if self._first.samples else len(self._cells(self._first).weights)
+            count = math.inf if self._first.samples else len(self._first.cells().weights)
         if count > self._most:
             self._first, self.tol = self._first.sampled(), asked or max(self.tol, _TOL_IF_SAMPLED)
-            count = len(self._cells(self._first).weights)
+            count = len(self._first.cells().weights)
         self.expected = int(min(self._most, count * (_GROWTH if self._is_refined else 1)))
         self._results: dict[tuple[float, ...], tuple[Any, list[Warning]]] = {}
+        self._caught: dict[tuple[float, ...], list[Warning]] = {}
         self._memory: dict[Any, Any] | None = None
         self._shortfall, self._states = "", 0
 
     def cost(self) -> float:
         """As for `Method.cost`, from that of the commonest cell."""
-        commonest = self._posed(self._cells(self._first).values(0), 0.0, True)
+        commonest = self._posed(self._first.cells().values(0), 0.0, True)
         return self.expected * max(_LEAST_COST, self.method.cost(commonest))
 
     @property
@@ -118,36 +100,23 @@ class Population:
 
         `is_bounded` is as for `Rule.judged`; rare cells then also need less accuracy.
         """
-        rule, aim, self._shortfall = self._first, self.tol / (4 if self._has_effort else 2), ""
-        taken: dict[tuple[float, ...], tuple[Any, list[Warning]]] = {}
-        self._memory = {}
+        aim, self._shortfall, self._memory = self.tol / (4 if self._has_effort else 2), "", {}
+        self._caught.clear()
         with stage("Solving cells", unit="cells") as solving, showing(False):
-            cells = self._cells(rule)
-            while True:
-                for cell, key in enumerate(cells.keys):
-                    if key not in taken:
-                        if not (found := self._part(cells, cell, take, is_bounded)):
-                            radius = float(cells.radii[cell]) - 1e-6
-                            rule = replace(rule, radius=radius, farthest=radius)
-                            cells = self._cells(rule)
-                            break
-                        taken[key] = found
-                        solving.advance()
-                parts = [taken[key][0] for key in cells.keys]
-                error, finer = rule.judged(cells, compare(parts), is_bounded)
-                if not np.max(error) > aim or finer == rule:
-                    break
-                if len((more := self._cells(finer)).weights) > self._most:
-                    break
-                rule, cells = finer, more
-        self._memory, self._caught = None, [taken[key][1] for key in cells.keys]
-        return Solved(rule, cells, parts, error)
+
+            def solve(cells: Cells, cell: int) -> Any:
+                solving.advance()
+                return self._part(cells, cell, take, is_bounded)
+
+            solved = settle(self._first, solve, compare, aim, self._most, is_bounded)
+        self._memory = None
+        return solved
 
     def issue_warnings(self, solved: Solved, error: float) -> None:
         """Warn once of each kind of thing that enough cells met, and of an error above `tol`."""
         kinds: dict[str, tuple[Warning, int, set[int]]] = {}
-        for cell, caught in enumerate(self._caught):
-            for one in caught:
+        for cell, key in enumerate(solved.cells.keys):
+            for one in self._caught[key]:
                 kinds.setdefault(_NUMBER.sub("", str(one)), (one, cell, set()))[2].add(cell)
         is_met = error <= self.tol
         for first, cell, cells in kinds.values():
@@ -180,13 +149,8 @@ class Population:
         )
         return f"It comes from solving only {len(solved.parts):,} different cells. {more}."
 
-    def _cells(self, rule: Rule) -> Cells:
-        return rule.cells(self.problem.network.parameters)
-
-    def _part(
-        self, cells: Cells, cell: int, take: Callable[[Any], Any], is_bounded: bool
-    ) -> tuple[Any, list[Warning]] | None:
-        """What is taken from a cell, and its warnings; None if a rare cell cannot be solved."""
+    def _part(self, cells: Cells, cell: int, take: Callable[[Any], Any], is_bounded: bool) -> Any:
+        """What is taken from a cell; None if a rare cell cannot be solved."""
         radius, key = float(cells.radii[cell]), tuple(cells.points[cell].tolist())
         try:
             with collecting() as caught:
@@ -194,13 +158,15 @@ class Population:
                 result = result or self._result(cells.values(cell), radius, is_bounded)
                 if "period" in self.problem.options:  # each phase will be asked of the same cells
                     self._results[key] = result, [*earlier, *caught]
-                return take(result), [*earlier, *caught]
+                part = take(result)
+            self._caught[key] = [*earlier, *caught]
+            return part
         except DcmeError as error:
             error.reason = f"In cells with {described(cells.drawn, cell)}: {error.reason}"
             if isinstance(error, StateSpaceTooLargeError):
                 error.best = None
             hard = StateSpaceTooLargeError | ConvergenceError | UnsuitableError | NoSteadyStateError
-            if radius < _RARE_RADIUS or not isinstance(error, hard):
+            if radius < RARE_RADIUS or not isinstance(error, hard):
                 raise
             self._shortfall = f"The rarest cells are left out. {error.reason}"
             if isinstance(error, NoSteadyStateError):
@@ -225,7 +191,7 @@ class Population:
                 "Other species bear on those in `keep` than in the median cell.",
                 remedies=[Remedy("Solve for all species.", {"keep": None})],
             )
-        if radius > _RARE_RADIUS and "max_states" in self.method.options.get(problem.task, ()):
+        if radius > RARE_RADIUS and "max_states" in self.method.options.get(problem.task, ()):
             options.setdefault("max_states", max(_FEW_STATES, _MOST_GROWTH * self._states))
         if self._has_effort:
             options["effort"] = effort_of(problem) / self.expected

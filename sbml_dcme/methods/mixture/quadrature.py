@@ -10,7 +10,7 @@ scrambled Sobol sequence.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -28,6 +28,9 @@ Distance = Callable[[Floats, Floats], Any]
 
 MOST_SUMMED = 2
 """More continuous draws than this are sampled."""
+
+RARE_RADIUS = 3.0
+"""A cell beyond it that cannot be solved is left out, with all that are as rare."""
 
 _STEP = 1.5
 _SHIFT = 0.125
@@ -102,8 +105,9 @@ class Rule:
         """The first rule that samples every draw."""
         return replace(self, samples=_FIRST_SAMPLES, lists_discrete=False)
 
-    def cells(self, parameters: Values) -> Cells:
-        """The cells at some values of the parameters, the likeliest first."""
+    def cells(self) -> Cells:
+        """The cells to solve, the likeliest first."""
+        parameters = self.network.parameters
         draws, scores = self.network.variation.draws, self._sampled_scores()
         origins, left_out = np.arange(len(scores)), 0.0
         points, places = np.zeros((len(scores), 0)), np.zeros((len(scores), 0), np.int64)
@@ -139,12 +143,12 @@ class Rule:
         radii = np.sqrt(squares[order])
         return Cells(drawn, points[order], places[order], weights[order], radii, left_out)
 
-    def moved(self, cells: Cells, parameters: Values) -> tuple[dict[str, Floats], Floats]:
-        """What the same cells draw under other parameters, and the discrete part of each weight."""
+    def moved(self, cells: Cells) -> tuple[dict[str, Floats], Floats]:
+        """What another rule's cells draw in this network, and the discrete part of each weight."""
         drawn: dict[str, Floats] = {}
         chances, draws = np.ones(len(cells.weights)), self.network.variation.draws
         for (name, draw), point in zip(draws.items(), cells.points.T, strict=True):
-            values = {**parameters, **drawn}
+            values = {**self.network.parameters, **drawn}
             if draw.op in LAWS and self.lists_discrete:
                 chances = chances * LAWS[draw.op].chances(point, *arguments(name, draw, values))
                 drawn[name] = point
@@ -220,6 +224,56 @@ class Rule:
             raise TooManyCells(f"{name} can take too many values to solve for each of them.")
         sizes, given = low[:, None] + np.arange(width), arguments(name, draw, values)
         return sizes, LAWS[draw.op].chances(sizes, *(one[:, None] for one in given))
+
+
+class Solved(NamedTuple):
+    """The `parts` that were taken from the results of some `cells`, and the rule's own `error`."""
+
+    rule: Rule
+    cells: Cells
+    parts: list[Any]
+    error: Any
+
+    @property
+    def weights(self) -> Floats:
+        """They sum to 1."""
+        return self.cells.shares()
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether each cell stands only for itself, so that a proved error stays one."""
+        return not (self.rule.samples or continuous_draws(self.rule.network))
+
+
+def settle(
+    rule: Rule,
+    solve: Callable[[Cells, int], Any],
+    compare: Callable[[Sequence[Any]], Distance],
+    aim: float,
+    most: int,
+    is_bounded: bool,
+) -> Solved:
+    """Refine a rule until its error meets the aim, or it would need more cells than `most`.
+
+    `solve` gives a cell's part, or None to leave out all cells that are as rare. `compare` gives
+    the distance between mixtures of some parts, and `is_bounded` is as for `Rule.judged`.
+    """
+    known: dict[tuple[float, ...], Any] = {}
+    cells = rule.cells()
+    while True:
+        for cell, key in enumerate(cells.keys):
+            if key not in known:
+                known[key] = solve(cells, cell)
+            if known[key] is None:
+                radius = float(cells.radii[cell]) - 1e-6
+                rule = replace(rule, radius=radius, farthest=radius)
+                cells = rule.cells()
+                break
+        parts = [known[key] for key in cells.keys]
+        error, finer = rule.judged(cells, compare(parts), is_bounded)
+        if not np.max(error) > aim or finer == rule or len((more := finer.cells()).weights) > most:
+            return Solved(rule, cells, parts, error)
+        rule, cells = finer, more
 
 
 def continuous_draws(network: Network) -> list[int]:

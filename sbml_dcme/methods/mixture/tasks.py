@@ -5,6 +5,7 @@ from typing import Any
 
 from sbml_dcme.errors import ModelWarning, warn
 from sbml_dcme.importer.model import network_of
+from sbml_dcme.importer.rest import values_before
 from sbml_dcme.importer.variation import only_for_one_cell
 from sbml_dcme.methods.contract import Method
 from sbml_dcme.methods.mixture import distributions, passage
@@ -25,6 +26,9 @@ _TASKS = {
 def for_all_cells(method: Method, problem: Problem) -> Any:
     """A method's result. If the cells differ, it is the mixture of its results for some of them."""
     if problem.network.variation:
+        values_before(
+            problem.model, problem.options.get("preequilibrate"), network_of(problem.model)
+        )
         _warn_of_lost_draws(problem)
     if method.draws_cells or not problem.network.variation:
         return made_from(getattr(method, problem.task)(problem), problem.model, problem.tol)
