@@ -6,6 +6,8 @@ border, so no pulse hides within a step. Between borders the steps follow a dens
 what stability asks, what the variation of the rates asks, and what the errors of earlier passes
 have taught. That last one is kept from one evaluation to the next, and moves with the switches
 when the parameters move them.
+
+Interval arithmetic finds narrow pulses, at eight counts of the species that the rate reads.
 """
 
 from collections.abc import Mapping

@@ -3,6 +3,8 @@
 Exits are blocked, or redirected. The *exposure* of a cell is the expected number of exits met since
 the chain was last at its reference state, given that it now shows that cell's counts. It estimates
 the relative error of the cell's probability, and each exit has a part in it.
+
+No probability is too small, unless the chain is too large to eliminate.
 """
 
 import math

@@ -3,6 +3,9 @@
 Firings out of the chain end a path. So no probability is overrated, and none is too low by more
 than what has been *lost* until then. The way back, the adjoint, gives the part of each step in the
 error of the log-likelihood, and the derivative by every parameter for the price of one more pass.
+
+Only a parameter that sets the time of an event takes differences instead. The steps are Runge-Kutta
+steps of order 4, implicit if the chain is stiff, and reach probabilities of 1e-280.
 """
 
 import math

@@ -6,6 +6,12 @@ the boundary probability of the truncated network. Left whole, the upper chain's
 probability beyond the size.
 
 Where all jumps are multiples of one *stride*, the chains visit only the levels a stride apart.
+
+With jumps of several molecules, the boundary is every level within one jump of the size, and its
+lower bound is 0. Interval arithmetic covers the levels above those that are evaluated.
+
+Nothing is proved with events, bursts or laws in time, or beyond about 500,000 levels, and fewer in
+a complex model.
 """
 
 from dataclasses import dataclass

@@ -4,6 +4,11 @@ A closed moiety is a minimal set of weights that every channel and event conserv
 are in none are *unbounded*, and MEGs must cover them. A MEG is conserved by the *conversions*, the
 channels that both use up and make something. Where conversions gain or lose mass, some are set
 aside like syntheses and degradations: reversible ones and those of few molecules go last.
+
+The weights are exact integers that depend only on the stoichiometry and the events. A conversion
+that would need a weight above `_HEAVIEST_IN_MEG` has its two sides in separate MEGs. An event that
+sets a count opens its moiety, unless its assignments cancel term by term. Of very many moieties, a
+few that cover all the species are listed.
 """
 
 from collections import defaultdict

@@ -1,4 +1,8 @@
-"""The sizes that the a priori chains call for."""
+"""The sizes that the a priori chains call for.
+
+The MEGs share `tol` equally. A proved size comes from the upper chain's tail, or from a cap that
+the laws never pass.
+"""
 
 from collections.abc import Callable
 

@@ -2,6 +2,8 @@
 
 The direct solver is exact, and its further solves are nearly free. So it is preferred wherever it
 fits in memory and is quick, or not much slower.
+
+It also takes over where the multilevel solver fails. Passage times choose in the same way.
 """
 
 import math

@@ -3,6 +3,13 @@
 A *mode* is here a stable fixed point, or the top of a cycle. Each MEG's level there is taken as
 negative binomial, with the mean of the rate equations and the variance of their linear noise. That
 law has the skew of bursts. All of this is an estimate, which a solve must confirm.
+
+A slow promoter is also tried held in each of its states. For a MEG that grows without end, the size
+is only a starting value.
+
+The estimate is needed because a chain can be far too cautious. In the example `gene_expression` it
+assumes 35 mRNAs at all times, and asks for 3,900 proteins where 1,800 are enough. A steady state
+starts from sizes for a thousandth of `tol`, which leaves room for its error bound.
 """
 
 import math

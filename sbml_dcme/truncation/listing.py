@@ -3,6 +3,12 @@
 A box of MEG sizes is listed while it is cheap. Otherwise the states follow the probability:
 simulated paths seed a ragged set, and each new set drops the states that carry no flow and adds
 those into which the most flows.
+
+A box is used if every MEG has a given size, and else up to `cheap_boxes` states. It grows by the
+decay of each MEG's tail, which also gives its estimated error. A ragged set takes over beyond that,
+and where a box makes the chain stick in a corner. Its estimated error is the flow through its exits
+times the time to forget one. It reports its highest levels as its sizes, and given sizes block its
+firings too.
 """
 
 import math

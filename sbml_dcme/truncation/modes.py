@@ -4,6 +4,10 @@ A *steered* path fires only what the network can fire, but nearly always towards
 reaches far and rare states quickly. From its end an ordinary path goes on. One that neither comes
 back nor is heading back has found a mode. These paths feel the noise that the rate equations miss;
 the rate equations add goals that are too far, or too slow, for a path to find by itself.
+
+The goals are zero, high counts and the far fixed points of the rate equations. A mode that is found
+is listed together with the way to it. The search can miss a trap that needs an exact combination of
+far counts, or one beyond `_FAR` molecules that the rate equations do not show.
 """
 
 import math

@@ -4,6 +4,13 @@ A solve is accepted when its error is proved to meet `tol`, or when its estimate
 finds no further mode. Once the estimate is met, a stricter figure such as a bound is *pursued*
 while that is affordable. A round *stalls* if it does not halve the error: the mass then escapes,
 lies in a far mode, or sticks in a corner of a box.
+
+A bound is pursued up to `max_states`, or else `_STATES_FOR_PROOF`, and after that the estimate
+decides. If a ragged set has no proof and a box of up to `_BOX_FOR_PROOF` states has, the box is
+solved.
+
+The search is refused at `max_states`, or as soon as more states are forecast than fit in memory.
+The forecast comes from the fall of the error, or from how seldom simulated paths meet.
 """
 
 import math

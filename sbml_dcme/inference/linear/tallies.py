@@ -2,6 +2,9 @@
 
 The box grows until next to no probability lies beyond it. If it would get too large, all that lies
 beyond counts as one outcome, which can only lower the information.
+
+Cells of nearly the same size share one distribution. For a very wide one the standard errors are
+right to about 1%, and a warning says when it is too wide even for that.
 """
 
 import math

@@ -2,6 +2,8 @@
 
 A model is *absorbed* when it enters a closed class: a set of states that it never leaves, such as
 extinction. Given that this has not yet happened, its distribution tends to a limit.
+
+Boxes are kept to more states than for a steady state, since a rare death needs the whole way there.
 """
 
 import math

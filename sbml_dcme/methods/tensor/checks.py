@@ -10,6 +10,9 @@ the initial state. That fails with several closed classes, deep modes and unboun
 
 What is slow need not be a count. It may be anything that the frequent reactions conserve, such as a
 parity or the difference of two counts, or a pattern that repeats along one count.
+
+The scattered paths start at up to `_FARTHEST` times the usual counts, and at most 20,000 molecules
+from the initial ones. A mode whose basin none of them meets stays unseen.
 """
 
 import math

@@ -4,6 +4,9 @@ Each is solved at ever smaller *thresholds* for the singular values, and so at e
 The error of a solution is estimated as the rate of blocked firings times the time that they act,
 plus the larger of its imbalance (see `checks.py`) and its distance from the solution before,
 or a third of that for a time course.
+
+The blocked firings show too few counts, the distance shows too low a rank, and the imbalance shows
+correlations that every rank misses. A few thousand exact paths catch gross errors.
 """
 
 import math

@@ -4,6 +4,8 @@ A small residual r = p Q says little: on a metastable chain any weighting of the
 if h bounds the mean time from each state to one *reference* state, the chain has one closed class
 and p is within sum(|r| h) of its distribution in total variation. So a second solve looks for h,
 and a product with the matrix verifies it. Without a verified h there is no answer.
+
+Where that bound is above a tenth of `tol`, further corrections give an estimate of the error.
 """
 
 import math

@@ -1,4 +1,10 @@
-"""From a passage on listed states to its `FirstPassage`."""
+"""From a passage on listed states to its `FirstPassage`.
+
+Species that cannot affect the target are left out, unless `sizes` is given, and the target's states
+become absorbing. States are added until the exits are negligible, also when they are weighted by
+time. An escape that more states do not reduce is final only if it runs away along every route out
+of the states (see `runaway.py`).
+"""
 
 import math
 from functools import partial

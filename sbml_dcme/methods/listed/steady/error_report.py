@@ -1,4 +1,9 @@
-"""The error report of a finished solve, and the warning when it misses `tol`."""
+"""The error report of a finished solve, and the warning when it misses `tol`.
+
+With given sizes and no proof, any doubt leads to a second solve on at most `_SECOND_OPINION_STATES`
+chosen states, which measures the distance. A MEG's `tail_estimate` continues its marginal as a
+geometric series or, where that flattens, as a power.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,12 @@
-"""The steady state on enough states: to meet `tol`, or for a further quantity that needs more."""
+"""The steady state on enough states: to meet `tol`, or for a further quantity that needs more.
+
+There is no steady state if some difference of counts is proved to be a random walk. Nor is there
+one if probability keeps piling up at the exits, paths from there keep rising, and neither the rate
+equations nor an event stops them.
+
+Where the states run out, the largest box that fits is returned if it meets `tol` by its tails, with
+a warning if it may cut a rare path.
+"""
 
 import math
 from collections.abc import Callable, Sequence

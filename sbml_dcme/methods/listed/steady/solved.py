@@ -1,4 +1,9 @@
-"""One steady-state solve on a truncation, and what it says about its own error."""
+"""One steady-state solve on a truncation, and what it says about its own error.
+
+A small flow through the exits says nothing of a second mode beyond them. So without a proof, that
+flow times the longest time to forget an exit must be below `tol`. This catches a cut through the
+rare path between two modes.
+"""
 
 from __future__ import annotations
 

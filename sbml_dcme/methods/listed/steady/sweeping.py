@@ -2,6 +2,9 @@
 
 Where the sizes that a separate call would start from are alike at both ends of a run of points, all
 its points start from the larger, so they can share one state space.
+
+They do so where that costs at most `_MOST_EXTRA_STATES` times the states, or where the states are
+few. Each point still passes the same test against `tol` as a separate call.
 """
 
 from collections.abc import Callable, Iterator, Sequence
