@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from sbml_dcme.errors import DcmeError, StateSpaceTooLargeError, collecting
 from sbml_dcme.machine import usable_memory
-from sbml_dcme.methods.driver import adapted
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.registry import method_named
 from sbml_dcme.options import check_max_states
@@ -96,7 +95,8 @@ def _from_paths(problem: Problem) -> tuple[float, float]:
 def _samples(problem: Problem) -> list[NDArray[Any]]:
     """The counts of leaping runs at a few times, or once they have mixed; none if that is dear."""
     leaps = method_named("leap")
-    if (theirs := adapted(leaps, replace(problem, asked_tol=None))) is None:
+    theirs = replace(problem, asked_tol=None, tol=leaps.default_tol)
+    if problem.options.keys() - set(leaps.options[problem.task]) or leaps.obstacles(theirs):
         return []
     options = {**theirs.options, "seed": 0, "effort": _EFFORT}
     if problem.task == "steady_state":
