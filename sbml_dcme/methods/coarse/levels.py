@@ -27,6 +27,9 @@ from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.refinement import Refinement
 from sbml_dcme.truncation.states import Truncation
 
+_FEW_NODES = 50_000
+"""Up to so many, a result keeps even its rarest nodes, such as the passes between modes."""
+
 _MOST_HOMES = 12
 _NEGLIGIBLE = 1e-2
 """Nodes are not carried to the next level while their total is this share of its tolerance."""
@@ -107,7 +110,8 @@ def steady_level(
         place = lattice.places(start.states)[0]
         cut += float((abs(place - np.rint(place)) / np.maximum(np.sqrt(place), 1)).max())
     chances = solved.solution.probabilities
-    law = OnNodes(nodes, chances, _bulk(chances, _NEGLIGIBLE * tol), cut + _NEGLIGIBLE * tol, {})
+    held = _bulk(chances, _NEGLIGIBLE * tol) if len(nodes) > _FEW_NODES else chances > 0
+    law = OnNodes(nodes, chances, held, cut + _NEGLIGIBLE * tol, {})
     return Level(lattice, [law], len(nodes), transitions, solved, outcome.doubt)
 
 
@@ -163,7 +167,7 @@ def _carried(
     assert solved is not None
     nodes, chances = coarser.laws[0][:2]
     solution = solved.solution
-    held = coarser.laws[0].held.copy()
+    held = _bulk(chances, _NEGLIGIBLE * tol)
     homes = np.vstack([nodes[solution.references], *solved.truncation.return_states])
     held[solved.space.locate(homes)] = True
     within = solved.truncation.transitions.rates[held][:, held]

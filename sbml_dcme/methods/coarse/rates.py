@@ -9,7 +9,8 @@ law. They add spread where the flow is strong, so two things are kept out of the
 - The skew of a jump of several molecules, which a share of its firings keeps by jumping nodes.
 
 A reaction that also changes a kept species fires as it is, and moves its axes by whole nodes with
-the chance that keeps its mean.
+the chance that keeps its mean. So does one whose law changes with time, since a pool's rates have
+branches, which would switch at another time at each node.
 """
 
 import math
@@ -32,6 +33,7 @@ from sbml_dcme.network.expression import (
     Expr,
     apply,
     chance,
+    depends_on_time,
     number,
     substitute,
     symbol,
@@ -47,7 +49,7 @@ SCALABLE_BURSTS = {
 """The first three factorial moments of the laws that thinning keeps, by their last parameter."""
 
 _OVERSHOOT = 2
-"""A long jump goes this many nodes too far, which leaves the pool enough spread for its flow."""
+"""A jump of fixed length goes this many nodes too far. With one, the weights of modes suffer."""
 
 _OPPOSITION = 2.0
 """A long jump is pooled in full where its flow is at most this many times that against it."""
@@ -121,7 +123,7 @@ class _Builder:
         along = np.where(np.arange(len(move)) < kept, 0, jump)
         if not along.any() or self._step(along) == 1:
             self._add(channel.reaction, law, move, size, jump)
-        elif not move[:kept].any():
+        elif not (move[:kept].any() or depends_on_time(law)):
             self._pool(channel.reaction, law, along, size)
         else:
             self._add_rounded(channel.reaction, law, move if size else move - along, along, size)
@@ -133,19 +135,11 @@ class _Builder:
         for (key, pool), cycle in zip(self._pools.items(), circling, strict=True):
             direction = np.array(key)
             up, down = self._distance(direction, 1), self._distance(direction, -1)
-            spread, direct = apply("max", pool.spread, ZERO), pool.flow - cycle
-            flow = apply("min", apply("max", direct, -spread), spread)
             # With this much of its cycles, a direction keeps its third moment.
-            rest = (direct - flow) + cycle / (up * down) - pool.jumped
-            ahead = apply("if", apply("gt", flow, ZERO), up, down)
-            least, excess = apply("abs", flow) * ahead, _excess(flow, spread, ahead)
-            rise = (least + flow * down) + (excess + rest * down)
-            fall = (least - flow * up) + (excess - rest * up)
-            for sign, own, other, way in ((1, rise, fall, up), (-1, fall, rise, down)):
-                # A rate that would be negative becomes one the other way, with the same flow.
-                rate = (apply("max", own, ZERO) + apply("max", -other, ZERO)) / (way * (up + down))
-                rate = apply("if", apply("gt", spread, ZERO), rate, ZERO)
-                self._add("a step of the lattice", rate, sign * direction)
+            flow, rest = pool.flow - cycle, cycle / (up * down) - pool.jumped
+            rise, fall = _fitted(flow, rest, pool.spread, up, down)
+            self._add("a step of the lattice", rise / (up * (up + down)), direction)
+            self._add("a step of the lattice", fall / (down * (up + down)), -direction)
 
     def event(self, event: Any) -> Any:
         """An event in terms of nodes. A value between two goes to either, keeping its mean."""
@@ -166,7 +160,7 @@ class _Builder:
         network = self.network
         law = network.channels[index].law if network.timed_events else network.laws[index]
         coarse = substitute(law, self._counts)
-        fires = [] if coarse is law else [apply("gt", coarse, ZERO)]
+        fires = [] if coarse is law or depends_on_time(law) else [apply("gt", coarse, ZERO)]
         for name, change in zip(network.species, network.least_changes[index], strict=True):
             if change < 0 and name in self._counts:
                 fires.append(apply("ge", self._counts[name], -float(change)))
@@ -231,9 +225,11 @@ class _Builder:
         """How fast reactions undo a direction, as far as its first axis shows."""
         axis = np.flatnonzero(direction)[0]
         moves = self._move(self.network.least_changes)[:, axis] / -direction[axis]
-        return _total(self._law(int(index)) * moves[index] for index in np.flatnonzero(moves > 0))
+        flows = (self._law(int(index)) * moves[index] for index in np.flatnonzero(moves > 0))
+        return _total(flow for flow in flows if not depends_on_time(flow))
 
     def _pool(self, reaction: str, law: Expr, along: Integers, size: Expr | None) -> None:
+        """A long jump goes a little too far, which leaves the pool the spread for its flow."""
         length, step = int(np.gcd.reduce(along)), self._step(along)
         direction, sign = along // length, int(np.sign(along[along != 0][0]))
         pool = self._pools[tuple(sign * direction)]
@@ -246,7 +242,8 @@ class _Builder:
             law = pooled
         pool.flow, pool.spread = pool.flow + sign * law * true[0], pool.spread + law * true[1]
         if size:
-            thinning = (true[0] + _OVERSHOOT * (step - 1)) / (step * true[0] + _TINY)
+            beyond = (step - 1) * true[0] ** 2 / (true[1] + _TINY)
+            thinning = (true[0] + beyond) / (step * true[0] + _TINY)
             size = _thinned(size, apply("min", thinning, ONE))
             coarse = _moments(size, number(length * step))
             rate = law * true[2] / (coarse[2] + _TINY)
@@ -284,12 +281,27 @@ def _moments(size: Expr | None, unit: Expr) -> tuple[Expr, Expr, Expr]:
     return unit * one, unit**2 * (one + two), unit**3 * (one + 3 * two + three)
 
 
-def _excess(flow: Expr, spread: Expr, step: Expr) -> Expr:
-    """What Scharfetter and Gummel's spread has beyond the least that a flow needs."""
-    bias = apply("max", apply("abs", flow) / (spread + _TINY), _GENTLEST)
-    exponent = apply("min", 2 * step * apply("arctanh", apply("min", bias, 1 - 1e-15)), _STEEPEST)
-    excess = 2 * spread * bias * step / (apply("exp", exponent) - 1)
-    return apply("if", apply("lt", bias, ONE), excess, ZERO)
+def _fitted(flow: Expr, rest: Expr, spread: Expr, up: Expr, down: Expr) -> tuple[Expr, Expr]:
+    """The rates up and down, each times its distance and the sum of both distances.
+
+    They are Scharfetter and Gummel's for `flow`, with the `rest` of the flow added plainly.
+    """
+    spread = apply("max", spread, ZERO)
+    fitted = apply("min", apply("max", flow, -spread), spread)
+    rest, ahead = (flow - fitted) + rest, apply("if", apply("gt", fitted, ZERO), up, down)
+    bias = apply("max", apply("abs", fitted) / (spread + _TINY), _GENTLEST)
+    exponent = apply("min", 2 * ahead * apply("arctanh", apply("min", bias, 1 - 1e-15)), _STEEPEST)
+    excess = 2 * spread * bias * ahead / (apply("exp", exponent) - 1)
+    least, excess = apply("abs", fitted) * ahead, _only_if([apply("lt", bias, ONE)], excess)
+    rise = (least + fitted * down) + (excess + rest * down)
+    fall = (least - fitted * up) + (excess - rest * up)
+
+    def positive(own: Expr, other: Expr) -> Expr:
+        """A rate that would be negative becomes one the other way, with the same flow."""
+        rate = apply("max", own, ZERO) + apply("max", -other, ZERO)
+        return _only_if([apply("gt", spread, ZERO)], rate)
+
+    return positive(rise, fall), positive(fall, rise)
 
 
 def _circling(directions: Integers, pools: list[_Pool]) -> list[Expr]:
@@ -300,7 +312,7 @@ def _circling(directions: Integers, pools: list[_Pool]) -> list[Expr]:
     """
     circling = [ZERO] * len(pools)
     floor = 1e-12 * _total(pool.spread for pool in pools) + _TINY
-    weights = [1 / (apply("max", pool.spread, ZERO) + floor) for pool in pools]
+    weights = [1 / (pool.spread + floor) for pool in pools]
     basis: list[list[Expr]] = []
 
     def inner(left: list[Expr], right: list[Expr]) -> Expr:

@@ -165,13 +165,17 @@ def _refusal(halving: Halving) -> StateSpaceTooLargeError:
     network, widths = halving.problem.network, halving.axes.survey.widths
     varying = len(halving.axes.spans(halving.first_steps))
     reason = (
-        f"The lattice of {varying} independent species takes more states than "
+        f"With {varying} independent species, the lattice takes more states than "
         f"effort={halving.effort:g} allows. It suits up to three or four that vary widely."
     )
     for name, cause in counted_singly(network).items():
         if widths[network.species.index(name)] >= LEAST_WIDTH:
             reason += f" {network.label(name)} cannot move in steps, because {cause}."
             break
+    rising = (network.changes.min(axis=0) >= 0) & network.changes.any(axis=0)
+    if halving.problem.task == "steady_state" and rising.any():
+        names = listing(network.label(network.species[at]) for at in np.flatnonzero(rising))
+        reason += f" No reaction removes {names}, so there may be no steady state."
     remedies = [Remedy("Name the species that you need in `keep`, or raise `effort`.")]
     if halving.axes.fixed.any():
         remedies.append(Remedy("Give larger `steps`, or none.", {"steps": None}))

@@ -40,7 +40,8 @@ def random_network(seed):
     names = sorted(set(re.findall(r"\b[A-Z]\w*", text)))
     text += "".join(f"; {name} = 0" for name in names if f"{name} = " not in text)
     options = {"bursts": {"make": between(1, 30)}} if "make" in text else {}
-    return dcme.load(text.format(**values), **options), stepped
+    with collecting():  # the difference in a Hill law looks like a net rate
+        return dcme.load(text.format(**values), **options), stepped
 
 
 def true_error(result, exact):
