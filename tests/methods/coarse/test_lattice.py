@@ -67,8 +67,8 @@ def test_a_fast_exchange_keeps_its_variance():
 
 def test_packets_keep_the_weights_of_modes():
     result = solve(MODELS / "broad_switch.ant", steps={"X": 10})
-    assert result.probability("X < 1300") == pytest.approx(0.3031296, abs=result.error_estimate)
-    assert result.error_estimate < 5e-3
+    low = result.marginal("X").query("X < 1300")["probability"].sum()
+    assert abs(low - 0.3031296) <= min(result.error_estimate, 2e-3)
     assert result.modes()["X"].tolist() == pytest.approx([2964, 354], abs=10)
 
 
