@@ -111,7 +111,8 @@ def work_of_test(work: float) -> float:
 
 def _correlation(counts: NDArray[Any]) -> float:
     """The largest size of a species' correlation from one sample to the next, within runs."""
-    gaps = counts - counts.mean(axis=0)
+    gaps = counts - counts[0]  # The mean of a huge count that stays the same would be rounded.
+    gaps = gaps - gaps.mean(axis=0)
     squares, products = (gaps**2).sum(axis=(0, 1)), (gaps[1:] * gaps[:-1]).sum(axis=(0, 1))
     return float(np.abs(products[squares > 0] / squares[squares > 0]).max(initial=0))
 
