@@ -82,7 +82,8 @@ class Trial:
         for side, (keys, values) in enumerate([(rows, table["probability"]), (columns, chances)]):
             for key, value in zip(keys, values, strict=True):
                 pairs.setdefault(key, [0.0, 0.0])[side] += value
-        return np.array(list(pairs.values())).T
+        # The order must not tell which states a sample has met, as runs are judged by its sums.
+        return np.array([pairs[key] for key in sorted(pairs)]).T
 
     def check_landscape(self, what, result, chances, doubt, warned):
         if doubt > 1e-8:
