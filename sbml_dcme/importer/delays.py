@@ -14,7 +14,7 @@ from sbml_dcme.importer.distrib import distrib_call
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.delays import duration_at, kept_share, unclear_division
 from sbml_dcme.network.draws import draws_in
-from sbml_dcme.network.expression import ONE, ZERO, Expr, depends_on_time, symbols
+from sbml_dcme.network.expression import ZERO, Expr, depends_on_time, symbols
 from sbml_dcme.network.network import Channel, Delay, Network
 from sbml_dcme.network.parser import parse
 from sbml_dcme.network.text import to_text
@@ -144,8 +144,8 @@ def _doubts_about_events(network: Network, channel: int) -> list[str]:
     for events in (network.state_events, network.timed_events):
         for event in events:
             for name, formula in (x for x in event.assignments if x[0] in own.late_species):
-                share = kept_share(network, channel, event.name, name, formula)
-                if share is not ONE and events is network.state_events:
+                kept_share(network, channel, event.name, name, formula)
+                if events is network.state_events and name in symbols(*draws_in(formula)):
                     raise unclear_division(network, channel, event.name, name)
                 if name not in symbols(formula):
                     doubts.append(

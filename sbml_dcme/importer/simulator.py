@@ -147,6 +147,8 @@ def _changed_stoichiometries(description: Description, model: Any) -> dict[str, 
                 net[species] = net.get(species, 0) + sign * scope.start_value(formula)
                 if formula.name and formula.name not in ruled:
                     named[species].append((sign, formula))
+        for species, late in description.delays[name].changes if name in description.delays else ():
+            net[species] -= late  # RoadRunner reads no annotation.
         for species, change in net.items():
             if species not in scope.state or species not in rows:
                 continue

@@ -1,5 +1,6 @@
 """How long delays are, and what events do to the molecules that are under way."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -56,14 +57,17 @@ def kept_share(network: Network, channel: int, event: str, name: str, formula: E
     It does if the event only sets the count or adds to it, and shares the fate of the others in a
     binomial division. Anything else has no meaning for one molecule, and raises `ModelError`.
     """
-    terms = linear_terms(formula)
-    if terms.pop(symbol(name), 1) == 1 and name not in symbols(*terms):
+    terms = linear_terms(network.bind(formula))
+    if not (own := [term for term in terms if name in symbols(term)]):
         return ONE
-    is_made = network.late_changes[channel, network.species.index(name)] >= 0
-    if is_made and formula.op == "binomial" and name in symbols(trials := formula.args[0]):
-        chance = formula.args[1]
-        if symbols(chance).isdisjoint(network.species) and not draws_in(chance):
-            return chance * kept_share(network, channel, event, name, trials)
+    if len(own) == 1 and math.isclose(terms[own[0]], 1):  # Units may have left a rounding error.
+        if own[0] is symbol(name):
+            return ONE
+        is_made = network.late_changes[channel, network.species.index(name)] >= 0
+        if is_made and own[0].op == "binomial":
+            trials, chance, _ = own[0].args
+            if not (symbols(chance) or draws_in(chance)):
+                return chance * kept_share(network, channel, event, name, trials)
     raise unclear_division(network, channel, event, name)
 
 

@@ -330,6 +330,8 @@ class SteadyState(Distribution):
         cause = self.representation.limitation or _WITHOUT_RATES
         if "period" in self.info:
             cause = "it is a mixture over the phases of a cycle, in which the rates differ."
+        elif self._network.delays:
+            cause = "that needs a list of states, which a model with a delay does not have."
         elif self._network.variation:
             return only_for_one_cell(self._network, f"Asking for the {asked}")
         return ModelError(

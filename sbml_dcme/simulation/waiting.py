@@ -74,7 +74,7 @@ class WaitingFirings:
         for channel, at in np.argwhere(self._late >= 0):
             if (name := network.species[self._late[channel, at]]) in formulas:
                 share = kept_share(network, channel, event.name, name, formulas[name])
-                chance = float(evaluate(network.bind(share), {}, event.time))
+                chance = float(evaluate(share, {}, event.time))
                 if chance < 1:
                     amounts = self._entries[:, :, AMOUNTS + at]
                     own = used & (self._entries[:, :, CHANNEL] == channel)

@@ -35,3 +35,11 @@ def test_an_autocorrelation_starts_with_molecules_under_way():
     # Until it can return, a molecule of A just decays.
     exact = (math.exp(-1) - 1 / 4) / (3 / 4)
     assert steady.autocorrelation("A", [1]).to_numpy().ravel()[0] == pytest.approx(exact, abs=0.05)
+
+
+@pytest.mark.parametrize("delay", ["2*share", "tau"])
+def test_a_steady_state_of_cells_that_draw_their_delay(delay):
+    text = f"{CYCLE}; share = 1" + "; tau = 2*share" * (delay == "tau")
+    model = dcme.load(text, delays={"J": delay}, parameters={"share": "uniform(0, 1)"})
+    steady = dcme.steady_state(model, method="simulation", seed=1, effort=0.5)
+    assert_mean(steady, "A", 6 * math.log(3.5 / 1.5))

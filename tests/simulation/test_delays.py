@@ -83,6 +83,9 @@ def test_a_division_shares_out_the_molecules_under_way():
     text = f"{MADE}; at time >= 3: X = binomial(X, 0.25)"
     assert_mean(at(dcme.load(text, delays={"J": 2}), 5.5), "X", 30 / 4 + 5)
     assert_mean(at(dcme.load(text, delays={"J": 2}, bursts={"J": 2}), 4), "X", 40 / 4)
+    text = "compartment c = 3; species X in c = 0; J: => X; 10"
+    text += "; at time >= 1: X = binomial(X*c, 0.5)/c"
+    assert_mean(at(dcme.load(text, delays={"J": 1.5}), 2.5), "X", 5)
 
 
 @pytest.mark.parametrize("event", ["time > 3: X = floor(X/2)", "X > 9: X = binomial(X, 0.5)"])
@@ -220,6 +223,12 @@ def test_the_delays_of_bioscrape_are_read():
         found = at(dcme.load(annotated(text), parameters={"k": 5}), 3)
         rate = lambda time, law=law: 5 * law.cdf(time) * math.exp((time - 3) / 2)  # noqa: E731
         assert_mean(found, "M", each * integrate.quad(rate, 0, 3)[0])
+
+
+def test_roadrunner_passes_the_annotation_on():
+    roadrunner = pytest.importorskip("roadrunner")
+    model = dcme.load(roadrunner.RoadRunner(ANNOTATED), kinetics="counts")
+    assert model.reactions.loc["r0", "equation"] == "G -> G + M, delayed by tau"
 
 
 def test_a_late_reactant_of_bioscrape_must_still_be_there():
