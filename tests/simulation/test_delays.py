@@ -171,6 +171,13 @@ def test_every_other_method_refuses_and_offers_exact_runs(task, given):
         assert call(model, **given, **advice, seed=1).info["method"] == "simulation"
 
 
+def test_the_best_method_is_exact_runs():
+    model = dcme.load(MADE, delays={"J": 2})
+    course = dcme.time_course(model, times=[3], method="best", seed=1, effort=0.1)
+    assert course.info["method"] == "simulation"
+    assert_mean(course.at(3), "X", 10)
+
+
 def test_sweeps_sizes_and_likelihoods_refuse():
     model = dcme.load("J: => X; k; X => ; X; X = 0; k = 5", delays={"J": 2})
     cells = pd.DataFrame({"X": [3, 5, 6]})

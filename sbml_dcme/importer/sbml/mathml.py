@@ -255,8 +255,8 @@ def _special_call(head: Element, args: list[Expr], label: str) -> Expr:
         return _rate_of(args[0], label)
     if _meaning(head) == "delay":
         raise ModelError(
-            f"Delays are not supported, and {label} uses one: a jump process has no memory. "
-            "Replace the delay with a chain of first-order reactions."
+            f"Delays in formulas are not supported, and {label} uses one. Read the present count, "
+            "and make the products late with `delays`, or with a chain of first-order reactions."
         )
     raise _unreadable(head, label)
 
