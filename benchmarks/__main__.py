@@ -15,7 +15,7 @@ from benchmarks.harness import Report, measure
 from benchmarks.landscapes import landscapes
 from benchmarks.linear_noise import linear_noise
 from benchmarks.other_suites import load_time, mpi, studies, time_course
-from benchmarks.simulation import simulation
+from benchmarks.simulation import leaps, simulation
 from benchmarks.states import states
 from benchmarks.steady_suites import building, large, multilevel, paper, sizing, startup
 from benchmarks.tensor import tensor
@@ -31,7 +31,7 @@ _USUAL: tuple[Callable[[Report, bool], None], ...] = (
     studies,
     load_time,
 )
-_USUAL += (states, bursts, likelihoods, linear, landscapes, simulation, tensor)
+_USUAL += (states, bursts, likelihoods, linear, landscapes, simulation, leaps, tensor)
 _USUAL += (linear_noise,)
 _SUITES = {suite.__name__: suite for suite in (*_USUAL, genes, all_layers, mpi)}
 
