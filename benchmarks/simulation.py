@@ -15,7 +15,7 @@ _MODELS = {
     "BioModels 35": (_PUBLIC / "stochastic-biomodels" / "BIOMD0000000035.xml", 100),
 }
 _POINTS = 101
-_STIFF = {640: (90, 30), 364: (8e7, 1000)}
+_STIFF = {212: (2e8, 0.01), 364: (8e7, 1000)}
 """By entry, the molecules per unit that give a typical species a thousand, and the end."""
 _COPASI_METHODS = {"tauLeap": "tau-leaping", "hybridLSODA": "hybrid method"}
 

@@ -142,7 +142,7 @@ class Job:
         hours = runs * work_per_run / (_WORK_PER_HOUR * thread_count())
         sizes = (("days", hours / 24), ("hours", hours), ("minutes", 60 * hours))
         unit, size = next((one for one in sizes if one[1] >= 2), ("seconds", 3600 * hours))
-        pace = f"take about {float(f'{size:.2g}'):,g} {unit}" if size < math.inf else "never end"
+        pace = f"take about {float(f'{size:.2g}'):,g} {unit}" if size < math.inf else "take far too long"
         remedies = [Remedy("Choose an earlier end, or hold abundant species with `fixed`.")]
         if self.runs and (fewer := int(self.budget / work_per_run)) >= FEWEST_RUNS:
             remedies.append(Remedy(f"Lower `runs`, as to runs={fewer}.", {"runs": fewer}))

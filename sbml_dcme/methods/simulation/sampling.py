@@ -165,7 +165,9 @@ def sample(
         result = Checked(fine, fineness, sampling, bias)
         if fineness and bias.any() and result.error > (tol or AIM):
             fineness, coarse = fineness / 2, fine
-            if fineness < _FINEST or 2 * fine.runs.work > job.left:
+            stretched = result.error > (tol or ROUGH) and not job.runs
+            left = job.most_work - job.work if stretched else job.left
+            if fineness < _FINEST or 2 * fine.runs.work > left:
                 return result
         elif result.error > (tol or ROUGH) and not job.runs:
             wanted = 1.3 * (result.error / (tol or ROUGH)) ** 2
