@@ -145,7 +145,7 @@ def leaping(path: str, scale: float, end: float) -> Values:
     return {"seconds": seconds, "exact": exact * runs / threads, "sd": spread, **figures}
 
 
-def in_copasi(path: str, scale: float, end: float, method: str) -> Values:
+def in_copasi(path: str, scale: float, end: float, method: str, patience: float = 20) -> Values:
     """The seconds of one run of the same channels, in molecules, with the default settings."""
     import antimony
     import COPASI
@@ -156,7 +156,8 @@ def in_copasi(path: str, scale: float, end: float, method: str) -> Values:
     from sbml_dcme.network.text import to_text
 
     warnings.simplefilter("ignore", dcme.ModelWarning)
-    network = network_of(dcme.load(path, molecules_per_unit=scale, kinetics="ode"))
+    # With kinetics="ode" some laws get a condition, which COPASI's stochastic methods refuse.
+    network = network_of(dcme.load(path, molecules_per_unit=scale))
     lines = ["unit substance = item"]
     for channel, law in zip(network.channels, network.laws, strict=True):
         lines.append(f"{channel.equation.replace('->', '=>')}; {to_text(law)}")
@@ -170,7 +171,7 @@ def in_copasi(path: str, scale: float, end: float, method: str) -> Values:
     task.getProblem().setStepNumber(50)
     task.getMethod().getParameter("Max Internal Steps").setValue(2 * 10**9)
     finals, began = [], time.perf_counter()
-    while len(finals) < 2 or (len(finals) < 100 and time.perf_counter() - began < 20):
+    while len(finals) < 2 or (len(finals) < 100 and time.perf_counter() - began < patience):
         if not task.process(True):
             raise RuntimeError(" ".join(task.getProcessError().split()[2:]))
         finals.append([one.getValue() for one in data.getModel().getMetabolites()])

@@ -74,22 +74,29 @@ class Simulation(TimeCourse):
             table[self._column(name)] = self._values(name).T.ravel()
         return table
 
-    def plot(self, *species: str, paths: int = 0, **options: Any) -> Axes:
+    def plot(
+        self,
+        *species: str,
+        ax: Axes | None = None,
+        heatmap: bool = False,
+        log: bool = False,
+        paths: int = 0,
+        **style: Any,
+    ) -> Axes:
         """Draw as `TimeCourse.plot` does; or, instead of the means, so many single `paths`.
 
         Runs of an oscillator drift out of step, so their mean looks damped although no run is.
         """
         if not paths:
-            return super().plot(*species, **options)
+            return super().plot(*species, ax=ax, heatmap=heatmap, log=log, **style)
         from sbml_dcme.results.time_plots import plot_paths
 
-        if options.pop("heatmap", False):
+        if heatmap:
             raise ModelError("A heat map shows no single paths. Leave out `paths` or `heatmap`.")
         paths, network = check_whole("paths", paths, most=self._counts.shape[1]), self._network
         names = ids_asked(species or self._widest(_MOST_SPECIES_WITH_PATHS), network)
         curves = {network.label(name): self._values(name)[:, :paths] for name in names}
-        ax, log = options.pop("ax", None), options.pop("log", False)
-        return plot_paths(self._times.to_numpy(), curves, ax, log, options)
+        return plot_paths(self._times.to_numpy(), curves, ax, log, style)
 
     @cached_property
     def _names(self) -> list[str]:
