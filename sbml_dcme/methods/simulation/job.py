@@ -142,7 +142,7 @@ class Job:
         hours = runs * work_per_run / (_WORK_PER_HOUR * thread_count())
         sizes = (("days", hours / 24), ("hours", hours), ("minutes", 60 * hours))
         unit, size = next((one for one in sizes if one[1] >= 2), ("seconds", 3600 * hours))
-        pace = f"take about {float(f'{size:.2g}'):,g} {unit}" if size < math.inf else "take far too long"
+        pace = f"about {float(f'{size:.2g}'):,g} {unit}" if size < math.inf else "far too long"
         remedies = [Remedy("Choose an earlier end, or hold abundant species with `fixed`.")]
         if self.runs and (fewer := int(self.budget / work_per_run)) >= FEWEST_RUNS:
             remedies.append(Remedy(f"Lower `runs`, as to runs={fewer}.", {"runs": fewer}))
@@ -151,8 +151,8 @@ class Job:
             quick = {"effort": effort} if effort <= _QUICK_EFFORT else None
             remedies.append(Remedy(f"To wait for them, pass effort={effort:g}.", quick))
         return ConvergenceError(
-            f"{'' if self.runs else 'Even '}{runs:,} runs would {pace}, since reactions fire so "
-            "often.",
+            f"{'' if self.runs else 'Even '}{runs:,} runs would take {pace}, since reactions fire "
+            "so often.",
             remedies=remedies,
         )
 
