@@ -87,7 +87,7 @@ def _enclosure(
         moves = list(network.least_changes[fires])
         moves += [network.burst_unit(channel) for channel in network.bursts if fires[channel]]
         changes = np.array(moves, np.int64).reshape(-1, len(low))
-        falls, rises = (changes < 0).any(axis=0), (changes > 0).any(axis=0)
+        falls, rises = changes.min(axis=0, initial=0) < 0, changes.max(axis=0, initial=0) > 0
         for name, value in assignments:
             place = network.species.index(name)
             least, most = enclose_drawn(value, box)

@@ -303,7 +303,8 @@ class _Batch:
         if self.waiting:
             for row in np.flatnonzero(paths.status == gillespie.BAD_DELAY).tolist():
                 raise self.waiting.failure(network, row, paths.counts[row], paths.time[row])
-        for row in np.flatnonzero(np.isin(paths.status, (gillespie.INVALID, gillespie.ESCAPED))):
+        failed = np.isin(paths.status, (gillespie.INVALID, gillespie.ESCAPED))
+        for row in np.flatnonzero(failed).tolist():
             counts, time = paths.counts[row : row + 1], float(paths.time[row])
             try:
                 for channel, law in enumerate(network.laws):

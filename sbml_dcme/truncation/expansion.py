@@ -91,10 +91,10 @@ def _unfollowed(
     inside = ~rules.passed(found).any(axis=1)
     found = rules.packing.pack(found[inside])
     distinct, firsts, kinds = np.unique(comparable(found), return_index=True, return_inverse=True)
-    flow = np.bincount(kinds, flow[inside], len(firsts))
+    inflow = np.bincount(kinds, flow[inside], len(firsts))
     new = np.flatnonzero(~np.isin(distinct, comparable(keys)))
-    new = new[np.argsort(-flow[new], kind="stable")[:most]]
-    return found[firsts[new]], _FIRST_WEIGHT * flow[new] / (flow[new].max(initial=0.0) or 1.0)
+    new = new[np.argsort(-inflow[new], kind="stable")[:most]]
+    return found[firsts[new]], _FIRST_WEIGHT * inflow[new] / (inflow[new].max(initial=0.0) or 1.0)
 
 
 def _expanded(rules: Rules, keys: Any, flows: Any, most: int, discount: float) -> NDArray[Any]:

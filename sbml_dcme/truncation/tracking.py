@@ -37,7 +37,7 @@ _SHORT_LOOK, _LONG_LOOK = 5000, 40_000
 class Tracking(Listing):
     """The sets for one run. `network` is that of the present stretch of time."""
 
-    cheap_boxes = (math.inf, 2_000_000, 200_000, 200_000)
+    cheap_boxes: tuple[float, ...] = (math.inf, 2_000_000, 200_000, 200_000)
 
     def __init__(self, network: Network, limits: Limits, tol: float) -> None:
         super().__init__(network, limits, tol)

@@ -166,7 +166,7 @@ class Axes:
         to_counts = np.linalg.lstsq(moves @ self._to_point, moves, rcond=None)[0]
         # Conservation among the kept species leaves a choice. The axes' own definitions come first.
         to_counts[:, columns] = np.linalg.inv(self._to_point[columns])
-        self._to_counts: Floats = np.round(to_counts, 9)
+        self._to_counts: Floats = to_counts.round(9)
         self._origin = start - (start @ to_point // units) @ self._to_counts
         self._coordinates = tuple(species[column] for column in columns)
         self._units = units[len(kept) :]
