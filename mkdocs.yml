@@ -63,6 +63,7 @@ nav:
       - worked-example.md
   - Large models:
       - large-models.md
+      - coarse-lattice.md
       - linear-noise.md
       - cluster.md
   - Look something up:

@@ -4,6 +4,7 @@
 """
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,7 @@ from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.start import start_of
 from sbml_dcme.network.schedule import events_until
 from sbml_dcme.progress import showing
+from sbml_dcme.work import WORK_PER_EFFORT, Meter, metered
 
 _WORK_PER_EFFORT = {"steady_state": (3e7, 2e7, 1.5e7, 1.5e7), "time_course": (5e7, 1.5e7, 8e6, 4e6)}
 """A level's `work`, by the number of coordinates that vary widely, from one to four or more."""
@@ -33,6 +35,7 @@ _FEW_STATES = 0.01
 """Counting every molecule is preferred where it takes no more than this effort."""
 
 _ALWAYS_AFFORDABLE = 25_000
+_OVERRUN, _LEAST_EFFORT = 1.5, 0.1
 _MOST_AXES = 4
 _WIDE = 1.0
 _GOOD_ENOUGH, _UNASKED_SHARE = 0.01, 0.2
@@ -108,6 +111,11 @@ class Halving:
         """The states that the remaining effort pays for."""
         return max(int((self.effort - self.spent) * self.states_per_effort), _ALWAYS_AFFORDABLE)
 
+    def limited(self) -> AbstractContextManager[Meter]:
+        """Ends a solve that takes far more work than was left, as a stiff time course may."""
+        allowed = _OVERRUN * max(self.effort - self.spent, _LEAST_EFFORT) * WORK_PER_EFFORT
+        return metered(allowed, lambda: StateSpaceTooLargeError("The effort is spent."))
+
     def is_start(self, moment: int) -> bool:
         """Whether the distribution at one of the times is the start itself, which is known."""
         times = self.problem.times
@@ -154,7 +162,7 @@ class Halving:
             nearest = self._levels[min(coarser, key=math.prod)] if coarser else None
             solve = steady_level if self.problem.task == "steady_state" else course_level
             lattice = self.axes.lattice(steps)
-            with showing(False):
+            with showing(False), self.limited():
                 level = solve(
                     self.problem, lattice, self.start, self.cut, self.most_states, nearest
                 )

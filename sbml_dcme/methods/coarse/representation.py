@@ -25,7 +25,7 @@ from sbml_dcme.network.network import Network
 from sbml_dcme.results.accuracy import Accuracy
 from sbml_dcme.results.listed import Listed, in_species_order
 from sbml_dcme.results.names import formula_of
-from sbml_dcme.results.questions import RELATIVE_ERROR, Question
+from sbml_dcme.results.questions import Question
 from sbml_dcme.results.representation import Representation, weighted_mean, whole_if_so
 from sbml_dcme.results.tables import LongTable, in_parts
 from sbml_dcme.results.tally import tally
@@ -131,7 +131,7 @@ class Coarse(Listed):
         return part
 
     def doubt(self, question: Question, value: float) -> float:
-        """A question has an error of its own, which for a rare event is far below the largest."""
+        """A question has its own error, which counts if it is above 5% of the value."""
         if not self.accuracy.error <= ROUGH:
             return super().doubt(question, value)
         values = np.abs(self.values(question.expression))
@@ -139,7 +139,7 @@ class Coarse(Listed):
         span = 1.0 if question.is_condition else self.span(question.expression)
         parts = (self._mean(question.expression, (sign * self.errors).clip(0)) for sign in (1, -1))
         error = abs(next(parts) - next(parts)) + self.unplaced * span
-        return 0.0 if size and not error > 2 * RELATIVE_ERROR * size else error
+        return 0.0 if size and not error > ROUGH * size else error
 
     def is_impossible(self, condition: Expr) -> bool:
         return Representation.is_impossible(self, condition)

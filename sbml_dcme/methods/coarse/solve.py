@@ -102,7 +102,9 @@ def _singly(halving: Halving) -> Any:
     options = {x: value for x, value in problem.options.items() if x not in ("steps", "effort")}
     options["max_states"] = halving.most_states
     tol = min(halving.cut, 1e-6)
-    result = getattr(method_named("auto"), problem.task)(replace(problem, options=options, tol=tol))
+    listed = getattr(method_named("auto"), problem.task)
+    with halving.limited():
+        result = listed(replace(problem, options=options, tol=tol))
     result.info.update(method="coarse", steps=dict.fromkeys(halving.axes.names, 1))
     return result
 

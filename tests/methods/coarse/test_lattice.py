@@ -39,8 +39,9 @@ def gene():
 def test_the_landscape_of_a_mammalian_gene(gene):
     assert gene.error_estimate <= 1e-3 and gene.info["steps"]["P"] > 1
     assert gene.probability("P <= 50000") == pytest.approx(0.5115230, abs=gene.error_estimate)
+    assert gene.probability("P >= 70000") == pytest.approx(2.532102e-4, rel=0.05)
     with pytest.warns(AccuracyWarning, match="may be off"):
-        assert gene.probability("P >= 70000") == pytest.approx(2.532102e-4, rel=0.05)
+        gene.probability("P >= 85000")
     assert gene.moments.loc["P", ["mean", "sd"]].tolist() == pytest.approx([5e4, 5275.204], 1e-3)
     assert gene.covariance.loc["M", "P"] == pytest.approx(20 * 100 / 0.18, rel=1e-3)
     assert gene.given("M == 21").moments.loc["P", "mean"] == pytest.approx(50556, rel=1e-3)
