@@ -301,8 +301,8 @@ class _Batch:
     def _check_ends(self, network: Network) -> None:
         paths = self.paths
         if self.waiting:
-            for row in np.flatnonzero(paths.status == gillespie.BAD_DELAY).tolist():
-                raise self.waiting.failure(network, row, paths.counts[row], paths.time[row])
+            for run in np.flatnonzero(paths.status == gillespie.BAD_DELAY).tolist():
+                raise self.waiting.failure(network, run, paths.counts[run], paths.time[run])
         failed = np.isin(paths.status, (gillespie.INVALID, gillespie.ESCAPED))
         for row in np.flatnonzero(failed).tolist():
             counts, time = paths.counts[row : row + 1], float(paths.time[row])
