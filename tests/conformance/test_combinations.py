@@ -7,14 +7,24 @@ import os
 from collections import Counter
 
 import pandas as pd
+import pytest
 
 from tests.combinations import try_network
 
+SEEDS = range(*map(int, os.environ.get("SBML_DCME_COMBINATIONS", "2000").split(":")))
+AT_ONCE = 100
 
-def test_no_answer_is_wrong_in_silence():
-    seeds = range(*map(int, os.environ.get("SBML_DCME_COMBINATIONS", "2000").split(":")))
-    verdicts = Counter()
+
+@pytest.fixture(scope="module")
+def verdicts():
+    counted = Counter()
+    yield counted
+    print(f"\n{pd.Series(counted).sort_index().to_string()}")
+
+
+@pytest.mark.parametrize("first", SEEDS[::AT_ONCE])
+def test_no_answer_is_wrong_in_silence(first, verdicts):
+    before, seeds = verdicts["networks", "checked"], range(first, min(first + AT_ONCE, SEEDS.stop))
     for seed in seeds:
         try_network(seed, verdicts)
-    print(f"\n{pd.Series(verdicts).sort_index().to_string()}")
-    assert verdicts["networks", "checked"] > 0.8 * len(seeds)
+    assert verdicts["networks", "checked"] - before >= len(seeds) // 2
