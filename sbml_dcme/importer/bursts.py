@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from sbml_dcme.errors import ModelError
+from sbml_dcme.errors import ModelError, Remedy
 from sbml_dcme.importer.description import Remarks
 from sbml_dcme.importer.distrib import check_parameters, drawn_size
 from sbml_dcme.network.algebra import linear_terms, simplify
@@ -90,7 +90,7 @@ def with_bursts(network: Network, means: Mapping[str, str], remarks: Remarks) ->
                     f"In `bursts`, for reaction {channel.reaction}: {error} A new parameter needs "
                     "a value in `parameters`."
                 ) from None
-            channels[place] = _bursting(channel, mean)
+            channels[place] = _bursting(channel, mean, means)
     network = replace(network, channels=tuple(channels)) if means else network
     for channel in channels:
         if channel.burst:
@@ -99,18 +99,21 @@ def with_bursts(network: Network, means: Mapping[str, str], remarks: Remarks) ->
     return network
 
 
-def _bursting(channel: Channel, mean: Expr) -> Channel:
+def _bursting(channel: Channel, mean: Expr, means: Mapping[str, str]) -> Channel:
     name, used = channel.reaction, dict(channel.reactants)
     made = tuple((s, n - used.get(s, 0)) for s, n in channel.products if n > used.get(s, 0))
+    others = {reaction: size for reaction, size in means.items() if reaction != name}
+    removal = Remedy(f"Remove {name} from `bursts`.", {"bursts": others})
     if channel.burst:
-        raise ModelError(f"Reaction {name} already makes random bursts. Remove it from `bursts`.")
+        raise ModelError(f"Reaction {name} already makes random bursts.", remedies=[removal])
     if channel.name != name:
         raise ModelError(
-            f"Reaction {name} in `bursts` runs both ways. Write its directions as two reactions."
+            f"Reaction {name} in `bursts` runs both ways.",
+            remedies=[Remedy("Write its directions as two reactions."), removal],
         )
     if not made:
         raise ModelError(
-            f"Reaction {name} in `bursts` makes no species that can change. Name one that does."
+            f"Reaction {name} in `bursts` makes no species that can change.", remedies=[removal]
         )
     kept = tuple((s, min(n, used[s])) for s, n in channel.products if s in used)
     return replace(channel, products=kept, burst=Burst(made, draw("geometric", [mean], 0)))

@@ -31,6 +31,7 @@ _END_OF_TAIL = 1e-300
 _NEGLIGIBLE_SHARE = 1e-16
 """An outcome whose probability is below this share of the error allowed is left out."""
 _CELLS_AT_ONCE = 1 << 21
+_CELLS_PER_ROW = 8
 _BYTES_PER_OUTCOME = 100
 
 Table = Callable[[slice], tuple[Floats, list[NDArray[Any]]]]
@@ -191,8 +192,18 @@ def _check_memory(outcomes: int, event: str) -> None:
 
 def _merged(rows: Rows) -> Rows:
     """The distinct rows, with their summed weights."""
-    if not rows.columns:
+    columns = list(rows.columns.values())
+    if not columns or not len(rows.weights):
         return rows
-    chosen, groups = distinct_rows(np.array(list(rows.columns.values())).T)
+    if all(column.dtype.kind == "i" for column in columns):  # Counts often fill a small box.
+        lows = [column.min() for column in columns]
+        shifted = [column - low for column, low in zip(columns, lows, strict=True)]
+        shape = [int(column.max()) + 1 for column in shifted]
+        if math.prod(shape) <= _CELLS_PER_ROW * len(rows.weights):
+            totals = np.bincount(np.ravel_multi_index(shifted, shape), rows.weights)
+            cells = np.flatnonzero(totals)
+            counts = map(np.add, np.unravel_index(cells, shape), lows)
+            return Rows(dict(zip(rows.columns, counts, strict=True)), totals[cells].astype(float))
+    chosen, groups = distinct_rows(np.array(columns).T)
     weights = np.bincount(groups, rows.weights, len(chosen)).astype(np.float64)
     return Rows(rows.select(chosen).columns, weights)

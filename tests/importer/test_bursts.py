@@ -61,3 +61,11 @@ def test_only_the_parameters_that_shift_chances_are_smooth():
 def test_other_draws_are_refused_by_name(text, bursts, words):
     with pytest.raises(dcme.ModelError, match=words):
         dcme.load(text, bursts=bursts)
+
+
+def test_the_advice_to_remove_a_reaction_from_bursts_works():
+    text = GENE.format("m") + "m := poisson(b); K: => G; 1"
+    with pytest.raises(dcme.ModelError) as refusal:
+        dcme.load(text, bursts={"J": 2, "K": 3})
+    model = dcme.load(text, **refusal.value.remedies[0].options)
+    assert model.reactions.loc["K", "equation"] == "-> geometric(3) G"
