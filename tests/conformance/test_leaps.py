@@ -39,7 +39,7 @@ def test_the_estimate_covers_the_distance_from_exact_runs(number):
 @pytest.mark.parametrize(("number", "species", "period"), [(12, "PX", 137), (35, "R", 24.5)])
 def test_a_clock_shows_its_period(number, species, period):
     model = entry(number, "stochastic-biomodels", molecules_per_unit=1)
-    result = dcme.steady_state(model, method="leap", tol=0.05, effort=0.3, seed=1)
+    result = dcme.steady_state(model, method="leap", tol=0.05, effort=0.2, seed=1)
     periods = period * np.linspace(0.6, 1.5, 19)
     with collecting():
         assert result.autocorrelation(species, periods).idxmax() == pytest.approx(period, rel=0.1)
