@@ -115,7 +115,7 @@ class _Choice:
             if not _takes_effort(method, self.problem) or self._error <= max(self.goal, ROUGH):
                 continue
             if is_affordable or self._error > 10 * ROUGH:
-                self._try(method, self.goal, max(self.left, _LAST_RESORT * self.effort))
+                self._try(method, self.goal, max(self.left, _LAST_RESORT * self.effort), False)
         if not self.found:
             raise self._refusal()
         best = min(self.found, key=lambda one: one.error)
@@ -146,7 +146,7 @@ class _Choice:
         if takes_effort and aim == ROUGH > self.goal:
             enough = 0.0  # the cheapest will come closest
         if cost <= enough:
-            self._try(method, aim, enough if is_extra else allowed)
+            self._try(method, aim, enough if is_extra else allowed, is_extra or not takes_effort)
             return
         self.considered[method.name] = (
             f"An error of {aim:g} was forecast to take an effort of {cost:.2g}."
@@ -156,10 +156,12 @@ class _Choice:
         if not takes_effort and cost > _OUT_OF_SIGHT * self.effort:
             del self.waiting[method]
 
-    def _try(self, method: Method, aim: float, effort: float) -> None:
-        problem, limit = self.waiting.pop(method), math.inf
+    def _try(self, method: Method, aim: float, effort: float, is_strict: bool) -> None:
+        """If the effort `is_strict`, the method is interrupted once that is spent."""
+        problem = self.waiting.pop(method)
+        limit = effort * WORK_PER_EFFORT if is_strict else math.inf
         if not _takes_effort(method, problem):
-            problem, limit = replace(problem, asked_tol=aim), effort * WORK_PER_EFFORT
+            problem = replace(problem, asked_tol=aim)
         elif "effort" in problem.options or effort < 1 - _SPARE:
             # Otherwise its own default holds, which may stretch to avoid a rough result.
             problem = replace(problem, options={**problem.options, "effort": effort})

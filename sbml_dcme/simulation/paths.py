@@ -19,8 +19,9 @@ from sbml_dcme.machine import in_threads, unshared
 from sbml_dcme.network.network import Network
 from sbml_dcme.simulation import gillespie
 from sbml_dcme.simulation.gillespie import Ensemble, Visits, Workspace
-from sbml_dcme.simulation.propensities import Propensities, tabulate
+from sbml_dcme.simulation.propensities import Propensities, tabulate, work_per_firing
 from sbml_dcme.statespace.events import cascade
+from sbml_dcme.work import spend
 
 _BATCH = 128
 STEPS_PER_CALL = 1 << 20
@@ -80,7 +81,7 @@ def explore(
     visits, laws = room_for_visits(paths, record + record % 2), tabulate(network)
     limits, stop = (float(horizon), int(firings), _FAR, STEPS_PER_CALL), Event()
 
-    def follow(first: int) -> None:
+    def follow(first: int) -> int:
         rows = slice(first, first + _BATCH)
         batch = Ensemble._make(column[rows] for column in paths)
         seen = Visits._make(column[rows] for column in visits)
@@ -88,8 +89,10 @@ def explore(
         while (batch.status == gillespie.RUNNING).any() and not stop.is_set():
             gillespie.advance(None, laws, work, batch, seen, np.zeros(0), *limits)
             _apply_events(network, batch, random)
+        return int(batch.firings.sum())
 
-    list(in_threads(follow, range(0, len(counts), _BATCH), stop))
+    for fired in in_threads(follow, range(0, len(counts), _BATCH), stop):
+        spend(fired * work_per_firing(laws))
     kept = ~np.isnan(visits.entered)
     ends = paths.counts, paths.time, paths.firings, paths.status, visits.stride
     sample = visits.counts[kept], visits.entered[kept], visits.held[kept]
