@@ -55,8 +55,11 @@ def start_of(network: Network, given: Any = None, whole: Network | None = None) 
                 Remedy("Or give its `landscape`, to start with nothing under way."),
             ],
         )
-    start = _from_table(network, whole or network, given.landscape)
+    table = given.landscape
+    start = _from_table(network, whole or network, table)
     bound, estimate = given.error_bound, given.error_estimate
+    for name in table.attrs.get("bin_widths", ()):  # a bin's cells all start at its middle
+        estimate += table.groupby(column_name(name, network))["probability"].sum().max() / 2
     if math.isnan(bound):
         return start._replace(estimate=estimate)
     return start._replace(bound=bound, estimate=max(0.0, estimate - bound))

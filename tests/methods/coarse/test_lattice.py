@@ -13,6 +13,7 @@ from sbml_dcme.methods.coarse.scale import Scale
 from sbml_dcme.methods.driver import as_asked
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.methods.registry import method_named
+from sbml_dcme.methods.start import start_of
 from tests.cases import ROOT
 from tests.methods.coarse.networks import trial
 
@@ -168,3 +169,9 @@ def test_graded_scales_nest_and_their_hats_agree(ceiling):
 def test_random_networks_are_within_their_estimates(seed):
     outcomes = list(trial(seed))
     assert outcomes and all(error <= estimate for error, estimate, _ in outcomes)
+
+
+def test_a_start_in_bins_brings_their_error(gene):
+    start = start_of(gene.representation.network, gene)
+    assert gene.landscape.attrs["bin_widths"]["P"] > 1
+    assert gene.error_estimate + 1e-4 < start.estimate < 2e-3
