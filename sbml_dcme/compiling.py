@@ -10,6 +10,7 @@ methods of Numba. Each variant first checks that all its names are still there, 
 work to Numba. A cache that cannot be sealed is not used.
 """
 
+import gc
 import hashlib
 import os
 import pickle
@@ -111,7 +112,17 @@ class _Cache(caching.FunctionCache):
             super().save_overload(sig, data)
 
 
-class _SubroutineLibrary(codegen.JITCodeLibrary):
+class _Library(codegen.JITCodeLibrary):
+    """Code whose functions are not optimised one by one before the whole of it is."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        try:
+            module.data_layout = str(self.codegen.target_data)
+        except AttributeError:
+            super()._optimize_functions(module)
+
+
+class _SubroutineLibrary(_Library):
     """Code that is optimised and made machine code only as part of each kernel that calls it.
 
     Numba would also do both for the subroutine alone, and again for each subroutine above it.
@@ -179,7 +190,7 @@ class _LeanCompiler(_Compiler):
             return new_builder(machine, tuning)
 
         generator._pass_builder = pass_builder
-        library = generator.create_library(self.state.func_id.func_qualname)
+        library = _Library(generator, self.state.func_id.func_qualname)
         library.enable_object_caching()
         return library
 
@@ -221,14 +232,18 @@ def inlined(function: Function) -> Function:
     return subroutine(function, forceinline=True, _nrt=False)
 
 
+def _is_ours(compilation: Any) -> bool:
+    module = compilation.data["dispatcher"].py_func.__module__
+    return str(module).startswith(f"{__package__}.")
+
+
 class _Announcer(event.Listener):
     """Says once that the package is compiling. Numba sends no event for a cached kernel."""
 
     announced = False
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith(f"{__package__}.")
-        if ours and not self.announced:
+        if _is_ours(started) and not self.announced:
             self.announced = True
             print(_NOTICE, file=sys.stderr, flush=True)
 
@@ -236,4 +251,24 @@ class _Announcer(event.Listener):
         pass
 
 
+class _CollectorPause(event.Listener):
+    """Pauses the garbage collector, which would take a tenth of the time to compile a kernel.
+
+    Numba compiles one function at a time, and those that it calls in between.
+    """
+
+    def __init__(self) -> None:
+        self._paused: list[bool] = []
+
+    def on_start(self, started: Any) -> None:
+        self._paused.append(_is_ours(started) and gc.isenabled())
+        if self._paused[-1]:
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if self._paused and self._paused.pop():
+            gc.enable()
+
+
 event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CollectorPause())

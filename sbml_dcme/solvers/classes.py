@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from sbml_dcme.arrays import Flags
-from sbml_dcme.compiling import kernel
+from sbml_dcme.compiling import lean_kernel
 from sbml_dcme.pointers import pointers
 
 _LONGEST_WALK = 2_000_000
@@ -65,7 +65,7 @@ def walk_from(rates: csr_array, classes: np.ndarray, origins: np.ndarray) -> np.
     return np.where(times[origins] >= _LIKELY_ENOUGH * times[favourites], origins, favourites)
 
 
-@kernel
+@lean_kernel
 def _walk(arrays: tuple[np.ndarray, ...], walks: int, seed: int) -> None:
     """Move each walker's state on by its steps, and add up the time spent in each state."""
     starts, targets, rates, states, steps, times = pointers(arrays)

@@ -20,6 +20,8 @@ from sbml_dcme.solvers.direct.plan import Plan
 from sbml_dcme.work import spend
 
 _LARGEST_PRODUCT = 2e9
+_LEAST_PRODUCT = 2e7
+"""Flops that repay starting a thread. A small model thus never compiles `_update_strip`."""
 _LEAST_ROWS = 128
 
 
@@ -79,13 +81,15 @@ class _Elimination:
         self._stacks.clear()
         for front in level:
             self._keep_update(front)
-        list(in_threads(lambda front: self._factor(front, front + 1, False), level))
+        shared = {front: own for front in level if len(own := self._strips(front)) > 1}
+        list(in_threads(lambda front: self._factor(front, front + 1, front not in shared), level))
         for front in level:
             for child in self._roots(self._plan.fronts.oldest[front], front):
                 del self._updates[child]
-        strips = [strip for front in level for strip in self._strips(front)]
+            self._progress.advance(0 if front in shared else self._plan.work[front])
+        strips = [strip for own in shared.values() for strip in own]
         for _ in in_threads(self._update, strips):
-            self._progress.advance(self._plan.work[level].sum() / len(strips))
+            self._progress.advance(self._plan.work[list(shared)].sum() / len(strips))
 
     def _roots(self, start: int, stop: int) -> list[int]:
         roots = []
@@ -106,9 +110,9 @@ class _Elimination:
         _factor(self._blas, plan.fronts, self._jumps, arrays, start, stop, finish)
 
     def _strips(self, front: int) -> list[tuple[int, int, int]]:
-        rows = int(self._borders[front])
-        shared = min(thread_count(), rows // _LEAST_ROWS)
-        count = max(1, shared, int(self._plan.work[front] / _LARGEST_PRODUCT))
+        rows, work = int(self._borders[front]), self._plan.work[front]
+        shared = min(thread_count(), rows // _LEAST_ROWS, int(work / _LEAST_PRODUCT))
+        count = max(1, shared, int(work / _LARGEST_PRODUCT))
         return [(front, rows * k // count, rows * (k + 1) // count) for k in range(count)]
 
     def _update(self, strip: tuple[int, int, int]) -> None:
