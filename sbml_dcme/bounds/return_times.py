@@ -42,6 +42,8 @@ _ALWAYS_AFFORDED = 600_000
 """The proof's own set may have this many states, or twice as many as are listed."""
 _WORTH_IMPROVING = 500_000
 """Iterating on this many states costs more than a second drift function, which may spare some."""
+_CROWDED = 1e-3
+"""With this much probability at the exits, no drift function makes a bound that is of use."""
 _FAIR_CHANCE = 0.2
 _FAIR_RATIO = 10
 _LAYERS = (3, 6, 12, 24, 48, 96, 192)
@@ -83,7 +85,8 @@ class ReturnTimes:
         scales = space.states.max(axis=0)[self.domain.free].astype(np.float64)
         self._certificate = search.certificate(scales, len(space), self._inner_regions, self._cost)
         tol = listed.solution.tol if listed.solution else 0.0
-        if len(space) > _WORTH_IMPROVING and 0 < tol < self._looseness(self._certificate):
+        is_worthwhile = len(space) > _WORTH_IMPROVING and tol > 0 and not self._is_crowded()
+        if is_worthwhile and tol < self._looseness(self._certificate):
             for region in self._inner_regions()[:1]:
                 self._certificate = search.improved(self._certificate, region, self._looseness)
         self._core = np.vstack([self._ends, self._certificate.core])
@@ -258,6 +261,10 @@ class ReturnTimes:
 
     def _cost(self, certificate: Certificate) -> float:
         return float((self._space.locate(certificate.core) < 0).sum())
+
+    def _is_crowded(self) -> bool:
+        weights = self._listed.weights
+        return bool(weights[self._listed.transitions.leaving > 0].sum() > _CROWDED * weights.sum())
 
     def _looseness(self, certificate: Certificate) -> float:
         """About the flow through the exits times W at their ends; infinite with a costly core."""

@@ -254,7 +254,7 @@ class _Search:
         return_states = return_states[solved.look_up(origin, return_states)[0]]
         paths = self._run(return_states if len(return_states) else origin[None], self._stages[1])
         self._known = [states for states, _ in self._late(paths)]
-        self._allowed = 10 * max(tol, solved.estimate)
+        self._tol = tol
 
     def _run(self, starts: Integers, firings: int) -> Paths:
         return explore(self._network, starts, firings, seed=firings, record=_SAMPLE)
@@ -316,7 +316,8 @@ class _Search:
                 stay = abs(gap) * held[near].sum() / moves.sum()
                 chance = np.exp(-2 * beyond * moves.sum() / spread)
                 is_clear = moves.sum() > _CLEAR_SIGNAL * np.sqrt(near.sum()) * moves.std()
-                if is_clear and self._solved.exit_flow * chance * stay <= self._allowed:
+                tenth = self._solved.exit_flow * chance * stay / 10
+                if is_clear and (tenth <= self._tol or self._solved.estimate_reaches(tenth)):
                     return True
         return False
 

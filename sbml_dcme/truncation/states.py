@@ -121,6 +121,10 @@ class Solved:
         """Whether the states left out are proved to cause no more than this error."""
         return False
 
+    def estimate_reaches(self, error: float) -> bool:
+        """Whether `estimate` is at least this, which may show without working it out."""
+        return self.estimate >= error
+
     @property
     def stricter(self) -> float:
         """An error figure, such as a bound, that should meet `tol` too if that is affordable."""

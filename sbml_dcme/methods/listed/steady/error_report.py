@@ -124,14 +124,15 @@ def _check_given_sizes(
     unsized = Limits(problem.groups, (None,) * len(problem.given))
     beyond = False
     if math.isnan(solved.cut_bound):
-        if max(solved.caution, solved.escapes) > 1e-3:
+        if solved.estimate_reaches(1e-3) or solved.escapes > 1e-3:
             refuse_growth(escaping_species(problem.network, solved, unsized, patient=False))
         for meg in solved.truncation.trapping_megs(solved.solution.classes):
             raise trap_error(problem, solved.sizes, meg)
         beyond = bool(hidden_modes(problem.network, solved, unsized, problem.tol, far=True))
-    caution = float(np.fmin(max(solved.caution, solved.escapes), solved.bound.total))
     slow = _is_slow(solved, estimate, problem.tol)
-    close = estimate <= problem.tol < min(caution, CLOSE_CALL * estimate)
+    close = estimate <= problem.tol < CLOSE_CALL * estimate and (
+        np.fmin(max(solved.caution, solved.escapes), solved.bound.total) > problem.tol
+    )
     if not (beyond or slow or close):
         return estimate, math.nan, ""
     most = int(min(problem.limits.max_states or math.inf, _SECOND_OPINION_STATES))

@@ -97,6 +97,11 @@ class Landscape(Solved):
             return 2 * self.cut_bound
         return self.caution
 
+    def estimate_reaches(self, error: float) -> bool:
+        """On a box with no proof the tails may show it, which spares `caution` its solve."""
+        by_tails = self.is_box and math.isnan(self.cut_bound) and self.likely_error >= error
+        return by_tails or self.estimate >= error
+
     @property
     def stricter(self) -> float:
         """The bound, where more states would bring one."""
