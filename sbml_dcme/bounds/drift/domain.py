@@ -112,6 +112,12 @@ class Domain:
         self._index_configurations()
         self._laws = Table(network.laws, network.species)
 
+    @cached_property
+    def layout(self) -> tuple[bytes, ...]:
+        """Equal for two domains on which a basis has the same meaning."""
+        parts = (self.free, self.confined, self.configurations, self.steps, self.units)
+        return tuple(part.tobytes() for part in parts)
+
     def reachable(self, start: int) -> NDArray[np.intp]:
         """The configurations that may follow one, itself first."""
         channels, sources = np.nonzero(self.successors >= 0)

@@ -8,13 +8,15 @@ are tried in the order of their cost, and what is found is kept for the network'
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from sbml_dcme.arrays import Floats, Integers
+from sbml_dcme.bounds.drift.bursts import Product
 from sbml_dcme.bounds.drift.domain import Domain, NoProofError, Points
 from sbml_dcme.bounds.drift.fitting import Proposer, Region
-from sbml_dcme.bounds.drift.function import Basis, bases
+from sbml_dcme.bounds.drift.function import Basis, DriftFunction, Indicator, bases
 from sbml_dcme.bounds.drift.verification import Certificate, DriftCondition, invalid_state, verify
 from sbml_dcme.meg.groups import Groups
 from sbml_dcme.network.expression import apply, symbols
@@ -39,6 +41,8 @@ _GROWTHS = (1.0, 1.6, 3.0, 8.0, 30.0, 1000.0)
 _SHARE_OF_BOX = 0.3
 """Of the states within the scales, about this share is in the core or just around it."""
 _ROOM = 1.1
+_CORE_GROWTH = 1.5
+"""A function whose core has grown by this factor since it was fitted is fitted anew."""
 _NONE_FOUND = "The rate laws did not show that very high counts always tend to come back down."
 
 
@@ -57,6 +61,20 @@ class InvalidLawError(NoProofError):
         )
 
 
+class Precedent(NamedTuple):
+    """What was verified when a function was fitted, and how many states its core had then.
+
+    It holds no network, so it is cheap to send to another process.
+    """
+
+    layout: tuple[bytes, ...]
+    functions: list[tuple[Product, Indicator]]
+    weights: Floats
+    margin: float
+    scales: Floats
+    core_size: int
+
+
 class Search:
     """The attempts on one network for one condition."""
 
@@ -71,6 +89,27 @@ class Search:
         self._degree = max(degrees)
         self._failures, self._spent, self._allowance = 0, 0.0, 0.0
         self._untried: int | None = None  # the basis after the one that last served
+        self.precedent: Precedent | None = None
+
+    def adopt(self, precedent: Precedent, scales: Floats) -> bool:
+        """Verify the function of a network with other parameter values, which spares the fitting.
+
+        True if it now serves for landscapes within `scales`. Nothing of its old proof is trusted.
+        """
+        layout, functions, weights, margin, region, core_size = precedent
+        if layout != self.domain.layout:
+            return False
+        ours = DriftFunction(Basis(self.domain, functions), weights)
+        with np.errstate(all="ignore"):
+            found = verify(ours, self._condition, margin, region, _MOST_LISTED, _MOST_WORK)
+        if not isinstance(found, Certificate) or len(found.core) > _CORE_GROWTH * core_size:
+            return False
+        self._found, self.precedent = [(found, np.maximum(scales, 1.0))], precedent
+        return True
+
+    def forget(self) -> None:
+        """Drop the functions that were found or adopted."""
+        self._found, self.precedent = [], None
 
     def certificate(
         self,
@@ -196,10 +235,11 @@ class Search:
             if np.array_equal(weights, weights := function.weights):
                 break
             limits = most_states, _MOST_WORK + 2 * most_states
-            outcome = verify(
-                function.padded(), self._condition, _KEPT_MARGIN * hoped, region.scales, *limits
-            )
+            function, margin = function.padded(), _KEPT_MARGIN * hoped
+            outcome = verify(function, self._condition, margin, region.scales, *limits)
             if isinstance(outcome, Certificate):
+                fitted = (self.domain.layout, function.basis.functions, function.weights)
+                self.precedent = Precedent(*fitted, margin, region.scales, len(outcome.core))
                 return outcome
             if outcome is not None:
                 proposer.add(outcome.select(slice(None, None, len(outcome.free) // 300 + 1)))

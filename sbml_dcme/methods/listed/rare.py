@@ -55,7 +55,8 @@ class Answer(NamedTuple):
         values, probabilities = values[possible], probabilities[possible]
         with np.errstate(all="ignore"):
             sizes = np.abs(values)
-            sums = float(values @ probabilities), float(sizes @ probabilities)
+            # Not by BLAS, whose threads would go on spinning beside the next solve.
+            sums = float((values * probabilities).sum()), float((sizes * probabilities).sum())
         return cls(*sums, float(sizes.max()), error)
 
     def allowed(self, aim: float) -> float:
@@ -107,11 +108,18 @@ class SolvingFurther(ABC):
     def interval(self, expression: Expr, rtol: float) -> Proved:
         """An interval that meets `rtol`, or the best that is affordable."""
 
+    def is_proved_enough(self, expression: Expr, beyond: float) -> bool:
+        """Whether a proof alone spares `assess`, where the expression may reach `beyond`."""
+        return False
+
     def answer(self, question: Question) -> float:
         """The value to report: right to 1%, or after a warning."""
         expression, value = question.expression, self.law.mean(question.expression)
+        beyond = _height_beyond(self.law, question)
+        if self.is_proved_enough(expression, beyond):
+            return value
         answer = self.assess(expression)
-        answer = answer._replace(height=max(answer.height, _height_beyond(self.law, question)))
+        answer = answer._replace(height=max(answer.height, beyond))
         if answer.doubt <= ASSESSED or not math.isfinite(value):
             return value
         if not answer.size and self.is_ruled_out(_support(question), proved=False):

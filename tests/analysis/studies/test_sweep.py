@@ -8,8 +8,12 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import poisson
 
 import sbml_dcme as dcme
+from sbml_dcme.bounds.drift.search import Search, search_for
+from sbml_dcme.importer.model import network_of
+from sbml_dcme.meg.moieties import find_groups
 from sbml_dcme.methods.listed.steady import solved
 from sbml_dcme.studies.points import Job
 from sbml_dcme.truncation import listing as lister
@@ -197,3 +201,24 @@ def test_a_dask_cluster_gives_the_serial_table_also_when_a_worker_is_lost(serial
 def test_bad_options_are_refused_before_any_point_is_solved(grid, options, message):
     with pytest.raises(dcme.ModelError, match=message):
         dcme.sweep(case("birth_death"), grid, **options)
+
+
+def test_a_neighbours_drift_function_is_verified_and_not_fitted_again(monkeypatch):
+    fits, fitted = [], Search._fitted
+    monkeypatch.setattr(Search, "_fitted", lambda *args: fits.append(1) or fitted(*args))
+    rates = np.linspace(30.1, 33.1, 9)
+    table = dcme.sweep("=> X; k; X => ; X; k = 1; X = 0", {"k": rates})
+    assert len(fits) == 2  # one at each end
+    for rate, states, bound in zip(rates, table["states"], table["error_bound"], strict=True):
+        assert poisson.sf(states - 1, rate) <= bound <= 1e-9
+
+
+@pytest.mark.parametrize("law", ["X", "0.01*X", "0.4*X"])
+def test_a_drift_function_is_adopted_only_where_it_holds(law):
+    def search(removal):
+        network = network_of(dcme.load(f"=> X; 7.25 + 0.5*X; X => ; {removal}; X = 0"))
+        return search_for(network, find_groups(network))
+
+    scales, neighbour = np.array([80.0]), search("1.01*X")
+    neighbour.certificate(scales, 0)
+    assert search(law).adopt(neighbour.precedent, scales) == (law == "X")

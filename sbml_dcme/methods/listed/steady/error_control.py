@@ -19,7 +19,7 @@ from sbml_dcme.bounds.questions import interval
 from sbml_dcme.bounds.reachability import cases, is_ruled_out
 from sbml_dcme.bounds.rounding import hidden_firings, relative_rounding, rounding_error
 from sbml_dcme.errors import AccuracyWarning, ConvergenceError, collecting, listing, warn
-from sbml_dcme.methods.listed.rare import Answer, Proved, SolvingFurther
+from sbml_dcme.methods.listed.rare import ASSESSED, Answer, Proved, SolvingFurther
 from sbml_dcme.methods.listed.steady.heavy_tails import HeavyTails
 from sbml_dcme.methods.listed.steady.problem import SteadyProblem
 from sbml_dcme.methods.listed.steady.sizing import Assessed, Found, solve_further
@@ -78,6 +78,13 @@ class SteadyControl(SolvingFurther):
     @cached_property
     def _heavy_tails(self) -> HeavyTails:
         return HeavyTails(self.law, self._problem.groups)
+
+    def is_proved_enough(self, expression: Expr, beyond: float) -> bool:
+        """By the bound, where `assess` would solve once more for the cautious estimate."""
+        law = self.law
+        answer = Answer.of(law.values(expression), law.probabilities, law.accuracy.bound)
+        answer = _with_lost_digits(answer, self._landscape)
+        return answer._replace(height=max(answer.height, beyond)).doubt <= ASSESSED
 
     def assess(self, expression: Expr) -> Answer:
         """The answer by the error of the whole landscape."""

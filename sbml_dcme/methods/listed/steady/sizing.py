@@ -10,12 +10,16 @@ a warning if it may cut a rare path.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from sbml_dcme.arrays import Floats
+from sbml_dcme.bounds.drift.domain import NoProofError
+from sbml_dcme.bounds.drift.search import Precedent, search_for
 from sbml_dcme.bounds.reachability import random_walkers
 from sbml_dcme.errors import NoSteadyStateError, Remedy, StateSpaceTooLargeError, listing
 from sbml_dcme.methods.listed.rare import AFFORDABLE
@@ -92,10 +96,23 @@ def refuse_growth(species: Sequence[str]) -> None:
         )
 
 
-def proved_at(problem: SteadyProblem, sizes: Sequence[int]) -> Landscape | None:
-    """The solve on a box, if its bound meets `tol`. Then no search for states is needed."""
+def proved_at(
+    problem: SteadyProblem, sizes: Sequence[int], precedent: Precedent | None = None
+) -> Landscape | None:
+    """The solve on a box, if its bound meets `tol`. Then no search for states is needed.
+
+    A neighbour's drift function is tried first. Where it falls short, one is fitted anew.
+    """
     refinement = SteadyRefinement(problem)
     solved = refinement.solve(refinement.box(sizes))
+    if precedent and solved.lasts:
+        with suppress(NoProofError):
+            drifts = search_for(problem.network, problem.groups)
+            scales = solved.space.states.max(axis=0)[drifts.domain.free].astype(np.float64)
+            if drifts.adopt(precedent, scales):
+                if (trial := copy(solved)).bound.total <= problem.tol:
+                    return trial
+                drifts.forget()
     return solved if solved.bound.total <= problem.tol else None
 
 
