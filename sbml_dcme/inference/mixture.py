@@ -86,7 +86,12 @@ class MixedPart:
         while True:
             solve = partial(self._kind, network, free, aim / _KINDS_THAT_MATTER, check)
             solved = settle(
-                first, solve, self._distance, aim / 2, _MOST_KINDS, not len(self.weights)
+                first,
+                solve,
+                self._distance,
+                aim / 2,
+                lambda n: n <= _MOST_KINDS,
+                not len(self.weights),
             )
             found = MixedSolution(self, free, solved)
             logs, floors = np.concatenate(found.logs), self._floors

@@ -47,8 +47,10 @@ _MOST_CELLS_PER_EFFORT = 160
 _LEAST_COST = 1e-3
 _GROWTH = 4
 """About so many times the cells of the first rule are solved in the end."""
-_FEW_STATES, _MOST_GROWTH = 200_000, 30
+_FEW_STATES, _MOST_GROWTH = 30_000, 30
 """A rare cell may have these states, or so many times those of the commonest cell."""
+_ALL_STATES, _ALL_GROWTH = 2e6, 600
+"""And all the cells together these, or so many times those."""
 _LOOSEST, _SLACK = 1e-4, 0.02
 """A cell whose density is below this share of the peak's gets a looser `tol`, up to that."""
 
@@ -79,7 +81,7 @@ class Population:
         self._results: dict[tuple[float, ...], tuple[Any, list[Warning]]] = {}
         self._caught: dict[tuple[float, ...], list[Warning]] = {}
         self._memory: dict[Any, Any] | None = None
-        self._shortfall, self._states = "", 0
+        self._shortfall, self._states = "", list[int]()
 
     def cost(self) -> float:
         """As for `Method.cost`, from that of the commonest cell."""
@@ -108,7 +110,7 @@ class Population:
                 solving.advance()
                 return self._part(cells, cell, take, is_bounded)
 
-            solved = settle(self._first, solve, compare, aim, self._most, is_bounded)
+            solved = settle(self._first, solve, compare, aim, self._allows, is_bounded)
         self._memory = None
         return solved
 
@@ -136,6 +138,10 @@ class Population:
                 f"tol={self.tol:g}. {self._cause(solved, error)}",
                 AccuracyWarning,
             )
+
+    def _allows(self, cells: int) -> bool:
+        most_states = max(_ALL_STATES, _ALL_GROWTH * self._states[0])
+        return bool(cells <= self._most and cells * np.mean(self._states) <= most_states)
 
     def _cause(self, solved: Solved, error: float) -> str:
         if np.max(solved.error) < error / 2:
@@ -178,7 +184,7 @@ class Population:
         for obstacle in self.method.obstacles(own):
             raise UnsuitableError(f'method="{self.method.name}" cannot follow {obstacle}.')
         result = getattr(self.method, own.task)(own)
-        self._states = self._states or result.info.get("states", 0)
+        self._states.append(result.info.get("states", 0))
         return result
 
     def _posed(self, drawn: dict[str, float], radius: float, is_bounded: bool) -> Problem:
@@ -192,7 +198,7 @@ class Population:
                 remedies=[Remedy("Solve for all species.", {"keep": None})],
             )
         if radius > RARE_RADIUS and "max_states" in self.method.options.get(problem.task, ()):
-            options.setdefault("max_states", max(_FEW_STATES, _MOST_GROWTH * self._states))
+            options.setdefault("max_states", max(_FEW_STATES, _MOST_GROWTH * self._states[0]))
         if self._has_effort:
             options["effort"] = effort_of(problem) / self.expected
             own = replace(problem, asked_tol=problem.asked_tol and self.tol / 2)

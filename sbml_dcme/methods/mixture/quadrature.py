@@ -250,10 +250,10 @@ def settle(
     solve: Callable[[Cells, int], Any],
     compare: Callable[[Sequence[Any]], Distance],
     aim: float,
-    most: int,
+    allows: Callable[[int], bool],
     is_bounded: bool,
 ) -> Solved:
-    """Refine a rule until its error meets the aim, or it would need more cells than `most`.
+    """Refine a rule until its error meets the aim, as long as the caller `allows` so many cells.
 
     `solve` gives a cell's part, or None to leave out all cells that are as rare. `compare` gives
     the distance between mixtures of some parts, and `is_bounded` is as for `Rule.judged`.
@@ -271,7 +271,11 @@ def settle(
                 break
         parts = [known[key] for key in cells.keys]
         error, finer = rule.judged(cells, compare(parts), is_bounded)
-        if not np.max(error) > aim or finer == rule or len((more := finer.cells()).weights) > most:
+        if (
+            not np.max(error) > aim
+            or finer == rule
+            or not allows(len((more := finer.cells()).weights))
+        ):
             return Solved(rule, cells, parts, error)
         rule, cells = finer, more
 
