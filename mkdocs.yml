@@ -50,6 +50,7 @@ nav:
   - Ask a question:
       - landscapes.md
       - time-course.md
+      - cells.md
       - rare-events.md
       - switches.md
       - studies.md

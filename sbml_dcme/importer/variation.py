@@ -17,7 +17,8 @@ from sbml_dcme.network.text import to_text
 from sbml_dcme.network.variation import FARTHEST_SCORE, cells_at, initial_counts
 
 _ROUGH = (*COMPARISONS, "floor", "ceil", "trunc", "rem", "min", "max", "abs")
-_PROBES = (0.1, 1.0, FARTHEST_SCORE)
+_PROBES = (1 / np.pi, 1.0, FARTHEST_SCORE)
+"""Scores at which a draw is tried. The first gives no round number by accident."""
 
 
 def with_variation(network: Network, scope: Scope, rounds: bool, remarks: Remarks) -> Network:

@@ -97,10 +97,15 @@ class Distribution(Result):
             parts = [0.0, 0.0]
         elif not self._network.variation:
             parts = [float(self.moments["variance"][name]), 0.0]
-        elif not (parts := list(law.spread.get(name, ()))[1:]):
+        elif np.isnan(parts := list(law.spread.get(name, [np.nan] * 3))[1:]).any():
             raise ModelError(
                 "This result does not tell cells with the same draws from others.",
-                remedies=[Remedy('Ask a whole result of method="auto" or method="lna".')],
+                remedies=[
+                    Remedy(
+                        'Ask a whole result of method="auto" or method="lna". Over time, give '
+                        "numbers for the initial counts if there are other draws too."
+                    )
+                ],
             )
         return pd.Series(parts, ["intrinsic", "extrinsic"], name=name)
 

@@ -2,8 +2,10 @@
 
 A name's *spread* is its mean, its *intrinsic* variance, which is the mean of those within cells,
 and its *extrinsic* variance, which is that of the cells' means. The two add up to the variance.
+Where they cannot be told apart, the first is the whole and the second is NaN.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -32,7 +34,7 @@ class MergedList(Listed):
         if name not in self.spread:
             return super().mean_and_variance(name)
         mean, intrinsic, extrinsic = self.spread[name]
-        return mean, intrinsic + extrinsic
+        return mean, intrinsic + (0.0 if math.isnan(extrinsic) else extrinsic)
 
     def given(self, condition: Question) -> Self:
         part = super().given(condition)
@@ -102,7 +104,7 @@ class Mixture(Representation):
 
     def mean_and_variance(self, name: str) -> tuple[float, float]:
         mean, intrinsic, extrinsic = self.spread[name]
-        return mean, intrinsic + extrinsic
+        return mean, intrinsic + (0.0 if math.isnan(extrinsic) else extrinsic)
 
     def doubt(self, question: Question, value: float) -> float:
         """An approximation has warned of a large error, so only a rarer event is in doubt."""

@@ -52,8 +52,21 @@ def test_a_discrete_draw_keeps_the_proof():
     assert parts == pytest.approx([12 * kept * (1 - kept), 12 * kept**2])
 
 
+def test_drawn_counts_beside_other_draws_add_no_solves_unless_they_must():
+    model = dcme.load(GENE, parameters=TWO_TYPES, initial={"X": "poisson(3)"})
+    steady, course = dcme.steady_state(model), dcme.time_course(model, times=[math.log(2)])
+    assert steady.info["cells_solved"] == course.info["cells_solved"] == 2
+    assert distance(steady, two_types) <= steady.error_bound <= 1e-9
+    half, law = course.at(math.log(2)), stats.poisson.pmf
+    assert distance(half, lambda x: 0.75 * law(x, 2.5) + 0.25 * law(x, 4.5)) <= half.error_bound
+    with pytest.raises(dcme.ModelError, match="same draws"):
+        course.variance_parts("X")
+    closed = "Y => X; k*Y; X => Y; 2*X; X = 0; Y = 1 + bernoulli(0.5); k = 2 + 4*bernoulli(0.25)"
+    assert dcme.steady_state(closed).moments["mean"]["X"] == pytest.approx(1.5 * 0.5625)
+
+
 def test_each_cell_keeps_its_draw_from_before_time_0():
-    model = dcme.load(GENE + "; at time >= 0: k = 0", parameters=TWO_TYPES)
+    model = dcme.load(GENE + "; at time > 0: k = 0", parameters=TWO_TYPES)
     result = dcme.time_course(model, times=[1], preequilibrate=True).at(1)
     assert distance(result, lambda x: two_types(x, math.exp(-1))) < 1e-8
     with pytest.warns(dcme.ModelWarning, match="draws anew"):
@@ -156,7 +169,7 @@ def test_tellurium_s_one_cell_is_not_taken_for_all():
         ({"parameters": {"k": "gamma(4)"}}, "1 argument"),
         ({"parameters": {"k": "gamma(a, 5)"}}, "Unknown name 'a'"),
         ({"parameters": {"k": "beta(1, 2)"}}, "can draw from"),
-        ({"initial": {"X": "gamma(4, 5)"}}, "X starts at .* whole"),
+        ({"initial": {"X": "normal(100, 10)"}}, "X starts at .* whole"),
         ({"initial": {"X": "5 - poisson(2)"}}, "X starts at -"),
     ],
 )

@@ -28,8 +28,6 @@ from sbml_dcme.results.representation import Representation
 from sbml_dcme.results.steady_state import SteadyState
 from sbml_dcme.results.time_course import TimeCourse
 
-_ROUNDING = 2e-14
-"""Of the chance of a discrete value, for each unit of that value."""
 _LEVELS = 4096
 """Cumulative probabilities are compared at no more counts than these."""
 
@@ -96,6 +94,8 @@ def _mixed(
         means, variances = _stacked([part.moments[place] for part in parts], names)
         heavy |= dict.fromkeys(_heavy_tailed(solved, names, means, variances, population.tol))
         spread = dict(zip(names, _spread(weights, means, variances).T.tolist(), strict=True))
+        if population.joined and own[0].time is not None:  # each part has cells of many starts
+            spread = {name: [x[0], x[1] + x[2], math.nan] for name, x in spread.items()}
         accuracy = _accuracy(solved, own, float(errors[place]))
         if _are_listed(own):
             states, chances = _on_all_states(own)
@@ -163,8 +163,7 @@ def _accuracy(solved: Solved, laws: Sequence[Representation], error: float) -> A
     estimate, bound = (solved.weights @ figures).tolist()
     note = f"This is a mixture of {len(laws):,} different cells."
     if solved.is_exact:
-        rounding = _ROUNDING * float(1 + solved.cells.points.max(axis=0).sum())
-        bound += abs(1 - float(solved.cells.weights.sum())) + rounding
+        bound += abs(1 - float(solved.cells.weights.sum())) + solved.cells.rounding
     else:
         bound, note = math.nan, f"{note} How well they stand for all is estimated, not proved."
     return Accuracy(

@@ -48,7 +48,7 @@ def first_passage(population: Population) -> FirstPassage:
     ):
         variation = replace(problem.network.variation, is_smooth=False)
         problem = replace(problem, network=replace(problem.network, variation=variation))
-        population = Population(population.method, problem)
+        population = Population(population.method, problem, not population.joined)
     solved = population.solve(partial(_part, bool(len(problem.times))), _distance, False)
     parts, weights = solved.parts, solved.weights
     values = np.array([part.values for part in parts])
@@ -130,7 +130,7 @@ def _at_default_times(population: Population, mean: float, sd: float) -> pd.Data
         ends = population.solve(lambda one: one.cdf.index[-1], lambda _: lambda *_: 0.0, True)
         last = np.quantile(ends.parts, _COVERED, weights=ends.weights, method="inverted_cdf")
         times = default_times(float(last), 0.0)
-    again = Population(population.method, replace(problem, times=times))
+    again = Population(population.method, replace(problem, times=times), not population.joined)
 
     def arrivals(passage: FirstPassage) -> _Part:
         return _part(True, passage)._replace(values=np.zeros(0))

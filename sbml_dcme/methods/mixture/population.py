@@ -34,7 +34,15 @@ from sbml_dcme.methods.mixture.quadrature import (
     continuous_draws,
     settle,
 )
+from sbml_dcme.methods.mixture.starts import (
+    StartMatters,
+    check_forgotten,
+    start_given,
+    start_only,
+    with_draws,
+)
 from sbml_dcme.methods.problem import Problem
+from sbml_dcme.methods.start import Start
 from sbml_dcme.network.reduction import bearing_on
 from sbml_dcme.network.variation import described
 from sbml_dcme.progress import showing, stage
@@ -58,13 +66,18 @@ _NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(e[-+]?\d+)?")
 
 
 class Population:
-    """The cells of a problem, which a method solves one by one. `tol` is that of their mixture."""
+    """The cells of a problem, which a method solves one by one. `tol` is that of their mixture.
 
-    def __init__(self, method: Method, problem: Problem) -> None:
+    The draws in `joined` are left to each cell's start, unless all are to be kept `apart`.
+    """
+
+    def __init__(self, method: Method, problem: Problem, apart: bool = False) -> None:
         self.method, self.problem = method, replace(problem, hint=None, memory=None)
         if method.needs_ranks:
             raise UnsuitableError(f'method="{method.name}" cannot follow cells that differ.')
-        network, self.tol, asked = problem.network, problem.tol, problem.asked_tol
+        self.joined = [] if apart else start_only(method, problem)
+        network = with_draws(problem.network, problem.network.variation.draws.keys() - self.joined)
+        self.tol, asked, self._unseen = problem.tol, problem.asked_tol, 0.0
         self._has_effort = "effort" in method.options.get(problem.task, ())
         self._most = _MOST_IF_ASKED if asked else _MOST_CELLS
         if self._has_effort:
@@ -85,7 +98,10 @@ class Population:
 
     def cost(self) -> float:
         """As for `Method.cost`, from that of the commonest cell."""
-        commonest = self._posed(self._first.cells().values(0), 0.0, True)
+        try:
+            commonest, _ = self._posed(self._first.cells().values(0), 0.0, True)
+        except StartMatters:
+            return Population(self.method, self.problem, apart=True).cost()
         return self.expected * max(_LEAST_COST, self.method.cost(commonest))
 
     @property
@@ -112,7 +128,8 @@ class Population:
 
             solved = settle(self._first, solve, compare, aim, self._allows, is_bounded)
         self._memory = None
-        return solved
+        cells = solved.cells._replace(weights=solved.cells.weights * (1 - self._unseen))
+        return solved._replace(cells=cells, error=solved.error + self._unseen)
 
     def issue_warnings(self, solved: Solved, error: float) -> None:
         """Warn once of each kind of thing that enough cells met, and of an error above `tol`."""
@@ -180,16 +197,30 @@ class Population:
             return None
 
     def _result(self, drawn: dict[str, float], radius: float, is_bounded: bool) -> Any:
-        own = self._posed(drawn, radius, is_bounded)
+        own, start = self._posed(drawn, radius, is_bounded)
         for obstacle in self.method.obstacles(own):
             raise UnsuitableError(f'method="{self.method.name}" cannot follow {obstacle}.')
         result = getattr(self.method, own.task)(own)
+        if start and own.task == "steady_state":
+            check_forgotten(result, start, network_of(own.model))
+            self._unseen = max(self._unseen, start.bound)
         self._states.append(result.info.get("states", 0))
         return result
 
-    def _posed(self, drawn: dict[str, float], radius: float, is_bounded: bool) -> Problem:
-        """The problem of one cell, with its share of the error and of the effort."""
+    def _posed(
+        self, drawn: dict[str, float], radius: float, is_bounded: bool
+    ) -> tuple[Problem, Start | None]:
+        """The problem of one cell, with its share of error and effort; and any joined start."""
         problem, options = self.problem, dict(self.problem.options)
+        start = None
+        if self.joined:
+            try:
+                start, highest = start_given(problem, self.joined, drawn, self.tol / 10)
+            except TooManyCells:
+                raise StartMatters from None
+            drawn = drawn | highest
+            if problem.task != "steady_state":
+                options["initial_distribution"] = start
         model = one_cell(problem.model, drawn)
         network = bearing_on(network_of(model), problem.network.species)
         if network.species != problem.network.species:
@@ -208,4 +239,6 @@ class Population:
             if is_bounded:
                 tol = max(tol, min(_LOOSEST, tol * _SLACK * math.exp(radius**2 / 2)))
             own = replace(problem, asked_tol=tol, tol=tol)
-        return replace(own, model=model, network=network, options=options, memory=self._memory)
+        return replace(
+            own, model=model, network=network, options=options, memory=self._memory
+        ), start

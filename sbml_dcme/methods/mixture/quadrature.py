@@ -40,6 +40,8 @@ _COARSE_AIM = 1e-3
 _RING = 1.5
 """What lies beyond the radius is extrapolated from two rings of this width."""
 _LARGEST_RADIUS = 20.0
+_ROUNDING = 2e-14
+"""Of the chance of a discrete value, for each unit of that value."""
 _MOST_LISTED = 1_000_000
 _REPLICATES, _FIRST_SAMPLES, _DEVIATIONS = 8, 4, 3.0
 
@@ -66,6 +68,11 @@ class Cells(NamedTuple):
     def keys(self) -> list[tuple[float, ...]]:
         """What tells each cell from the others, under any rule for the same draws."""
         return list(map(tuple, self.points.tolist()))
+
+    @property
+    def rounding(self) -> float:
+        """What rounding can add to the error of all the weights of discrete draws."""
+        return _ROUNDING * float(1 + self.points.max(axis=0).sum())
 
     def values(self, cell: int) -> dict[str, float]:
         """What one of them has drawn."""
@@ -128,7 +135,7 @@ class Rule:
                 point = _SHIFT + step * place
                 weight = step * np.exp(-(point**2) / 2) / math.sqrt(math.tau)
             point, place, weight, _ = np.broadcast_arrays(point, place, weight, weights[:, None])
-            with np.errstate(divide="ignore"):
+            with np.errstate(divide="ignore", over="ignore"):
                 farther = squares[:, None] + 2 * np.log(weight.max(axis=1, keepdims=True) / weight)
             weight, kept = weights[:, None] * weight, farther <= self.radius**2
             rows, left_out = np.nonzero(kept)[0], left_out + float(weight[~kept].sum())
@@ -177,7 +184,7 @@ class Rule:
         """What the cells left out would change, if each ring does so much less than the last."""
         whole, *inner = (cells.shares(cells.radii <= self.radius - n * _RING) for n in range(3))
         last, before = distance(whole, inner[0]), distance(*inner)
-        ratio = np.minimum(0.9, last / np.maximum(before, 1e-300))
+        ratio = last / np.maximum(before, last / 0.9 + 1e-300)
         return last * ratio / (1 - ratio)
 
     def _step_error(self, cells: Cells, distance: Distance) -> tuple[Any, "Rule"]:
@@ -191,7 +198,7 @@ class Rule:
         half, quarter = (cells.shares((cells.places % n == 0).all(axis=1)) for n in (2, 4))
         last, before = distance(whole, half), distance(half, quarter)
         if self.network.variation.is_smooth:
-            error = last * np.minimum(1.0, 4 * last / np.maximum(before, 1e-300))
+            error = 4 * last**2 / np.maximum(before, 4 * last + 1e-300)
         else:
             error = np.maximum(last, before / 2)
         gaps = {x: np.max(distance(whole, cells.shares(cells.places[:, x] % 2 == 0))) for x in axes}

@@ -10,6 +10,7 @@ from sbml_dcme.importer.variation import only_for_one_cell
 from sbml_dcme.methods.contract import Method
 from sbml_dcme.methods.mixture import distributions, passage
 from sbml_dcme.methods.mixture.population import Population
+from sbml_dcme.methods.mixture.starts import StartMatters
 from sbml_dcme.methods.problem import Problem
 from sbml_dcme.network.reduction import bearing_on
 from sbml_dcme.results.distribution import Distribution
@@ -34,8 +35,11 @@ def for_all_cells(method: Method, problem: Problem) -> Any:
         return made_from(getattr(method, problem.task)(problem), problem.model, problem.tol)
     if problem.task not in _TASKS:
         raise only_for_one_cell(problem.network, f"The task {problem.task}")
-    population = Population(method, problem)
-    return made_from(_TASKS[problem.task](population), problem.model, population.tol)
+    try:
+        result = _TASKS[problem.task](population := Population(method, problem))
+    except StartMatters:
+        result = _TASKS[problem.task](population := Population(method, problem, apart=True))
+    return made_from(result, problem.model, population.tol)
 
 
 def cost_for_all_cells(method: Method, problem: Problem) -> float:
