@@ -60,7 +60,6 @@ nav:
       - study-splicing.md
   - Bring your model:
       - differential-equations.md
-      - cells.md
       - worked-example.md
   - Large models:
       - large-models.md

@@ -27,7 +27,7 @@ def with_variation(network: Network, scope: Scope, rounds: bool, remarks: Remark
         return network
     description, draws = scope.description, scope.draws
     given = scope.options.parameters.keys() | scope.options.initial.keys()
-    starts = {name: scope.at_start(scope.count(name, symbol(name))) for name in network.species}
+    starts = {name: scope.at_start(scope.count(name, symbol(name))) for name in scope.state}
     counts = {
         name: apply("floor", start + 0.5) if rounds else start
         for name, start in starts.items()
