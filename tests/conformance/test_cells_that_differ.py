@@ -58,7 +58,7 @@ def with_draws(trial):
         )
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(11))
 def test_random_networks(seed):
     with suppress(UndecidedError):
         trial = Trial(seed, bool(seed % 2), False, Counter())

@@ -103,7 +103,7 @@ class Rule:
     def first(cls, network: Network, aim: float) -> "Rule":
         """The coarsest rule that may meet an aim."""
         count, continuous = len(network.variation.draws), len(continuous_draws(network))
-        rarest = np.clip(aim / (100 if count == 1 else 10), 1e-80, 1e-4)
+        rarest = np.clip(aim / (100 if count == 1 else 10), 1e-80, 1e-5)
         radius = math.sqrt(special.chdtri(min(count, 3), rarest))
         samples = _FIRST_SAMPLES * (continuous > MOST_SUMMED)
         return cls(network, (int(aim < _COARSE_AIM),) * count, radius, samples=samples)
