@@ -31,6 +31,7 @@ COMFORTABLE = 0.1
 
 _CHECK_COST = 0.6
 """What a run costs if its steps are twice as long. The exact firings become no fewer."""
+_PRICING_RUNS = 8
 _MARGIN = 0.98
 _MEDIAN_RISK = 0.7
 """With this risk, the sampling error is about the typical distance instead of a bound on it."""
@@ -168,6 +169,10 @@ def sample(
             stretched = result.error > (tol or ROUGH) and not job.runs
             left = job.most_work - job.work if stretched else job.left
             if fineness < _FINEST or 2 * fine.runs.work > left:
+                return result
+            # Shorter steps can cost far more than double, where they turn a species exact.
+            few = min(runs, _PRICING_RUNS)
+            if draw(few, fineness).runs.work * runs / few > left:
                 return result
         elif result.error > (tol or ROUGH) and not job.runs:
             wanted = 1.3 * (result.error / (tol or ROUGH)) ** 2
