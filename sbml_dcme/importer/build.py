@@ -175,7 +175,7 @@ def _placeholders(network: Network, channels: list[Channel], read: set[str]) -> 
 
 def _can_fire(channel: Channel, values: dict[str, float]) -> bool:
     change = _net_change(channel)
-    moves = any(change.values()) or channel.delay is not None
+    moves = any(change.values()) or bool(channel.delay or channel.burst)
     fits = moves and all(values[name] + by >= 0 for name, by in change.items())
     return fits and bool(evaluate(channel.law, values) != 0)
 

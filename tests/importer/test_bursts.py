@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 
 import sbml_dcme as dcme
@@ -69,3 +71,9 @@ def test_the_advice_to_remove_a_reaction_from_bursts_works():
         dcme.load(text, bursts={"J": 2, "K": 3})
     model = dcme.load(text, **refusal.value.remedies[0].options)
     assert model.reactions.loc["K", "equation"] == "-> geometric(3) G"
+
+
+def test_a_molecule_that_is_replaced_by_a_burst_is_not_stuck():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        dcme.load("X => m X; X; X = 1; m := poisson(0.5)")
