@@ -7,7 +7,8 @@ where it is negative. An *equation* is a rate rule, or such a law, that changes 
 term that several equations share becomes one reaction that moves their species together.
 
 A *pool* is a total less the species that fill it, as in `k*(N - G)`. It is the amount of an
-inactive form, not a net rate, so it is never taken apart. Formulas here use the file's names.
+inactive form, not a net rate, so it is never taken apart. Nor is a *pulse*: an input that keeps its
+sign, written as one step in time less a later one. Formulas here use the file's names.
 """
 
 import math
@@ -22,7 +23,7 @@ from sbml_dcme.importer.formulas import Product, factors, has_minus, signed_term
 from sbml_dcme.importer.net_rates import DirectionFinder, OneWay, both_ways, has_drawn_products
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.importer.signs import Signs
-from sbml_dcme.network.expression import ZERO, Expr, apply, number, symbols, walk
+from sbml_dcme.network.expression import ZERO, Expr, apply, depends_on_time, number, symbols, walk
 from sbml_dcme.network.text import to_text, weighted_sum
 
 _MOST_TERMS = 200
@@ -130,9 +131,14 @@ class _Splitter:
         if left == right != 0 or len(self._signs.seen(factor)) > 1:
             return True
         if not self.reads_counts(factor):  # the net growth b - d, but not the share 1 - p
-            return all(term.op != "number" for _, term in signed_terms(factor))
+            terms = signed_terms(factor)
+            is_pulse = any(sign < 0 and self._reads_time(term) for sign, term in terms)
+            return not is_pulse and all(term.op != "number" for _, term in terms)
         others = (other for other in product.above if other is not factor)
         return own in symbols(factor) and not any(map(self.reads_counts, others))
+
+    def _reads_time(self, formula: Expr) -> bool:
+        return depends_on_time(self._scope.resolve(formula, ""))
 
     def reads_counts(self, formula: Expr) -> bool:
         """Whether a formula depends on the state."""

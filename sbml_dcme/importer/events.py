@@ -1,6 +1,7 @@
 """From the file's events to the network's: those at a time and those on the state."""
 
 import math
+from collections import Counter
 from collections.abc import Container
 from dataclasses import replace
 
@@ -9,15 +10,17 @@ from sbml_dcme.importer.counting import Scale, whole
 from sbml_dcme.importer.description import Event, Remarks
 from sbml_dcme.importer.distrib import check_parameters, with_mixtures
 from sbml_dcme.importer.event_order import Order
-from sbml_dcme.importer.formulas import has_minus
+from sbml_dcme.importer.formulas import factors, has_minus
 from sbml_dcme.importer.scope import Scope
 from sbml_dcme.network.algebra import simplify
 from sbml_dcme.network.draws import draws_in, steps_in
 from sbml_dcme.network.expression import (
+    ONE,
     ZERO,
     Expr,
     apply,
     depends_on_time,
+    fold,
     substitute,
     symbol,
     symbols,
@@ -92,7 +95,9 @@ def _resolved(event: Event, scope: Scope, scale: Scale, remarks: Remarks) -> Eve
         if name not in scope.state and name not in scope.parameters:
             scope.check_start(symbol(name), label)
         value = scope.complete(scope.own_value(name, formula), label)
-        if name in scope.state and scale.rounds:
+        if name in scope.state and "ode" in scope.options.kinetics:
+            value = _drawing_molecules(value, scope, label, remarks)
+        if name in scope.state and scale.rounds and value.op != "binomial":
             value = apply("floor", value + 0.5)
             # Noise can make a difference negative that the equations keep positive.
             is_open = has_minus(value) and symbols(value) & scope.state.keys()
@@ -109,6 +114,33 @@ def _resolved(event: Event, scope: Scope, scale: Scale, remarks: Remarks) -> Eve
         assignments=tuple(assignments),
         priority=priority and simplify(substitute(priority, scope.parameters)),
     )
+
+
+def _drawing_molecules(count: Expr, scope: Scope, label: str, remarks: Remarks) -> Expr:
+    """A new count in which a binomial share of a concentration is drawn molecule by molecule.
+
+    The mean is the same, and a concentration is no whole number of trials.
+    """
+
+    def unit_of(species: str) -> Expr:
+        return scope.resolve(scope.count(species, ONE), label)
+
+    def in_molecules(node: Expr, args: list[Expr]) -> Expr:
+        read = sorted(symbols(args[0]) & scope.state.keys()) if node.op == "binomial" else []
+        if not read or (unit := unit_of(read[0])) is ONE:
+            return apply(node.op, *args) if args else node
+        remarks.note(f"In {label}, a binomial draw chooses among molecules, not the model's units.")
+        is_species = args[0] is scope.resolve(symbol(read[0]), label)
+        trials = symbol(read[0]) if is_species else apply("floor", args[0] * unit + 0.5)
+        return apply("binomial", trials, *args[1:]) / unit
+
+    if not scope.description.has_draws or (found := fold(count, in_molecules)) is count:
+        return count
+    # Where the units cancel, the methods can see a plain division of the molecules.
+    sign, above, below = factors(found)
+    left, cancelled = Counter(above), Counter(below)
+    rest = list((left - cancelled).elements())
+    return rest[0] if sign > 0 and cancelled <= left and len(rest) == 1 else found
 
 
 def _with_checked_draws(events: list[Event], scope: Scope) -> list[Event]:

@@ -283,3 +283,18 @@ def test_a_backward_constant_of_zero_loses_no_noise():
     model = load(case("backward_constant_zero"))
     with pytest.warns(dcme.ModelWarning, match="loses noise"):
         dcme.load(model, parameters={"kr": 1})
+
+
+def test_a_pulse_of_light_is_not_taken_for_a_net_rate():
+    light = "; X = 0; k = 3; L := k*(1 + tanh(time - 5)) - k*(1 + tanh(time - 9))"
+    for reactions in ("=> X; L; X => ; L*X", "species X; X' = L - L*X"):
+        model = as_ode(reactions + light)
+        assert max(rates(model, time=40, X=4)) < 1e-12  # apart, the two steps would both fire
+
+
+@pytest.mark.parametrize("place", ["", "compartment c = 3; species X in c, Y in c;"])
+def test_division_shares_out_molecules_and_not_concentrations(place):
+    text = place + "X => Y; 0*X; X = 10; Y = 0; at time >= 1: X = binomial(X, 0.5)"
+    model = load(text, volume="5 fL", concentration="nM")
+    moments = dcme.time_course(model, times=[2]).at(2).moments.loc["X"]
+    assert (moments["mean"], moments["sd"] ** 2) == pytest.approx((15, 7.5))
