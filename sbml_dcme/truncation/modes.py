@@ -26,9 +26,11 @@ from sbml_dcme.network.evaluation import evaluate_on_states
 from sbml_dcme.network.expression import ZERO, Expr, apply, symbol, symbols, walk
 from sbml_dcme.network.network import Network
 from sbml_dcme.simulation.paths import Paths, Status, explore
+from sbml_dcme.simulation.propensities import tabulate, work_per_firing
 from sbml_dcme.truncation.first_sizes import Flow, flow_of, rough_numerics
 from sbml_dcme.truncation.limits import Limits
 from sbml_dcme.truncation.states import Solved
+from sbml_dcme.work import spend
 
 _STAGES = (1 << 10, 1 << 13, 1 << 16)
 _SAMPLE = 1024
@@ -411,6 +413,8 @@ def states_needed(
     rates = _rates(network, states[rows]).sum(axis=0)
     with suppress(ZeroDivisionError):
         left = min(left, firings / float(np.mean(rates)))
+    expected = min(firings, left * float(np.mean(rates))) if rates.any() else 0
+    spend(_MEETING_PATHS * expected * work_per_firing(tabulate(network)))  # while it can be saved
     ends = explore(network, states[rows], 4 * firings, horizon=left).final
     repeats = np.unique(ends, axis=0, return_counts=True)[1]
     typical = _MEETING_PATHS**2 / (6 + float(repeats @ (repeats - 1)))
