@@ -1,12 +1,14 @@
 """The method "best", which chooses among the others by their forecast costs.
 
 Its *goal* is the user's `tol`, or else the error above which a result is called rough. It asks for
-ever looser *aims*, and at each takes the first method in the registry that can afford it. So a
-proof comes before an estimate, and exact runs before leaps. If no method reaches the goal, the
-cheapest get what effort is left. The result with the smallest error is returned.
+ever looser *aims*, and at each takes the first method in the registry that can afford it, so a
+proof comes before an estimate. Runs answer nearly everything, so only a *spare* part of the effort
+is risked on doing better than the goal. What is left goes to runs, and then to any other method.
+The result with the smallest error is returned.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -31,17 +33,17 @@ from sbml_dcme.options import DEFAULT_TOL, check_max_states, random_numbers
 from sbml_dcme.results.time_course import TimeCourse
 from sbml_dcme.work import WORK_PER_EFFORT, metered
 
-_LOOSER_AIMS = (1e-3, ROUGH)
-_SPARE = 0.15
-"""The share of the effort that one method may spend on being better than the goal asks."""
+_LOOSER_AIM = 1e-3
+_SPARE = 0.3
+"""The share of the effort for doing better than the goal, or for exact runs instead of leaps."""
+_CAUTION = 2.5
+"""A list of states may well cost so many times its forecast."""
 _ONE_CORE = 0.5
 """The share of what is left for a method that takes no `effort`. These mostly use one core."""
 _LAST_RESORT = 0.1
 """The share that a method still gets if the others have spent everything and found nothing."""
 _STRETCH = 50
 """For the goal's sake, a method is asked about errors so many times below its `advised_tol`."""
-_OUT_OF_SIGHT = 1000
-"""A listing that costs so many times too much is not forecast again for a looser aim."""
 
 _COMMON = ("effort", "seed", "max_states")
 
@@ -98,23 +100,22 @@ class _Choice:
         self.considered = {
             one.name: unsuited(one, problem) or "It was not needed." for one in methods
         }
-        self.costs: dict[Method, float] = {}
+        self.costs: dict[tuple[Method, float], float] = {}
         self.found: list[_Found] = []
         self.refusals: list[DcmeError] = []
 
     def result(self) -> Any:
         """The best that can be found, with its warnings."""
         first = self.problem.asked_tol or DEFAULT_TOL
-        for aim in [first, *(aim for aim in _LOOSER_AIMS if aim > first)]:
+        for aim in sorted({first, max(first, _LOOSER_AIM)}):
             for method in list(self.waiting):
                 least = method.advised_tol / (_STRETCH if aim == self.goal else 1)
                 if least <= aim and self._error > max(aim, self.goal):
                     self._consider(method, aim)
-        for method in sorted(self.waiting, key=lambda one: self.costs.get(one, math.inf)):
-            is_affordable = self.costs.get(method, math.inf) < self.left
-            if not _takes_effort(method, self.problem) or self._error <= max(self.goal, ROUGH):
-                continue
-            if is_affordable or self._error > 10 * ROUGH:
+        for method in self._last_resorts():
+            if self._error <= max(self.goal, ROUGH):
+                break
+            if self._cost(method, ROUGH) < self.left or self._error > 10 * ROUGH:
                 self._try(method, self.goal, max(self.left, _LAST_RESORT * self.effort), False)
         if not self.found:
             raise self._refusal()
@@ -135,26 +136,38 @@ class _Choice:
     def _error(self) -> float:
         return min((one.error for one in self.found), default=math.inf)
 
+    def _cost(self, method: Method, aim: float) -> float:
+        if (method, aim) not in self.costs:
+            cost = forecast(method, replace(self.waiting[method], asked_tol=aim, tol=aim))
+            self.costs[method, aim] = cost
+            self.considered[method.name] = (
+                f"An error of {aim:g} was forecast to take an effort of {cost:.2g}."
+                if cost < math.inf
+                else f"It was not expected to reach an error of {aim:g}."
+            )
+        return self.costs[method, aim]
+
     def _consider(self, method: Method, aim: float) -> None:
         """Try a method if it is forecast to reach the aim with the effort that the aim deserves."""
-        takes_effort = _takes_effort(method, self.problem)
-        cost = forecast(method, replace(self.waiting[method], asked_tol=aim, tol=aim))
-        self.costs[method] = cost
+        takes_effort, is_extra = _takes_effort(method, self.problem), aim < self.goal
         allowed = self.left if takes_effort else self.left * _ONE_CORE
-        is_extra = aim < self.goal or (aim >= ROUGH and not takes_effort)
-        enough = min(allowed, _SPARE * self.effort) if is_extra or aim >= ROUGH else allowed
-        if takes_effort and aim == ROUGH > self.goal:
-            enough = 0.0  # the cheapest will come closest
-        if cost <= enough:
-            self._try(method, aim, enough if is_extra else allowed, is_extra or not takes_effort)
+        if is_extra:
+            allowed = self.left - (1 - _SPARE) * self.effort
+        if allowed > 0 and self._cost(method, aim) * (_CAUTION if is_extra else 1) <= allowed:
+            self._try(method, aim, allowed, is_extra or not takes_effort)
+
+    def _last_resorts(self) -> Iterator[Method]:
+        """The methods that keep to an effort: first those that make runs, and the cheaper first."""
+        if self._error <= max(self.goal, ROUGH):
             return
-        self.considered[method.name] = (
-            f"An error of {aim:g} was forecast to take an effort of {cost:.2g}."
-            if cost < math.inf
-            else f"It was not expected to reach an error of {aim:g}."
-        )
-        if not takes_effort and cost > _OUT_OF_SIGHT * self.effort:
-            del self.waiting[method]
+        methods = [one for one in self.waiting if _takes_effort(one, self.problem)]
+        runs = [one for one in methods if one.can_do("simulate")]
+        if runs and (self.goal < ROUGH or self._cost(runs[0], ROUGH) > _SPARE * self.effort):
+            runs.sort(key=lambda one: self._cost(one, ROUGH))
+        yield from runs
+        others = [one for one in methods if one not in runs]
+        if self._error > max(self.goal, ROUGH):
+            yield from sorted(others, key=lambda one: self._cost(one, ROUGH))
 
     def _try(self, method: Method, aim: float, effort: float, is_strict: bool) -> None:
         """If the effort `is_strict`, the method is interrupted once that is spent."""
@@ -162,7 +175,7 @@ class _Choice:
         limit = effort * WORK_PER_EFFORT if is_strict else math.inf
         if not _takes_effort(method, problem):
             problem = replace(problem, asked_tol=aim)
-        elif "effort" in problem.options or effort < 1 - _SPARE:
+        elif is_strict or "effort" in problem.options or effort < (1 - _SPARE) / 2:
             # Otherwise its own default holds, which may stretch to avoid a rough result.
             problem = replace(problem, options={**problem.options, "effort": effort})
         too_dear = StateSpaceTooLargeError(f"It took more than an effort of {effort:.2g}.")
@@ -183,7 +196,7 @@ class _Choice:
             self.considered[method.name] = (
                 f"Its error was {error:.2g}." if error < 1 else "Its error is not known."
             )
-        self.left -= meter.spent / WORK_PER_EFFORT
+        self.left -= min(meter.spent, limit) / WORK_PER_EFFORT
 
     def _refusal(self) -> DcmeError:
         """A fault of the model itself, if a method met one, or else what stopped each method."""
