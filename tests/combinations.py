@@ -173,7 +173,9 @@ def passage_by_time(trial):
 
 
 def quasi_stationary(trial):
-    if trial.sketch.ignored:  # A count that grows without end has no such distribution.
+    # A count that grows without end has no such distribution. And the package's state remembers
+    # whether a parameter was ever switched, which changes the states that count as absorbed.
+    if trial.sketch.ignored or trial.sketch.parameters:
         raise UndecidedError
     chances, decay, doubt = trial.oracle.quasi_stationary()
     with trial.asking() as warned:
