@@ -56,6 +56,7 @@ nav:
       - studies.md
       - fitting.md
   - Worked studies:
+      - study-noise.md
       - study-switch.md
       - study-splicing.md
   - Bring your model:
@@ -65,6 +66,7 @@ nav:
       - large-models.md
       - coarse-lattice.md
       - linear-noise.md
+      - simulation.md
       - cluster.md
   - Look something up:
       - models.md
