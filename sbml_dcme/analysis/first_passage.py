@@ -31,12 +31,13 @@ def first_passage(
         times: the times for `cdf`, in increasing order. By default they cover nearly all arrivals.
         tol: the relative error allowed in the moments and in each probability; 1e-9 by default.
         sizes: MEG sizes by name, or in the order of `meg_sizes`. Missing ones grow as needed.
-        method: how to solve. "auto" lists the states; the manual says when to choose another.
+        method: how to solve. "auto" lists the states and never approximates. "best" chooses a
+            method that suits the model, also a large one. Or name "simulation" or "leap".
         initial_distribution: a `Distribution` or a table like its `landscape`, in place of the
             initial state. Cells that meet the target there arrive at time 0.
         max_states: the most states to use; by default, what fits in memory.
         progress: whether to show long work; by default, at a terminal or in a notebook.
-        options: any that the method has of its own.
+        options: those of some methods, such as `effort`, `seed` or `runs`.
 
     A target that may never be reached has an infinite `mean`. One that can never be reached gives a
     `ModelWarning` too. If the model depends on time, `times` is needed and only `cdf` is computed.

@@ -26,7 +26,7 @@ def time_course(
     progress: bool | None = None,
     **options: Any,
 ) -> TimeCourse:
-    """The probability of every state of a model at several times, each with a proved error bound.
+    """The probability of every state of a model at several times, with a report of its error.
 
     Args:
         source: a path, an open file, SBML or Antimony text, a tellurium or libSBML object, or a
@@ -35,18 +35,20 @@ def time_course(
         end: the last time to report.
         points: the number of evenly spaced times to report.
         times: the times to report, in increasing order, in place of the three above.
-        tol: the total variation distance allowed from the untruncated answer, at each time; 1e-9
-            by default. Other methods have their own measure and default.
+        tol: the most by which any probability, or sum of them, may be off at each time; 1e-9 by
+            default. Methods that approximate have their own measure.
         sizes: MEG sizes by name, or in the order of `meg_sizes`. Missing ones grow as needed.
         keep: the species of interest. Only they and those that bear on them are solved.
-        method: how to solve. "auto" lists the states; the manual says when to choose another.
+        method: how to solve. "auto" lists the states and never approximates. "best" chooses a
+            method that suits the model, also a large one. Or name one: "tensor", "coarse",
+            "lna", "simulation" or "leap".
         initial_distribution: a `Distribution` or a table like its `landscape`, in place of the
             model's initial state.
         preequilibrate: True to start from the steady state of the rates at time 0, before any
             event; or a mapping from parameters to their values before time 0.
         max_states: the most states to use; by default, what fits in memory.
         progress: whether to show long work; by default, at a terminal or in a notebook.
-        options: any that the method has of its own.
+        options: those of some methods, such as `effort`, `seed`, `runs` or `steps`.
 
     A bound above `tol`, as from given sizes that are too small, gives an `AccuracyWarning`.
     """

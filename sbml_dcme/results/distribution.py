@@ -34,9 +34,12 @@ _MOST_PANELS = 12
 class Distribution(Result):
     """The probability of each state, and what follows from it.
 
-    `error_bound` (proved, or NaN) and `error_estimate` are errors in total variation, unless the
-    method says otherwise. A distribution may belong to one `time`, be that given a `condition`, or
-    be made of so many `runs`; each of these is None if it does not apply.
+    `error_bound` and `error_estimate` are the most by which any probability, or sum of them, is
+    off. For the methods that approximate, the estimate is instead the largest error of P(X <= x),
+    and for "tensor" that of one species' marginal.
+
+    A distribution may belong to one `time`, be that given a `condition`, or be made of so many
+    `runs`. Each of these is None if it does not apply.
     """
 
     condition: str | None = None
@@ -52,12 +55,12 @@ class Distribution(Result):
 
     @property
     def error_bound(self) -> float:
-        """The proved error, or NaN."""
+        """The most by which any probability can be off, or NaN if that is not proved."""
         return self.representation.accuracy.bound
 
     @property
     def error_estimate(self) -> float:
-        """The estimated error."""
+        """An estimate of the error, or NaN if nothing could check it."""
         return self.representation.accuracy.estimate
 
     @cached_property

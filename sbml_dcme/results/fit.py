@@ -135,7 +135,7 @@ class Fit(Result):
         return _stacked(saved[formula].rename(label) for label, formula in formulas.items())
 
     def profile(self, name: str) -> pd.DataFrame:
-        """Values of a parameter or expression, with the best `log_likelihood` and parameters."""
+        """The best `log_likelihood` and parameters at each of some values of one quantity."""
         if not isinstance(name, str) or name not in self._profiles:
             if self._inquiry is None:
                 raise _unsaved(f"the profile of {name}")

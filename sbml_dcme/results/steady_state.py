@@ -89,10 +89,11 @@ class Dynamics(Protocol):
 class SteadyState(Distribution):
     """The long-run distribution, with its estimated error and, where there is a proof, a bound.
 
-    `error_estimate` and `error_bound` are total variation distances from the untruncated steady
-    state; the bound is NaN where there is no proof, and `error_note` then says why.
+    It answers all that a `Distribution` does. Where `error_bound` is NaN, `error_note` says why.
+    `info` says what the solve did.
 
-    The tables of its dynamics have no proved error. Their `attrs` say so, with an estimate.
+    Switching times, spectra and the other tables of its dynamics have no proved error. Each has an
+    estimate in `attrs["error_estimate"]`.
     """
 
     _has_reactions = True
