@@ -33,12 +33,13 @@ plugins:
             members_order: source
             group_by_category: false
             show_labels: false
+            show_bases: false
             filters: ["!^_"]
             docstring_section_style: list
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
 
 validation:
-  omitted_files: info
+  omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 
@@ -58,6 +59,7 @@ nav:
   - Worked studies:
       - study-noise.md
       - study-switch.md
+      - study-dividing.md
       - study-splicing.md
   - Bring your model:
       - differential-equations.md

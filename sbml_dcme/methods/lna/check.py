@@ -5,6 +5,10 @@ noise. The estimate is the largest difference plus its sampling error, so with 9
 not below the true error: that holds at the one count where the true error is largest, and needs
 no allowance for the others. Runs are added until the estimate is within the tolerance, or is
 clearly beyond it, or the effort is spent.
+
+The runs are exact, or leap where that is cheaper, and leaps add a fixed allowance of at most 0.005.
+No run is needed where molecules are made, converted and removed independently and one at a time,
+and the counts come out as Poisson's. The estimate is then 1e-6.
 """
 
 import math

@@ -7,6 +7,11 @@ its peak as the cell's own has. Cells beyond some radius are left out.
 
 Where that needs too many cells, they are *sampled*: in several independent *replicates*, each a
 scrambled Sobol sequence.
+
+The trapezoid rule's error is estimated from the same cells at twice and four times the step, and is
+extrapolated only if no draw is rounded or compared. That of a sample comes from the spread of its
+replicates. For a passage or a likelihood, in which rare cells can dominate, the radius grows until
+they no longer change the sum.
 """
 
 import math
