@@ -80,14 +80,13 @@ class Simulation(TimeCourse):
         ax: Axes | None = None,
         heatmap: bool = False,
         log: bool = False,
-        paths: int = 0,
         **style: Any,
     ) -> Axes:
-        """Draw as `TimeCourse.plot` does; or, instead of the means, so many single `paths`.
+        """Draw as `TimeCourse.plot` does; or, with `paths=3`, three single runs instead of means.
 
         Runs of an oscillator drift out of step, so their mean looks damped although no run is.
         """
-        if not paths:
+        if not (paths := style.pop("paths", 0)):
             return super().plot(*species, ax=ax, heatmap=heatmap, log=log, **style)
         from sbml_dcme.results.time_plots import plot_paths
 
