@@ -20,8 +20,8 @@ from sbml_dcme.arrays import Floats, Integers
 from sbml_dcme.errors import ModelError, Remedy
 from sbml_dcme.machine import in_threads
 from sbml_dcme.network.draws import LAWS, parameters_of
-from sbml_dcme.network.evaluation import evaluate_on_states
-from sbml_dcme.network.expression import Expr, symbols
+from sbml_dcme.network.evaluation import evaluate, evaluate_on_states
+from sbml_dcme.network.expression import Expr, depends_on_time, symbols, walk
 from sbml_dcme.network.network import Network, StateEvent, TimedEvent
 from sbml_dcme.network.switches import between
 from sbml_dcme.progress import stage
@@ -55,6 +55,8 @@ _WORK_PER_ROUND, _WORK_PER_COUNT = 3e5, 10.0
 _WORK_PER_WAIT = 30.0
 """What keeping the queue of delayed firings adds to a step."""
 _ARRIVED = -2
+_TRIAL_TIMES, _NO_FIRINGS = 1009, 1e-6
+"""A law that would fire less often than this in a stretch, at the best of so many times, is 0."""
 
 
 class TooManyFirings(ModelError):
@@ -290,7 +292,8 @@ class _Batch:
             self.barriers[tables] = float(room.barrier[2])
         self.leapt += leapt[0]
         for channel in np.flatnonzero(work.starved[:, :1] >= 0):
-            self.starved.setdefault(int(channel), work.starved[channel].copy())
+            if channel not in self.starved and _would_fire(stretch, channel, work.starved[channel]):
+                self.starved[int(channel)] = work.starved[channel].copy()
 
     def _note_arrivals(self, network: Network, rows: NDArray[Any]) -> None:
         if self._target is not None:
@@ -351,3 +354,17 @@ def _check_burst(network: Network, channel: int, counts: Integers, time: float) 
             f"Reaction {network.channels[channel].reaction} cannot draw the size of its burst at "
             f"{network.describe_state(counts[0])}. The law {size.op} needs {LAWS[size.op].demands}."
         )
+
+
+def _would_fire(stretch: _Stretch, channel: int, counts: Integers) -> bool:
+    """Whether a channel that the loop found blocked at these counts has a rate there.
+
+    Of a law in the time the loop sees only an envelope, which may be positive where the law is
+    not. Trial times could miss a short step, so a law with conditions is taken to have a rate.
+    """
+    law, span = stretch.network.laws[channel], stretch.end - stretch.start
+    if not depends_on_time(law) or math.isinf(span) or any(one.op == "if" for one in walk(law)):
+        return True
+    times = np.linspace(stretch.start, stretch.end, _TRIAL_TIMES)
+    values = evaluate(law, dict(zip(stretch.network.species, counts, strict=True)), times)
+    return bool(np.any(values * span > _NO_FIRINGS))

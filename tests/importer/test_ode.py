@@ -298,3 +298,12 @@ def test_division_shares_out_molecules_and_not_concentrations(place):
     model = load(text, volume="5 fL", concentration="nM")
     moments = dcme.time_course(model, times=[2]).at(2).moments.loc["X"]
     assert (moments["mean"], moments["sd"] ** 2) == pytest.approx((15, 7.5))
+
+
+def test_runs_warn_of_a_negative_count_only_where_an_input_does_turn_negative():
+    text = "=> X; 3*(tanh(time - 5) - tanh(time - 9)) {}; X => ; X; X = 0"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        dcme.simulate(as_ode(text.format("")), times=[20], runs=5, seed=1)
+    with pytest.warns(dcme.ModelWarning, match="count negative"):
+        dcme.simulate(as_ode(text.format("- sin(time)")), times=[20], runs=5, seed=1)
