@@ -174,8 +174,10 @@ class Solved:
         """The sources of the exits that cause most error, as counts."""
         leaving = self.truncation.transitions.leaving
         flows = np.where(leaving > 0, self.occupancy * leaving, -1.0)
-        likeliest = np.argsort(-flows, kind="stable")[:_EXITS_SAMPLED]
-        likeliest = likeliest[flows[likeliest] >= max(0.0, flows.max() / 1000)]
+        rank = min(_EXITS_SAMPLED, len(flows))
+        least = max(0.0, flows.max() / 1000, np.partition(flows, -rank)[-rank])
+        likeliest = np.flatnonzero(flows >= least)
+        likeliest = likeliest[np.argsort(-flows[likeliest], kind="stable")[:_EXITS_SAMPLED]]
         return self.truncation.space.states[np.resize(likeliest, _EXITS_SAMPLED)].astype(np.int64)
 
     def look_up(self, origin: Integers, states: NDArray[Any]) -> tuple[Flags, Flags]:
