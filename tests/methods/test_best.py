@@ -9,6 +9,7 @@ from scipy import stats
 import sbml_dcme as dcme
 from sbml_dcme.errors import StateSpaceTooLargeError
 from sbml_dcme.methods.listed import forecast
+from sbml_dcme.methods.problem import Problem
 from sbml_dcme.work import metered, spend
 
 SMALL = "=> X; 20; X => ; X; X = 0"
@@ -91,3 +92,9 @@ def test_work_that_was_interrupted_cannot_end_well():
         with pytest.raises(StateSpaceTooLargeError):
             spend(1)
     assert meter.spent == 11 and meter.limit < math.inf
+
+
+def test_an_abundant_protein_is_not_forecast_to_be_cheap_to_list():
+    gene = "=> M; 25; M => ; M/4; => P; 30*M; P => ; P/40; M = 100; P = 120000"
+    problem = Problem.of("steady_state", gene, None, None, {}, tol=1e-3)
+    assert forecast.listing_cost(problem) > 1

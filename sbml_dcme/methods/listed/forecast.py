@@ -21,6 +21,7 @@ from sbml_dcme.methods.registry import method_named
 from sbml_dcme.options import check_max_states
 from sbml_dcme.progress import showing
 from sbml_dcme.simulation.paths import Status, explore
+from sbml_dcme.statespace.basis import independent_columns
 from sbml_dcme.statespace.capacity import FEWER_SPECIES, fitting_states
 from sbml_dcme.statespace.events import starting_state
 from sbml_dcme.work import metered
@@ -33,6 +34,9 @@ _STATE_JUMPS_PER_COST = 5e9
 _MOST_JUMPS = 5000
 _VARYING = 0.01
 """A direction with less variance than this adds no states."""
+
+_BOX_DIMENSIONS = 2
+"""In no more dimensions, a steady state lists every count from 0 up."""
 
 _PATIENCE = 1.5e9
 """The work after which a listing is asked whether it can succeed. Asking takes about as long."""
@@ -89,7 +93,11 @@ def _from_paths(problem: Problem) -> tuple[float, float]:
     is_switch = np.ptp(visited, axis=0) <= 1
     settings = len(np.unique(visited * is_switch, axis=0))
     at_once = paths.final if problem.task == "time_course" else visited
-    return settings * _volume(at_once * ~is_switch, problem.tol), float(paths.firings.mean())
+    states = _volume(at_once * ~is_switch, problem.tol)
+    highest = (visited * ~is_switch).max(axis=0)[independent_columns(network.changes)]
+    if problem.task == "steady_state" and np.count_nonzero(highest) <= _BOX_DIMENSIONS:
+        states = max(states, float(np.prod(highest + 1.0)))
+    return settings * states, float(paths.firings.mean())
 
 
 def _samples(problem: Problem) -> list[NDArray[Any]]:

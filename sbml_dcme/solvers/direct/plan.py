@@ -14,11 +14,14 @@ from sbml_dcme.solvers.direct.cost import require_memory
 from sbml_dcme.solvers.direct.dissection import dissect
 from sbml_dcme.solvers.direct.fronts import Fronts, Outline
 from sbml_dcme.solvers.direct.graph import undirected
+from sbml_dcme.work import spend
 
 # Work is counted in flops of a large matrix product. These are the equivalents of the rest.
 _WORK_PER_FRONT = 2e4
 _WORK_PER_ENTRY = 40
 _WORK_PER_EXTENDED_FLOP = 40
+
+_NANOSECONDS_PER_STATE = 1500  # of making a plan
 _LEAST_TASK, _LARGEST_TASK = 5e7, 2e9
 _TASKS_PER_THREAD = 4
 
@@ -45,6 +48,7 @@ class Plan:
 
 def make_plan(rates: csr_array, coordinates: np.ndarray, *, extended: bool = False) -> Plan:
     """Analyse a chain's pattern, for a factorization in doubles or in extended numbers."""
+    spend(_NANOSECONDS_PER_STATE * rates.shape[0])
     graph = undirected(rates)
     outline = Outline(graph, dissect(graph, coordinates))
     updates = outline.border_sizes * (outline.border_sizes + 1)
