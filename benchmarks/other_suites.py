@@ -39,7 +39,7 @@ def studies(report: Report, quick: bool) -> None:
         slopes.row("`phage_lambda`, 50 sensitivities beside one steady state", columns),
     ]
     report.table(["Study", "Seconds", "The other"], rows)
-    report.aim("The sweep, times as fast", sweep["peer"] / sweep["seconds"], least=1.5)
+    report.aim("The sweep, times as fast", sweep["peer"] / sweep["seconds"], least=2)
     report.aim("The sensitivities, in solves", slopes["seconds"] / slopes["peer"], most=3)
 
 

@@ -166,4 +166,4 @@ def startup(report: Report, quick: bool) -> None:
     }
     report.table(["Command", "Seconds"], ([name, f"{time:.3g}"] for name, time in rows.items()))
     report.aim("The warm command, times the imports", warm / imports, most=2)
-    report.aim("The first run, times the warm one", first / warm, most=4)
+    report.aim("The first run, times the warm one", first / warm, most=3)
