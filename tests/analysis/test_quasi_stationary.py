@@ -74,3 +74,9 @@ def test_two_survivors_that_last_equally_long_are_not_told_apart_in_silence():
     assert means["X"] == pytest.approx(means["Y"]) or "equally long" in str(caught[-1])
     alone = dcme.quasi_stationary(dcme.load(rivals, initial={"Y": 0}))
     assert alone.expectation("X") == pytest.approx(means.sum())
+
+
+def test_a_switch_that_counts_as_absorption_is_pointed_out():
+    model = "=> X; 5*k; X => ; X; X = 5; k = 2; at X > 12: k = 1; at X < 3: k = 2"
+    with pytest.warns(dcme.ModelWarning, match="as soon as an event changes k_switch"):
+        dcme.quasi_stationary(model)

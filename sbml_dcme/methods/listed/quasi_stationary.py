@@ -12,6 +12,7 @@ from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from sbml_dcme.arrays import Flags, Floats, Integers
@@ -21,6 +22,7 @@ from sbml_dcme.errors import (
     AccuracyWarning,
     ConvergenceError,
     ModelError,
+    ModelWarning,
     NoSteadyStateError,
     Remedy,
     StateSpaceTooLargeError,
@@ -126,9 +128,23 @@ def _result(model: Model, outcome: "Outcome[_Mode]", tol: float) -> QuasiStation
         warn(cause, AccuracyWarning)
     error = min(1.0, cut + mode.iteration_error + lost)
     states, chances = space.states[mode.alive], mode.probabilities[mode.alive]
+    _warn_of_switches(space, states)
     law = Listed(space.network, states, chances, Accuracy(error))
     control = _Control(law, space, mode.truncation.limits, cut)
     return made_from(QuasiStationary(law, mode.rate, control), model, tol)
+
+
+def _warn_of_switches(space: StateSpace, alive: NDArray[Any]) -> None:
+    """A switched parameter never returns to its first state, even if it gets its first value."""
+    network = space.network
+    is_set = np.ptp(space.states, axis=0) > 0
+    is_absorbing = is_set & ~network.changes.any(axis=0) & (np.ptp(alive, axis=0) == 0)
+    if names := [network.species[place] for place in np.flatnonzero(is_absorbing)]:
+        warn(
+            f"The model counts as absorbed as soon as an event changes {listing(names)}. If a "
+            "switched parameter is meant to switch back, let the events set a species instead.",
+            ModelWarning,
+        )
 
 
 class _Control(SolvingFurther):
