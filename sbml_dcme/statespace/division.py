@@ -23,6 +23,7 @@ from sbml_dcme.network.network import Network, TimedEvent
 from sbml_dcme.network.operators import CANCELLATION
 from sbml_dcme.statespace.assignments import Draw, Drawing, Rows
 from sbml_dcme.statespace.events import Instant, triggers
+from sbml_dcme.work import spend
 
 TINIEST = 1e-307
 """Stands for any smaller chance or rate that is not 0: about the least that a double holds."""
@@ -33,6 +34,8 @@ _NEGLIGIBLE_SHARE = 1e-16
 _CELLS_AT_ONCE = 1 << 21
 _CELLS_PER_ROW = 8
 _BYTES_PER_OUTCOME = 100
+_WORK_PER_CHANCE, _WORK_PER_OUTCOME = 150.0, 30.0
+"""Of working out one chance of a law, and of applying one outcome to one row."""
 
 Table = Callable[[slice], tuple[Floats, list[NDArray[Any]]]]
 """For some rows, the chance of each outcome (columns) and its values in the draw's columns."""
@@ -88,6 +91,7 @@ class _Listing(Drawing):
                 Rows(dict.fromkeys(draw.columns, np.zeros(0)) | rows.columns, rows.weights)
             )
         width, table = (self._values if draw.law in LAWS else self._ranges)(event, draw, rows)
+        spend(_WORK_PER_OUTCOME * width * len(rows.weights))
         step, parts, count = max(1, _CELLS_AT_ONCE // width), [], 0
         for start in range(0, len(rows.weights), step):
             block = slice(start, start + step)
@@ -129,6 +133,7 @@ class _Listing(Drawing):
         while (beyond := law.tail(lowest + width, *parameters)).max() > self._tail:
             width += 1 + width // 2
         _check_memory(width * len(distinct), event)
+        spend(_WORK_PER_CHANCE * width * len(distinct))
         values = lowest + np.arange(width)
         chances = law.chances(values, *parameters)
         if self._negligible is None:

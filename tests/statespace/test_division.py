@@ -7,6 +7,7 @@ from scipy import stats
 import sbml_dcme as dcme
 from sbml_dcme.importer.model import network_of
 from sbml_dcme.statespace.division import after_event
+from sbml_dcme.work import metered
 
 BASE = "=> X; 1; => Y; 1; X = 6; Y = 3\n"
 HALF = stats.binom(6, 0.5).pmf
@@ -63,3 +64,9 @@ def test_the_outcomes_of_an_event(events, chance):
 def test_a_draw_that_makes_no_count_is_refused(value, words):
     with pytest.raises(dcme.ModelError, match=words):
         outcomes(f"at time > 1: X = {value}")
+
+
+def test_a_draw_with_many_outcomes_is_ended_by_a_limit_on_work():
+    limit = metered(1e5, lambda: dcme.StateSpaceTooLargeError("The effort is spent."))
+    with pytest.raises(dcme.StateSpaceTooLargeError, match="effort"), limit:
+        outcomes("at time >= 1: X = binomial(1e6*X, 0.5)")
