@@ -174,7 +174,7 @@ def _refusal(halving: Halving) -> StateSpaceTooLargeError:
         if widths[network.species.index(name)] >= LEAST_WIDTH:
             reason += f" {network.label(name)} cannot move in steps, because {cause}."
             break
-    rising = (network.changes.min(axis=0) >= 0) & network.changes.any(axis=0)
+    rising = (network.least_changes.min(axis=0) >= 0) & network.changes.any(axis=0)
     if halving.problem.task == "steady_state" and rising.any():
         names = listing(network.label(network.species[at]) for at in np.flatnonzero(rising))
         reason += f" No reaction removes {names}, so there may be no steady state."
