@@ -97,10 +97,12 @@ def _page(report: Report, model: Model, warned: list[str]) -> Writer:
         page = page_of(report.result)
     else:
         draw = report.draw
-        pictures = {"The result": lambda figure: draw(figure.subplots())} if draw else {}
+        pictures = {report.caption: lambda figure: draw(figure.subplots())} if draw else {}
         page = Page("", model, [], {}, rendered(pictures))
     page.title, *said = report.said
-    page.findings = list(dict.fromkeys([*said, *map(with_flags, page.findings)]))
+    page.accuracy = [*report.of_solver, *map(with_flags, page.accuracy)]
+    findings = dict.fromkeys([*said, *map(with_flags, page.findings)])
+    page.findings = [text for text in findings if text not in page.accuracy]
     page.warnings = list(dict.fromkeys([*warned, *map(with_flags, page.warnings)]))
     page.model, page.tables = page.model or model, page.tables | report.shown
     return page.write

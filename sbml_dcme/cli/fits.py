@@ -101,7 +101,7 @@ def fit_each(model: dcme.Model, options: Namespace) -> Report:
     work = partial(dcme.fit_each, model, options.fit_each, _layers(options.species), free, **own)
     table = finished_rows(report, partial(work, **_search(options)))
     failures = table["failure"].dropna().map(with_flags)
-    report.say(title("Fits by gene", model))
+    report.say(title("Gene-by-gene fits", model))
     report.show("Estimates", table.drop(columns=["failure", "warnings"]))
     if ridges := table["ridge"].count():
         report.say(

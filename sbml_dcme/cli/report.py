@@ -10,7 +10,7 @@ import pandas as pd
 
 from sbml_dcme.errors import printable
 from sbml_dcme.results.result import Result
-from sbml_dcme.results.tables import cell_text, flat, heading_text, plain_data
+from sbml_dcme.results.tables import column_text, flat, heading_text, plain_data
 
 MOST_ROWS = 250
 
@@ -20,6 +20,7 @@ class Report:
     """Paragraphs to print, `data` for JSON, and what `--output`, `--plot` and `--report` write.
 
     Those write what the `result` itself does, and the tables in `files` and `shown` beside it.
+    A page has what is said `of_solver` with the accuracy, and the `caption` under what is drawn.
     `ending` is raised once the report is out, if the work was cut short or came to nothing.
     """
 
@@ -29,8 +30,10 @@ class Report:
     files: dict[str, Callable[[], pd.DataFrame]] = field(default_factory=dict)
     details: dict[Any, Any] = field(default_factory=dict)
     said: list[str] = field(default_factory=list)
+    of_solver: list[str] = field(default_factory=list)
     shown: dict[str, pd.DataFrame] = field(default_factory=dict)
     draw: Callable[[Any], object] | None = None
+    caption: str = ""
     ending: BaseException | None = None
 
     def say(self, *sentences: str) -> None:
@@ -61,7 +64,7 @@ def _table_text(table: pd.DataFrame, digits: int) -> str:
     rows = flat(table.head(MOST_ROWS))
     columns = []
     for name, column in rows.items():
-        cells = [heading_text(name), *(cell_text(value, digits) for value in column)]
+        cells = [heading_text(name), *column_text(column, digits)]
         align = str.rjust if pd.api.types.is_numeric_dtype(column) else str.ljust
         width = min(60, max(map(len, cells)))
         columns.append([align(cell, width) for cell in cells])

@@ -71,7 +71,8 @@ def steady_state(model: dcme.Model, options: Namespace) -> Report:
     check_questions(model, options)
     result = dcme.steady_state(model, keep=options.keep, **accuracy(options))
     report, info, groups = Report(result), result.info, result.representation.accuracy.groups
-    report.say(title("Steady state", model), _how_solved(result))
+    report.of_solver = [_how_solved(result)]
+    report.say(title("Steady state", model), *report.of_solver)
     report.say(*map(with_flags, findings_of(result)))
     if groups and len(result.errors):
         table = result.errors[["size", "boundary_probability", "tail_estimate", "a_priori_upper"]]
@@ -249,6 +250,8 @@ def sweep(model: dcme.Model, options: Namespace) -> Report:
     report.details = table.attrs
     if is_solved and _can_be_drawn(options):
         report.draw = lambda ax: dcme.plot_sweep(table, ax=ax, log=options.log)
+        drawn = "distribution" if options.marginal else "means"
+        report.caption = f"The {drawn} at steady state, for each value of the sweep."
     return report
 
 

@@ -68,7 +68,7 @@ class Accuracy:
         if math.isnan(self.error):
             return [f"{subject}: unknown, since nothing independent could check this result."]
         if math.isnan(bound):
-            finding = f"{subject}: about {estimate:.1e}"
+            finding = f"{subject}: about {estimate:.2g}"
             meaning = "should be off by more; this is not proved."
         else:
             finding = f"{subject}: at most {rounded_up(bound)}"

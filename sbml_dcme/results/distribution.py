@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 MODES_HEADING = "Modes of {}, with the weight of each basin and the barrier ln(peak / pass)"
 
 _MOST_PANELS = 12
+_FEW_VALUES = 4
+"""A species with no more values than this, such as a promoter, makes a poor axis of a map."""
 
 
 class Distribution(Result):
@@ -304,10 +306,19 @@ class Distribution(Result):
     def _findings(self) -> list[str]:
         findings = [] if self.time is None else [f"At time {self.time:g}."]
         findings += [f"Given {self.condition}."] if self.condition else []
-        return findings + self.representation.findings(self._tol)
+        return findings + self._accuracy_findings()
+
+    def _accuracy_findings(self) -> list[str]:
+        return self.representation.findings(self._tol)
+
+    def _landscape_axes(self) -> tuple[list[str], str | None]:
+        """The species whose landscape a page shows, and perhaps one to split it by."""
+        names = self._widest(2)
+        few = [x for x in names if len(names) == 2 and len(self.marginal(x)) <= _FEW_VALUES]
+        return ([x for x in names if x not in few], few[0]) if len(few) == 1 else (names, None)
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
-        names = self._widest(2)
+        names, _ = self._landscape_axes()
         heading = MODES_HEADING.format(" and ".join(map(self._network.label, names)))
         modes = self.modes(*names).rename(columns=self._network.label)
         return {heading: modes, "Molecule counts": named_moments(self)}
@@ -316,20 +327,32 @@ class Distribution(Result):
         """The landscape of the species that vary most, and each marginal."""
         from sbml_dcme.results.plots import grid_of_panels
 
-        def draw_both_scales(figure: Any) -> None:
-            for ax, log in zip(figure.subplots(1, 2), (False, True), strict=True):
-                self.plot(*names, ax=ax, log=log, modes=True, flux=flux)
+        def draw_landscape(figure: Any) -> None:
+            figure.set_figwidth(3 + 3.5 * len(scales))
+            for ax, log in zip(np.ravel(figure.subplots(1, len(scales))), scales, strict=True):
+                self.plot(*names, ax=ax, log=log, modes=has_modes, flux=flux, by=part)
 
         def draw_each(figure: Any) -> None:
             for name, ax in zip(varying, grid_of_panels(figure, len(varying)), strict=True):
                 self.plot(name, ax=ax)
 
-        names, spread = self._widest(2), self.moments["sd"]
-        flux = with_flux and len(names) == 2
-        caption = "The landscape on a linear and a logarithmic scale, with the weights of its modes"
-        pictures: dict[str, Picture] = {caption + " and its flux" * flux: draw_both_scales}
+        (names, part), spread = self._landscape_axes(), self.moments["sd"]
+        flux, has_modes = with_flux and len(names) == 2, len(self.modes(*names)) > 1
+        # A method with a measure of its own says nothing of the tails that a logarithm brings out.
+        scales = [False] if self.representation.measure else [False, True]
+        band = " The grey band holds the true probabilities with 99% confidence." * bool(self.runs)
+        caption = (
+            "The landscape: the probability of each count of "
+            f"{' and '.join(map(self._network.label, names))}."
+            + " The right panel has a logarithmic scale, which shows rare states." * scales[-1]
+            + " Red marks are the modes, each with its share of the cells." * has_modes
+            + " Lines with arrows follow the flux, the net flow of probability." * flux
+            + band * (len(names) == 1 and not part)
+        )
+        pictures: dict[str, Picture] = {caption: draw_landscape}
         varying = list(spread.index[spread.index.isin(spread.nlargest(_MOST_PANELS).index)])
-        return pictures | ({"Marginals": draw_each} if len(varying) > 1 else {})
+        each = {f"The distribution of each species alone.{band}": draw_each}
+        return pictures | (each if len(varying) > 1 else {})
 
 
 def named_moments(result: Distribution) -> pd.DataFrame:

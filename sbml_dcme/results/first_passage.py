@@ -61,8 +61,8 @@ class FirstPassage(Result):
         """
         from sbml_dcme.results.time_plots import plot_arrival, plot_dwell_time
 
-        if condition := self.info.get("dwell_time_of"):
-            return plot_dwell_time(self.cdf, condition, ax, log, style)
+        if self._stay:
+            return plot_dwell_time(self.cdf, self._stay, ax, log, style)
         return plot_arrival(self.cdf, self.target, ax, log, style)
 
     def __repr__(self) -> str:
@@ -72,6 +72,14 @@ class FirstPassage(Result):
         title = f"of {self._name} to {self._short_target()}: {self._summary()}"
         table = self.cdf.to_html(max_rows=12, float_format=str) if "cdf" in vars(self) else ""
         return f"<p><b>FirstPassage</b> {escape(title)}</p>{table}<p>{escape(self.note)}</p>"
+
+    @property
+    def _stay(self) -> str:
+        """For a dwell time, the condition that holds during the stay."""
+        return self.info.get("dwell_time_of", "")
+
+    def _subject(self, task: str) -> str:
+        return "Dwell time" if self._stay else "First passage"
 
     def _short_target(self) -> str:
         text = " ".join(self.target.split())
@@ -98,11 +106,13 @@ class FirstPassage(Result):
 
     def _findings(self) -> list[str]:
         values = {
-            "Probability of ever arriving": self.probability,
+            f"Probability of ever {'leaving' if self._stay else 'arriving'}": self.probability,
             "Mean time": self.mean,
             "Standard deviation of the time": self.sd,
         }
-        findings, digits = [f"Target: {self.target}"], 4 if "runs" in self.info else 10
+        stay = f"A stay lasts while {self._stay}, and the target is its end."
+        findings = [stay if self._stay else f"Target: {self.target}"]
+        digits = 4 if "runs" in self.info else 10
         for label, value in values.items():
             text = f"{value:.{digits}g}".replace("inf", "infinite").replace("nan", "unknown")
             findings.append(f"{label}: {text}")
@@ -111,6 +121,8 @@ class FirstPassage(Result):
                 f"Error of the probability of having arrived, by any time: about "
                 f"{self.error_estimate:.2g} (with 99% confidence, not proved)."
             )
+        elif self.error_bound == 0:
+            findings.append("The probability and the mean are exact up to rounding (proved).")
         elif not math.isnan(self.error_bound):
             findings.append(
                 f"Relative error of the probability and the mean: at most "
@@ -123,12 +135,27 @@ class FirstPassage(Result):
         return [*findings, self.note]
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
-        return {"Probability of having arrived": self.cdf} if self._cdf_at_hand() else {}
+        heading = f"Probability of having {'left' if self._stay else 'arrived'}"
+        return {heading: self.cdf} if self._cdf_at_hand() else {}
 
     def _pictures(self) -> dict[str, Picture]:
+        from sbml_dcme.results.time_plots import plot_stays_by_decade, spans_decades
+
+        def draw_stays(figure: Any) -> None:
+            left, right = figure.subplots(1, 2)
+            self.plot(ax=left)
+            plot_stays_by_decade(self.cdf, right)
+
         if not self._cdf_at_hand():
             return {}
-        return {"Arrivals over time": lambda figure: self.plot(ax=figure.subplots())}
+        if self._stay and spans_decades(self.cdf.index):
+            caption = (
+                "The length of a stay. On the right, equal areas hold equal shares of the stays, "
+                "so that each kind of stay makes a hump near its mean length."
+            )
+            return {caption: draw_stays}
+        caption = "The length of a stay." if self._stay else "The share of cells that have arrived."
+        return {caption: lambda figure: self.plot(ax=figure.subplots())}
 
     def _record(self) -> Record:
         values = {"probability": self.probability, "mean": self.mean, "sd": self.sd}

@@ -16,6 +16,7 @@ from sbml_dcme.importer.model import Model
 from sbml_dcme.network.names import id_of
 from sbml_dcme.results.records import Record
 from sbml_dcme.results.result import Picture, Result
+from sbml_dcme.results.tables import column_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,6 +88,8 @@ class Fit(Result):
     If `intervals` or `profile` meets a higher likelihood, the fit moves there and warns that it
     has. It is saved with the intervals, profiles, goodness and draws that have been asked for.
     """
+
+    _tables_first = True
 
     def __init__(self, estimates: Estimates, inquiry: Inquiry | None) -> None:
         self._inquiry = inquiry
@@ -322,11 +325,17 @@ class Fit(Result):
     def _pictures(self) -> dict[str, Picture]:
         pictures: dict[str, Picture] = {}
         if self._histograms is not None:
-            pictures["The model over the cells"] = lambda figure: self.plot(figure=figure)
+            caption = "The fitted model over the histogram of the cells."
+            pictures[caption] = lambda figure: self.plot(figure=figure)
         if self._profiles:
-            pictures["Profiles"] = lambda figure: self.plot_profiles(*self._profiles, figure=figure)
+            caption = (
+                "How much worse the best fit is when one quantity is held at each value. The "
+                "values below the dashed line make up its interval."
+            )
+            pictures[caption] = lambda figure: self.plot_profiles(*self._profiles, figure=figure)
         if self._draws is not None:
-            pictures["The posterior"] = lambda figure: self.plot_posterior(figure=figure)
+            caption = "Draws from the posterior, for each parameter and each pair of them."
+            pictures[caption] = lambda figure: self.plot_posterior(figure=figure)
         return pictures
 
     def __repr__(self) -> str:
@@ -336,7 +345,8 @@ class Fit(Result):
         title = f"<b>Fit</b> of {escape(self._name)}"
         texts = (text.replace("`", "") for text in (*self._warnings, CAUTION))
         remarks = "".join(f"<p>{escape(text)}</p>" for text in texts)
-        return f"<p>{title}: {escape(self._summary())}</p>{self.parameters.to_html()}{remarks}"
+        table = self.parameters.apply(column_text, digits=6).to_html()
+        return f"<p>{title}: {escape(self._summary())}</p>{table}{remarks}"
 
     def _summary(self) -> str:
         ridge = f", on the ridge {self.info['ridge']}" if self.info.get("ridge") else ""

@@ -21,6 +21,7 @@ from sbml_dcme.results.plots import (
     draw_map,
     edges,
     label_counts,
+    level_holding,
     on_grid,
     plain,
     series_style,
@@ -32,6 +33,8 @@ _MOST_BARS = 120
 _MOST_PARTS = 8
 _MOST_MARKS = 12
 _OVERLAID = 0.55
+_WITH_FLUX, _WITH_FLUX_ON_LOG = 0.99, 0.9999
+"""Streamlines cover the likeliest states that hold this share of the probability."""
 
 
 def plot_marginal(
@@ -127,9 +130,10 @@ def draw_flux(ax: Axes, flux: pd.DataFrame, probabilities: Floats, log: bool) ->
     x, y, *flows = (flux[column].to_numpy() for column in flux.columns)
     inside = visible([x, y], probabilities / probabilities.max(), log)
     (xs, columns), (ys, rows) = on_grid(x[inside]), on_grid(y[inside])
-    field = np.zeros((2, len(ys), len(xs)))
-    for part, flow in zip(field, flows, strict=True):
-        np.add.at(part, (rows, columns), flow[inside])
+    layers = np.zeros((3, len(ys), len(xs)))
+    for layer, values in zip(layers, [*flows, probabilities], strict=True):
+        np.add.at(layer, (rows, columns), values[inside])
+    field, heights = layers[:2], layers[2]
     mesh = next(artist for artist in ax.collections if isinstance(artist, QuadMesh))
     colour = "white" if sum(mesh.cmap(float(log))[:3]) < 1.5 else "black"
     if min(len(xs), len(ys)) < 2 or not field.any():
@@ -139,12 +143,15 @@ def draw_flux(ax: Axes, flux: pd.DataFrame, probabilities: Floats, log: bool) ->
         return
     strength = np.hypot(field[0] / np.ptp(xs), field[1] / np.ptp(ys))
     share = strength / strength.max()
-    hidden = share <= (1e-9 if log else 1e-3)
+    least = level_holding(heights, _WITH_FLUX_ON_LOG if log else _WITH_FLUX)
+    hidden = (heights < least) | (share <= (1e-9 if log else 1e-3))
+    if hidden.all():
+        return
     with np.errstate(all="ignore"):
         across, up = (np.ma.masked_where(hidden, part / strength) for part in field)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     look: Style = {"color": colour, "linewidth": 0.4 + 0.7 * share**0.4, "arrowsize": 0.7}
-    density = min(2.5, 0.7 / np.sqrt(1 - hidden.mean()))
+    density = min(2.5, 0.55 / np.sqrt(1 - hidden.mean()))
     ax.streamplot(1.0 * xs, 1.0 * ys, across, up, density=density, **look)
     ax.set(**limits)
 

@@ -17,11 +17,14 @@ from matplotlib.figure import Figure
 from sbml_dcme.errors import ModelError, printable
 from sbml_dcme.importer.model import Model, shown_tables
 from sbml_dcme.results.folders import as_path
-from sbml_dcme.results.tables import cell_text, flat, heading_text
+from sbml_dcme.results.legends import legend_of
+from sbml_dcme.results.tables import column_text, flat, heading_text
 from sbml_dcme.version import __version__
 
 _MOST_ROWS = 500
 _ROWS_IN_VIEW = 15
+_DOTS_PER_INCH, _CSS_PIXELS_PER_INCH = 140, 96
+_INFINITE = {"inf": "∞", "-inf": "-∞"}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: white;
@@ -34,7 +37,8 @@ th, td { padding: .15rem .8rem; text-align: left; overflow-wrap: normal }
 th { position: sticky; top: 0; background: #e8edf2 } tr:nth-child(even) td { background: #f6f8fa }
 .number { text-align: right; white-space: nowrap }
 .warning { border-left: 4px solid #c77700; background: #fff6e5; padding: .4rem .8rem }
-figure { margin: 1.2rem 0 } img { max-width: 100% } figcaption, footer { color: #56616c }
+figure { margin: 1.2rem 0 } img { max-width: 100% } figcaption, .legend, footer { color: #56616c }
+figcaption, .legend { font-size: .9rem } h3 { margin-top: 1.6rem }
 footer { margin-top: 3rem; font-size: .85rem }
 @media print { .long { max-height: none } }
 """
@@ -42,7 +46,11 @@ footer { margin-top: 3rem; font-size: .85rem }
 
 @dataclass
 class Page:
-    """The parts of a page. Tables and pictures are by their headings, and all text is plain."""
+    """The parts of a page. Tables and pictures are by their headings, and all text is plain.
+
+    It opens with the `findings` and `warnings`. What is said of the `accuracy` follows the
+    pictures, or the tables if those are the result and so come first.
+    """
 
     title: str
     model: Model | None
@@ -50,19 +58,25 @@ class Page:
     tables: dict[str, pd.DataFrame]
     pictures: dict[str, bytes]
     warnings: list[str] = field(default_factory=list)
+    accuracy: list[str] = field(default_factory=list)
+    tables_first: bool = False
 
     def write(self, path: Path) -> None:
         """Write the page."""
+        plots = _section("Plots", [_figure(*picture) for picture in self.pictures.items()])
+        tables = _section("Tables", _tables(self.tables))
+        first, second = (tables, plots) if self.tables_first else (plots, tables)
         parts = [
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             f"<title>{_text(self.title)}</title><style>{_STYLE}</style></head><body>",
             f"<h1>{_text(self.title)}</h1>",
-            *(f"<p>{_sentence(finding)}</p>" for finding in self.findings if finding),
+            *_paragraphs(self.findings),
             *(f'<p class="warning">Warning: {_sentence(text)}</p>' for text in self.warnings),
-            *_section("Plots", [_figure(*picture) for picture in self.pictures.items()]),
-            *_section("Tables", _tables(self.tables)),
+            *first,
+            *_section("How accurate is this?", _paragraphs(self.accuracy)),
+            *second,
             *_section("The model as it was read", _model(self.model) if self.model else []),
             f"<footer>Written by sbml-dcme {__version__}.</footer></body></html>\n",
         ]
@@ -83,7 +97,7 @@ def rendered(pictures: Mapping[str, Callable[[Figure], object]]) -> dict[str, by
     for caption, draw in pictures.items():
         figure, image = Figure(figsize=(10, 4.2), layout="constrained"), io.BytesIO()
         draw(figure)
-        figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+        figure.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
         images[caption] = image.getvalue()
     return images
 
@@ -97,14 +111,20 @@ def _sentence(text: str) -> str:
     return re.sub(r"`([^`]+)`", r"<code>\1</code>", _text(text))
 
 
+def _paragraphs(sentences: list[str]) -> list[str]:
+    return [f"<p>{_sentence(text)}</p>" for text in sentences if text]
+
+
 def _section(heading: str, parts: list[str]) -> list[str]:
     return [f"<h2>{heading}</h2>", *parts] if parts else []
 
 
 def _figure(caption: str, image: bytes) -> str:
     source = "data:image/png;base64," + base64.b64encode(image).decode()
+    dots = int.from_bytes(image[16:20], "big")  # where a PNG file has its width
+    width = dots * _CSS_PIXELS_PER_INCH // _DOTS_PER_INCH  # so that all have letters of one size
     return (
-        f'<figure><img src="{source}" alt="{_text(caption)}">'
+        f'<figure><img src="{source}" width="{width}" alt="{_text(caption)}">'
         f"<figcaption>{_text(caption)}</figcaption></figure>"
     )
 
@@ -133,9 +153,14 @@ def _table(table: pd.DataFrame, digits: int) -> str:
         return f"<tr>{''.join(f'<{tag}{kind}>{_text(cell)}</{tag}>' for kind, cell in pairs)}</tr>"
 
     lines = [row("th", map(heading_text, rows.columns))]
-    lines += [row("td", (cell_text(x, digits) for x in cells)) for cells in rows.itertuples(False)]
-    rest = len(table) - len(rows)
+    columns = [
+        [_INFINITE.get(cell, cell) if kind else cell for cell in column_text(column, digits)]
+        for kind, (_, column) in zip(kinds, rows.items(), strict=True)
+    ]
+    lines += [row("td", cells) for cells in zip(*columns, strict=True)]
+    rest, legend = len(table) - len(rows), legend_of(rows)
     return (
         f'<div class="table{" long" * (len(rows) > _ROWS_IN_VIEW)}"><table>{"".join(lines)}</table>'
         f"</div>{f'<p>And {rest:,} more rows.</p>' if rest else ''}"
+        + (f'<p class="legend">{legend}</p>' if legend else "")
     )

@@ -34,8 +34,8 @@ _VISIBLE = 1e-5
 """On a linear scale, the share of the highest probability below which the margins are cut off."""
 
 _CURVES: dict[str, tuple[str, dict[str, Any]]] = {
-    "a_priori_upper": ("a priori upper", {"color": "tab:red"}),
-    "a_priori_lower": ("a priori lower", {"color": "tab:orange", "linestyle": "-."}),
+    "a_priori_upper": ("a priori upper limit", {"color": "tab:red"}),
+    "a_priori_lower": ("a priori lower limit", {"color": "tab:orange", "linestyle": "-."}),
     "boundary_probability": ("boundary probability", {"color": "tab:green", "linestyle": "--"}),
     "true_error": ("true error", {"color": "tab:blue", "linestyle": ":", "linewidth": 2}),
 }
@@ -100,9 +100,13 @@ def add_legend(ax: Axes) -> None:
 
 
 def label_counts(axis: Axis, label: str, values: NDArray[Any]) -> None:
-    """Name an axis, with ticks at whole numbers if its values are."""
-    axis.set_label_text(plain(label))
-    if values.dtype.kind == "i":
+    """Name an axis of evenly spaced values, with ticks at whole numbers if they are.
+
+    Where they skip counts it says so, since a probability is then that of a whole step.
+    """
+    is_whole, step = values.dtype.kind == "i", np.diff(values).max(initial=0)
+    axis.set_label_text(plain(label) + f", in steps of {step:,}" * bool(is_whole and step > 1))
+    if is_whole:
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
@@ -137,6 +141,13 @@ def visible(counts: Sequence[NDArray[Any]], shares: Floats, log: bool) -> Flags:
     return np.all([(x >= x[shown].min()) & (x <= x[shown].max()) for x in counts], axis=0)
 
 
+def level_holding(probabilities: Floats, share: float) -> float:
+    """The highest probability such that those at least as high hold this share of the total."""
+    falling = np.sort(probabilities, axis=None)[::-1]
+    held = np.cumsum(falling)
+    return float(falling[np.argmax(held >= share * held[-1])])
+
+
 def draw_map(
     ax: Axes, x: Floats, y: Floats, grid: Floats, log: bool, style: Style, top: float | None = None
 ) -> None:
@@ -153,8 +164,9 @@ def draw_map(
         # Far corners lie hundreds of decades down; stretch the colours so that the wells show.
         grid, defaults["cmap"] = -np.ma.log10(grid), colours.reversed()
         ticks = [depth for depth in _DEPTH_TICKS if grid.min() <= depth <= grid.max()]
-        bar = {"label": r"$-\log_{10}$ probability", "ticks": ticks if len(ticks) > 2 else None}
-        defaults |= {"norm": PowerNorm(0.3)} if own_scale else {}
+        is_deep = len(ticks) > 2
+        bar = {"label": r"$-\log_{10}$ probability", "ticks": ticks if is_deep else None}
+        defaults |= {"norm": PowerNorm(0.3)} if own_scale and is_deep else {}
     elif top is not None and top < grid.max() and own_scale:
         defaults["vmax"], bar["extend"] = top, "max"
     ax.figure.colorbar(ax.pcolormesh(x, y, grid, **defaults | options), ax=ax, **bar)
@@ -183,7 +195,8 @@ def plot_error_curves(
                     look = ours | normalize_kwargs(style, Line2D) | {"label": name + shared}
                     ax.plot(rows["size"], values, **look)
         ax.set(yscale="log", ylabel="probability")
-        ax.set_xlabel("size of the MEG" if shared else f"size of MEG {plain(meg)}")
+        which = "the MEG" if shared else f"MEG {plain(meg)}"
+        ax.set_xlabel(f"size of {which} (the highest count kept)")
         solved = rows["boundary_probability"].loc[rows["boundary_probability"].idxmax() :]
         ax.set_ylim(max(solved[solved > 0].min() / 100, 1e-305), 3)
         ax.legend(loc="lower left")

@@ -28,6 +28,9 @@ class QuasiStationary(Distribution):
         decay = f"From this distribution the model is absorbed at the rate {self.decay_rate:.7g}."
         return [decay, *super()._findings()]
 
+    def _subject(self, task: str) -> str:
+        return "Quasi-stationary distribution"
+
     def _record(self) -> Record:
         record = super()._record()
         record.task, record.figures["decay_rate"] = "quasi_stationary", self.decay_rate

@@ -32,6 +32,7 @@ class Result(ABC):
     _tol: float | None = None
     _warnings: tuple[str, ...] = ()
     _ranks = Ranks()
+    _tables_first = False
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables and `run.json`, for `read` to open. A failure changes nothing.
@@ -78,6 +79,14 @@ class Result(ABC):
     def _findings(self) -> list[str]:
         """For the page: what was found and how wrong it can be, in plain sentences."""
         return []
+
+    def _accuracy_findings(self) -> list[str]:
+        """Those of the findings that say how wrong it can be, which a page does not open with."""
+        return []
+
+    def _subject(self, task: str) -> str:
+        """For the page's title: what this is, given its record's task."""
+        return task.replace("_", " ").capitalize()
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
         """For the page: tables by their headings."""
@@ -127,10 +136,13 @@ def page_of(result: Result) -> Page:
     record = record_of(result)
     with collecting() as caught:
         tables, pictures = result._page_tables(), rendered(result._pictures())
-    subject = "simulation" if record.task == "simulate" else record.task.replace("_", " ")
-    title = f"{subject.capitalize()} of {record.name}"
+    has_name = record.name not in ("", Network.name)
+    title = result._subject(record.task) + f" of {record.name}" * has_name
     warnings = list(dict.fromkeys([*result._warnings, *map(str, caught)]))
-    return Page(title, record.model, result._findings(), tables, pictures, warnings)
+    accuracy = result._accuracy_findings()
+    findings = [text for text in result._findings() if text not in accuracy]
+    parts = findings, tables, pictures, warnings, accuracy
+    return Page(title, record.model, *parts, result._tables_first)
 
 
 def network_in(record: Record, species: Any) -> Network:

@@ -146,7 +146,16 @@ class Simulation(TimeCourse):
         done = f"{info['runs']:,} runs with the seed {info['seed']}, {info['firings']:,} firings."
         if "exact_firings" in info:
             done += f" Leaps stood for all but {info['exact_firings']:,} of them."
-        return [done, *(super()._findings() if self._errors else ()), NOTHING_PROVED]
+        return [done, *self._accuracy_findings()]
+
+    def _accuracy_findings(self) -> list[str]:
+        return [*(super()._accuracy_findings() if self._errors else ()), NOTHING_PROVED]
+
+    def _subject(self, task: str) -> str:
+        return "Simulation"
+
+    def _counts_shown(self) -> pd.DataFrame:
+        return with_errors(self)
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
         return {RUNS_HEADING: with_errors(self)}
@@ -155,7 +164,8 @@ class Simulation(TimeCourse):
         def draw_path(figure: Any) -> None:
             self.plot(paths=1, ax=figure.subplots())
 
-        return super()._pictures() | ({"One run": draw_path} if len(self._times) > 1 else {})
+        one_run = {"One of the runs, at the reported times.": draw_path}
+        return super()._pictures() | (one_run if len(self._times) > 1 else {})
 
     def _record(self) -> Record:
         tables: dict[str, pd.DataFrame | LongTable] = {

@@ -20,18 +20,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sbml_dcme.errors import rounded_up
 from sbml_dcme.progress import stage
 from sbml_dcme.ranks import Ranks
+from sbml_dcme.results.confidence import two_digits
 from sbml_dcme.results.folders import PARTS, check_replaceable, hidden_folder, move_into_place
 
 _ROWS_AT_ONCE = 1 << 18
 _BITS_IGNORED, _MIXER = 19, np.uint64(0x9E3779B97F4A7C15)
 _FORMULA = re.compile(r"['\t\r]|\s*(?:[=+@]|-(?!>))")
 
-_OUR_HEADINGS = {
-    "a_priori_lower", "a_priori_upper", "boundary_probability", "error_bound", "error_estimate",
-    "standard_error", "tail_bound", "tail_estimate",
-}  # fmt: skip
+_ERRORS: dict[Any, Callable[[float], str]] = {
+    **dict.fromkeys(("a_priori_lower", "a_priori_upper", "boundary_probability"), "{:.3g}".format),
+    **dict.fromkeys(("error_estimate", "tail_estimate"), "{:.2g}".format),
+    **dict.fromkeys(("error_bound", "tail_bound"), rounded_up),
+    "standard_error": lambda error: f"{two_digits(error):g}",
+}
+"""How each column of errors is written for people. More digits would mean nothing."""
 
 
 class LongTable(NamedTuple):
@@ -66,14 +71,13 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
 
 def heading_text(name: Any) -> str:
     """A column's name for people."""
-    return str(name).replace("_", " ") if name in _OUR_HEADINGS else str(name)
+    return str(name).replace("_", " ") if name in _ERRORS else str(name)
 
 
-def cell_text(value: Any, digits: int) -> str:
-    """A cell for people, with `-` for what is unknown."""
-    if pd.isna(value):
-        return "-"
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+def column_text(column: pd.Series, digits: int) -> list[str]:
+    """The cells for people, with `-` for what is unknown. Errors have fewer `digits`."""
+    number = _ERRORS.get(column.name, lambda value: f"{value:.{digits}g}")
+    return ["-" if pd.isna(x) else number(x) if isinstance(x, float) else str(x) for x in column]
 
 
 def layout_of(table: Table) -> dict[str, Any]:

@@ -139,8 +139,11 @@ class TimeCourse(Result):
 
     def _repr_html_(self) -> str:
         title = f"<b>{type(self).__name__}</b> of {escape(self._network.name)}"
-        shown = side_by_side(self).to_html(max_rows=12, max_cols=16)
+        shown = self._counts_shown().to_html(max_rows=12, max_cols=16)
         return f"<p>{title}: {escape(self._summary())}</p>{shown}"
+
+    def _counts_shown(self) -> pd.DataFrame:
+        return side_by_side(self)
 
     def _saved_marginal(self, species: Sequence[str]) -> pd.DataFrame:
         columns = ["time", *ids_asked(species, self._network), "probability"]
@@ -182,6 +185,9 @@ class TimeCourse(Result):
         return Accuracy.over_time(worst.get("error_estimate", bound), bound)
 
     def _findings(self) -> list[str]:
+        return self._accuracy_findings()
+
+    def _accuracy_findings(self) -> list[str]:
         worst = self._worst()
         measure = self._snapshots[0].representation.measure if self._snapshots else ""
         tol = self._tol if math.isnan(worst.bound) else None
@@ -191,7 +197,7 @@ class TimeCourse(Result):
         tables = {COUNTS_HEADING: side_by_side(self).join(self.errors)}
         if self._snapshots:
             last = self._snapshots[-1]
-            names = last._widest(2)
+            names, _ = last._landscape_axes()
             shown = " and ".join(self._network.label(name) for name in names)
             modes = last.modes(*names).rename(columns=self._network.label)
             tables = {MODES_HEADING.format(f"{shown} at time {last.time:g}"): modes, **tables}
@@ -205,8 +211,10 @@ class TimeCourse(Result):
                 self.plot(name, ax=ax, heatmap=True)
 
         names = self._widest(4)
-        pictures: dict[str, Picture] = {"Means": lambda figure: self.plot(ax=figure.subplots())}
-        return pictures | ({"Marginals over time": draw_marginals} if self._snapshots else {})
+        means = "The mean counts. A band is one standard deviation between cells, not an error."
+        pictures: dict[str, Picture] = {means: lambda figure: self.plot(ax=figure.subplots())}
+        whole = "The whole distribution at each time, which may have modes that a mean hides."
+        return pictures | ({whole: draw_marginals} if self._snapshots else {})
 
     def _changes(self) -> list[dict[str, float]]:
         """At each time, the parameters that events have changed."""

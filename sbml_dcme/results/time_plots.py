@@ -13,6 +13,7 @@ from sbml_dcme.results.plots import (
     draw_map,
     edges,
     label_counts,
+    level_holding,
     on_grid,
     plain,
     series_style,
@@ -21,6 +22,8 @@ from sbml_dcme.results.plots import (
 )
 
 _FEW_TIMES = 12
+_FLAT = 0.02
+"""On a linear axis, the share of its top below which a curve cannot be told from zero."""
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -60,7 +63,7 @@ def plot_paths(
         for column in values.T[1:]:
             line = ax.plot(times, column, color=first.get_color())[0]
             line.update_from(first)
-            line.set_label("_another run")
+            line.set_label("_nolegend_")
     if log and any((values > 0).any() for values in curves.values()):
         ax.set_yscale("log")
     add_legend(ax)
@@ -91,7 +94,8 @@ def plot_marginal_over_time(
 def draw_marginals(ax: Axes, table: pd.DataFrame, label: str, log: bool, style: Style) -> None:
     """A heat map with a marginal for each value of the first column, on the axes' own scale.
 
-    The colours suit the typical marginal, so that a sharp one does not darken the rest.
+    The colours suit the bulk of the typical marginal, so that neither a sharp marginal nor a spike
+    at one count darkens the rest.
     """
     along, counts, probabilities = (table.iloc[:, place].to_numpy() for place in range(3))
     xs, columns = np.unique(along, return_inverse=True)
@@ -103,7 +107,9 @@ def draw_marginals(ax: Axes, table: pd.DataFrame, label: str, log: bool, style: 
     np.add.at(grid, (rows, columns[inside]), probabilities[inside])
     scale = ax.xaxis.get_transform()
     borders = scale.inverted().transform(edges(scale.transform(xs.astype(float))))
-    top = 1.2 * float(np.quantile(grid.max(axis=0), 0.25))
+    # Half of a normal distribution lies above 0.8 of its peak, so its peak stays below the top.
+    levels = grid.max(axis=0) if log else [level_holding(column, 0.5) for column in grid.T]
+    top = 1.5 * float(np.quantile(levels, 0.25))
     with styled(style):
         draw_map(ax, borders, edges(ys), grid, log, style, top)
     ax.set_xlim(*((xs[0], xs[-1]) if len(xs) > _FEW_TIMES else borders[[0, -1]]))
@@ -134,10 +140,14 @@ def plot_arrival(cdf: pd.DataFrame, target: str, ax: Axes | None, log: bool, sty
 def plot_dwell_time(
     cdf: pd.DataFrame, condition: str, ax: Axes | None, log: bool, style: Style
 ) -> Axes:
-    """Draw the density of a stay's length. Times that span many decades get a logarithmic axis."""
-    ax, later = axes_or_new(ax), cdf[cdf.index > 0]
-    is_wide = len(later) > 1 and later.index[-1] > 100 * later.index[0]
-    density = (later if is_wide else cdf)["density"]
+    """Draw the density of a stay's length. Times that span many decades get a logarithmic axis.
+
+    So does the density, if the stays that take up most of the time would not show otherwise.
+    """
+    ax, is_wide = axes_or_new(ax), spans_decades(cdf.index)
+    density = (cdf[cdf.index > 0] if is_wide else cdf)["density"]
+    longest = density.iloc[np.argmax(density * density.index**2)]
+    log = log or (is_wide and 0 < longest < _FLAT * density.max())
     with styled(style):
         look = series_style(ax, style, marker=_marker(density.index.to_numpy()))
         ax.plot(density.index, density.where(density > 0) if log else density, **look)
@@ -148,6 +158,21 @@ def plot_dwell_time(
         ax.set_ylim(0, ax.get_ylim()[1], auto=None)
     add_legend(ax)
     return ax
+
+
+def plot_stays_by_decade(cdf: pd.DataFrame, ax: Axes) -> None:
+    """Draw the density of the decimal logarithm of a stay's length."""
+    density = cdf.loc[cdf.index > 0, "density"]
+    times = density.index.to_numpy()
+    ax.plot(times, np.log(10) * times * density, marker=_marker(times))
+    ax.set(xscale="log", xlabel="length of the stay", ylabel="share of stays per factor of ten")
+    ax.set_ylim(0, None)
+
+
+def spans_decades(times: pd.Index) -> bool:
+    """Whether rising times, without 0, differ by more than a factor of 100."""
+    later = times[times > 0]
+    return len(later) > 1 and bool(later[-1] > 100 * later[0])
 
 
 def _marker(times: np.ndarray) -> str:

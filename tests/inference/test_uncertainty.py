@@ -303,3 +303,4 @@ def test_the_page_of_a_fit_has_its_intervals_and_no_backticks(tmp_path):
     page = (tmp_path / "fit.html").read_text()
     assert "95% intervals" in page and f">{HALF / 10:.3f}" in page
     assert "`" not in page + result._repr_html_() and "<code>intervals</code>" in page
+    assert page.index("95% intervals") < page.index("<img")
