@@ -175,7 +175,9 @@ def test_an_oscillation_is_found_behind_many_faster_decays():
 
 def test_a_continuum_of_rates_warns_and_the_advice_works():
     result = dcme.steady_state(case("sir_with_arrivals"), tol=1e-6)
-    with pytest.warns(dcme.AccuracyWarning, match="continuum of rates.*`autocorrelation`"):
+    with pytest.warns(
+        dcme.AccuracyWarning, match="no distinct relaxation times.*`autocorrelation`"
+    ):
         result.relaxation_times()
     assert result.autocorrelation("S", [1]).tolist() == pytest.approx([0.539935], abs=1e-4)
 

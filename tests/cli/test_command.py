@@ -229,7 +229,7 @@ def test_messages_name_flags(message, expected):
 @pytest.mark.parametrize(
     ("model", "words", "flag"),
     [
-        ("J: A => B; 2*A - 1.5*B; A = 3; B = 0", ["--split", "J=false"], "--split"),
+        ("J: A => B; 2*A - 1.5*B; A = 3; B = 0", [], "--split"),
         (case("homodimer").read_text(), [], "--kinetics"),
         (case("telegraph").read_text(), ["--probability", "M > 20 | On == 1"], "--given"),
     ],

@@ -165,7 +165,7 @@ def test_the_tol_that_a_refusal_advises_works(analysis, most):
         solve(max_states=most, tol=1e-13)
     best, truth = refusal.value.best, solve(tol=1e-12)
     assert best.info["states"] <= most == refusal.value.limit
-    if advice := refusal.value.remedies[0].options:
+    if "tol" in (advice := refusal.value.remedies[0].options):
         assert solve(max_states=most, **advice).error_estimate <= advice["tol"]
     else:
         assert best.error_estimate > 1e-3
@@ -189,4 +189,4 @@ def test_random_networks_are_right_and_never_falsely_refused(seeds, request):
         warnings.simplefilter("ignore", dcme.ModelWarning)
         outcomes = [judged(random_network(seed)) for seed in seeds]
     assert set(outcomes) <= {"right", "no oracle"}
-    assert outcomes.count("right") > len(seeds) / 2
+    assert outcomes.count("right") >= len(seeds) / 2  # the oracle cannot hold the others

@@ -62,6 +62,8 @@ class MomentCheck:
             name: max(abs(law.mean(formula_of(name, network))) for law in sampled)
             for name in (*network.species, *varying_formulas(network, True))
         }
+        for name, count in zip(network.species, network.initial, strict=True):
+            self._usual[name] = max(self._usual[name], count)
         self._is_constant: dict[Expr, bool] = {}
 
     def __call__(self, snapshots: Sequence[AtOneTime]) -> list[pd.DataFrame]:
