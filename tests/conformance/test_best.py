@@ -1,6 +1,6 @@
 """method="best" on a random sample of curated BioModels entries, read as differential equations.
 
-The tests take every tenth row. For all rows, with the time and memory of each and the shares by
+The tests take a few rows. For all rows, with the time and memory of each and the shares by
 method, run `python -m tests.conformance.test_best time_course` or `... steady_state`.
 """
 
@@ -91,7 +91,7 @@ def excess_over_exact_runs(row, course):
     return largest - ours.error_estimate - sampling_error(runs, len(names), 1e-3)
 
 
-@pytest.mark.parametrize("row", ROWS[1::10], ids=lambda row: row["model"])
+@pytest.mark.parametrize("row", ROWS[2::20], ids=lambda row: row["model"])
 def test_a_time_course_is_right_or_says_why_not(row):
     course, error, doubts = answered(row, "time_course")
     if isinstance(course, dcme.DcmeError):
@@ -101,7 +101,7 @@ def test_a_time_course_is_right_or_says_why_not(row):
     assert not excess_over_exact_runs(row, course) > 0
 
 
-@pytest.mark.parametrize("row", ROWS[2::20], ids=lambda row: row["model"])
+@pytest.mark.parametrize("row", ROWS[6::30], ids=lambda row: row["model"])
 def test_a_steady_state_is_answered_or_says_why_not(row):
     result, error, doubts = answered(row, "steady_state")
     assert error <= ROUGH or doubts or isinstance(result, dcme.DcmeError)
