@@ -59,8 +59,8 @@ class _Builder:
         if bursts := self._bursts(name, way.own, law):
             return bursts
         (reactants, products, _), factor = self._sides(name, way.own, {})
-        law, is_whole = times(law, factor), _is_whole(reactants) and _is_whole(products)
-        if is_whole or "ode" not in self.scope.options.kinetics:
+        law, rounds = times(law, factor), "ode" in self.scope.options.kinetics
+        if not rounds or (_is_whole(reactants) and _is_whole(products)):
             return [_channel(way.name, name, (reactants, products), law)]
         self.remarks.choose(
             f"Reaction {name} moves a fraction of a molecule, so each firing moves the whole "
