@@ -291,9 +291,9 @@ class _Batch:
         if self._fineness and room.barrier[2]:
             self.barriers[tables] = float(room.barrier[2])
         self.leapt += leapt[0]
-        for channel in np.flatnonzero(work.starved[:, :1] >= 0):
+        for channel in np.flatnonzero(work.starved[:, :1] >= 0).tolist():
             if channel not in self.starved and _would_fire(stretch, channel, work.starved[channel]):
-                self.starved[int(channel)] = work.starved[channel].copy()
+                self.starved[channel] = work.starved[channel].copy()
 
     def _note_arrivals(self, network: Network, rows: NDArray[Any]) -> None:
         if self._target is not None:
