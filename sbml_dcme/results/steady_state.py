@@ -329,6 +329,8 @@ class SteadyState(Distribution):
 
     def _lack(self, asked: str) -> ModelError:
         cause = self.representation.limitation or _WITHOUT_RATES
+        if asked == "noise shares" and self.info.get("method") in ("coarse", "simulation", "leap"):
+            cause = 'this method does not find them. method="lna" does, by linear noise.'
         if "period" in self.info:
             cause = "it is a mixture over the phases of a cycle, in which the rates differ."
         elif self._network.delays:

@@ -6,7 +6,8 @@ are tried in the order of their cost, and what is found is kept for the network'
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -252,13 +253,28 @@ class Search:
 
 def search_for(network: Network, groups: Groups, condition: DriftCondition | None = None) -> Search:
     """The search on a network. Raises `NoProofError` if no drift function could prove anything."""
+    condition = condition or DriftCondition()
+    if (held := _held.get()) and held[0] == (network, groups) and condition == DriftCondition():
+        return held[1]
     domain = _valid_domain(network, groups)
     if isinstance(domain, NoProofError):
         raise domain.with_traceback(None)
-    return _search(domain, condition or DriftCondition())
+    return _search(domain, condition)
+
+
+@contextmanager
+def holding(network: Network, groups: Groups) -> Iterator[Search]:
+    """The search on a network, which inside stays the same whatever other threads ask for."""
+    search = search_for(network, groups)
+    token = _held.set(((network, groups), search))
+    try:
+        yield search
+    finally:
+        _held.reset(token)
 
 
 _search = lru_cache(maxsize=6)(Search)
+_held: ContextVar[tuple[tuple[Network, Groups], Search] | None] = ContextVar("held", default=None)
 
 
 @lru_cache(maxsize=4)

@@ -19,7 +19,7 @@ import numpy as np
 
 from sbml_dcme.arrays import Floats
 from sbml_dcme.bounds.drift.domain import NoProofError
-from sbml_dcme.bounds.drift.search import Precedent, search_for
+from sbml_dcme.bounds.drift.search import Precedent, holding
 from sbml_dcme.bounds.reachability import random_walkers
 from sbml_dcme.errors import NoSteadyStateError, Remedy, StateSpaceTooLargeError, listing
 from sbml_dcme.methods.listed.rare import AFFORDABLE
@@ -106,8 +106,7 @@ def proved_at(
     refinement = SteadyRefinement(problem)
     solved = refinement.solve(refinement.box(sizes))
     if precedent and solved.lasts:
-        with suppress(NoProofError):
-            drifts = search_for(problem.network, problem.groups)
+        with suppress(NoProofError), holding(problem.network, problem.groups) as drifts:
             scales = solved.space.states.max(axis=0)[drifts.domain.free].astype(np.float64)
             if drifts.adopt(precedent, scales):
                 if (trial := copy(solved)).bound.total <= problem.tol:
