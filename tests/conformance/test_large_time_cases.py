@@ -37,5 +37,5 @@ def test_an_epidemic_with_latency_at_time_8():
 def test_a_set_that_creeps_towards_a_hopeless_size_is_refused_early():
     file = PUBLIC / "stochastic-biomodels" / "BIOMD0000000091.xml"
     model = dcme.load(file, molecules_per_unit=1)
-    with pytest.raises(dcme.StateSpaceTooLargeError, match="spreads too widely"):
+    with pytest.raises(dcme.StateSpaceTooLargeError, match="forecast to take far more"):
         dcme.time_course(model, end=100, max_states=200_000)
