@@ -80,3 +80,15 @@ def test_a_switch_that_counts_as_absorption_is_pointed_out():
     model = "=> X; 5*k; X => ; X; X = 5; k = 2; at X > 12: k = 1; at X < 3: k = 2"
     with pytest.warns(dcme.ModelWarning, match="as soon as an event changes k_switch"):
         dcme.quasi_stationary(model)
+
+
+def test_sets_that_last_equally_long_are_weighed_by_enough_states():
+    # X climbs until G turns into A or B, more often B when X is high. Both then decay alike.
+    model = (
+        "=> X; 30*G; G => A; G*(1 + piecewise(0, X > 25, 0.5)); G => B; G*X/40;"
+        "A => ; 0.1*A; B => ; 0.1*B; X => ; 50*X*(1 - G); G = 1; X = 0; A = 0; B = 0"
+    )
+    late = dcme.time_course(model, times=[30]).mean.loc[30]
+    with dcme.errors.collecting():
+        found = dcme.quasi_stationary(model).probability("B == 1")
+    assert found == pytest.approx(late["B"] / (late["A"] + late["B"]), rel=1e-6)

@@ -224,7 +224,10 @@ class _Mode(Solved):
             homes = np.where(alive[homes], homes, return_state).astype(np.int32)
             rates = truncation.transitions.returning(homes, ~truncation.limits.free).rates
         absorbed, guess = rates @ (~alive).astype(np.float64), np.arange(len(space)) == space.start
-        start = guess + (0.0 if earlier is None else 1e6 * earlier.carried_to(space))
+        carried = np.zeros(len(space)) if earlier is None else earlier.carried_to(space)
+        shares = np.bincount(connected_components(rates, connection="strong")[1], carried)
+        # Separate sets that last equally long would keep the weights that too few states gave them.
+        start = guess + 1e6 * carried * (np.count_nonzero(shares > _MARGIN * tol) == 1)
         self.probabilities[alive], self.rate, self.iteration_error = slowest_mode(
             among(rates, alive),
             absorbed[alive],
