@@ -90,7 +90,7 @@ def gap(ranks, name, **options):
 def test_a_metastable_chain_is_right_or_refused(ranks, name):
     result = ranks[0][name]
     if isinstance(result, dcme.ConvergenceError):
-        assert "metastable" in str(result)
+        assert "seldom switches between its modes" in str(result)
     else:
         assert gap(ranks, name, sizes=CASES[name][1].get("sizes")) <= 1e-9
 
@@ -105,7 +105,7 @@ def test_slow_switching_is_solved_while_rounding_allows(ranks):
 @pytest.mark.parametrize(
     ("name", "kind", "words"),
     [
-        ("epidemic", dcme.ConvergenceError, "several separate sets"),
+        ("epidemic", dcme.ConvergenceError, "several possible outcomes"),
         ("runaway", dcme.NoSteadyStateError, "grow without end"),
         ("runaway at a size", dcme.NoSteadyStateError, "grow without end"),
         ("counter", dcme.NoSteadyStateError, "N can grow without end"),

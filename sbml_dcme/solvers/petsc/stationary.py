@@ -194,7 +194,7 @@ def _polished(system: System, flows: Floats, times: Floats, tol: float) -> tuple
         missed = team.sum(np.abs(residual - system.apply(correction)) @ times)
         corrected = _normalized(system, flows + correction)
         change = team.sum((np.abs(corrected - flows) / system.paces).sum()) / 2
-        flows, error = corrected, _SAFETY * change + missed + _ROUNDING_OF_SUMS
+        flows, error = corrected, 2 * (_SAFETY * change + missed) + _ROUNDING_OF_SUMS
         if not error < best[1]:
             break
         best = flows, error
